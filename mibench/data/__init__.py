@@ -1,0 +1,1 @@
+"""From a source's recordings to preprocessed, cached trials."""

@@ -1,0 +1,79 @@
+"""Channel names: matching them, and what they say about the scalp."""
+
+import re
+from collections.abc import Sequence
+
+from mibench.errors import MibenchError
+
+NAMED_SETS = {
+    name: channels.split()
+    for name, channels in {
+        "sensorimotor": "FC5 FC3 FC1 FC2 FC4 FC6 C5 C3 C1 Cz C2 C4 C6 CP5 CP3 CP1 CPz CP2 CP4 CP6",
+        "eegsym8": "F3 C3 P3 Cz Pz F4 C4 P4",
+        "eegsym16": "F7 F3 T7 C3 P7 P3 O1 Cz Pz F8 F4 T8 C4 P8 P4 O2",
+    }.items()
+}
+_RENAMED = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
+_DECORATION = re.compile(r"^EEG[ _:.-]+(?=[A-Z])|[ _-]+(REF|LE|AVG|CAR|A1|A2|M1|M2)$")
+_ELECTRODE = re.compile(r"(?P<row>[AFCTPOIN]{1,4}|M)(?P<column>Z|10|[1-9])(?P<half>H?)")
+
+
+def canonical(name: str) -> str:
+    """The form in which names are compared: `EEG T3-REF`, `t7..` and `T7` all give `T7`."""
+    bare = _DECORATION.sub("", name.upper().strip(" .\t\0")).strip(" .")
+    return _RENAMED.get(bare, bare)
+
+
+def pick_channels(wanted: Sequence[str], ch_names: Sequence[str], where: str) -> list[int]:
+    """The position in `ch_names` of each wanted channel. `where` names the data in errors."""
+    known = [canonical(name) for name in ch_names]
+    if missing := [name for name in wanted if canonical(name) not in known]:
+        raise MibenchError(
+            f"{where} has no channel {', '.join(missing)}. It has {', '.join(ch_names)}. "
+            "Choose among those with preprocess.channels=[...]."
+        )
+    picks = []
+    for name in wanted:
+        matches = [index for index, other in enumerate(known) if other == canonical(name)]
+        if len(matches) > 1:
+            matches = [index for index in matches if ch_names[index] == name]
+        if len(matches) != 1 or matches[0] in picks:
+            raise MibenchError(
+                f"{where}: channel {name} is there, or is asked for, more than once. Name each "
+                "once, exactly as the file spells it, in preprocess.channels=[...]."
+            )
+        picks.append(matches[0])
+    return picks
+
+
+def electrode(name: str) -> tuple[str, float] | None:
+    """A 10-05 name's row and its steps from the midline, left negative: `C3` gives ("C", -2)."""
+    match = _ELECTRODE.fullmatch(canonical(name))
+    if match is None:
+        return None
+    if match["column"] == "Z":
+        return match["row"], 0.0
+    number = int(match["column"])
+    steps = (number + 1) // 2 - 0.5 * bool(match["half"])
+    return match["row"], -steps if number % 2 else steps
+
+
+def hemispheres(ch_names: Sequence[str]) -> tuple[list[int], list[int], list[int]]:
+    """The left, central and right channels' positions, with `right[i]` opposite `left[i]`."""
+    sites = [electrode(name) for name in ch_names]
+    left, central, right, unpaired = [], [], [], []
+    for index, site in enumerate(sites):
+        if site is None or (site[0], -site[1]) not in sites:
+            unpaired.append(ch_names[index])
+        elif site[1] == 0:
+            central.append(index)
+        elif site[1] < 0:
+            left.append(index)
+            right.append(sites.index((site[0], -site[1])))
+    if unpaired or not left:
+        raise MibenchError(
+            f"A left-right symmetric montage is needed, but {', '.join(unpaired or ch_names)} "
+            "have no opposite 10-05 electrode. Choose pairs such as C3 and C4 with "
+            "preprocess.channels=[...]."
+        )
+    return left, central, right

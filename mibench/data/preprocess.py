@@ -1,0 +1,90 @@
+"""Signal processing. Each trial is treated on its own, so none can leak into another."""
+
+from functools import cache
+
+import numpy as np
+from scipy import signal
+
+from mibench.errors import MibenchError
+from mibench.settings import Preprocess
+
+Band = tuple[float | None, float | None]
+
+
+def preprocess(epochs: np.ndarray, sfreq: float, n_times: int, steps: Preprocess) -> np.ndarray:
+    """Resample, filter, reference and scale `epochs` (..., n_chans, n_samples) at `sfreq` Hz.
+
+    Returns float32 (..., n_chans, n_times) at `steps.sfreq`.
+    """
+    epochs = np.asarray(epochs, dtype=np.float64)
+    if steps.notch and steps.notch + 1 < sfreq / 2:
+        epochs = butterworth(epochs, sfreq, (steps.notch - 1, steps.notch + 1), 4, stop=True)
+    if epochs.shape[-1] != n_times:
+        epochs = signal.resample(epochs, n_times, axis=-1)
+    if steps.band and any(steps.band):
+        epochs = butterworth(epochs, steps.sfreq, steps.band, steps.order, causal=steps.causal)
+    if steps.average_reference:
+        epochs = epochs - epochs.mean(axis=-2, keepdims=True)
+    if steps.zscore:
+        epochs = epochs - epochs.mean(axis=-1, keepdims=True)
+        epochs = epochs / np.maximum(epochs.std(axis=-1, keepdims=True), 1e-12)
+    return epochs.astype(np.float32)
+
+
+def butterworth(
+    epochs: np.ndarray,
+    sfreq: float,
+    band: Band,
+    order: int = 5,
+    *,
+    causal: bool = False,
+    stop: bool = False,
+) -> np.ndarray:
+    """Filter the last axis, forward and backward unless `causal`. An edge of None is open."""
+    sections, steady_state = _design(sfreq, band, order, stop)
+
+    def forward(values: np.ndarray) -> np.ndarray:
+        # Starting from the steady state keeps an amplifier's offset from ringing.
+        state = np.moveaxis(values[..., :1, None] * steady_state, -2, 0)
+        return signal.sosfilt(sections, values, zi=state)[0]
+
+    if causal:
+        return forward(epochs)
+    # This is sosfiltfilt, less the steady state that it would solve for at every call.
+    pad = min(3 * (order * (2 if all(band) else 1) + 1), epochs.shape[-1] - 1)
+    before = 2 * epochs[..., :1] - epochs[..., pad:0:-1]
+    after = 2 * epochs[..., -1:] - epochs[..., -2 : -pad - 2 : -1]
+    padded = np.concatenate([before, epochs, after], axis=-1)
+    return forward(forward(padded)[..., ::-1])[..., ::-1][..., pad:-pad]
+
+
+@cache
+def _design(sfreq: float, band: Band, order: int, stop: bool) -> tuple[np.ndarray, np.ndarray]:
+    low, high = band
+    if (edge := high or low or 0) >= sfreq / 2:
+        raise MibenchError(
+            f"A filter reaches {edge:g} Hz, but the Nyquist frequency is {sfreq / 2:g} Hz. "
+            "Raise preprocess.sfreq or lower the model's bands."
+        )
+    kind = "bandstop" if stop else "bandpass" if low and high else "highpass" if low else "lowpass"
+    sections = signal.butter(order, band if low and high else edge, kind, fs=sfreq, output="sos")
+    return sections, signal.sosfilt_zi(sections)
+
+
+def filter_bank(epochs: np.ndarray, sfreq: float, bands: list[tuple[float, float]]) -> np.ndarray:
+    """(n_trials, n_chans, n_times) to float32 (n_trials, n_bands, n_chans, n_times)."""
+    bank = np.empty((len(epochs), len(bands), *epochs.shape[1:]), dtype=np.float32)
+    for index, band in enumerate(bands):
+        bank[:, index] = butterworth(epochs, sfreq, band)
+    return bank
+
+
+def band_edges(fmin: float, fmax: float, width: float, step: float) -> list[tuple[float, float]]:
+    """Bands `width` Hz wide, `step` Hz apart, from `fmin` up to `fmax`."""
+    lows = np.arange(fmin, fmax - width + 1e-9, step).tolist()
+    if not lows:
+        raise MibenchError(
+            f"No band of {width:g} Hz fits between {fmin:g} and {fmax:g} Hz. Raise model.fmax or "
+            "lower model.band_width."
+        )
+    return [(low, low + width) for low in lows]

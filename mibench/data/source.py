@@ -1,0 +1,94 @@
+"""What every source of EEG hands to the rest of the package."""
+
+import re
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mibench.errors import MibenchError
+from mibench.settings import Section, UserPath, locate
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recording:
+    """One continuous run, or one file of epochs, in microvolts and not yet preprocessed."""
+
+    name: str  # the file, for messages
+    signals: np.ndarray  # (n_chans, n_samples) with `onsets`, or (n_trials, n_chans, n_times)
+    sfreq: float
+    ch_names: Sequence[str]
+    labels: Sequence[str]  # each trial's class
+    onsets: np.ndarray | None = None  # each cue's sample
+    tmin: float = 0.0  # epochs: the first sample's time, in seconds from the cue
+    tmax: float = 4.0  # continuous: where a trial ends unless preprocess.tmax says otherwise
+    session: str = "0"
+    run: str = "0"
+    is_test: bool | np.ndarray = False  # for all trials, or for each
+    eog: Sequence[str] = ()  # those of `ch_names` that are used only when asked for by name
+    notes: Sequence[str] = field(default_factory=tuple)  # what the user must be told
+
+
+class Source(Section):
+    """A dataset. Its fields are the `dataset.*` settings."""
+
+    simulated: ClassVar[bool] = False
+    # Fields that say where the files lie, and so must not enter a run's digest.
+    location_fields: ClassVar[set[str]] = {"data_dir"}
+
+    data_dir: UserPath | None = None
+
+    @abstractmethod
+    def subjects(self) -> list[str]:
+        """Every subject's name, in order. Quick, since every run asks."""
+
+    @abstractmethod
+    def recordings(self, subject: str) -> Iterator[Recording]:
+        """A subject's recordings in the order in which they were made, read one at a time."""
+
+    def class_names(self) -> list[str] | None:
+        """The classes in label order, or None for all that are found, sorted."""
+        return None
+
+    def files(self, subject: str) -> list[Path]:
+        """The files that `recordings` reads; a change to one invalidates the cache. Quick."""
+        return []
+
+    def fetch(self, subjects: Sequence[str]) -> None:
+        """Download those of the subjects' files that are missing. Quick if none is."""
+
+
+def make_source(dataset: dict[str, Any], data_dir: Path | None = None) -> Source:
+    """The source that a `dataset` config describes."""
+    values = {"data_dir": data_dir, **dataset}
+    return locate(values.pop("_target_")).parse(values, "dataset")
+
+
+def natural_order(names: Iterable[str]) -> list[str]:
+    """Distinct names, sorted so that S2 comes before S10."""
+
+    def key(name: str) -> tuple[list[str | int], str]:
+        parts = re.split(r"([0-9]+)", name.casefold())
+        return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
+
+    return sorted(set(names), key=key)
+
+
+def match_names(wanted: Iterable[str], known: Sequence[str], key: str) -> list[str]:
+    """The known names that the setting `key` asks for, in their own order.
+
+    The command line turns `01` into 1, so a number also matches `01`, `S01` and `sub-01`.
+    """
+    chosen = set()
+    for name in wanted:
+        pattern = rf"\D*0*{int(name)}" if name.isdecimal() else re.escape(name)
+        matches = [other for other in known if re.fullmatch(pattern, other, re.IGNORECASE)]
+        if name not in known and len(matches) != 1:
+            shown = known if len(known) <= 20 else [*known[:10], "...", known[-1]]
+            problem = "is ambiguous" if matches else "does not exist"
+            raise MibenchError(f"{key}: {name} {problem}. Choose from {', '.join(shown)}.")
+        chosen.add(name if name in known else matches[0])
+    return [name for name in known if name in chosen]

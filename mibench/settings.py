@@ -1,0 +1,242 @@
+"""The typed settings of a run.
+
+A run's digest leaves out values that equal the defaults here, so that a new setting does not
+orphan stored runs. Hence a default never changes: put other values in a file under `conf/`.
+"""
+
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    ValidationError,
+    model_validator,
+)
+
+from mibench.errors import MibenchError
+
+UserPath = Annotated[Path, AfterValidator(lambda path: path.expanduser().absolute())]
+Share = Annotated[float, Field(gt=0, lt=1)]
+Probability = Annotated[float, Field(ge=0, le=1)]
+
+
+class Section(BaseModel):
+    """A group of settings that refuses unknown keys."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", coerce_numbers_to_str=True, allow_inf_nan=False
+    )
+
+    @classmethod
+    def parse(cls, values: dict[str, Any], prefix: str = "") -> Self:
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            raise MibenchError(explain(error, prefix)) from None
+
+    def changed(self, exclude: set[str] | None = None) -> dict[str, Any]:
+        """The values that differ from the defaults."""
+        return self.model_dump(mode="json", exclude_defaults=True, exclude=exclude)
+
+
+def explain(error: ValidationError, prefix: str = "") -> str:
+    """The first fault, in terms of the key that the user wrote."""
+    fault = error.errors()[0]
+    names = [part for part in fault["loc"] if isinstance(part, str) and "[" not in part]
+    key = ".".join(filter(None, [prefix, *names[: 1 if prefix else 2]]))
+    if fault["type"] == "value_error":
+        return str(fault["ctx"]["error"])
+    if fault["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
+        return f"There is no setting {key}. `mibench --cfg job` lists the settings."
+    if fault["type"].startswith("missing") and isinstance(fault["loc"][-1], str):
+        return f"{key} has no value. Add {key}=... to the command."
+    return f"{key}={fault['input']!r} is not valid. {fault['msg']}."
+
+
+def locate(target: str) -> Any:
+    """The class that a `_target_` such as `package.module.Class` names."""
+    module, _, name = target.rpartition(".")
+    try:
+        return getattr(import_module(module), name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise MibenchError(
+            f"Cannot import {target} ({error}). If it is your own code, name its folder with "
+            "--config-dir."
+        ) from error
+
+
+class Preprocess(Section):
+    """From a recording to trials. Times are seconds from the cue, frequencies are Hz."""
+
+    channels: list[str] | str | None = None  # names, a named set, or all EEG channels
+    exclude: list[str] = []
+    tmin: float = 0.0
+    tmax: float | None = None  # None: the dataset's own trial length
+    sfreq: PositiveFloat = 100.0
+    band: tuple[PositiveFloat | None, PositiveFloat | None] | None = (8.0, 30.0)
+    order: PositiveInt = 5
+    causal: bool = False
+    notch: PositiveFloat | None = None
+    average_reference: bool = False
+    zscore: bool = False  # each trial and channel on its own
+    align: Literal["none", "euclidean", "riemann"] | None = "none"
+    align_online: bool = False  # from the session's trials so far, as in live use
+    bad_trials: Literal["error", "drop"] = "error"
+
+    @property
+    def aligned(self) -> bool:
+        return self.align not in (None, "none")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.tmax is not None and round((self.tmax - self.tmin) * self.sfreq) < 2:
+            raise ValueError(
+                f"The window from preprocess.tmin={self.tmin:g} to preprocess.tmax={self.tmax:g} "
+                "is empty. Set tmax later than tmin."
+            )
+        low, high = self.band or (None, None)
+        if low and high and low >= high:
+            raise ValueError(f"preprocess.band=[{low:g},{high:g}] is empty. Write [low,high].")
+        if (edge := high or low) and edge >= self.sfreq / 2:
+            raise ValueError(
+                f"preprocess.band reaches {edge:g} Hz, but the Nyquist frequency at "
+                f"preprocess.sfreq={self.sfreq:g} is {self.sfreq / 2:g} Hz. Lower the band or "
+                "raise preprocess.sfreq."
+            )
+        if self.align_online and not self.aligned:
+            raise ValueError("preprocess.align_online needs preprocess.align=euclidean or riemann.")
+        return self
+
+
+class Loss(Section):
+    """The weights of a model's losses, and the rule that moves them."""
+
+    rule: Literal["fixed", "alphagrad", "adamt", "gradapprox"] = "fixed"
+    beta1: NonNegativeFloat = 1.0  # reconstruction
+    beta2: NonNegativeFloat = 1.0  # metric: triplet or centre
+    beta3: PositiveFloat = 1.0  # classification
+    alpha: PositiveFloat = 0.01  # AlphaGrad's step
+    warmup_epochs: PositiveInt = 2  # GradApprox
+    class_weights: bool = False
+
+    @property
+    def weights(self) -> dict[str, float]:
+        return {"reconstruction": self.beta1, "metric": self.beta2, "classification": self.beta3}
+
+
+class Trainer(Section):
+    """How a network is optimised, and how its epoch is chosen on validation data."""
+
+    max_epochs: PositiveInt = 200
+    min_epochs: NonNegativeInt = 0
+    batch_size: Annotated[int, Field(ge=2)] = 32
+    shuffle: bool = True
+    balanced: bool = False  # equally many trials of each class and subject in a batch
+    optimizer: Literal["adam", "adamw", "adadelta"] = "adam"
+    lr: PositiveFloat = 1e-3
+    weight_decay: NonNegativeFloat = 0.0
+    schedule: Literal["constant", "plateau", "inverse", "cosine"] = "constant"
+    min_lr: NonNegativeFloat = 0.0
+    plateau_patience: PositiveInt = 5
+    monitor: Literal["loss", "accuracy", "last"] = "loss"
+    patience: PositiveInt | None = 20
+    min_delta: NonNegativeFloat = 0.0
+    average_epochs: PositiveInt = 1  # the weights are a mean over this many epochs
+    threads: PositiveInt = 1
+    accelerator: Literal["auto", "cpu", "cuda"] = "auto"
+
+
+class Finetune(Section):
+    """A second stage, on the target's trials (`multi_source`) or dataset (`transfer`)."""
+
+    enabled: bool = False
+    pretrain_on_target: bool = False  # multi_source: the first stage sees the target too
+    head_epochs: NonNegativeInt = 0  # the last layer alone, before all layers
+    max_epochs: NonNegativeInt = 100
+    lr: PositiveFloat = 1e-4
+    batch_size: Annotated[int, Field(ge=2)] = 32
+
+
+class Augment(Section):
+    """The chance that a training trial gets each change."""
+
+    eegsym: Probability = 0.0  # one of EEGSym's shift, patch and hemisphere
+    recombine: Probability = 0.0
+    n_segments: Annotated[int, Field(ge=2)] = 8
+    shift: Probability = 0.0
+    max_shift: PositiveFloat = 0.25  # seconds
+    mirror: Probability = 0.0
+
+
+class Ensemble(Section):
+    """A fold's decoder averages `seeds` x `folds` members; `folds` rotates the validation set."""
+
+    seeds: PositiveInt = 1
+    folds: PositiveInt = 1
+
+
+class Tracking(Section):
+    enabled: bool = True
+    uri: str | None = None  # None: SQLite under output_dir
+    experiment: str = "mibench"
+
+
+class Launcher(Section):
+    """Where folds run: here, or as an array of submitit jobs."""
+
+    name: Literal["local", "slurm", "submitit_local"] = "local"
+    max_jobs: PositiveInt = 100
+    timeout_min: PositiveInt = 240
+    partition: str | None = None
+    account: str | None = None
+    mem_gb: PositiveFloat | None = None
+    gpus: NonNegativeInt = 0
+    sbatch: dict[str, Any] | None = None  # further sbatch options
+
+
+class Method(Section):
+    """All that turns training trials into a decoder."""
+
+    model: dict[str, Any]
+    preprocess: Preprocess = Preprocess()
+    loss: Loss = Loss()
+    trainer: Trainer = Trainer()
+    finetune: Finetune = Finetune()
+    augment: Augment = Augment()
+    ensemble: Ensemble = Ensemble()
+    search: dict[str, Annotated[list[Any], Field(min_length=1)]] | None = None
+    seed: NonNegativeInt = 0
+
+
+class Config(Method):
+    """One run."""
+
+    dataset: dict[str, Any]
+    protocol: dict[str, Any]
+    # For protocol=transfer: the `dataset` and `preprocess` of each set to pre-train on.
+    pretrain: list[dict[str, Any]] = []
+    subjects: Annotated[list[str], Field(min_length=1)] | None = None
+    test_subjects: Annotated[list[str], Field(min_length=1)] | None = None
+    folds: Annotated[list[NonNegativeInt], Field(min_length=1)] | None = None
+    fit_all: bool = False
+    n_jobs: int = 1
+    data_dir: UserPath | None = None
+    output_dir: UserPath = Field(Path("outputs"), validate_default=True)
+    tracking: Tracking = Tracking()
+    launcher: Launcher = Launcher()
+    # The option taken from each config group, such as {"model": "eegnet"}: labels only.
+    names: dict[str, str] = {}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.n_jobs == 0:
+            raise ValueError("n_jobs=0 runs nothing. Give a number of cores, or -1 for all.")
+        return self

@@ -1,0 +1,36 @@
+import os
+import socket
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+os.environ["_MNE_FAKE_HOME_DIR"] = tempfile.mkdtemp(prefix="mibench-home-")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+REAL_DATA = Path(os.environ.get("MIBENCH_TEST_DATA", Path(__file__).parents[2] / "shared/data"))
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if not REAL_DATA.is_dir():
+        pytest.skip("no real EEG: set MIBENCH_TEST_DATA to its folder")
+    return REAL_DATA.resolve()
+
+
+@pytest.fixture(autouse=True)
+def no_network(monkeypatch):
+    lookup = socket.getaddrinfo
+
+    def only_localhost(host, *args, **kwargs):
+        if host not in ("localhost", "127.0.0.1"):
+            raise socket.gaierror(f"tests must not reach {host}")
+        return lookup(host, *args, **kwargs)
+
+    monkeypatch.setattr(socket, "getaddrinfo", only_localhost)
+    for name in list(os.environ):
+        if name.lower().endswith("_proxy"):
+            monkeypatch.delenv(name)
