@@ -1,0 +1,22 @@
+# @package _global_
+# PhysioNet: imagined both fists against both feet; 109 subjects, 64 channels.
+dataset:
+  _target_: mibench.data.public.PhysioNet
+  name: PhysionetMI
+  classes: [hands, feet]
+  runs: [6, 10, 14]
+  test_runs: [14]
+  n_subjects: 109
+  n_trials: 90  # half of them rest
+  folders: [MNE-eegbci-data/files/eegmmidb/1.0.0]
+  patterns: ["S{subject:03d}/S{subject:03d}R*.edf"]
+  megabytes: 7.8
+  citation: >-
+    Schalk et al. (2004). BCI2000: a general-purpose brain-computer interface (BCI) system.
+    doi:10.1109/TBME.2004.827072
+  licence: ODC-By 1.0
+preprocess:
+  channels: sensorimotor
+  tmin: 0.0
+  tmax: 4.0
+  bad_trials: drop  # a run can end within its last trial; each such trial is reported

@@ -1,0 +1,60 @@
+"""Telling a whole data file from a broken download, by its header alone."""
+
+import os
+import zipfile
+from pathlib import Path
+from typing import BinaryIO, Literal
+
+from mibench.errors import MibenchError
+
+
+def check_file(path: Path) -> None:
+    """Refuse a file that is empty, a web page, or shorter than its header says.
+
+    MOABB accepts whatever lies at the right path, and MNE reads what is left of a short EDF.
+    """
+    try:
+        with path.open("rb") as file:
+            fault = _fault(file, path.suffix.lower())
+    except ValueError:
+        fault = "has a damaged header"
+    except OSError as error:
+        raise MibenchError(f"Cannot read {path} ({error}). Check its permissions.") from error
+    if fault:
+        raise MibenchError(f"{path} {fault}. Delete it and run again to download it anew.")
+
+
+def _fault(file: BinaryIO, suffix: str) -> str | None:
+    start = file.read(256)
+    size = file.seek(0, os.SEEK_END)
+    if not size:
+        return "is empty"
+    if suffix not in (".edf", ".gdf", ".mat", ".zip"):
+        return None
+    if start.lstrip(b"\xef\xbb\xbf \t\r\n").lower().startswith((b"<!doctype", b"<html", b"<?xml")):
+        return "is a server's error page, not data"
+    if suffix == ".zip" and not zipfile.is_zipfile(file):
+        return "is truncated or not a zip archive"
+    promised = _edf_size(file, start) if suffix == ".edf" else _mat_size(file, start, size)
+    if size < promised:
+        return f"is truncated: it has {size:,} bytes, and its header promises {promised:,}"
+    return None
+
+
+def _edf_size(file: BinaryIO, start: bytes) -> int:
+    n_records, n_signals = int(start[236:244]), int(start[252:256])
+    file.seek(256 + 216 * n_signals)
+    samples_per_record = sum(int(file.read(8)) for _ in range(n_signals))
+    return 256 * (1 + n_signals) + 2 * n_records * samples_per_record
+
+
+def _mat_size(file: BinaryIO, start: bytes, size: int) -> int:
+    """Where the last variable of a version 5 MAT-file ends; 0 for any other format."""
+    if not start.startswith(b"MATLAB 5.0"):
+        return 0
+    order: Literal["little", "big"] = "little" if start[126:128] == b"IM" else "big"
+    end = 128
+    while end + 8 <= size:
+        file.seek(end + 4)
+        end += 8 + int.from_bytes(file.read(4), order)
+    return end
