@@ -1,11 +1,14 @@
 """Telling a whole data file from a broken download, by its header alone."""
 
 import os
+import struct
 import zipfile
 from pathlib import Path
 from typing import BinaryIO, Literal
 
 from mibench.errors import MibenchError
+
+GDF_BYTES = {3: 2, 4: 2, 5: 4, 6: 4, 7: 8, 8: 8, 16: 4, 17: 8}  # of a sample, by its type's code
 
 
 def check_file(path: Path) -> None:
@@ -16,7 +19,7 @@ def check_file(path: Path) -> None:
     try:
         with path.open("rb") as file:
             fault = _fault(file, path.suffix.lower())
-    except ValueError:
+    except (ValueError, struct.error):
         fault = "has a damaged header"
     except OSError as error:
         raise MibenchError(f"Cannot read {path} ({error}). Check its permissions.") from error
@@ -35,10 +38,17 @@ def _fault(file: BinaryIO, suffix: str) -> str | None:
         return "is a server's error page, not data"
     if suffix == ".zip" and not zipfile.is_zipfile(file):
         return "is truncated or not a zip archive"
-    promised = _edf_size(file, start) if suffix == ".edf" else _mat_size(file, start, size)
-    if size < promised:
+    if (promised := _promised_size(file, start, suffix, size)) > size:
         return f"is truncated: it has {size:,} bytes, and its header promises {promised:,}"
     return None
+
+
+def _promised_size(file: BinaryIO, start: bytes, suffix: str, size: int) -> int:
+    if suffix == ".edf":
+        return _edf_size(file, start)
+    if suffix == ".gdf":
+        return _gdf_size(file, start)
+    return _mat_size(file, start, size) if start.startswith(b"MATLAB 5.0") else 0
 
 
 def _edf_size(file: BinaryIO, start: bytes) -> int:
@@ -48,10 +58,18 @@ def _edf_size(file: BinaryIO, start: bytes) -> int:
     return 256 * (1 + n_signals) + 2 * n_records * samples_per_record
 
 
+def _gdf_size(file: BinaryIO, start: bytes) -> int:
+    """The least that a GDF file can hold: the header's length is taken without its extensions."""
+    n_records, n_signals = struct.unpack_from("<q8xH", start, 236)
+    file.seek(256 + 216 * n_signals)
+    fields = struct.unpack(f"<{2 * n_signals}i", file.read(8 * n_signals))
+    samples, types = fields[:n_signals], fields[n_signals:]
+    record = sum(n * GDF_BYTES.get(kind, 1) for n, kind in zip(samples, types, strict=True))
+    return 256 * (1 + n_signals) + n_records * record
+
+
 def _mat_size(file: BinaryIO, start: bytes, size: int) -> int:
-    """Where the last variable of a version 5 MAT-file ends; 0 for any other format."""
-    if not start.startswith(b"MATLAB 5.0"):
-        return 0
+    """Where the last variable of a version 5 MAT-file ends."""
     order: Literal["little", "big"] = "little" if start[126:128] == b"IM" else "big"
     end = 128
     while end + 8 <= size:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from mibench.data.public.location import PATH_SETTING, path_settings
-from mibench.data.source import Recording
+from mibench.data.source import Recording, natural_order
 from mibench.errors import MibenchError, did_you_mean
 
 
@@ -46,26 +46,37 @@ class Loader:
             return list(_flatten(dataset.data_path(self._number(subject))))
 
     def read(self, subject: str, remedy: str) -> dict[tuple[str, str], Any]:
-        """The subject's `mne.io.Raw` objects by session and run, in MOABB's order."""
+        """The subject's `mne.io.Raw` objects by session and run, in time order."""
         dataset, number = self.dataset, self._number(subject)
         with self._guard(f"MOABB cannot read subject {subject} of {self.name}", remedy):
             from moabb.datasets.preprocessing import FixedPipeline
 
             # The default pipeline shifts the markers, and loses those that it shifts too far.
             sessions = dataset.get_data([number], process_pipeline=FixedPipeline([]))[number]
-        return {(key, run): raw for key, runs in sessions.items() for run, raw in runs.items()}
+        # MOABB starts each name with its place in time.
+        return {
+            (session, run): sessions[session][run]
+            for session in natural_order(sessions)
+            for run in natural_order(sessions[session])
+        }
 
     def convert(self, raw: Any, name: str, cue: float | None) -> Recording:
         """EEG and EOG in microvolts, with a trial `cue` seconds after each marker of a class."""
         start, stop = self.dataset.interval
-        cue = max(start, 0) if cue is None else cue
+        notes = []
+        if cue is None and (cue := max(start, 0)):
+            notes.append(
+                f"{self.name}: time zero is {cue:g} s after the file's marker, where MOABB's "
+                "interval starts. If the cue comes at another time, set dataset.cue."
+            )
+        if raw.info["bads"]:
+            notes.append(f"{name} marks {', '.join(raw.info['bads'])} as bad. They are kept.")
         types = dict(zip(raw.ch_names, raw.get_channel_types(), strict=True))
         ch_names = [channel for channel, kind in types.items() if kind in ("eeg", "eog")]
         with self._guard(f"Cannot read {name}", "If its file is damaged, delete it and run again."):
             markers, labels = _markers(raw, self.dataset.event_id)
             signals = raw.get_data([raw.ch_names.index(channel) for channel in ch_names])
         signals *= 1e6
-        bads = ", ".join(raw.info["bads"])
         return Recording(
             name=name,
             signals=signals,
@@ -75,7 +86,7 @@ class Loader:
             onsets=markers + round(cue * raw.info["sfreq"]),
             tmax=stop - cue,
             eog=[channel for channel in ch_names if types[channel] == "eog"],
-            notes=[f"{name} marks {bads} as bad. They are kept."] if bads else [],
+            notes=notes,
         )
 
     def _number(self, subject: str) -> Any:

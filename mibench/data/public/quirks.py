@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+from collections import Counter
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -134,3 +135,12 @@ class Stieger(Public):
             return read(subject, files=[files[session]])[session, "0"]()
 
         return {(session, "0"): partial(convert, session) for session in files}
+
+    def _count_notes(self, subject: str, cues: Counter[str], found: set[str]) -> list[str]:
+        notes = super()._count_notes(subject, cues, found)
+        few, many = len(self.patterns), len(self.patterns) + len(self.optional_patterns)
+        if len(cues) not in (few, many):
+            notes.append(
+                f"{self.name} subject {subject} has {len(cues)} sessions, not {few} or {many}."
+            )
+        return notes

@@ -1,0 +1,20 @@
+# @package _global_
+# BCI Competition IV 2a: left hand, right hand, feet and tongue; 9 subjects, two days.
+dataset:
+  _target_: mibench.data.public.Public
+  name: BNCI2014_001
+  classes: [left_hand, right_hand, feet, tongue]
+  test_sessions: [1test]
+  n_subjects: 9
+  n_trials: 288
+  cue: 2.0
+  folders: [MNE-bnci-data/~bci/database/001-2014]
+  patterns: ["A{subject:02d}T.mat", "A{subject:02d}E.mat"]
+  megabytes: 85
+  citation: >-
+    Tangermann et al. (2012). Review of the BCI Competition IV. doi:10.3389/fnins.2012.00055
+  licence: CC BY-ND 4.0
+preprocess:
+  channels: null  # all 22
+  tmin: -0.25
+  tmax: 4.25

@@ -1,0 +1,21 @@
+# @package _global_
+# BCI Competition IV 2b: left against right hand; 9 subjects, five sessions, three bipolar channels.
+dataset:
+  _target_: mibench.data.public.Public
+  name: BNCI2014_004
+  classes: [left_hand, right_hand]
+  test_sessions: [3test, 4test]
+  n_subjects: 9
+  n_trials: [120, 120, 160, 160, 160]
+  cue: 3.0
+  folders: [MNE-bnci-data/~bci/database/004-2014]
+  patterns: ["B{subject:02d}T.mat", "B{subject:02d}E.mat"]
+  megabytes: 50
+  citation: >-
+    Leeb et al. (2007), doi:10.1109/TNSRE.2007.906956;
+    Tangermann et al. (2012). Review of the BCI Competition IV. doi:10.3389/fnins.2012.00055
+  licence: CC BY-ND 4.0
+preprocess:
+  channels: [C3, Cz, C4]
+  tmin: -0.5
+  tmax: 4.0

@@ -1,0 +1,22 @@
+# @package _global_
+# Cho2017: left against right hand; 52 subjects, 64 channels. The files hold all left trials and
+# then all right ones, so the test part is the last fifth of each class.
+dataset:
+  _target_: mibench.data.public.Public
+  name: Cho2017
+  classes: [left_hand, right_hand]
+  n_subjects: 52
+  n_trials: 200
+  span: [-1.5, 4.5]
+  scale: 1.0
+  folders: [MNE-gigadb-data/gigadb-datasets/live/pub/10.5524/100001_101000/100295/mat_data]
+  patterns: ["s{subject:02d}.mat"]
+  megabytes: 200
+  citation: >-
+    Cho et al. (2017). EEG datasets for motor imagery brain computer interface.
+    doi:10.1093/gigascience/gix034
+  licence: CC BY 4.0
+preprocess:
+  channels: sensorimotor
+  tmin: 0.0
+  tmax: 3.0

@@ -1,0 +1,27 @@
+# @package _global_
+# High-Gamma: executed movement of either hand or the feet, and rest; 14 subjects, 128 channels.
+dataset:
+  _target_: mibench.data.public.Public
+  name: Schirrmeister2017
+  arguments: {return_all_modalities: true}  # keeps the EOG
+  classes: [left_hand, right_hand, feet, rest]
+  test_runs: [1test]
+  n_subjects: 14
+  n_trials: 1040
+  folders:
+    - MNE-schirrmeister2017-data/robintibor/high-gamma-dataset/raw/master/data
+    - MNE-schirrmeister2017-data  # where earlier MOABB releases put them
+  patterns: ["train/{subject}.edf", "test/{subject}.edf"]
+  megabytes: 1000
+  notes: ["High-Gamma holds executed movements, not imagined ones."]
+  citation: >-
+    Schirrmeister et al. (2017). Deep learning with convolutional neural networks for EEG decoding
+    and visualization. doi:10.1002/hbm.23730
+  licence: CC BY 4.0
+preprocess:
+  channels: [FC5, FC3, FC1, FCz, FC2, FC4, FC6, C5, C3, C1, C2, C4, C6,
+             CP5, CP3, CP1, CPz, CP2, CP4, CP6,
+             FFC5h, FFC3h, FFC1h, FFC2h, FFC4h, FFC6h, FCC5h, FCC3h, FCC1h, FCC2h, FCC4h, FCC6h,
+             CCP5h, CCP3h, CCP1h, CCP2h, CCP4h, CCP6h, CPP5h, CPP3h, CPP1h, CPP2h, CPP4h, CPP6h]
+  tmin: -0.5
+  tmax: 4.0

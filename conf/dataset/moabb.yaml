@@ -1,0 +1,18 @@
+# @package _global_
+# Any class of moabb.datasets, as in dataset=moabb dataset.name=Zhou2016.
+dataset:
+  _target_: mibench.data.public.Public
+  name: ???
+  arguments: {}  # of its constructor
+  classes: null  # all, in MOABB's order
+  test_sessions: null
+  test_runs: null
+  n_trials: null
+  cue: null  # seconds after the file's marker; by default where MOABB's interval starts
+  scale: 1.0
+  citation: not stated
+  licence: not stated
+preprocess:
+  channels: null
+  tmin: 0.0
+  tmax: null  # the end of MOABB's interval

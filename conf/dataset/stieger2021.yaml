@@ -1,0 +1,38 @@
+# @package _global_
+# Stieger2021: cursor control by left or right hand; 62 subjects, 7 or 11 sessions. The test part
+# is the last session.
+dataset:
+  _target_: mibench.data.public.Stieger
+  name: Stieger2021
+  classes: [left_hand, right_hand]  # there are also hands and rest
+  renamed_classes: {both_hand: hands}
+  n_subjects: 62
+  n_trials: 450
+  span: [-2.0, 3.0]  # the cue is the target's appearance
+  folders: [MNE-Stieger2021-data]
+  patterns:
+    - S{subject}_Session_1.mat
+    - S{subject}_Session_2.mat
+    - S{subject}_Session_3.mat
+    - S{subject}_Session_4.mat
+    - S{subject}_Session_5.mat
+    - S{subject}_Session_6.mat
+    - S{subject}_Session_7.mat
+  optional_patterns:
+    - S{subject}_Session_8.mat
+    - S{subject}_Session_9.mat
+    - S{subject}_Session_10.mat
+    - S{subject}_Session_11.mat
+  megabytes: 6000
+  notes:
+    - >-
+      Stieger2021: MOABB interpolates noisy channels, and leaves out trials that are flagged as
+      artefacts or whose cursor control is shorter than the end of dataset.span.
+  citation: >-
+    Stieger, Engel and He (2021). Continuous sensorimotor rhythm based brain computer interface
+    learning in a large population. doi:10.1038/s41597-021-00883-1
+  licence: CC BY-NC 4.0
+preprocess:
+  channels: eegsym16
+  tmin: 0.0
+  tmax: 3.0
