@@ -58,11 +58,27 @@ def cut_trials(recording: Recording, ch_names: list[str], steps: Preprocess) -> 
         notes.append(f"{message} They are dropped.")
 
     kept = np.setdiff1d(np.arange(len(windows)), [i for found in faults.values() for i in found])
+    if len(leaking := _leaking(recording, kept, n_samples)):
+        kept = np.setdiff1d(kept, leaking)
+        notes.append(
+            f"{recording.name}: training trials whose window overlaps that of a test trial are "
+            f"dropped ({len(leaking)})."
+        )
     signals = np.empty((len(kept), len(picks), n_times), dtype=np.float32)
     for start in range(0, len(kept), 32):
         chunk = np.array([windows[index] for index in kept[start : start + 32]])
         signals[start : start + 32] = preprocess(chunk, recording.sfreq, n_times, steps)
     return Cut(signals, kept, notes)
+
+
+def _leaking(recording: Recording, kept: np.ndarray, n_samples: int) -> np.ndarray:
+    """Those of the `kept` training trials that share samples with a test trial."""
+    if recording.onsets is None:
+        return kept[:0]
+    is_test = np.broadcast_to(recording.is_test, len(recording.labels))[kept]
+    onsets = recording.onsets[kept]
+    is_near = (np.abs(onsets[:, None] - onsets[is_test]) < n_samples).any(axis=1)
+    return kept[is_near & ~is_test]
 
 
 def _window_end(recording: Recording, steps: Preprocess) -> float:
