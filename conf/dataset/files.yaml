@@ -2,7 +2,18 @@
 # Your own recordings; see docs/own-data.md.
 dataset:
   _target_: mibench.data.files.Files
-  path: ???
-  pattern: null
-  sfreq: null
-  ch_names: null
+  path: ???            # a folder of recordings, a BIDS tree, or one file
+  pattern: null        # names below path, of {subject}, {session}, {run}, {label}, {subject:2}, *
+  task: null           # BIDS: which task, if there are several
+  events: null         # classes and their events or labels, as in {left:T1,right:[T2,3]}
+  test_sessions: null  # the test part; default: each subject's last session
+  test_share: 0.2      # with one session, the last trials are the test part
+  sfreq: null          # Hz, for files that do not state it
+  ch_names: null       # every channel, in the file's order
+  unit: null           # V, mV, uV, nV or microvolts per count; default: the file's own, or uV
+  tmin: null           # epochs: seconds from the cue to the first sample; default: the file's, or 0
+  axes: null           # arrays: their order, as in [time,channels,trials]; default: inferred
+  signals: null        # the variable, variables (one a class) or columns that hold the EEG
+  labels: null         # the variable, column or stim channel that holds the labels
+  encoding: null       # of CSV files and EDF annotations; default: detected
+  max_gb: 4.0          # a file that would take more memory is refused

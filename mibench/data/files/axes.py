@@ -1,0 +1,80 @@
+"""Which axis of an array holds the trials, the channels and time."""
+
+from collections.abc import Sequence
+from itertools import permutations
+
+import numpy as np
+
+from mibench.errors import MibenchError
+
+AXES = ("trials", "channels", "time")
+
+
+def arrange(
+    arrays: Sequence[np.ndarray],
+    given: Sequence[str] | None,
+    n_chans: int | None,
+    n_labels: int | None,
+    usual: bool,
+) -> tuple[np.ndarray, list[int], list[str]]:
+    """Join arrays of one layout into (n_trials, n_chans, n_times), or (n_chans, n_samples).
+
+    Returns that, the number of trials in each array, and notes. Unless `given`, the layout is the
+    only one that fits the counts; of several, the order of `AXES` is taken only if it is `usual`.
+    """
+    shape = arrays[0].shape
+    target = AXES[-len(shape) :]
+    if given and sorted(given) != sorted(target):
+        raise MibenchError(
+            f"Its signals have the shape {shape}. dataset.axes must name each of "
+            f"{', '.join(target)} once."
+        )
+    orders = [tuple(given)] if given else list(permutations(target))
+    fitting = [order for order in orders if _fits(arrays, order, n_chans, n_labels, bool(given))]
+    if not fitting:
+        counts = {"channel names": n_chans, "labels": n_labels}
+        known = " and ".join(f"{count} {name}" for name, count in counts.items() if count)
+        raise MibenchError(
+            f"Its signals, of shape {' and '.join(str(array.shape) for array in arrays)}, do not "
+            f"fit {known or 'together'}. Check dataset.ch_names, dataset.labels and dataset.axes."
+        )
+    is_certain = len(fitting) == 1 and (bool(given) or fitting == [target])
+    if len(fitting) > 1:
+        fitting = [
+            order for order in fitting if not _has_smooth_trials(arrays[0], order)
+        ] or fitting
+    if len(fitting) > 1 and not (usual and target in fitting):
+        options = " or ".join(f"dataset.axes=[{','.join(order)}]" for order in fitting)
+        raise MibenchError(f"The order of its axes {shape} is ambiguous. Set {options}.")
+    order = fitting[0]
+    arranged = [array.transpose([order.index(axis) for axis in target]) for array in arrays]
+    notes = [f"The axes are taken to be {', '.join(order)}; dataset.axes gives another order."]
+    return np.concatenate(arranged), [len(array) for array in arranged], [] if is_certain else notes
+
+
+def _fits(
+    arrays: Sequence[np.ndarray],
+    order: tuple[str, ...],
+    n_chans: int | None,
+    n_labels: int | None,
+    is_given: bool,
+) -> bool:
+    sizes = [dict(zip(order, array.shape, strict=True)) for array in arrays]
+    first = sizes[0]
+    return (
+        all(each[axis] == first[axis] for each in sizes for axis in ("channels", "time"))
+        and n_labels in (None, first.get("trials", first["time"]))
+        and n_chans in (None, first["channels"])
+        and (is_given or n_chans is not None or first["channels"] <= first["time"])
+    )
+
+
+def _has_smooth_trials(array: np.ndarray, order: tuple[str, ...]) -> bool:
+    """Whether successive trials would be more alike than successive samples, as in no EEG."""
+    if "trials" not in order:
+        return False
+    corner = array[:64, :64, :64].astype(float)
+    trials, time = (
+        np.nanmean(np.abs(np.diff(corner, axis=order.index(axis)))) for axis in ("trials", "time")
+    )
+    return bool(trials < 0.8 * time)

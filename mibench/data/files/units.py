@@ -1,0 +1,60 @@
+"""From a file's numbers to microvolts, with a check that the result looks like EEG."""
+
+import numpy as np
+
+from mibench.errors import MibenchError
+
+MICROVOLTS = {"V": 1e6, "mV": 1e3, "uV": 1.0, "nV": 1e-3}
+# Microvolts. Narrower than a factor of 1000 around ordinary EEG, so a wrong prefix falls outside.
+PLAUSIBLE = (0.2, 1000.0)
+
+
+def microvolts_in(unit: str) -> float | None:
+    """The microvolts in a unit such as `mV`, `µV` or `volts`; None if it is no such unit."""
+    short = unit.strip().casefold().removesuffix("s")
+    for word, letter in {"volt": "v", "micro": "u", "μ": "u", "milli": "m", "nano": "n"}.items():
+        short = short.replace(word, letter)
+    return next((size for name, size in MICROVOLTS.items() if name.lower() == short), None)
+
+
+def typical_amplitude(signals: np.ndarray, sfreq: float) -> float | None:
+    """The median standard deviation within half a second, which offsets and drift hardly touch.
+
+    `signals` is (..., n_chans, n_samples). None if all of it is flat or NaN.
+    """
+    width = min(max(round(sfreq / 2), 2), signals.shape[-1])
+    starts = np.linspace(0, signals.shape[-1] - width, 4 if signals.ndim == 3 else 64, dtype=int)
+    spreads = np.array([signals[..., at : at + width].std(axis=-1, dtype=float) for at in starts])
+    spreads = spreads[spreads > 0]
+    return float(np.median(spreads)) if spreads.size else None
+
+
+def choose_scale(
+    amplitude: float | None, stated: float | None, unit: float | str | None
+) -> tuple[float, list[str]]:
+    """The factor that gives microvolts, and notes on it.
+
+    `stated` is the factor by the file's own account, which holds unless it is implausible and
+    `unit` is set. A number for `unit` is accepted whatever amplitudes it gives.
+    """
+    given = microvolts_in(unit) if isinstance(unit, str) else unit
+
+    def fits(scale: float) -> bool:
+        return amplitude is None or PLAUSIBLE[0] <= amplitude * scale <= PLAUSIBLE[1]
+
+    if stated and fits(stated):
+        unused = given not in (None, stated) and amplitude is not None
+        return stated, ["dataset.unit is not used for files that state a plausible unit."] * unused
+    scale = given or stated or 1.0
+    if amplitude is None or fits(scale):
+        return scale, [f"dataset.unit={unit} replaces the unit that the files state."] * bool(
+            stated
+        )
+    if isinstance(unit, float):
+        return scale, [f"With dataset.unit={unit:g}, the amplitudes are not those of EEG in µV."]
+    likely = min(MICROVOLTS, key=lambda name: abs(np.log(amplitude * MICROVOLTS[name] / 15)))
+    raise MibenchError(
+        f"Its typical amplitude comes to {amplitude * scale:.3g} µV, and that of EEG lies between "
+        f"{PLAUSIBLE[0]:g} and {PLAUSIBLE[1]:g} µV. Set dataset.unit={likely} if that is the unit "
+        "of its numbers, or set dataset.unit to the microvolts per count."
+    )
