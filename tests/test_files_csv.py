@@ -43,6 +43,10 @@ FORMS = {
     "units in names": PLAIN.replace(HEADER, "Time (s),C3 (µV),Cz [uV],C4_uV,LABEL"),
     "row of units": PLAIN.replace(HEADER, HEADER + "\ns,uV,uV,uV,"),
     "label in another case": PLAIN.replace("left", "Left ", 1),
+    "row of dashes": PLAIN.replace(HEADER, HEADER + "\n-,-,-,-,"),
+    "label mistyped": PLAIN.replace(ROWS[20], ROWS[20] + "."),
+    "decomposed accent": PLAIN.replace("é", "e\u0301", 1),
+    "time left out": PLAIN.replace("\n0.07,", "\n#VALUE!,").replace("\n0.09,", "\n,"),
     "label left out": PLAIN.replace(ROWS[20], ROWS[20].removesuffix("left")),
 }
 

@@ -1,6 +1,7 @@
 """Labels and events: reading them from arrays, and mapping them to classes."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -13,12 +14,13 @@ from mibench.errors import MibenchError
 
 # A value held for less than this is a marker; one held for longer labels a block.
 MARKER_SECONDS = 0.25
+STRAY_SECONDS = 0.1
 
 
 def as_name(value: Any) -> str:
     """A label as text, the same for 1, 1.0, "01" and True. Empty if it is missing."""
     text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-    text = text.strip()
+    text = unicodedata.normalize("NFKC", text).strip()
     text = {"true": "1", "false": "0", "nan": "", "n/a": ""}.get(text.lower(), text)
     whole = re.fullmatch(r"([+-]?[0-9]+)([.,]0*)?", text)
     return str(int(whole[1])) if whole else text
@@ -65,12 +67,15 @@ def set_sample_labels(
     lengths, values = np.diff(starts, append=len(names)), names[starts]
     is_event = ~np.isin(values, ("", "0"))
     if is_event.any() and np.median(lengths[is_event]) >= MARKER_SECONDS * sfreq:
-        is_event = values != ""
-        # A few empty cells inside a block must not make two trials of it.
-        for gap in np.flatnonzero(~is_event[1:-1] & (lengths[1:-1] < 0.1 * sfreq))[::-1] + 1:
+        # A few empty or mistyped cells must neither be a trial nor make two trials of a block.
+        is_stray = lengths < STRAY_SECONDS * sfreq
+        is_event = (values != "") & ~is_stray
+        for gap in np.flatnonzero(is_stray[1:-1])[::-1] + 1:
             if values[gap - 1] == values[gap + 1]:
                 lengths[gap - 1] += lengths[gap] + lengths[gap + 1]
                 is_event[gap + 1] = False
+        if strays := Counter(filter(None, values[is_stray].tolist())):
+            content.faults.append(f"Labels too brief for a block are ignored: {listing(strays)}.")
         content.lengths = lengths[is_event]
     content.onsets, content.labels = starts[is_event], values[is_event].tolist()
 

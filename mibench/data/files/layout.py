@@ -6,6 +6,7 @@ import unicodedata
 from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from mibench.data.source import match_names, natural_order
 from mibench.errors import MibenchError
@@ -123,7 +124,7 @@ def _by_pattern(found: list[Entry], pattern: str) -> tuple[list[Entry], list[str
     regex, entries = _compile(pattern), []
     for entry in found:
         if match := regex.fullmatch(_stem(entry.name)) or regex.fullmatch(entry.name):
-            fields = match.groupdict()
+            fields: dict[str, Any] = match.groupdict()
             start, end = match.span("label") if "label" in fields else (0, 0)
             entries.append(replace(entry, position=entry.name[:start] + entry.name[end:], **fields))
     if not entries:

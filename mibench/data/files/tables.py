@@ -59,7 +59,7 @@ def read_csv(path: Path, reading: Reading) -> Content:
     if stated := _RATE.search(table.preamble):
         content.sfreq = float(stated[1].rstrip("."))
     if clock is not None and clock in table.numeric:
-        times = table.frame[clock].to_numpy()
+        times = table.numbers(clock, strict=False)
         _use_clock(content, times[: len(times) // n_trials], names[clock], reading)
     if n_trials > 1:
         _cut_epochs(content, n_trials, labels)
@@ -145,9 +145,10 @@ def _is_signal(table: Table, column: int) -> bool:
 
 def _use_clock(content: Content, times: np.ndarray, name: str, reading: Reading) -> None:
     """Take the rate from evenly spaced times, or check a known rate against them."""
-    if times.dtype.kind not in "iuf" or len(times) < 2 or not times[-1] > times[0]:
+    rows = np.flatnonzero(np.isfinite(times))
+    if len(rows) < 2 or times[rows[-1]] <= times[rows[0]]:
         return
-    steps = np.diff(times)
+    steps = np.diff(times[rows]) / np.diff(rows)
     step = float(steps.mean())
     says_ms = bool(re.search(r"(?i)[ _(\[]ms", name))
     # No EEG is sampled below 20 Hz, so longer steps are milliseconds; steps of 1 may be a count.

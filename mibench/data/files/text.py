@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +18,7 @@ from mibench.errors import MibenchError
 SEPARATORS = ("\t", ";", "|", ",", " ")
 MISSING = ["", "nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A", "null", "NULL"]
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d+)*\.?|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
-_COMMENT = re.compile(r"\s*(#(?!N/A)|%|//)+")
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)+")
 
 
 @dataclass(frozen=True)
@@ -35,15 +36,15 @@ class Table:
         """A column as text, "" where a cell is empty."""
         return self.frame[column].astype("string").fillna("").to_numpy(dtype=str)
 
-    def numbers(self, column: int) -> np.ndarray:
-        """A column as floats, NaN where a cell is empty."""
+    def numbers(self, column: int, strict: bool = True) -> np.ndarray:
+        """A column as floats: NaN where a cell is empty or, unless `strict`, unreadable."""
         cells = self.frame[column]
         if not pd.api.types.is_numeric_dtype(cells):
             text = cells.str.strip().replace(MISSING, None)
             # A point among decimal commas may group thousands, so it is left unreadable.
             plain = text.str.translate(str.maketrans(",.", ".,")) if self.decimal == "," else text
             cells = pd.to_numeric(plain, errors="coerce")
-            if len(unread := text[cells.isna() & text.notna()]):
+            if strict and len(unread := text[cells.isna() & text.notna()]):
                 raise MibenchError(
                     f"Line {unread.index[0]}, column {column + 1}: {unread.iloc[0]!r} is not a "
                     f"number with {self.decimal!r} as the decimal mark. Correct it, or list the "
@@ -55,7 +56,7 @@ class Table:
 def read_table(path: Path, encoding: str | None, known_names: re.Pattern[str]) -> Table:
     """Parse a file. A row with a cell among `known_names` is a header, even if mostly numbers."""
     text, notes = _decode(path.read_bytes(), encoding)
-    text = text.translate({0x2212: "-", 0xA0: " ", 0xFEFF: None, 0x1A: None})
+    text = unicodedata.normalize("NFKC", text).translate({0x2212: "-", 0xFEFF: None, 0x1A: None})
     lines = {
         number: line
         for number, line in enumerate(re.split(r"\r\n|\r|\n", text), start=1)
@@ -136,9 +137,10 @@ def _header(above: list[str], separator: str, numeric: list[int], width: int) ->
     for line in reversed(above):
         comment = _COMMENT.match(line)
         row = _split(line[comment.end() :] if comment else line, separator)
+        n_words = sum(any(map(str.isalnum, cell)) for cell in row)
         if sum(microvolts_in(cell.strip("()[]")) is not None for cell in row) > len(numeric) / 2:
             units = [cell.strip("()[]") for cell in row]
-        elif len(row) > numeric[-1] and sum(map(bool, row)) > len(numeric) / 2:
+        elif len(row) > numeric[-1] and n_words > len(numeric) / 2:
             if comment and len(row) != width:
                 continue
             units += [""] * len(row)
