@@ -9,7 +9,7 @@ dataset:
   n_subjects: 109
   n_trials: 90  # half of them rest
   folders: [MNE-eegbci-data/files/eegmmidb/1.0.0]
-  patterns: ["S{subject:03d}/S{subject:03d}R*.edf"]
+  patterns: ["S{subject:03d}/S{subject:03d}R*.edf"]  # * is each of the runs
   megabytes: 7.8
   citation: >-
     Schalk et al. (2004). BCI2000: a general-purpose brain-computer interface (BCI) system.

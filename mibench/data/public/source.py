@@ -62,6 +62,9 @@ class Public(Source):
             raise ValueError("dataset.classes names a class twice. Name each once.")
         if self.patterns and not self.folders:
             raise ValueError("dataset.patterns needs dataset.folders, the folder that holds them.")
+        for patterns in (self.patterns, self.optional_patterns):
+            if patterns and isinstance(patterns[0], list) and len(patterns) != self.n_subjects:
+                raise ValueError("dataset.n_subjects must equal the number of lists of patterns.")
         if self.span and self.span[0] >= self.span[1]:
             raise ValueError("dataset.span is empty. Write [start,end] in seconds from the cue.")
         return self
