@@ -1,0 +1,100 @@
+"""A temporal filter shared by all electrodes, then a spatial one: how most EEG networks begin.
+
+Both are linear, so the (batch, filters, electrodes, time) tensor between them need never exist.
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.fft import rfft
+
+from mibench.layers.convolution import Conv, MultiScale, convolve
+from mibench.layers.elementwise import BatchNorm
+from mibench.layers.form import TwoForms
+from mibench.layers.fourier import MixAndFilter, fft_length, kernels
+from mibench.layers.moments import window_moments
+
+
+class SpatialConv(TwoForms, nn.Conv2d):
+    """A filter over all electrodes: (batch, maps, electrodes, time) to (batch, maps, time)."""
+
+    min_size = 0
+
+    def __init__(self, n_in: int, n_out: int, n_chans: int, groups: int = 1, bias: bool = False):
+        super().__init__(n_in, n_out, (n_chans, 1), groups=groups, bias=bias)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not self.takes_fast_form(x):
+            return super().forward(x)[:, :, 0]
+        weight = self.weight.view(self.groups, self.out_channels // self.groups, -1)
+        y = (weight @ x.reshape(len(x), self.groups, -1, x.shape[-1])).flatten(1, 2)
+        return y if self.bias is None else y + self.bias[:, None]
+
+
+class TemporalSpatial(TwoForms, nn.Module):
+    """`temporal` (from one map) on each electrode, then `spatial`; merged into one kernel."""
+
+    def __init__(self, temporal: Conv | MultiScale, spatial: SpatialConv) -> None:
+        super().__init__()
+        self.temporal, self.spatial = temporal, spatial
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not self.fast:
+            return self.spatial(self._filter_each_electrode(x))
+        return self._merged(x, self.temporal.weight[:, 0], self.temporal.bias)
+
+    def _filter_each_electrode(self, x: Tensor) -> Tensor:
+        maps = self.temporal(x.flatten(0, 1)[:, None])
+        return maps.unflatten(0, x.shape[:2]).transpose(1, 2)
+
+    def _merged(self, x: Tensor, filters: Tensor, offsets: Tensor | None) -> Tensor:
+        """Apply `filters` (n_filters, size) plus `offsets` (n_filters,), then the spatial step."""
+        groups, bias = self.spatial.groups, self.spatial.bias
+        mixing = self.spatial.weight[..., 0].unflatten(0, (groups, -1))
+        weight = torch.einsum("gofc,gfk->gock", mixing, filters.unflatten(0, (groups, -1)))
+        if offsets is not None:
+            shift = (mixing.sum(-1) * offsets.view(groups, 1, -1)).sum(-1).flatten()
+            bias = shift if bias is None else shift + bias
+        return convolve(x, weight.flatten(0, 1), bias, self.temporal.zeros)
+
+
+class TemporalNormSpatial(TemporalSpatial):
+    """The same with a batch norm in between, which only scales and shifts each filter."""
+
+    def __init__(self, temporal: Conv | MultiScale, norm: BatchNorm, spatial: SpatialConv) -> None:
+        super().__init__(temporal, spatial)
+        self.norm = norm
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not self.fast or x.requires_grad:
+            maps = self._filter_each_electrode(x)
+            return self.spatial(self.norm(maps.flatten(2)).view(maps.shape))
+        filters, bias, padding = self.temporal.weight[:, 0], self.temporal.bias, self.temporal.zeros
+        n_filters, size = filters.shape
+        n, n_out = fft_length(x.shape[-1] + size - 1), x.shape[-1] + sum(padding) - size + 1
+        depthwise = self.spatial.groups == n_filters and self.spatial.bias is None and x.is_cpu
+        spectra = rfft(x, n) if self.norm.training or depthwise else x
+        if self.norm.training:
+            window_mean, covariance = window_moments(x, spectra, size, padding)
+            precise = filters.double()
+            mean = (precise @ window_mean).to(x.dtype)
+            variance = ((precise @ covariance) * precise).sum(1).clamp(min=0).to(x.dtype)
+            count = x.shape[0] * x.shape[1] * n_out
+            self.norm.track(mean if bias is None else mean + bias, variance, count)
+        else:
+            mean = self.norm.running_mean if bias is None else self.norm.running_mean - bias
+            variance = self.norm.running_var
+        scale = self.norm.weight * (variance + self.norm.eps).rsqrt()
+        filters, offsets = filters * scale[:, None], self.norm.bias - mean * scale
+        if self.norm.training and bias is not None:
+            offsets = offsets + 0 * bias  # its gradient is zero, but weight decay needs one
+        if not depthwise:
+            return self._merged(x, filters, offsets)
+        mixing = self.spatial.weight[:, 0, :, 0]
+        depth = len(mixing) // n_filters
+        return MixAndFilter.apply(
+            spectra,
+            mixing,
+            filters.repeat_interleave(depth, 0),
+            mixing.sum(1) * offsets.repeat_interleave(depth),
+            (n, n_out, kernels(size, padding[0], n, x.dtype)),
+        )
