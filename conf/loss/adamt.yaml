@@ -1,0 +1,7 @@
+# @package _global_
+# AdaMT: each batch, a weight is its loss's share of the mean gradient.
+loss:
+  rule: adamt
+  beta1: 1.0
+  beta2: 1.0
+  beta3: 1.0

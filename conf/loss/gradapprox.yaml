@@ -1,0 +1,7 @@
+# @package _global_
+# GradApprox: each epoch, weights from the slopes of the learning curves.
+loss:
+  rule: gradapprox
+  beta1: 1.0
+  beta2: 1.0
+  beta3: 1.0

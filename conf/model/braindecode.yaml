@@ -1,0 +1,8 @@
+# @package _global_
+# Any model of braindecode (an optional extra), such as model.name=ATCNet.
+defaults:
+  - override /recipe: standard
+model:
+  _target_: mibench.models.external.Braindecode
+  name: EEGNet
+  args: null  # such as {drop_prob: 0.5}

@@ -1,0 +1,10 @@
+# @package _global_
+# Common spatial patterns, then lda, svm, linear_svm or logistic.
+defaults:
+  - override /recipe: standard
+model:
+  _target_: mibench.models.classical.CSP
+  n_filters: 2
+  classifier: lda
+  order: alternate
+  trace_norm: true

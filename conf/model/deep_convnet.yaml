@@ -1,0 +1,13 @@
+# @package _global_
+# Deep ConvNet as in the MIN2Net paper. recipe=wmb gives that paper's.
+defaults:
+  - override /recipe: min2net
+model:
+  _target_: mibench.models.deep_convnet.DeepConvNet
+  kernel: 5
+  pool: 2
+  dropout: 0.5
+  head_dropout: ${.dropout}
+  bias: true
+  conv_norm: 2.0
+  head_norm: 0.5

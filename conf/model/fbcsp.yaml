@@ -1,0 +1,14 @@
+# @package _global_
+# Filter-bank CSP with selection by mutual information, then svm or lda.
+defaults:
+  - override /recipe: min2net
+model:
+  _target_: mibench.models.classical.FBCSP
+  fmin: 4
+  fmax: 40
+  band_width: 4
+  n_filters: 4
+  n_features: 8
+  classifier: svm
+preprocess:
+  band: null  # the model has its own filter bank

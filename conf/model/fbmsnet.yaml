@@ -1,0 +1,14 @@
+# @package _global_
+# FBMSNet: FBCNet behind temporal filters of four lengths, with a centre loss.
+defaults:
+  - override /recipe: alphagrad
+model:
+  _target_: mibench.models.fbmsnet.FBMSNet
+  depth: 8
+  n_windows: 4
+  latent_layer: ${one_of:${loss.rule},alphagrad,adamt}
+preprocess:
+  band: null  # the model has its own filter bank
+loss:
+  beta2: 0.0005
+  warmup_epochs: 5

@@ -1,0 +1,8 @@
+# @package _global_
+# Incep-EEGNet, with partly inferred sizes.
+defaults:
+  - override /recipe: wmb
+model:
+  _target_: mibench.models.incep_eegnet.IncepEEGNet
+  f1: 64
+  dropout: 0.5

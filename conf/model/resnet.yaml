@@ -1,0 +1,7 @@
+# @package _global_
+# A residual network of fourteen dilated blocks. Slow without a GPU.
+defaults:
+  - override /recipe: wmb
+model:
+  _target_: mibench.models.resnet.ResNet
+  n_filters: 48

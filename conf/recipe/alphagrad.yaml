@@ -1,0 +1,15 @@
+# @package _global_
+# The AlphaGrad paper: as MIN2Net's, but shuffled, 51 to 101 epochs, best validation accuracy.
+preprocess:
+  sfreq: 100
+  band: [8, 30]
+trainer:
+  min_epochs: 51
+  max_epochs: 101
+  batch_size: ${own_or_pooled:10,100}
+  lr: 1e-3
+  min_lr: 1e-4
+  schedule: plateau
+  plateau_patience: 6
+  monitor: accuracy
+  patience: 20

@@ -1,0 +1,5 @@
+# @package _global_
+preprocess:
+  channels: sensorimotor
+  tmin: 0
+  tmax: 4

@@ -1,0 +1,4 @@
+# @package _global_
+preprocess:
+  channels: eegsym16
+  notch: 60

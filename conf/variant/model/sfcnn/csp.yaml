@@ -1,0 +1,3 @@
+# @package _global_
+preprocess:
+  band: [8, 16]

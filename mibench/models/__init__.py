@@ -1,0 +1,1 @@
+"""A file for each architecture. `build.build_model` makes one from its config."""

@@ -1,0 +1,123 @@
+"""What all networks share: the contract, and one training step."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+from torch.nn import functional
+
+from mibench.errors import MibenchError
+from mibench.layers import constrain
+from mibench.losses.weighting import Fixed
+
+TARGET = -1  # the domain of the subject who will be tested; the others count from 0
+
+
+class Batch(NamedTuple):
+    inputs: Tensor  # what `Network.transform` makes of the signals
+    labels: Tensor
+    domains: Tensor
+
+
+class Network(LightningModule):
+    """A classifier of (batch, n_chans, n_times).
+
+    A subclass sets `base`, `top` and `final_layer`, which run in that order. The cut between the
+    first two is where a multi-branch network would branch.
+    """
+
+    loss_names: tuple[str, ...] = ("classification",)
+    base: nn.Module
+    top: nn.Module
+    final_layer: nn.Module
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.class_weights: Tensor | None = None
+
+    def transform(self, signals: np.ndarray) -> np.ndarray:
+        """The network's input. It has no parameters and treats each trial alone, so runs once."""
+        return signals
+
+    def calibrate(self, inputs: np.ndarray, rows: np.ndarray) -> None:
+        """Fit what gradients do not to the training trials, `inputs[rows]`."""
+
+    def finish(self) -> None:
+        """Take the form in which the trained network is tested and saved."""
+
+    def embed(self, x: Tensor) -> Tensor:
+        """The features (batch, n_features) that the final layer classifies."""
+        return self.top(self.base(x))
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Logits (batch, n_classes)."""
+        return self.final_layer(self.embed(x))
+
+    def losses(self, batch: Batch, wanted: Collection[str]) -> tuple[Tensor, dict[str, Tensor]]:
+        """The logits, and at least the `wanted` ones of `loss_names`."""
+        logits = self(batch.inputs)
+        return logits, {"classification": self.cross_entropy(logits, batch.labels)}
+
+    @property
+    def shared_weight(self) -> Tensor | None:
+        """The weight matrix through which every loss passes, for rules that compare gradients."""
+        return None
+
+    def cross_entropy(self, logits: Tensor, labels: Tensor) -> Tensor:
+        total = functional.cross_entropy(logits, labels, self.class_weights, reduction="sum")
+        return total / len(labels)
+
+    def count_features(self, *shape: int) -> int:
+        """How many features `embed` makes of one input of `shape`."""
+        try:
+            with torch.no_grad():
+                n_features = self.eval().embed(torch.zeros(1, *shape)).numel()
+        except (RuntimeError, ValueError):
+            n_features = 0
+        self.train()
+        if not n_features:
+            raise MibenchError(
+                f"Trials of {shape[-1]} samples are too short for {type(self).__name__}. Lengthen "
+                "the window with preprocess.tmax, or raise preprocess.sfreq."
+            )
+        return n_features
+
+    def prepare_training(self, rule: Fixed, optimizer: torch.optim.Optimizer) -> None:
+        self.rule, self.optimizer = rule, optimizer
+        self.limited = [layer for layer in self.modules() if vars(layer).get("weight_limit")]
+        self.step_losses: list[Tensor] = []
+        constrain(self.limited)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return self.optimizer
+
+    def training_step(self, batch: Batch) -> None:
+        named = self.losses(batch, self.rule.names)[1]
+        losses = [named[name] for name in self.rule.names]
+        self.rule.before_step(losses, self.shared_weight)
+        stacked = torch.stack(losses)
+        stacked.backward(stacked.new_tensor(self.rule.weights))
+        self.optimizer.step()
+        self.optimizer.zero_grad()
+        constrain(self.limited)
+        self.step_losses.append(stacked.detach())
+
+    @torch.no_grad()
+    def predict_proba(self, signals: np.ndarray) -> np.ndarray:
+        """Class probabilities (n_trials, n_classes) of preprocessed trials."""
+        if self.training:
+            self.eval()
+        chunks = (signals[start : start + 64] for start in range(0, len(signals), 64))
+        inputs = (torch.tensor(self.transform(chunk), device=self.device) for chunk in chunks)
+        return torch.cat([self(x) for x in inputs]).double().softmax(1).cpu().numpy()
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """All that was learned."""
+        return {name: value.cpu().numpy().copy() for name, value in self.state_dict().items()}
+
+    def load_arrays(self, arrays: dict[str, np.ndarray]) -> None:
+        self.load_state_dict({name: torch.tensor(value) for name, value in arrays.items()})

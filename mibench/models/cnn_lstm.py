@@ -1,0 +1,42 @@
+"""A CNN and an LSTM side by side. The published sizes are unknown, so these are a stand-in."""
+
+import torch
+from pydantic import PositiveInt
+from torch import Tensor, nn
+
+from mibench.layers import ELU, BatchNorm, Conv, Dropout, MeanPool, SpatialConv, TemporalSpatial
+from mibench.models.base import Network
+from mibench.models.build import Rate
+
+
+class CNNLSTM(Network):
+    """The LSTM reads `frame` samples of all channels a step."""
+
+    def __init__(
+        self,
+        n_chans: int,
+        n_times: int,
+        n_classes: int,
+        n_filters: PositiveInt = 40,
+        hidden: PositiveInt = 64,
+        frame: PositiveInt = 25,
+        dropout: Rate = 0.5,
+    ) -> None:
+        super().__init__()
+        self.base = nn.Sequential(
+            TemporalSpatial(Conv(1, n_filters, 25), SpatialConv(n_filters, n_filters, n_chans)),
+            BatchNorm(n_filters),
+            ELU(),
+            MeanPool(75, 15),
+            nn.Flatten(),
+        )
+        self.frame, self.norm = frame, BatchNorm(n_chans)
+        self.lstm = nn.LSTM(n_chans * frame, hidden, batch_first=True)
+        self.top = Dropout(dropout)
+        self.final_layer = nn.Linear(self.count_features(n_chans, n_times), n_classes)
+
+    def embed(self, x: Tensor) -> Tensor:
+        n_frames = x.shape[-1] // self.frame
+        samples = self.norm(x)[..., : n_frames * self.frame].mT
+        states = self.lstm(samples.reshape(x.shape[0], n_frames, -1))[0]
+        return self.top(torch.cat([self.base(x), states.mean(1)], dim=1))

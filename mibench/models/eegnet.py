@@ -1,0 +1,68 @@
+"""EEGNet. The defaults are the multi-branch paper's; `conf/model/eegnet.yaml` has MIN2Net's."""
+
+from functools import partial
+from typing import Literal
+
+from pydantic import PositiveFloat, PositiveInt
+from torch import nn
+
+from mibench.layers import (
+    ELU,
+    BatchNorm,
+    Conv,
+    Dropout,
+    MeanPool,
+    SpatialConv,
+    TemporalNormSpatial,
+    glorot,
+    max_norm,
+)
+from mibench.models.base import Network
+from mibench.models.build import Rate
+
+
+class EEGNet(Network):
+    """`f1` temporal filters times `width`, with `depth` spatial filters each. Sizes are samples."""
+
+    def __init__(
+        self,
+        n_chans: int,
+        n_times: int,
+        n_classes: int,
+        f1: PositiveInt = 16,
+        width: PositiveFloat = 1.0,
+        depth: PositiveInt = 2,
+        kernels: tuple[PositiveInt, PositiveInt] = (64, 16),
+        pools: tuple[PositiveInt, PositiveInt] = (8, 8),
+        padding: Literal["same", "half"] = "half",
+        dropout: Rate = 0.25,
+        head_norm: PositiveFloat | None = 0.5,
+        momentum: Rate = 0.01,
+    ) -> None:
+        super().__init__()
+        f1 = max(round(f1 * width), 1)
+        self.n_maps = f2 = f1 * depth
+        norm = partial(BatchNorm, eps=1e-3, momentum=momentum)
+        self.base = nn.Sequential(
+            TemporalNormSpatial(
+                Conv(1, f1, kernels[0], padding, bias=False),
+                norm(f1),
+                max_norm(SpatialConv(f1, f2, n_chans, groups=f1), 1),
+            ),
+            norm(f2),
+            ELU(),
+            MeanPool(pools[0]),
+        )
+        self.top: nn.Sequential = nn.Sequential(
+            Dropout(dropout),
+            Conv(f2, f2, kernels[1], padding, bias=False, groups=f2),
+            Conv(f2, f2, 1, bias=False),
+            norm(f2),
+            ELU(),
+            MeanPool(pools[1]),
+            Dropout(dropout),
+            nn.Flatten(),
+        )
+        n_features = self.count_features(n_chans, n_times)
+        self.final_layer = max_norm(nn.Linear(n_features, n_classes), head_norm)
+        glorot(self)

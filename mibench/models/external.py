@@ -1,0 +1,63 @@
+"""Networks from elsewhere: a user's own module, or one of braindecode's."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mibench.errors import MibenchError, did_you_mean
+from mibench.models.base import Network
+from mibench.models.build import Shape, construct
+
+
+class External(Network):
+    """Any module that maps (batch, n_chans, n_times) to logits (batch, n_classes)."""
+
+    def __init__(self, module: nn.Module, shape: Shape) -> None:
+        super().__init__()
+        self.base, self.top = module, nn.Identity()
+        given, expected = (2, shape.n_chans, shape.n_times), (2, shape.n_classes)
+        try:
+            with torch.no_grad():
+                found: object = tuple(module.eval()(torch.zeros(given)).shape)
+        except Exception as error:
+            found = f"the error {error!r}"
+        module.train()
+        if found != expected:
+            raise MibenchError(
+                f"{type(module).__name__} must map {given} to logits {expected}, but gave {found}. "
+                "Build it from the arguments n_chans, n_times and n_classes."
+            )
+
+    @property
+    def final_layer(self) -> nn.Module:  # type: ignore[override]
+        return [layer for layer in self.base.modules() if list(layer.parameters(False))][-1]
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.base(x)
+
+
+class Braindecode(External):
+    """The model `name` of `braindecode.models`, with `args` as its further arguments."""
+
+    def __init__(self, shape: Shape, name: str, args: dict[str, Any] | None = None) -> None:
+        try:
+            from braindecode import models
+        except (ImportError, OSError, RuntimeError) as error:
+            raise MibenchError(
+                f"braindecode does not import ({error}). Install the extra: "
+                "pip install '.[braindecode]' in mibench's folder."
+            ) from error
+        if not isinstance(model_class := getattr(models, name, None), type):
+            raise MibenchError(
+                f"braindecode has no model {name}.{did_you_mean(name, dir(models))} "
+                "Set model.name to a class of braindecode.models."
+            )
+        try:
+            module = construct(model_class, shape, args or {})
+        except (ValueError, RuntimeError, AssertionError) as error:
+            raise MibenchError(
+                f"braindecode cannot build {name} for these trials ({error}). Adjust model.args "
+                "or the window."
+            ) from error
+        super().__init__(module, shape)

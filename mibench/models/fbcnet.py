@@ -1,0 +1,49 @@
+"""FBCNet: spatial filters in each band of a filter bank, and their log-variance."""
+
+import numpy as np
+from pydantic import PositiveInt
+from torch import nn
+
+from mibench.data.preprocess import band_edges, filter_bank
+from mibench.layers import BatchNorm, LogVariance, SpatialConv, max_norm
+from mibench.models.base import Network
+
+BANDS = band_edges(4, 40, width=4, step=4)
+
+
+def variance_features(n_in: int, n_out: int, n_chans: int, n_windows: int) -> list[nn.Module]:
+    """From (batch, n_in, electrodes, time) to (batch, n_out * n_windows)."""
+    return [
+        max_norm(SpatialConv(n_in, n_out, n_chans, groups=n_in, bias=True), 2),
+        BatchNorm(n_out),
+        nn.SiLU(),
+        LogVariance(n_windows),
+        nn.Flatten(),
+    ]
+
+
+class FilterBankNetwork(Network):
+    """A network of (batch, 9 bands, n_chans, n_times)."""
+
+    def __init__(self, sfreq: float) -> None:
+        super().__init__()
+        self.sfreq = sfreq
+
+    def transform(self, signals: np.ndarray) -> np.ndarray:
+        return filter_bank(signals, self.sfreq, BANDS)
+
+
+class FBCNet(FilterBankNetwork):
+    def __init__(
+        self,
+        n_chans: int,
+        n_classes: int,
+        sfreq: float,
+        depth: PositiveInt = 32,
+        n_windows: PositiveInt = 4,
+    ) -> None:
+        super().__init__(sfreq)
+        n_maps = len(BANDS) * depth
+        self.base = nn.Sequential(*variance_features(len(BANDS), n_maps, n_chans, n_windows))
+        self.top = nn.Identity()
+        self.final_layer = max_norm(nn.Linear(n_maps * n_windows, n_classes), 0.5)

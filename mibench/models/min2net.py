@@ -1,0 +1,127 @@
+"""MIN2Net: an autoencoder whose latent vector also serves metric learning and classification."""
+
+from collections.abc import Collection
+from typing import Literal
+
+from pydantic import PositiveFloat, PositiveInt
+from torch import Tensor, nn
+
+from mibench.errors import MibenchError
+from mibench.layers import ELU, BatchNorm, Conv, MeanPool, TransposedConv, glorot, max_norm
+from mibench.losses.metric import normalised_triplet, semi_hard_triplet
+from mibench.models.base import Batch, Network
+
+LatentSize = PositiveInt | Literal["channels"] | None
+
+
+class _MultiTaskAutoencoder(Network):
+    loss_names = ("reconstruction", "metric", "classification")
+    top: nn.Linear
+    decoder: nn.Module
+
+    def __init__(
+        self, n_chans: int, n_times: int, n_maps: int, latent_dim: int, momentum: float
+    ) -> None:
+        super().__init__()
+        self.stride = max(n_times // 100, 1)
+        self.n_steps = n_times // self.stride // 4
+        if self.n_steps < 1:
+            raise MibenchError("MIN2Net needs 4 samples a trial or more. Raise preprocess.tmax.")
+        self.base = nn.Sequential(
+            max_norm(Conv(n_chans, n_chans, 64, "same"), 2),
+            ELU(),
+            BatchNorm(n_chans, momentum=momentum),
+            MeanPool(self.stride),
+            max_norm(Conv(n_chans, n_maps, 32, "same"), 2),
+            ELU(),
+            BatchNorm(n_maps, momentum=momentum),
+            MeanPool(4),
+            nn.Flatten(),
+        )
+        self.top = max_norm(nn.Linear(n_maps * self.n_steps, latent_dim), 0.5)
+
+    @property
+    def shared_weight(self) -> Tensor:
+        return self.top.weight
+
+    def reconstruct(self, x: Tensor) -> Tensor:
+        """The decoder's version of `x`, less any last samples that the pooling leaves out."""
+        return self.decoder(self.embed(x))
+
+    def triplet(self, latent: Tensor, labels: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def losses(self, batch: Batch, wanted: Collection[str]) -> tuple[Tensor, dict[str, Tensor]]:
+        latent = self.embed(batch.inputs)
+        logits = self.final_layer(latent)
+        losses = {"classification": self.cross_entropy(logits, batch.labels)}
+        if "metric" in wanted:
+            losses["metric"] = self.triplet(latent, batch.labels)
+        if "reconstruction" in wanted:
+            decoded = self.decoder(latent)
+            error = decoded - batch.inputs[..., : decoded.shape[-1]]
+            losses["reconstruction"] = (error * error).sum() / error.numel()
+        return logits, losses
+
+
+class MIN2Net(_MultiTaskAutoencoder):
+    """The published network. The latent size defaults to `n_chans`, or 64 beyond two classes."""
+
+    def __init__(
+        self,
+        n_chans: int,
+        n_times: int,
+        n_classes: int,
+        latent_dim: LatentSize = None,
+        margin: PositiveFloat = 1.0,
+    ) -> None:
+        latent_dim = latent_dim or ("channels" if n_classes == 2 else 64)
+        size = n_chans if latent_dim == "channels" else latent_dim
+        super().__init__(n_chans, n_times, 10, size, momentum=0.9)
+        self.margin = margin
+        self.decoder = nn.Sequential(
+            max_norm(nn.Linear(size, 10 * self.n_steps), 0.5),
+            ELU(),
+            nn.Unflatten(1, (10, self.n_steps)),
+            max_norm(TransposedConv(10, 10, 64, stride=4), 2),
+            ELU(),
+            max_norm(TransposedConv(10, n_chans, 32, self.stride), 2),
+            ELU(),
+        )
+        self.final_layer = max_norm(nn.Linear(size, n_classes), 0.5)
+        glorot(self)
+
+    def triplet(self, latent: Tensor, labels: Tensor) -> Tensor:
+        return semi_hard_triplet(latent, labels, self.margin)
+
+
+class MIN2NetV2(_MultiTaskAutoencoder):
+    """The AlphaGrad paper's variant. The latent size defaults to `n_chans * n_classes // 2`."""
+
+    def __init__(
+        self,
+        n_chans: int,
+        n_times: int,
+        n_classes: int,
+        latent_dim: LatentSize = None,
+        margin: PositiveFloat = 1.0,
+    ) -> None:
+        size = n_chans if latent_dim == "channels" else latent_dim or n_chans * n_classes // 2
+        n_maps = max(n_chans // 2, 1)
+        super().__init__(n_chans, n_times, n_maps, size, momentum=0.1)
+        self.margin = margin
+        # ELU commutes with repeating samples, and is cheaper before it.
+        self.decoder = nn.Sequential(
+            max_norm(nn.Linear(size, n_maps * self.n_steps), 0.5),
+            nn.Unflatten(1, (n_maps, self.n_steps)),
+            max_norm(Conv(n_maps, n_maps, 64, "same"), 1),
+            ELU(),
+            nn.Upsample(scale_factor=4),
+            max_norm(Conv(n_maps, n_chans, 32, "same"), 1),
+            ELU(),
+            nn.Upsample(scale_factor=self.stride),
+        )
+        self.final_layer = max_norm(nn.Linear(size, n_classes), 0.5)
+
+    def triplet(self, latent: Tensor, labels: Tensor) -> Tensor:
+        return normalised_triplet(latent, labels, self.margin)

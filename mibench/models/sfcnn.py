@@ -1,0 +1,70 @@
+"""The spatial-frequency CNN, which reads each channel's energy in a row of bands."""
+
+from itertools import pairwise
+
+import numpy as np
+import torch
+from pydantic import PositiveFloat, PositiveInt
+from torch import Tensor, nn
+
+from mibench.data.preprocess import band_edges, filter_bank
+from mibench.errors import MibenchError
+from mibench.layers import Dropout
+from mibench.models.base import Network
+from mibench.models.build import Rate
+
+
+class SFCNN(Network):
+    """Variant A by default. Variant B has wider bands, ELU and three hidden layers."""
+
+    mean: Tensor
+    std: Tensor
+
+    def __init__(
+        self,
+        n_chans: int,
+        n_classes: int,
+        sfreq: float,
+        fmin: PositiveFloat = 8,
+        fmax: PositiveFloat = 30,
+        band_width: PositiveFloat = 4,
+        band_step: PositiveFloat = 2,
+        hidden: tuple[PositiveInt, ...] = (50,),
+        elu: bool = False,
+        dropout: Rate = 0.5,
+    ) -> None:
+        super().__init__()
+        self.sfreq, self.bands = sfreq, band_edges(fmin, fmax, band_width, band_step)
+        if len(self.bands) < 2:
+            raise MibenchError("SFCNN needs two bands or more. Raise model.fmax.")
+        self.register_buffer("mean", torch.zeros(n_chans, len(self.bands)))
+        self.register_buffer("std", torch.ones(n_chans, len(self.bands)))
+        activation = nn.ELU if elu else nn.ReLU
+        self.base = nn.Sequential(
+            nn.Conv1d(n_chans, 6, 1),
+            activation(),
+            nn.Conv1d(6, 12, 2, stride=2),
+            activation(),
+            nn.Flatten(),
+        )
+        widths = [12 * (len(self.bands) // 2), *hidden]
+        dense = [nn.Sequential(nn.Linear(*sizes), nn.ReLU()) for sizes in pairwise(widths)]
+        self.top = nn.Sequential(*dense, Dropout(dropout))
+        self.final_layer = nn.Linear(widths[-1], n_classes)
+        for parameter in self.parameters():
+            if parameter.ndim > 1:
+                nn.init.normal_(parameter, std=0.1)
+            else:
+                nn.init.constant_(parameter, 0.1)
+
+    def transform(self, signals: np.ndarray) -> np.ndarray:
+        """Log-variance (n_trials, n_chans, n_bands)."""
+        variance = filter_bank(signals, self.sfreq, self.bands).var(axis=-1)
+        return np.log(np.maximum(variance, 1e-12)).swapaxes(1, 2).copy()
+
+    def calibrate(self, inputs: np.ndarray, rows: np.ndarray) -> None:
+        self.mean.copy_(torch.from_numpy(inputs[rows].mean(axis=0)))
+        self.std.copy_(torch.from_numpy(inputs[rows].std(axis=0)).clamp(min=1e-6))
+
+    def embed(self, x: Tensor) -> Tensor:
+        return super().embed((x - self.mean) / self.std)

@@ -1,0 +1,44 @@
+"""Shallow ConvNet: learned band power, after the pattern of FBCSP."""
+
+from pydantic import PositiveInt
+from torch import nn
+
+from mibench.layers import (
+    BatchNorm,
+    Conv,
+    Dropout,
+    Log,
+    MeanPool,
+    SpatialConv,
+    Square,
+    TemporalSpatial,
+    glorot,
+)
+from mibench.models.base import Network
+from mibench.models.build import Rate
+
+
+def log_power(n_maps: int, pool: int, stride: int, dropout: float) -> list[nn.Module]:
+    return [BatchNorm(n_maps), Square(), MeanPool(pool, stride), Log(), Dropout(dropout)]
+
+
+class ShallowConvNet(Network):
+    def __init__(
+        self,
+        n_chans: int,
+        n_times: int,
+        n_classes: int,
+        n_filters: PositiveInt = 40,
+        kernel: PositiveInt = 25,
+        pool: PositiveInt = 75,
+        stride: PositiveInt = 15,
+        dropout: Rate = 0.5,
+    ) -> None:
+        super().__init__()
+        self.base = nn.Sequential(
+            TemporalSpatial(Conv(1, n_filters, kernel), SpatialConv(n_filters, n_filters, n_chans)),
+            *log_power(n_filters, pool, stride, dropout),
+        )
+        self.top = nn.Flatten()
+        self.final_layer = nn.Linear(self.count_features(n_chans, n_times), n_classes)
+        glorot(self)
