@@ -14,7 +14,7 @@ from mibench.errors import MibenchError
 
 
 def digest(content: Any) -> str:
-    """Twelve hex digits that identify JSON-like content. Key order and 1 against 1.0 don't count."""
+    """Twelve hex digits that identify JSON-like content, whatever its key order; 1 equals 1.0."""
     canonical = json.loads(json.dumps(content), parse_int=float)
     return hashlib.sha256(json.dumps(canonical, sort_keys=True).encode()).hexdigest()[:12]
 

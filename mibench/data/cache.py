@@ -87,6 +87,7 @@ def _assemble(
         run=np.array(column("run")),
         is_test=np.array(column("is_test")),
         trial=np.array(column("trial")),
+        recording=np.array(column("recording")),
         onset=np.array(column("onset")),
         sfreq=steps.sfreq,
         tmin=steps.tmin,

@@ -72,6 +72,7 @@ def _describe(recording: Recording, n_seen: int) -> dict[str, Any]:
     return {
         "label": np.asarray(recording.labels, dtype=str),
         "file": recording.name,
+        "recording": n_seen,
         "session": recording.session,
         "run": recording.run,
         "is_test": recording.is_test,

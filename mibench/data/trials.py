@@ -16,6 +16,7 @@ class Trials:
     run: np.ndarray
     is_test: np.ndarray  # whether the trial is in the dataset's own test part
     trial: np.ndarray  # its number among the subject's trials, dropped ones counted
+    recording: np.ndarray  # the number of the first trial of its recording
     onset: np.ndarray  # the cue's time in its recording, in seconds; NaN for epochs
     sfreq: float
     tmin: float

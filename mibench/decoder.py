@@ -1,0 +1,144 @@
+"""A trained model with all that is needed to use it, and its folder on disk."""
+
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from safetensors import SafetensorError
+from safetensors.numpy import load, save
+
+from mibench.data.align import align
+from mibench.data.epoching import cut_trials
+from mibench.data.source import Recording
+from mibench.errors import MibenchError
+from mibench.models.build import Shape, build_model
+from mibench.settings import Preprocess
+from mibench.storage import atomic, read_json, write_json
+
+if TYPE_CHECKING:
+    from mne import BaseEpochs
+
+    from mibench.models.base import Network
+    from mibench.models.classical import Classical
+
+DECODER_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Member:
+    config: dict[str, Any]
+    model: "Network | Classical"
+
+
+@dataclass(frozen=True)
+class Decoder:
+    """One model, or several whose probabilities are averaged."""
+
+    members: list[Member]
+    shape: Shape
+    classes: list[str]
+    preprocess: Preprocess
+    sources: list[str] = field(default_factory=list)  # the subject of each source domain
+    provenance: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def ch_names(self) -> list[str]:
+        return self.shape.ch_names
+
+    @property
+    def duration(self) -> float:
+        """A trial's length in seconds."""
+        return self.shape.n_times / self.shape.sfreq
+
+    def predict_proba(
+        self,
+        epochs: "np.ndarray | BaseEpochs",
+        sfreq: float | None = None,
+        ch_names: list[str] | None = None,
+        tmin: float | None = None,
+    ) -> np.ndarray:
+        """Probabilities (n_trials, n_classes) of unprocessed trials from one session.
+
+        Takes MNE Epochs, or microvolts (n_trials, n_chans, n_samples) at `sfreq` Hz whose first
+        sample is `tmin` seconds from the cue. By default, an array has the decoder's channels and
+        starts where its window does.
+        """
+        if hasattr(epochs, "get_data"):
+            sfreq, ch_names, tmin = epochs.info["sfreq"], epochs.ch_names, epochs.tmin
+            epochs = epochs.get_data() * 1e6
+        signals, ch_names = np.asarray(epochs), ch_names or self.ch_names
+        if sfreq is None:
+            raise MibenchError("An array does not tell its sampling rate. Pass sfreq=...")
+        if signals.ndim != 3 or signals.shape[1] != len(ch_names) or not len(signals):
+            raise MibenchError(
+                f"Expected (n_trials, {len(ch_names)} channels, n_samples), got {signals.shape}. "
+                "Reshape the array, or name its channels with ch_names=[...]."
+            )
+        recording = Recording(
+            name="The input",
+            signals=signals,
+            sfreq=sfreq,
+            ch_names=ch_names,
+            labels=[""] * len(signals),
+            tmin=self.preprocess.tmin if tmin is None else tmin,
+        )
+        strict = self.preprocess.model_copy(update={"bad_trials": "error"})
+        return self.score_trials(
+            align(cut_trials(recording, self.ch_names, strict).signals, strict)
+        )
+
+    def predict(self, epochs: "np.ndarray | BaseEpochs", **description: Any) -> np.ndarray:
+        """Class names (n_trials,). Takes what `predict_proba` takes."""
+        return np.array(self.classes)[self.predict_proba(epochs, **description).argmax(axis=1)]
+
+    def score_trials(self, signals: np.ndarray) -> np.ndarray:
+        """Probabilities (n_trials, n_classes) of trials that are already preprocessed."""
+        return np.mean([member.model.predict_proba(signals) for member in self.members], axis=0)
+
+    def save(self, folder: Path) -> None:
+        description = {
+            "format": DECODER_FORMAT,
+            "models": [member.config for member in self.members],
+            "shape": asdict(self.shape),
+            "classes": self.classes,
+            "preprocess": self.preprocess.model_dump(mode="json"),
+            "sources": self.sources,
+            "provenance": self.provenance,
+        }
+        with atomic(folder) as draft:
+            write_json(draft / "decoder.json", description)
+            for index, member in enumerate(self.members):
+                (draft / f"weights{index}.safetensors").write_bytes(save(member.model.arrays()))
+
+    @classmethod
+    def load(cls, folder: str | Path) -> Self:
+        """Open a decoder's folder, or a fold's. Nothing in it is unpickled."""
+        folder = Path(folder).expanduser()
+        if (folder / "decoder").is_dir():
+            folder /= "decoder"
+        if not (folder / "decoder.json").is_file():
+            raise MibenchError(
+                f"{folder} holds no decoder.json. Give a decoder's folder, such as "
+                "outputs/runs/<run>/folds/<subject>_<fold>/decoder."
+            )
+        description = read_json(folder / "decoder.json", DECODER_FORMAT)
+        shape = Shape(**description["shape"])
+        members = [Member(config, build_model(config, shape)) for config in description["models"]]
+        for index, member in enumerate(members):
+            file = folder / f"weights{index}.safetensors"
+            try:
+                member.model.load_arrays(load(file.read_bytes()))
+            except (OSError, SafetensorError, RuntimeError) as error:
+                raise MibenchError(
+                    f"{file} is missing, damaged or of another model ({error}). Copy the "
+                    "decoder's whole folder again."
+                ) from error
+        return cls(
+            members,
+            shape,
+            description["classes"],
+            Preprocess.parse(description["preprocess"], "preprocess"),
+            description["sources"],
+            description["provenance"],
+        )

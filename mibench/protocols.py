@@ -1,0 +1,247 @@
+"""Protocols: which trials train, which validate and which are scored.
+
+Test trials are picked without a look at their labels, which serve only to refuse a faulty part.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from pydantic import Field, NonNegativeInt, PositiveInt
+
+from mibench.data.trials import Trials, sorted_by_class
+from mibench.errors import MibenchError
+from mibench.settings import Section, Share
+from mibench.splits import Split, check_split, overlapping_pairs, purge
+
+Sets = tuple[np.ndarray, np.ndarray, np.ndarray]  # train, validation, test
+FoldCount = Annotated[int, Field(ge=2)]
+Size = PositiveInt | Share  # a count or a share
+EVERYONE = "all"
+
+
+class Protocol(Section):
+    across_subjects: ClassVar[bool] = False  # no subject is in two of a fold's sets
+
+    name: str
+    seed: NonNegativeInt = 42
+    purge: bool = False
+
+    @abstractmethod
+    def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
+        """The folds that test the subject whose trials the mask `own` marks."""
+
+    def split(self, trials: Trials) -> list[Split]:
+        """Every subject's folds, checked."""
+        pairs = overlapping_pairs(trials)
+        splits = [
+            Split(subject, fold, *sets)
+            for subject in trials.subjects
+            for fold, sets in enumerate(self.folds(trials, trials.subject == subject))
+        ]
+        if self.purge:
+            splits = [purge(split, pairs) for split in splits]
+        for split in splits:
+            check_split(split, trials, pairs, self.across_subjects)
+        return splits
+
+    def split_all(self, trials: Trials) -> list[Split]:
+        """Splits without a test set, for decoders to take away: one a subject, or one for all."""
+        nothing = np.array([], dtype=int)
+        if self.across_subjects:
+            everyone = np.ones(len(trials), dtype=bool)
+            return [Split(EVERYONE, 0, *self._withhold_subjects(trials, everyone, 0.2), nothing)]
+        splits = []
+        for subject in trials.subjects:
+            own = trials.subject == subject
+            train, validation = self._withhold_trials(trials, np.flatnonzero(own), 0.2)
+            if isinstance(self, MultiSource):
+                train = np.r_[np.flatnonzero(~own), train]
+            splits.append(Split(subject, 0, train, validation, nothing))
+        return splits
+
+    def _stratified_folds(
+        self, trials: Trials, rows: np.ndarray, n_folds: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        from sklearn.model_selection import StratifiedKFold
+
+        counts = np.bincount(trials.labels[rows], minlength=len(trials.classes))
+        if counts.min() < n_folds:
+            raise MibenchError(
+                f"Subject {trials.subject[rows[0]]} has {counts.min()} training trials of class "
+                f"{trials.classes[counts.argmin()]}, too few for {n_folds} folds. Lower "
+                "protocol.n_folds, or leave the subject out with subjects=[...]."
+            )
+        folds = StratifiedKFold(n_folds, shuffle=True, random_state=self.seed)
+        return ((rows[a], rows[b]) for a, b in folds.split(rows, trials.labels[rows]))
+
+    def _withhold_trials(
+        self, trials: Trials, rows: np.ndarray, share: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`rows` less a stratified `share`, and that share."""
+        rng, labels = np.random.default_rng(self.seed), trials.labels[rows]
+        withheld = np.zeros(len(rows), dtype=bool)
+        for label in np.unique(labels):
+            members = rng.permutation(np.flatnonzero(labels == label))
+            withheld[members[: max(round(share * len(members)), 1)]] = True
+        return rows[~withheld], rows[withheld]
+
+    def _withhold_subjects(
+        self, trials: Trials, pool: np.ndarray, share: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of the mask `pool`, less and within a `share` of its subjects."""
+        subjects = _subjects_of(trials, pool, 2, self.name, "Add subjects")
+        count = min(max(round(share * len(subjects)), 1), len(subjects) - 1)
+        # Each fold draws anew, so that the same subjects are not always withheld.
+        rng = np.random.default_rng([self.seed, int(np.argmin(pool))])
+        withheld = np.isin(trials.subject, rng.choice(subjects, count, replace=False))
+        return _in_published_order(trials, pool & ~withheld), np.flatnonzero(pool & withheld)
+
+
+def _part(trials: Trials, own: np.ndarray, test: bool) -> np.ndarray:
+    rows = np.flatnonzero(own & (trials.is_test == test))
+    if missing := [c for i, c in enumerate(trials.classes) if i not in trials.labels[rows]]:
+        raise MibenchError(
+            f"Subject {trials.subject[own][0]} has no trial of class {', '.join(missing)} in its "
+            f"{'test' if test else 'training'} part. Change dataset.test_sessions, use "
+            "protocol=kfold, or leave the subject out with subjects=[...]."
+        )
+    return rows
+
+
+def _subjects_of(
+    trials: Trials, pool: np.ndarray, least: int, name: str, remedy: str
+) -> np.ndarray:
+    subjects = np.array(list(dict.fromkeys(trials.subject[pool].tolist())))
+    if len(subjects) < least:
+        raise MibenchError(
+            f"protocol={name} needs {least} or more subjects beside the tested one, and there are "
+            f"{len(subjects)}. {remedy}."
+        )
+    return subjects
+
+
+def _in_published_order(trials: Trials, pool: np.ndarray) -> np.ndarray:
+    """All training parts, then all test parts, which matters when batches are not shuffled."""
+    return np.r_[np.flatnonzero(pool & ~trials.is_test), np.flatnonzero(pool & trials.is_test)]
+
+
+class SubjectDependent(Protocol):
+    n_folds: FoldCount = 5
+
+    def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
+        rows, test = _part(trials, own, test=False), _part(trials, own, test=True)
+        for train, validation in self._stratified_folds(trials, rows, self.n_folds):
+            yield train, validation, test
+
+
+class SubjectIndependent(Protocol):
+    across_subjects: ClassVar[bool] = True
+    n_folds: FoldCount = 5
+
+    def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
+        from sklearn.model_selection import KFold
+
+        remedy = "Add subjects, or lower protocol.n_folds"
+        others = _subjects_of(trials, ~own, self.n_folds, self.name, remedy)
+        test = _part(trials, own, test=True)
+        for groups in KFold(self.n_folds, shuffle=True, random_state=self.seed).split(others):
+            train, validation = (np.isin(trials.subject, others[group]) for group in groups)
+            yield _in_published_order(trials, train), _in_published_order(trials, validation), test
+
+
+class LeaveOneSubjectOut(Protocol):
+    across_subjects: ClassVar[bool] = True
+    validation_size: Share = 0.2
+
+    def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
+        yield *self._withhold_subjects(trials, ~own, self.validation_size), np.flatnonzero(own)
+
+
+class Transfer(LeaveOneSubjectOut):
+    """Leave one subject out, starting from a network trained on the datasets in `pretrain`."""
+
+    pretrain: list[str | dict[str, Any]] | None = None
+
+
+class KFold(Protocol):
+    n_folds: FoldCount = 10
+    validation_size: Share = 0.1
+    shuffle: bool = True
+
+    def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
+        rows = _ordered(trials, own, self.shuffle, self.seed)
+        if len(rows) < self.n_folds:
+            raise MibenchError(
+                f"Subject {trials.subject[rows[0]]} has {len(rows)} trials, too few for "
+                f"{self.n_folds} folds. Lower protocol.n_folds."
+            )
+        for test in np.array_split(rows, self.n_folds):
+            rest = np.setdiff1d(rows, test)
+            yield *self._withhold_trials(trials, rest, self.validation_size), np.sort(test)
+
+
+class Holdout(Protocol):
+    """Training, test and validation trials follow each other in that order."""
+
+    train_size: Size | None = None  # None: all that remain
+    test_size: Size = 0.1
+    validation_size: Size = 0.1
+    shuffle: bool = False
+
+    def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
+        rows = _ordered(trials, own, self.shuffle, self.seed)
+        n_train, n_test, n_validation = (
+            size if isinstance(size, int) else max(int(size * len(rows) + 1e-9), 1)
+            for size in (self.train_size or 0, self.test_size, self.validation_size)
+        )
+        n_train = n_train or max(len(rows) - n_test - n_validation, 1)
+        if n_train + n_test + n_validation > len(rows):
+            raise MibenchError(
+                f"Subject {trials.subject[rows[0]]} has {len(rows)} trials, too few for {n_train} "
+                f"+ {n_test} + {n_validation}. Lower protocol.train_size, test_size or "
+                "validation_size."
+            )
+        parts = np.split(rows, np.cumsum([n_train, n_test, n_validation]))
+        yield np.sort(parts[0]), np.sort(parts[2]), np.sort(parts[1])
+
+
+def _ordered(trials: Trials, own: np.ndarray, shuffle: bool, seed: int) -> np.ndarray:
+    rows = np.flatnonzero(own)
+    if shuffle:
+        return np.random.default_rng(seed).permutation(rows)
+    if sorted_by_class(trials.labels[rows]):
+        raise MibenchError(
+            f"Subject {trials.subject[rows[0]]}'s trials are stored sorted by class, so they "
+            "cannot be split in order. Set protocol.shuffle=true."
+        )
+    return rows
+
+
+class MultiSource(Protocol):
+    validation_size: Share = 0.2
+
+    def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
+        _subjects_of(trials, ~own, 1, self.name, "Add subjects")
+        rows = _part(trials, own, test=False)
+        train, validation = self._withhold_trials(trials, rows, self.validation_size)
+        sources = np.flatnonzero(~own & ~trials.is_test)
+        yield np.r_[sources, train], validation, _part(trials, own, test=True)
+
+
+PROTOCOLS: dict[str, type[Protocol]] = {
+    "subject_dependent": SubjectDependent,
+    "subject_independent": SubjectIndependent,
+    "loso": LeaveOneSubjectOut,
+    "kfold": KFold,
+    "holdout": Holdout,
+    "multi_source": MultiSource,
+    "transfer": Transfer,
+}
+
+
+def make_protocol(config: dict[str, Any]) -> Protocol:
+    if config["name"] not in PROTOCOLS:
+        raise MibenchError(f"There is no protocol {config['name']}. Use {', '.join(PROTOCOLS)}.")
+    return PROTOCOLS[config["name"]].parse(config, "protocol")

@@ -1,0 +1,1 @@
+"""One fold: from training and validation trials to a decoder. Test trials never come here."""

@@ -1,0 +1,122 @@
+"""Augmentation of training batches (batch, n_chans, n_times)."""
+
+import re
+
+import numpy as np
+
+from mibench.data.channels import hemispheres
+from mibench.errors import MibenchError
+from mibench.models.build import Shape
+from mibench.settings import Augment
+
+UNSIDED = {"feet", "both_feet", "tongue", "rest", "passive", "hands", "both_hands", "both_hand"}
+
+
+def mirrored_labels(classes: list[str]) -> np.ndarray | None:
+    """Each class's opposite, or None unless the names show that every class has one."""
+    names = [name.casefold() for name in classes]
+    opposite = {"left": "right", "right": "left"}
+    swapped = [re.sub("left|right", lambda side: opposite[side[0]], name) for name in names]
+    for name, other in zip(names, swapped, strict=True):
+        if other not in names or (other == name and name not in UNSIDED):
+            return None
+    return np.array([names.index(name) for name in swapped])
+
+
+class Augmenter:
+    """Applies each change of `settings` to its share of a batch's trials."""
+
+    def __init__(self, settings: Augment, shape: Shape, classes: list[str]) -> None:
+        self.settings, self.max_shift = settings, round(settings.max_shift * shape.sfreq)
+        self.notes: list[str] = []
+        self.opposite_labels = mirrored_labels(classes) if settings.mirror else None
+        self.left: list[int] = []
+        self.right: list[int] = []
+        try:
+            self.left, _, self.right = hemispheres(shape.ch_names)
+        except MibenchError:
+            if settings.eegsym:
+                raise
+            self.opposite_labels = None
+        if settings.mirror and self.opposite_labels is None:
+            self.notes.append(
+                "Trials are not mirrored: that needs a symmetric montage, and classes named as "
+                "opposites, such as left_hand and right_hand."
+            )
+        mirrors = self.opposite_labels is not None
+        self.active = bool(settings.eegsym or settings.recombine or settings.shift or mirrors)
+
+    def __call__(
+        self, signals: np.ndarray, labels: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        signals, labels = signals.copy(), labels.copy()
+
+        def draw(chance: float) -> np.ndarray:
+            return np.flatnonzero(rng.random(len(labels)) < chance)
+
+        if self.opposite_labels is not None:
+            chosen = draw(self.settings.mirror)
+            sides, swapped = self.left + self.right, self.right + self.left
+            signals[np.ix_(chosen, sides)] = signals[np.ix_(chosen, swapped)]
+            labels[chosen] = self.opposite_labels[labels[chosen]]
+        recombine(signals, labels, draw(self.settings.recombine), self.settings.n_segments, rng)
+        for index in draw(self.settings.shift):
+            shift = rng.integers(-self.max_shift, self.max_shift + 1)
+            signals[index] = np.roll(signals[index], shift, axis=-1)
+        for index in draw(self.settings.eegsym):
+            kind, noisy = rng.integers(3), bool(rng.integers(2))
+            if kind == 2:
+                side = self.left if rng.integers(2) else self.right
+                disturb_hemisphere(signals[index], side, noisy, rng)
+            else:
+                (delay, patch)[kind](signals[index], noisy, rng)
+        return signals, labels
+
+
+def recombine(
+    signals: np.ndarray,
+    labels: np.ndarray,
+    chosen: np.ndarray,
+    n_segments: int,
+    rng: np.random.Generator,
+) -> None:
+    """Take each segment of the `chosen` trials from a random trial of the same class, in place."""
+    for label in np.unique(labels[chosen]):
+        targets, donors = chosen[labels[chosen] == label], np.flatnonzero(labels == label)
+        for segment in np.array_split(signals, n_segments, axis=-1):
+            segment[targets] = segment[rng.choice(donors, len(targets))]
+
+
+def delay(trial: np.ndarray, noisy: bool, rng: np.random.Generator) -> None:
+    """Delay a trial by less than a sixth of its length, behind zeros or noise, in place."""
+    shift, spread = rng.integers(1, max(trial.shape[1] // 6, 2)), trial.std()
+    trial[:, shift:] = trial[:, :-shift]
+    trial[:, :shift] = rng.normal(0, spread, (len(trial), shift)) if noisy else 0
+
+
+def patch(trial: np.ndarray, noisy: bool, rng: np.random.Generator) -> None:
+    """Blank one interval of some channels, or add noise to it, in place."""
+    n_chans, n_times = trial.shape
+    channels = rng.choice(n_chans, rng.integers(1, max(n_chans - 1, 2)), replace=False)
+    length = int(rng.uniform(0.2, 1) * n_times)
+    start = rng.integers(n_times - length + 1)
+    if not noisy:
+        trial[channels, start : start + length] = 0
+        return
+    rows = trial[channels]
+    mean, spread = rows.mean(1, keepdims=True), rows.std(1, keepdims=True)
+    noise = rng.standard_normal((len(rows), length)) * rng.uniform(0.01, 2, spread.shape)
+    rows[:, start : start + length] += spread * noise
+    # Back to each channel's own mean and spread, which for z-scored trials is z-scoring again.
+    scale = spread / np.maximum(rows.std(1, keepdims=True), 1e-12)
+    trial[channels] = (rows - rows.mean(1, keepdims=True)) * scale + mean
+
+
+def disturb_hemisphere(
+    trial: np.ndarray, side: list[int], noisy: bool, rng: np.random.Generator
+) -> None:
+    """Shuffle one side's channels, or replace them by noise of the trial's spread, in place."""
+    if noisy:
+        trial[side] = rng.normal(0, trial.std(), (len(side), trial.shape[1]))
+    else:
+        trial[side] = trial[rng.permutation(side)]

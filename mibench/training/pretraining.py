@@ -1,0 +1,29 @@
+"""Several datasets as one task to pre-train on."""
+
+import numpy as np
+
+from mibench.data.trials import Trials
+from mibench.models.build import Shape
+from mibench.training.examples import Examples
+from mibench.training.fold import Task
+
+VALIDATION_SHARE = 0.1
+
+
+def pretraining_task(datasets: list[Trials], classes: list[str], seed: int) -> Task:
+    """All trials of `classes`, matched by name; a random tenth of them validates."""
+    names = np.concatenate([np.array(trials.classes)[trials.labels] for trials in datasets])
+    people = [f"{number}/{name}" for number, each in enumerate(datasets) for name in each.subject]
+    rows = np.flatnonzero(np.isin(names, classes))
+    pooled = Examples(
+        store=np.concatenate([trials.signals for trials in datasets]),
+        rows=rows,
+        labels=np.array([classes.index(name) for name in names[rows]]),
+        domains=np.unique(people, return_inverse=True)[1][rows],
+    )
+    order = np.random.default_rng(seed).permutation(len(rows))
+    validation, train = np.split(order, [max(round(VALIDATION_SHARE * len(rows)), 1)])
+    first = datasets[0]
+    n_chans, n_times = first.signals.shape[1:]
+    shape = Shape(n_chans, n_times, len(classes), first.sfreq, first.ch_names)
+    return Task(pooled.take(np.sort(train)), pooled.take(np.sort(validation)), shape, classes, [])
