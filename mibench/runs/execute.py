@@ -1,0 +1,72 @@
+"""Jobs on this machine's cores."""
+
+import os
+import signal
+import threading
+import time
+import traceback
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from joblib import Parallel, delayed
+from joblib.externals.loky.process_executor import TerminatedWorkerError
+
+from mibench.errors import MibenchError
+from mibench.runs.plan import Job
+from mibench.storage import write_text
+
+
+@dataclass(frozen=True)
+class Outcome:
+    job: Job
+    error: str | None = None
+
+
+def attempt(job: Job) -> Outcome:
+    """Do `job` unless it is done. A failure is returned, so that a sweep's other runs go on."""
+    from mibench.runs.worker import do_job
+
+    try:
+        if not job.folder.is_dir():
+            do_job(job)
+    except MibenchError as error:
+        return Outcome(job, f"In {job.label}: {error}")
+    except Exception as error:
+        log = job.run_folder / "error.log"
+        write_text(log, traceback.format_exc())
+        return Outcome(job, f"In {job.label}: {type(error).__name__}: {error} (details in {log})")
+    return Outcome(job)
+
+
+def run_locally(jobs: list[Job], n_jobs: int) -> Iterator[Outcome]:
+    """Yield outcomes as they come. One pool serves all runs; a failed run starts no more jobs."""
+    failed = set()
+    pool = Parallel(
+        n_jobs if len(jobs) > 1 else 1,
+        return_as="generator_unordered",
+        batch_size=1,
+        initializer=_exit_with_parent,
+        initargs=(os.getpid(),),
+    )
+    try:
+        for outcome in pool(delayed(attempt)(job) for job in jobs if job.run_folder not in failed):
+            if outcome.error:
+                failed.add(outcome.job.run_folder)
+            yield outcome
+    except TerminatedWorkerError as error:
+        raise MibenchError(
+            "A worker was killed, most likely for lack of memory. Finished folds are kept: run the "
+            "command again with a lower n_jobs."
+        ) from error
+
+
+def _exit_with_parent(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and do not train on after it was killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()

@@ -1,0 +1,154 @@
+"""One command's runs: plan them all, train what is missing, and record the results."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import pandas as pd
+
+from mibench.errors import MibenchError
+from mibench.runs.execute import Outcome, run_locally
+from mibench.runs.plan import Job, Run, plan_run
+from mibench.runs.store import RUN_FORMAT, StoredRun, by_subject
+from mibench.runs.study import Study, load_study, study_key
+from mibench.runs.tracking import Tracker
+from mibench.settings import Config
+from mibench.storage import digest, write_json
+from mibench.tables import write_csv
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Cell:
+    """One configuration of a sweep, and what became of it."""
+
+    config: Config
+    varied: dict[str, str] = field(default_factory=dict)  # the overrides that set it apart
+    run: Run | None = None
+    stored: StoredRun | None = None
+    error: str | None = None
+
+    @property
+    def label(self) -> str:
+        return " ".join(f"{key}={value}" for key, value in self.varied.items())
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """A row for each fold that was asked for; none unless all of them are finished."""
+        if self.error or not (self.run and self.stored):
+            return pd.DataFrame()
+        requested = set(self.run.requested)
+        return self.stored.scores[[key in requested for key in self.stored.finished]]
+
+
+class Sweep:
+    """A single run is a sweep of one cell."""
+
+    def __init__(self, cells: list[Cell]) -> None:
+        self.cells, self.config = cells, cells[0].config
+        self.tracker = Tracker(self.config.tracking, self.config.output_dir)
+        self.folder: Path | None = None
+        self._plan()
+
+    def _plan(self) -> None:
+        studies: dict[str, Study] = {}
+        for cell in self.cells:
+            try:
+                if (key := study_key(cell.config)) not in studies:
+                    studies[key] = load_study(cell.config)
+                cell.run = plan_run(cell.config, studies[key])
+            except MibenchError as error:
+                cell.error = str(error)
+        if not self.runs and len({cell.error for cell in self.cells}) == 1:
+            raise MibenchError(self.cells[0].error)
+
+    @property
+    def runs(self) -> list[Run]:
+        """The distinct runs; two cells may come to the same one."""
+        return list({cell.run.folder: cell.run for cell in self.cells if cell.run}.values())
+
+    @property
+    def pending(self) -> list[Job]:
+        jobs = (job for cell in self.cells if cell.run for job in cell.run.pending)
+        return list({job.folder: job for job in jobs}.values())
+
+    def execute(self) -> Iterator[Outcome]:
+        """Do the pending jobs, yielding each outcome. A run is recorded as soon as it is whole."""
+        pending = self.pending
+        left = Counter(job.run_folder for job in pending)
+        # Folds start from their run's pre-trained network, so those come first.
+        for pretraining in (True, False):
+            failed = {cell.run.folder for cell in self.cells if cell.run and cell.error}
+            jobs = [job for job in pending if (job.kind == "pretrain") == pretraining]
+            for outcome in self._launch([job for job in jobs if job.run_folder not in failed]):
+                folder = outcome.job.run_folder
+                left[folder] -= 1
+                for cell in self.cells:
+                    if cell.run and cell.run.folder == folder:
+                        cell.error = cell.error or outcome.error
+                        if not left[folder]:
+                            self._record(cell)
+                yield outcome
+        for cell in self.cells:
+            if not cell.stored:
+                self._record(cell)
+        if len(self.cells) > 1:
+            self._record_sweep()
+
+    def _launch(self, jobs: list[Job]) -> Iterator[Outcome]:
+        config = self.config
+        if jobs and config.launcher.name != "local":
+            from mibench.runs.cluster import run_on_cluster
+
+            return run_on_cluster(
+                jobs, config.n_jobs, config.launcher, config.output_dir / "cluster"
+            )
+        return run_locally(jobs, config.n_jobs)
+
+    def _record(self, cell: Cell) -> None:
+        if cell.run:
+            cell.stored = StoredRun(cell.run.folder)
+            cell.stored.collate()
+            if not cell.error:
+                self.tracker.log_run(cell.stored, cell.label)
+
+    def table(self) -> pd.DataFrame:
+        """A row a cell: its overrides, mean and SD over subjects, marks, and any error."""
+        rows = []
+        for cell in self.cells:
+            row: dict[str, object] = {}
+            if len(cell.scores):
+                subjects = by_subject(cell.scores)
+                for metric in ("accuracy", "f1", "kappa"):
+                    row |= {metric: subjects[metric].mean(), f"{metric}_sd": subjects[metric].std()}
+                row["val_accuracy"] = subjects["val_accuracy"].mean()
+            run = {"run": cell.run.folder.name} if cell.run else {}
+            rows.append(row | {"marks": "; ".join(cell_marks(cell)), "error": cell.error} | run)
+        varied = pd.DataFrame([cell.varied for cell in self.cells]).fillna("")
+        return pd.concat([varied, pd.DataFrame(rows)], axis=1)
+
+    def _record_sweep(self) -> None:
+        cells = [
+            {"varied": cell.varied, "run": cell.run and cell.run.folder.name, "error": cell.error}
+            for cell in self.cells
+        ]
+        title = self.config.names.get("experiment", "sweep")
+        name = f"{title}_{digest([[cell['varied'], cell['run']] for cell in cells])}"
+        self.folder = self.config.output_dir / "sweeps" / name
+        write_json(
+            self.folder / "sweep.json", {"format": RUN_FORMAT, "title": title, "cells": cells}
+        )
+        write_csv(self.folder / "cells.csv", self.table())
+        members = [cell.stored for cell in self.cells if cell.stored and not cell.error]
+        self.tracker.log_sweep(self.folder, members)
+
+
+def cell_marks(cell: Cell) -> list[str]:
+    """The run's marks, with completeness judged by the folds that this command shows."""
+    if not cell.run:
+        return []
+    shown, planned = len(cell.run.requested), len(cell.run.study.splits)
+    return cell.run.marks + [f"incomplete: {shown} of {planned} folds"] * (shown < planned)

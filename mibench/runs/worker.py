@@ -1,0 +1,130 @@
+"""One job: train a decoder, score it, and leave its files."""
+
+import ctypes
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+from threadpoolctl import ThreadpoolController
+
+from mibench.data.trials import Trials
+from mibench.decoder import Decoder
+from mibench.errors import MibenchError
+from mibench.runs.plan import Job
+from mibench.runs.scores import score
+from mibench.runs.store import RUN_FORMAT
+from mibench.runs.study import Study, load_study, study_key
+from mibench.splits import Split
+from mibench.storage import atomic, digest, write_json
+from mibench.tables import write_csv
+from mibench.training.fold import Fitted, Task, fit_decoder
+from mibench.training.pretraining import pretraining_task
+
+_studies: dict[tuple[str, str], Study] = {}
+
+
+def do_job(job: Job) -> None:
+    started = time.perf_counter()
+    config, study = job.config, _study(job)
+    # The seed depends on the fold alone, so results are the same in any order and on any worker.
+    seed = int(digest([config.seed, job.kind, job.subject, job.fold]), 16)
+    with fold_environment(config.trainer.threads), atomic(job.folder) as draft:
+        if job.kind == "pretrain":
+            task = pretraining_task(study.pretraining, study.trials.classes, study.protocol.seed)
+            untuned = config.finetune.model_copy(update={"enabled": False})
+            fitted = fit_decoder(config.model_copy(update={"finetune": untuned}), task, seed)
+        else:
+            split = _split(job, study)
+            task = Task.from_split(study.trials, split)
+            start = Decoder.load(job.run_folder / "pretrained") if study.pretraining else None
+            fitted = fit_decoder(config, task, seed, start)
+            write_json(draft / "split.json", split.describe(study.trials))
+        origin = {"run": job.run_folder.name, "trained_for": job.label}
+        origin["simulated"] = study.trials.simulated  # type: ignore[assignment]
+        replace(fitted.decoder, provenance=fitted.decoder.provenance | origin).save(
+            draft / "decoder"
+        )
+        if fitted.history:
+            key = {"subject": job.subject, "fold": job.fold}
+            write_csv(draft / "history.csv", pd.DataFrame(key | row for row in fitted.history))
+        if job.kind == "fold":
+            _score_fold(draft, study.trials, split, fitted, config.seed, started)
+
+
+def _study(job: Job) -> Study:
+    key = study_key(job.config), job.identity
+    if key not in _studies:
+        study = load_study(job.config)
+        if study.identity != job.identity:
+            raise MibenchError("The data changed while the run was going. Start it again.")
+        _studies.clear()
+        _studies[key] = study
+    return _studies[key]
+
+
+def _split(job: Job, study: Study) -> Split:
+    if job.kind == "fold":
+        return study.splits[job.subject, job.fold]
+    return next(s for s in study.protocol.split_all(study.trials) if s.subject == job.subject)
+
+
+def _score_fold(
+    folder: Path, trials: Trials, split: Split, fitted: Fitted, seed: int, started: float
+) -> None:
+    probabilities = fitted.decoder.score_trials(np.asarray(trials.signals)[split.test])
+    if not np.isfinite(probabilities).all():
+        raise MibenchError("The model predicts NaN. Check the amplitudes with `mibench inspect`.")
+    classes, key = np.array(trials.classes), {"subject": split.subject, "fold": split.fold}
+    columns = {
+        "trial": trials.trial[split.test],
+        "label": classes[trials.labels[split.test]],
+        "predicted": classes[probabilities.argmax(axis=1)],
+    }
+    columns |= {f"p_{name}": column for name, column in zip(classes, probabilities.T, strict=True)}
+    write_csv(folder / "predictions.csv", pd.DataFrame(key | columns))
+    validation = score(trials.labels[split.validation], fitted.validation_probabilities)
+    scores = {
+        **key,
+        "seed": seed,
+        "n_test": len(split.test),
+        **score(trials.labels[split.test], probabilities),
+        "val_accuracy": validation["accuracy"],
+        "val_log_loss": validation["log_loss"],
+        "n_train": len(split.train),
+        "n_validation": len(split.validation),
+        "n_epochs": len(fitted.history),
+        "chosen": " ".join(f"{name}={value}" for name, value in fitted.chosen.items()),
+        "seconds": round(time.perf_counter() - started, 3),
+    }
+    write_json(folder / "scores.json", {"format": RUN_FORMAT, "scores": scores})
+
+
+@contextmanager
+def fold_environment(n_threads: int) -> Iterator[None]:
+    """A fixed number of threads, since sums depend on it, and no library warnings."""
+    before = torch.get_num_threads()
+    with _prepare_process().limit(limits=n_threads), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        torch.set_num_threads(n_threads)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(before)
+
+
+@cache
+def _prepare_process() -> ThreadpoolController:
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
+        # Keep freed tensors' pages, or each step faults them in anew at up to 40 % of its time.
+        trim_threshold, mmap_threshold = -1, -3
+        libc.mallopt(trim_threshold, 2**30)
+        libc.mallopt(mmap_threshold, 2**30)
+    return ThreadpoolController()
