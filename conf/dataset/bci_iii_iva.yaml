@@ -4,6 +4,8 @@ dataset:
   _target_: mibench.data.public.CompetitionIVa
   name: BNCI2003_004
   classes: [right_hand, feet]
+  test_sessions: null
+  test_runs: null
   n_subjects: 5
   n_trials: 280
   cue: -0.01  # MOABB takes MATLAB's positions, which count from 1, as they are

@@ -5,9 +5,11 @@ dataset:
   name: BNCI2014_001
   classes: [left_hand, right_hand]
   test_sessions: [1test]
+  test_runs: null
   n_subjects: 9
   n_trials: 288
   cue: 2.0
+  scale: 1.0
   folders: [MNE-bnci-data/~bci/database/001-2014]
   patterns: ["A{subject:02d}T.mat", "A{subject:02d}E.mat"]
   megabytes: 85

@@ -5,9 +5,11 @@ dataset:
   name: BNCI2014_004
   classes: [left_hand, right_hand]
   test_sessions: [3test, 4test]
+  test_runs: null
   n_subjects: 9
   n_trials: [120, 120, 160, 160, 160]
   cue: 3.0
+  scale: 1.0
   folders: [MNE-bnci-data/~bci/database/004-2014]
   patterns: ["B{subject:02d}T.mat", "B{subject:02d}E.mat"]
   megabytes: 50

@@ -5,6 +5,8 @@ dataset:
   _target_: mibench.data.public.Public
   name: Cho2017
   classes: [left_hand, right_hand]
+  test_sessions: null
+  test_runs: null
   n_subjects: 52
   n_trials: 200
   span: [-1.5, 4.5]

@@ -5,9 +5,11 @@ dataset:
   name: Schirrmeister2017
   arguments: {return_all_modalities: true}  # keeps the EOG
   classes: [left_hand, right_hand, feet, rest]
+  test_sessions: null
   test_runs: [1test]
   n_subjects: 14
   n_trials: 1040
+  scale: 1.0
   folders:
     - MNE-schirrmeister2017-data/robintibor/high-gamma-dataset/raw/master/data
     - MNE-schirrmeister2017-data  # where earlier MOABB releases put them

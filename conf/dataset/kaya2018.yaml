@@ -6,8 +6,11 @@ dataset:
   name: Kaya2018
   classes: [left_hand, right_hand]  # there is also rest
   renamed_classes: {passive: rest}
+  test_sessions: null
+  test_runs: null
   n_subjects: 7
   n_trials: 960
+  scale: 1.0
   folders: [MNE-kaya2018-data]
   patterns:
     - - CLA-SubjectA-160108-3St-LRHand.mat

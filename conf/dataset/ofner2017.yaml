@@ -6,6 +6,7 @@ dataset:
   arguments: {executed: false}
   classes: [right_elbow_flexion, right_elbow_extension, right_supination, right_pronation,
             right_hand_close, right_hand_open, rest]
+  test_sessions: null
   test_runs: [8, 9]  # the last two of ten
   n_subjects: 15
   n_trials: 420

@@ -5,9 +5,11 @@ dataset:
   name: Lee2019_MI
   arguments: {test_run: true}  # MOABB would leave out the online phase
   classes: [right_hand, left_hand]  # in the MIN2Net paper's order
+  test_sessions: null
   test_runs: [4test]  # the online phase of both days
   n_subjects: 54
   n_trials: 200
+  scale: 1.0
   folders: [MNE-lee2019-mi-data/gigadb-datasets/live/pub/10.5524/100001_101000/100542]
   patterns:
     - session1/s{subject}/sess01_subj{subject:02d}_EEG_MI.mat

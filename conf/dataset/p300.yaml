@@ -6,8 +6,10 @@ dataset:
   classes: [nontarget, target]
   renamed_classes: {NonTarget: nontarget, Target: target}
   test_sessions: [2]  # the last
+  test_runs: null
   n_subjects: 10
   n_trials: 576
+  scale: 1.0
   folders: [MNE-bnci-data/~bci/database/009-2014]
   patterns: ["A{subject:02d}S.mat"]
   megabytes: 20

@@ -5,9 +5,11 @@ dataset:
   name: PhysionetMI
   classes: [left_hand, right_hand]
   runs: [4, 8, 12]
+  test_sessions: null
   test_runs: [12]
   n_subjects: 109
   n_trials: 90  # half of them rest
+  scale: 1.0
   folders: [MNE-eegbci-data/files/eegmmidb/1.0.0]
   patterns: ["S{subject:03d}/S{subject:03d}R*.edf"]  # * is each of the runs
   megabytes: 7.8

@@ -5,9 +5,11 @@ dataset:
   name: PhysionetMI
   classes: [hands, feet]
   runs: [6, 10, 14]
+  test_sessions: null
   test_runs: [14]
   n_subjects: 109
   n_trials: 90  # half of them rest
+  scale: 1.0
   folders: [MNE-eegbci-data/files/eegmmidb/1.0.0]
   patterns: ["S{subject:03d}/S{subject:03d}R*.edf"]  # * is each of the runs
   megabytes: 7.8

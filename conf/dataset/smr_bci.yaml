@@ -4,12 +4,14 @@ dataset:
   _target_: mibench.data.public.Public
   name: BNCI2014_002
   classes: [right_hand, feet]
+  test_sessions: null
   test_runs: [5test, 6test, 7test]
   n_subjects: 14
   n_trials: 160
   cue: 3.0
   # The files name no channel. These are MIN2Net's names, which fit the three Laplacian crosses.
   ch_names: [FCC3, FCCz, FCC4, C5h, C3, C3h, C1h, Cz, C2h, C4h, C4, C6h, CCP3, CCPz, CCP4]
+  scale: 1.0
   folders: [MNE-bnci-data/~bci/database/002-2014]
   patterns: ["S{subject:02d}T.mat", "S{subject:02d}E.mat"]
   megabytes: 65

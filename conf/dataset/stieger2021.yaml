@@ -6,9 +6,12 @@ dataset:
   name: Stieger2021
   classes: [left_hand, right_hand]  # there are also hands and rest
   renamed_classes: {both_hand: hands}
+  test_sessions: null
+  test_runs: null
   n_subjects: 62
   n_trials: 450
   span: [-2.0, 3.0]  # the cue is the target's appearance
+  scale: 1.0
   folders: [MNE-Stieger2021-data]
   patterns:
     - S{subject}_Session_1.mat
