@@ -69,8 +69,18 @@ def test_transposed_conv(n_in, n_out, size, stride, n_times):
     assert conv(torch.zeros(1, n_in, n_times).double()).shape[-1] == stride * n_times
 
 
-@pytest.mark.parametrize("kind", [layers.ELU, lambda: layers.BatchNorm(3, momentum=0.3)])
-@given(n_trials=st.integers(2, 5), n_times=st.integers(1, 30))
+@pytest.mark.parametrize(
+    "kind",
+    [
+        layers.ELU,
+        layers.Square,
+        lambda: layers.BatchNorm(3, momentum=0.3),
+        lambda: layers.NormELU(3),
+        lambda: layers.NormELU(3, pool=4),
+        lambda: layers.LogVariance(2),
+    ],
+)
+@given(n_trials=st.integers(2, 5), n_times=st.integers(4, 30))
 def test_elementwise(kind, n_trials, n_times):
     assert_forms_agree(kind(), n_trials, 3, n_times)
 
@@ -96,6 +106,36 @@ def test_temporal_then_spatial(norm, depthwise, n_chans, n_filters, size, extra,
     block = first_block(n_chans, n_filters, size, padding, depthwise, bias, norm)
     n_times = size + extra if padding == "valid" else 1 + extra
     assert_forms_agree(block, 3, n_chans, n_times, input_gradient=False)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        layers.ELU,
+        lambda: layers.NormELU(8, pool=8),
+        lambda: layers.Conv(8, 4, 30, "same"),
+        lambda: first_block(8, 4, 64, "half", depthwise=True, bias=False),
+    ],
+)
+@pytest.mark.parametrize("input_gradient", [True, False])
+def test_a_batch_that_is_processed_in_chunks(make, input_gradient):
+    assert_forms_agree(nn.Sequential(make(), Gain()), 101, 8, 1001, input_gradient=input_gradient)
+
+
+class Gain(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.gain = nn.Parameter(torch.ones(1))
+
+    def forward(self, x):
+        return self.gain * x
+
+
+def test_max_pool_gives_a_tie_to_the_first():
+    pool, x = layers.MaxPool(2), torch.ones(1, 1, 4, requires_grad=True)
+    pool.min_size = 0
+    pool(x).sum().backward()
+    assert x.grad.flatten().tolist() == [1, 0, 1, 0]
 
 
 def test_spatial_conv():

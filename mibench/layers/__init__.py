@@ -5,8 +5,9 @@ All take and give (batch, channels, time).
 
 from mibench.layers.constraints import constrain, glorot, he_normal, max_norm
 from mibench.layers.convolution import Conv, MultiScale, TransposedConv
-from mibench.layers.elementwise import ELU, BatchNorm, Dropout, Log, Square
+from mibench.layers.elementwise import ELU, Dropout, Log, Square
 from mibench.layers.form import use_plain_form
+from mibench.layers.normalisation import BatchNorm, NormELU
 from mibench.layers.pooling import LogVariance, MaxPool, MeanPool
 from mibench.layers.spatiotemporal import SpatialConv, TemporalNormSpatial, TemporalSpatial
 
@@ -20,6 +21,7 @@ __all__ = [
     "MaxPool",
     "MeanPool",
     "MultiScale",
+    "NormELU",
     "SpatialConv",
     "Square",
     "TemporalNormSpatial",

@@ -1,6 +1,7 @@
 """Convolutions over time, each by the cheapest exact method for its shape."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -101,6 +102,24 @@ class MultiScale(TwoForms, nn.Module):
         return torch.cat([scale(x) for scale in self.scales], dim=1)
 
 
+class _Windows(torch.autograd.Function):
+    """(batch, maps, time) to (maps, taps, batch, time): copies delayed by each tap."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, before: int, after: int) -> Tensor:
+        ctx.zeros = after, before
+        delayed = functional.pad(x, (before, after)).unfold(2, x.shape[-1], 1)
+        return delayed.permute(1, 2, 0, 3).contiguous()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        # Each sample was used once by each tap, and those uses lie on a diagonal.
+        padded = functional.pad(grad, ctx.zeros).contiguous()
+        maps, taps, trials, _ = padded.stride()
+        uses = padded.as_strided(grad.shape, (maps, taps - 1, trials, 1), sum(ctx.zeros))
+        return uses.sum(1).transpose(0, 1), None, None
+
+
 class TransposedConv(TwoForms, nn.ConvTranspose1d):
     """A transposed convolution whose output is exactly `stride` times as long as its input."""
 
@@ -121,9 +140,8 @@ class TransposedConv(TwoForms, nn.ConvTranspose1d):
         taps = before + 1 + after
         lead = after * stride - crop
         weight = functional.pad(self.weight, (lead, taps * stride - size - lead))
-        weight = weight.unflatten(2, (taps, stride)).flip(2).permute(3, 1, 2, 0)
+        weight = weight.unflatten(2, (taps, stride)).flip(2).permute(3, 1, 0, 2)
         bias = None if self.bias is None else self.bias.repeat(stride)
-        steps = functional.pad(x.mT, (0, 0, before, after))
-        windows = torch.cat([steps[:, tap : tap + n_times] for tap in range(taps)], dim=2)
+        windows = _Windows.apply(x, before, after).view(-1, n_trials * n_times).T
         y = functional.linear(windows, weight.reshape(stride * self.out_channels, -1), bias)
         return y.view(n_trials, n_times * stride, -1).mT

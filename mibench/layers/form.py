@@ -19,6 +19,13 @@ class TwoForms:
         return self.fast and x.is_cpu and x.numel() >= self.min_size
 
 
+def chunks(n_trials: int, per_trial: int, size: int = 120_000) -> list[slice]:
+    """Slices of a batch, of about `size` values, so that several passes stay in the cache."""
+    count = min(max(round(n_trials * per_trial / size), 1), n_trials)
+    step = -(-n_trials // count)
+    return [slice(start, start + step) for start in range(0, n_trials, step)]
+
+
 def use_plain_form(module: Module) -> Module:
     """Make every layer of `module` take its plain form, and return it."""
     for layer in module.modules():

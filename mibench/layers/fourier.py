@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.fft import irfft, rfft
 
+from mibench.layers.form import chunks
+
 Padding = tuple[int, int]
 
 
@@ -56,11 +58,11 @@ def plan(n_times: int, weight: Tensor, padding: Padding) -> tuple[int, int, Kern
 
 
 def _bins_first(spectra: Tensor) -> Tensor:
-    return spectra.flatten(0, 1).T.contiguous().unflatten(1, spectra.shape[:2])
+    return spectra.permute(2, 0, 1).contiguous()
 
 
 def _bins_last(spectra: Tensor) -> Tensor:
-    return spectra.flatten(1).T.contiguous().unflatten(0, spectra.shape[1:])
+    return spectra.permute(1, 2, 0).contiguous()
 
 
 class DenseConv(torch.autograd.Function):
@@ -69,23 +71,31 @@ class DenseConv(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, pad: Padding) -> Tensor:
         n, n_out, maps = plan(x.shape[-1], weight, pad)
-        signals, filters = _bins_first(rfft(x, n)), _bins_first(maps.spectra(weight))
-        ctx.kept = signals, filters, maps, n, x.shape[-1]
-        y = irfft(_bins_last(signals @ filters.mT), n)[..., :n_out]
-        return y.contiguous() if bias is None else y + bias[:, None]
+        filters = _bins_first(maps.spectra(weight))
+        y = x.new_empty(len(x), len(weight), n_out)
+        offsets = 0 if bias is None else bias[:, None]
+        # A chunk must be large enough to pay for reading the filters.
+        pieces = chunks(len(x), max(weight.shape[:2]) * n, max(300_000, 2 * filters.numel()))
+        signals = [_bins_first(rfft(x[piece], n)) for piece in pieces]
+        for piece, part in zip(pieces, signals, strict=True):
+            torch.add(irfft(_bins_last(part @ filters.mT), n)[..., :n_out], offsets, out=y[piece])
+            part.conj_physical_()
+        ctx.kept = pieces, signals, filters.conj_physical_(), maps, n, x.shape
+        return y
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        signals, filters, maps, n, n_times = ctx.kept
-        errors = _bins_first(rfft(grad, n))
-        grad_x = grad_weight = grad_bias = None
-        if ctx.needs_input_grad[0]:
-            grad_x = irfft(_bins_last(errors @ filters.conj()), n)[..., :n_times]
-        if ctx.needs_input_grad[1]:
-            grad_weight = maps.gradient(_bins_last(errors.mT @ signals.conj()))
-        if ctx.needs_input_grad[2]:
-            grad_bias = errors[0].real.sum(0)
-        return grad_x, grad_weight, grad_bias, None
+        pieces, signals, filters, maps, n, shape = ctx.kept  # both spectra are conjugated
+        grad_x = grad.new_empty(shape) if ctx.needs_input_grad[0] else None
+        cross = None
+        for piece, part in zip(pieces, signals, strict=True):
+            errors = _bins_first(rfft(grad[piece], n))
+            cross = errors.mT @ part if cross is None else cross.baddbmm_(errors.mT, part)
+            if grad_x is not None:
+                grad_x[piece] = irfft(_bins_last(errors @ filters), n)[..., : shape[-1]]
+        assert cross is not None
+        grad_bias = grad.sum((0, 2)) if ctx.needs_input_grad[2] else None
+        return grad_x, maps.gradient(_bins_last(cross)), grad_bias, None
 
 
 class DepthwiseFilter(torch.autograd.Function):
@@ -118,20 +128,26 @@ class MixAndFilter(torch.autograd.Function):
         ctx: Any, spectra: Tensor, mixing: Tensor, weight: Tensor, bias: Tensor, layout: Any
     ) -> Tensor:
         n, n_out, maps = layout
-        parts = torch.view_as_real(spectra).flatten(2)
-        mixed = torch.bmm(mixing.expand(len(parts), -1, -1), parts)
-        mixed = torch.view_as_complex(mixed.unflatten(2, (-1, 2)))
-        filters = maps.spectra(weight)
-        ctx.kept = parts, mixed, filters, maps, n
-        return irfft(mixed * filters, n)[..., :n_out] + bias[:, None]
+        parts, filters = torch.view_as_real(spectra).flatten(2), maps.spectra(weight)
+        y = parts.new_empty(len(parts), len(mixing), n_out)
+        pieces, mixtures = chunks(len(parts), len(mixing) * n), []
+        for piece in pieces:
+            mixed = torch.bmm(mixing.expand(len(parts[piece]), -1, -1), parts[piece])
+            mixed = torch.view_as_complex(mixed.unflatten(2, (-1, 2)))
+            torch.add(irfft(mixed * filters, n)[..., :n_out], bias[:, None], out=y[piece])
+            mixtures.append(mixed.conj_physical_())
+        ctx.kept = pieces, parts, mixtures, filters, maps, n
+        return y
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        parts, mixed, filters, maps, n = ctx.kept
-        errors = rfft(grad, n)
-        grad_bias = errors[..., 0].real.sum(0)
-        grad_weight = maps.gradient((errors * mixed.conj()).sum(0))
-        weights = filters.conj() * (2 / n)
-        weights[:, [0, -1]] /= 2
-        grad_mixed = torch.view_as_real(errors.mul_(weights)).flatten(2)
-        return None, torch.bmm(grad_mixed, parts.mT).sum(0), grad_weight, grad_bias, None
+        pieces, parts, mixtures, filters, maps, n = ctx.kept
+        adjoint = filters.conj() * (2 / n)
+        adjoint[:, [0, -1]] /= 2
+        cross, grad_mixing = torch.zeros_like(filters), grad.new_zeros(len(filters), parts.shape[1])
+        for piece, mixed in zip(pieces, mixtures, strict=True):
+            errors = rfft(grad[piece], n)
+            cross += torch.view_as_complex(torch.view_as_real(errors * mixed).sum(0))
+            grad_mixed = torch.view_as_real(errors.mul_(adjoint)).flatten(2)
+            grad_mixing += torch.bmm(grad_mixed, parts[piece].mT).sum(0)
+        return None, grad_mixing, maps.gradient(cross), grad.sum((0, 2)), None

@@ -1,7 +1,7 @@
 """Pooling over time. A tail that fills no window is left out, as in `torch.nn`."""
 
 import math
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any
 
 import torch
@@ -18,20 +18,50 @@ def _windows(n_out: int, size: int, stride: int, dtype: torch.dtype) -> Tensor:
     return ((offsets >= 0) & (offsets < size)).to(dtype) / size
 
 
-class _BlockMean(torch.autograd.Function):
-    """Means of adjacent blocks as matrix products, several times faster than `avg_pool1d`."""
+def block_means(x: Tensor, size: int) -> Tensor:
+    """Means of adjacent blocks as a matrix product, several times faster than `avg_pool1d`."""
+    return (x.reshape(-1, size) @ _windows(1, size, size, x.dtype)[0]).view(*x.shape[:-1], -1)
 
+
+def spread_over_blocks(grad: Tensor, size: int) -> Tensor:
+    """The gradient of `block_means`."""
+    together = math.gcd(grad.numel(), 8 if size < 4 else 4)
+    spread = grad.reshape(-1, together) @ _windows(together, size, size, grad.dtype)
+    return spread.view(*grad.shape[:-1], -1)
+
+
+class _BlockMean(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, size: int) -> Tensor:
         ctx.size = size
-        means = x.reshape(-1, size) @ _windows(1, size, size, x.dtype)[0]
-        return means.view(*x.shape[:-1], -1)
+        return block_means(x, size)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        together = math.gcd(grad.numel(), 8 if ctx.size < 4 else 4)
-        spread = grad.reshape(-1, together) @ _windows(together, ctx.size, ctx.size, grad.dtype)
-        return spread.view(*grad.shape[:-1], -1), None
+        return spread_over_blocks(grad, ctx.size), None
+
+
+class _BlockMax(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, size: int) -> Tensor:
+        phases = [phase.contiguous() for phase in _phases(x, size)]
+        peak, ctx.shape, ctx.winners = reduce(torch.maximum, phases), x.shape, []
+        unclaimed = torch.ones_like(peak)
+        for phase in phases:  # a tie goes to the first, as in max_pool1d
+            ctx.winners.append(torch.eq(phase, peak, out=torch.empty_like(peak)).mul_(unclaimed))
+            unclaimed -= ctx.winners[-1]
+        return peak
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        grad_x = grad.new_zeros(ctx.shape)
+        for phase, winner in zip(_phases(grad_x, len(ctx.winners)), ctx.winners, strict=True):
+            phase.copy_(grad * winner)
+        return grad_x, None
+
+
+def _phases(x: Tensor, size: int) -> list[Tensor]:
+    return [x[..., phase : x.shape[-1] // size * size : size] for phase in range(size)]
 
 
 class MeanPool(TwoForms, nn.Module):
@@ -42,6 +72,8 @@ class MeanPool(TwoForms, nn.Module):
         self.size, self.stride = size, stride or size
 
     def forward(self, x: Tensor) -> Tensor:
+        if self.size == self.stride == 1:
+            return x
         n_out = (x.shape[-1] - self.size) // self.stride + 1
         if not self.takes_fast_form(x) or n_out < 1:
             return functional.avg_pool1d(x, self.size, self.stride)
@@ -61,14 +93,23 @@ class MaxPool(TwoForms, nn.Module):
         self.size = size
 
     def forward(self, x: Tensor) -> Tensor:
-        if not self.takes_fast_form(x):
-            return functional.max_pool1d(x, self.size)
-        # Only the channels-last kernel is vectorised.
-        image = x[:, :, None].contiguous(memory_format=torch.channels_last)
-        return functional.max_pool2d(image, (1, self.size))[:, :, 0].contiguous()
+        if self.takes_fast_form(x) and x.shape[-1] >= self.size:
+            return _BlockMax.apply(x, self.size)
+        return functional.max_pool1d(x, self.size)
 
 
-class LogVariance(nn.Module):
+class _Variance(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        ctx.centred = x - x.sum(-1, keepdim=True) / x.shape[-1]
+        return torch.linalg.vector_norm(ctx.centred, dim=-1).square_() / (x.shape[-1] - 1)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return ctx.centred * (grad[..., None] * (2 / (ctx.centred.shape[-1] - 1)))
+
+
+class LogVariance(TwoForms, nn.Module):
     """The log of the unbiased variance in each of `n_windows` equal windows."""
 
     def __init__(self, n_windows: int) -> None:
@@ -80,5 +121,5 @@ class LogVariance(nn.Module):
         if length * self.n_windows < x.shape[-1]:
             x = x[..., : length * self.n_windows]
         windows = x.unflatten(-1, (self.n_windows, length))
-        centred = windows - windows.sum(-1, keepdim=True) / length
-        return ((centred * centred).sum(-1) / (length - 1)).clamp(1e-6, 1e6).log()
+        variance = _Variance.apply(windows) if self.takes_fast_form(x) else windows.var(-1)
+        return variance.clamp(1e-6, 1e6).log()

@@ -8,10 +8,10 @@ from torch import Tensor, nn
 from torch.fft import rfft
 
 from mibench.layers.convolution import Conv, MultiScale, convolve
-from mibench.layers.elementwise import BatchNorm
 from mibench.layers.form import TwoForms
 from mibench.layers.fourier import MixAndFilter, fft_length, kernels
 from mibench.layers.moments import window_moments
+from mibench.layers.normalisation import BatchNorm
 
 
 class SpatialConv(TwoForms, nn.Conv2d):

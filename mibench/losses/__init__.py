@@ -1,1 +1,1 @@
-"""Metric losses, and the rules that weight a model's several losses."""
+"""Losses, and the rules that weight a model's several losses."""

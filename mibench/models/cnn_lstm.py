@@ -4,7 +4,7 @@ import torch
 from pydantic import PositiveInt
 from torch import Tensor, nn
 
-from mibench.layers import ELU, BatchNorm, Conv, Dropout, MeanPool, SpatialConv, TemporalSpatial
+from mibench.layers import BatchNorm, Conv, Dropout, MeanPool, NormELU, SpatialConv, TemporalSpatial
 from mibench.models.base import Network
 from mibench.models.build import Rate
 
@@ -25,8 +25,7 @@ class CNNLSTM(Network):
         super().__init__()
         self.base = nn.Sequential(
             TemporalSpatial(Conv(1, n_filters, 25), SpatialConv(n_filters, n_filters, n_chans)),
-            BatchNorm(n_filters),
-            ELU(),
+            NormELU(n_filters),
             MeanPool(75, 15),
             nn.Flatten(),
         )

@@ -3,7 +3,7 @@
 from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
-from mibench.layers import ELU, BatchNorm, Conv, Dropout, he_normal, max_norm
+from mibench.layers import ELU, Conv, Dropout, NormELU, he_normal, max_norm
 from mibench.models.base import Network
 from mibench.models.build import Rate
 from mibench.models.eegnet import EEGNet
@@ -15,7 +15,7 @@ class CausalBlock(nn.Module):
         self.body = nn.Sequential()
         for n_maps in (n_in, n_out):
             conv = he_normal(Conv(n_maps, n_out, 4, "causal", dilation=dilation))
-            self.body.extend([conv, BatchNorm(n_out), ELU(), Dropout(dropout)])
+            self.body.extend([conv, NormELU(n_out), Dropout(dropout)])
         self.shortcut = nn.Identity() if n_in == n_out else Conv(n_in, n_out, 1)
         self.elu = ELU()
 

@@ -1,17 +1,15 @@
 """EEGNet. The defaults are the multi-branch paper's; `conf/model/eegnet.yaml` has MIN2Net's."""
 
-from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import PositiveFloat, PositiveInt
 from torch import nn
 
 from mibench.layers import (
-    ELU,
     BatchNorm,
     Conv,
     Dropout,
-    MeanPool,
+    NormELU,
     SpatialConv,
     TemporalNormSpatial,
     glorot,
@@ -42,24 +40,20 @@ class EEGNet(Network):
         super().__init__()
         f1 = max(round(f1 * width), 1)
         self.n_maps = f2 = f1 * depth
-        norm = partial(BatchNorm, eps=1e-3, momentum=momentum)
+        norm: dict[str, Any] = {"eps": 1e-3, "momentum": momentum}
         self.base = nn.Sequential(
             TemporalNormSpatial(
                 Conv(1, f1, kernels[0], padding, bias=False),
-                norm(f1),
+                BatchNorm(f1, **norm),
                 max_norm(SpatialConv(f1, f2, n_chans, groups=f1), 1),
             ),
-            norm(f2),
-            ELU(),
-            MeanPool(pools[0]),
+            NormELU(f2, pools[0], **norm),
         )
         self.top: nn.Sequential = nn.Sequential(
             Dropout(dropout),
             Conv(f2, f2, kernels[1], padding, bias=False, groups=f2),
             Conv(f2, f2, 1, bias=False),
-            norm(f2),
-            ELU(),
-            MeanPool(pools[1]),
+            NormELU(f2, pools[1], **norm),
             Dropout(dropout),
             nn.Flatten(),
         )

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from mibench.data.channels import hemispheres
 from mibench.errors import MibenchError
-from mibench.layers import ELU, BatchNorm, Conv, Dropout, MeanPool, MultiScale, glorot, he_normal
+from mibench.layers import Conv, Dropout, MeanPool, MultiScale, NormELU, glorot, he_normal
 from mibench.models.base import Network
 from mibench.models.build import Rate
 
@@ -76,7 +76,7 @@ class EEGSym(Network):
 
         def unit(conv: nn.Module, n_maps: int, grouped: bool = False) -> nn.Module:
             conv = glorot(conv) if grouped else he_normal(conv)
-            after = BatchNorm(n_maps, eps=1e-3, momentum=0.01), ELU(), Dropout(dropout)
+            after = NormELU(n_maps, eps=1e-3, momentum=0.01), Dropout(dropout)
             if isinstance(conv, AcrossElectrodes):
                 return nn.Sequential(conv, AlongTime(*after))
             return AlongTime(conv, *after)

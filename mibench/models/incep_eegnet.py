@@ -5,11 +5,11 @@ from pydantic import PositiveInt
 from torch import Tensor, nn
 
 from mibench.layers import (
-    ELU,
     BatchNorm,
     Conv,
     Dropout,
     MeanPool,
+    NormELU,
     SpatialConv,
     TemporalNormSpatial,
     max_norm,
@@ -47,18 +47,14 @@ class IncepEEGNet(Network):
                 BatchNorm(f1),
                 max_norm(SpatialConv(f1, n_maps, n_chans, groups=f1), 1),
             ),
-            BatchNorm(n_maps),
-            ELU(),
-            MeanPool(2),
+            NormELU(n_maps, pool=2),
             Dropout(dropout),
         )
         self.top = nn.Sequential(
             Inception(n_maps, f1),
-            BatchNorm(n_maps),
-            ELU(),
+            NormELU(n_maps),
             Conv(n_maps, n_maps, 5, "same"),
-            BatchNorm(n_maps),
-            ELU(),
+            NormELU(n_maps),
             Dropout(dropout),
             nn.AdaptiveAvgPool1d(1),
             nn.Flatten(),

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from mibench.errors import MibenchError
 from mibench.layers import ELU, BatchNorm, Conv, MeanPool, TransposedConv, glorot, max_norm
 from mibench.losses.metric import normalised_triplet, semi_hard_triplet
+from mibench.losses.reconstruction import mean_square
 from mibench.models.base import Batch, Network
 
 LatentSize = PositiveInt | Literal["channels"] | None
@@ -59,8 +60,8 @@ class _MultiTaskAutoencoder(Network):
             losses["metric"] = self.triplet(latent, batch.labels)
         if "reconstruction" in wanted:
             decoded = self.decoder(latent)
-            error = decoded - batch.inputs[..., : decoded.shape[-1]]
-            losses["reconstruction"] = (error * error).sum() / error.numel()
+            target = batch.inputs[..., : decoded.shape[-1]]
+            losses["reconstruction"] = mean_square(decoded - target)
         return logits, losses
 
 

@@ -6,7 +6,7 @@ from pydantic import PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional
 
-from mibench.layers import ELU, BatchNorm, Conv, SpatialConv, TemporalSpatial, he_normal
+from mibench.layers import ELU, BatchNorm, Conv, NormELU, SpatialConv, TemporalSpatial, he_normal
 from mibench.models.base import Network
 
 
@@ -15,8 +15,7 @@ class ResidualBlock(nn.Module):
         super().__init__()
         self.body = nn.Sequential(
             Conv(n_in, n_out, 3, "same", dilation=dilation),
-            BatchNorm(n_out, eps=1e-4),
-            ELU(),
+            NormELU(n_out, eps=1e-4),
             Conv(n_out, n_out, 3, "same", dilation=dilation),
             BatchNorm(n_out, eps=1e-4),
         )
@@ -41,8 +40,7 @@ class ResNet(Network):
             TemporalSpatial(
                 Conv(1, n_filters, 3, "same"), SpatialConv(n_filters, n_filters, n_chans)
             ),
-            BatchNorm(n_filters),
-            ELU(),
+            NormELU(n_filters),
             *blocks[:-1],
         )
         self.top = nn.Sequential(blocks[-1], nn.AdaptiveAvgPool1d(1), nn.Flatten())

@@ -1,6 +1,7 @@
 """One job: train a decoder, score it, and leave its files."""
 
 import ctypes
+import gc
 import sys
 import time
 import warnings
@@ -127,4 +128,5 @@ def _prepare_process() -> ThreadpoolController:
         trim_threshold, mmap_threshold = -1, -3
         libc.mallopt(trim_threshold, 2**30)
         libc.mallopt(mmap_threshold, 2**30)
+    gc.freeze()  # or every full collection walks all of PyTorch's objects
     return ThreadpoolController()
