@@ -1,0 +1,110 @@
+"""The papers' figures, and the check that a run may stand beside one. See `papers/README.md`."""
+
+import csv
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+from mibench.report.results import Result
+from mibench.report.settings import Settings, differing, flat_settings, spelt_out
+
+Record = dict[str, str]
+PAPERS = {
+    "min2net": 'the MIN2Net paper ("MIN2Net: End-to-End Multi-Task Learning for '
+    'Subject-Independent Motor Imagery EEG Classification")',
+    "alphagrad": 'the AlphaGrad paper ("AlphaGrad: Normalized Gradient Descent for Adaptive '
+    'Multi-loss Functions in EEG-based Motor Imagery Classification")',
+    "wmb": "the WMB paper (Wang, Jiang, Gan and Wang)",
+}
+CHOSEN_ON_TEST = {
+    "settings": "† Chosen on test data: the MIN2Net paper's loss weights, margin and latent size "
+    "appear to be picked from its tables of test scores.",
+    "epoch": "† Chosen on test data: the WMB paper's code keeps the epoch with the best test "
+    "accuracy, and its baselines presumably do too. Ours are chosen on validation data.",
+}
+# Trials in the whole public set, so that a partial copy is not taken for it.
+N_TRIALS = {
+    "bci_iv_2a": 9 * 288,
+    "bci_iv_2a_4class": 9 * 576,
+    "smr_bci": 14 * 160,
+    "openbmi": 54 * 400,
+    "openbmi_3class": 54 * 600,
+}
+
+
+@dataclass(frozen=True)
+class Published:
+    """Scores in percent; NaN where the paper gives none."""
+
+    accuracy: float
+    accuracy_sd: float
+    f1: float
+    f1_sd: float
+    kappa: float
+    chosen_on_test: bool
+    notes: list[str]  # the source, and what a reader must know of it
+
+
+@cache
+def records(name: str) -> list[Record]:
+    path = Path(__file__).with_name("papers") / f"{name}.csv"
+    return list(csv.DictReader(path.read_text("utf-8").splitlines()))
+
+
+@cache
+def _composed(*overrides: str) -> Settings:
+    from mibench.config import load_config
+
+    return flat_settings(load_config(overrides))
+
+
+def paper_settings(record: Record) -> Settings:
+    """The configuration behind a published figure."""
+    groups = [group for group in ("model", "recipe", "dataset", "protocol") if group in record]
+    # Composing is slow, and no other setting follows from the numbers that a table varies.
+    changes = (change.split("=") for change in record["settings"].split())
+    composed = _composed(*(f"{group}={record[group]}" for group in groups))
+    return composed | {key: float(value) for key, value in changes}
+
+
+def published_score(result: Result) -> Published | str:
+    """The paper's figure for exactly this experiment, or in a few words why there is none."""
+    if result.picked:
+        return "not in the papers"
+    info, candidates = result.runs[0].info, records("scores")
+    if "simulated data" in result.marks:
+        return "simulated data"
+    for group in ("dataset", "model", "protocol"):
+        candidates = [each for each in candidates if each[group] == result.name(group)]
+        if not candidates:
+            return f"none for this {group}"
+    if obstacle := candidates[0]["obstacle"]:
+        return obstacle
+    if (n_subjects := len(info["folds"])) != (due := result.settings.get("dataset.n_subjects")):
+        return f"{n_subjects} of {due} subjects"
+    if any(mark.startswith("incomplete") for mark in result.marks):
+        return "run incomplete"
+
+    size = len(info["ch_names"]), len(info["classes"])
+    ours = spelt_out(result.settings, *size)
+    gaps = [differing(ours, spelt_out(paper_settings(each), *size)) for each in candidates]
+    gap, record = min(zip(gaps, candidates, strict=True), key=lambda pair: len(pair[0]))
+    if gap:
+        return f"other {', '.join(gap[:2])}" + f" and {len(gap) - 2} more" * (len(gap) > 2)
+    if (n_trials := sum(info["class_counts"])) != (
+        due := N_TRIALS.get(record["dataset"], n_trials)
+    ):
+        return f"{n_trials} trials, not {due}"
+    notes = [
+        f"Published: {record['table']} of {PAPERS[record['paper']]}.",
+        "That paper averages over subjects and folds, so its SD may not be comparable."
+        * (record["paper"] == "min2net"),
+        CHOSEN_ON_TEST.get(record["chosen_on_test"], ""),
+        record["note"],
+    ]
+    scores = ("accuracy", "accuracy_sd", "f1", "f1_sd", "kappa")
+    return Published(
+        **{name: float(record[name] or "nan") for name in scores},
+        chosen_on_test=bool(record["chosen_on_test"]),
+        notes=list(filter(None, notes)),
+    )

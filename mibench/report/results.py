@@ -1,0 +1,210 @@
+"""A method's scores on one study, with its seeds averaged within each subject."""
+
+import csv
+from collections import Counter
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar
+
+import pandas as pd
+
+from mibench.report.settings import Settings, differing, flat_settings
+from mibench.runs.store import METRICS, FoldKey, StoredRun
+from mibench.settings import Config
+from mibench.storage import digest
+
+Item = TypeVar("Item")
+TestTrials = frozenset[tuple[str, str]]  # each trial's number and class
+VALIDATION = ["val_accuracy", "val_log_loss"]
+
+_test_trials: dict[tuple[str, FoldKey], TestTrials] = {}
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    label: str
+    runs: list[StoredRun]  # one a seed; for a pick, those of every cell that it could pick
+    scores: pd.DataFrame  # a row a fold and seed
+    marks: list[str]
+    picked: bool = False  # put together from a sweep's cells by validation
+
+    @classmethod
+    def of(
+        cls, label: str, runs: list[StoredRun], folds: Collection[FoldKey] | None = None
+    ) -> "Result":
+        """The scores of runs that differ in their seed alone, on `folds` or all finished ones."""
+        tables, marks = [], []
+        for run in runs:
+            shown = [folds is None or key in folds for key in run.finished]
+            tables.append(run.scores if all(shown) else run.scores[shown])
+            partial = f"incomplete: {sum(shown)} of {len(run.planned)} folds"
+            marks += run.marks if all(shown) else [*run.info["marks"], partial]
+        return cls(label, runs, pd.concat(tables, ignore_index=True), list(dict.fromkeys(marks)))
+
+    @property
+    def config(self) -> Config:
+        return self.runs[0].config
+
+    def name(self, group: str) -> str:
+        """The option taken from a config group, such as "eegnet" for "model"."""
+        return self.config.names.get(group, group)
+
+    @cached_property
+    def settings(self) -> Settings:
+        return flat_settings(self.config)
+
+    @cached_property
+    def subjects(self) -> pd.DataFrame:
+        """Fractions, a row a subject: the mean over its folds of the mean over seeds."""
+        columns = self.scores[[*METRICS, *VALIDATION]].astype(float)
+        folds = columns.groupby([self.scores["subject"], self.scores["fold"]], sort=False).mean()
+        means = folds.groupby(level="subject", sort=False).mean()
+        return means.loc[[name for name in self.runs[0].info["folds"] if name in means.index]]
+
+    @property
+    def accuracy(self) -> pd.Series:
+        """Percent, by subject."""
+        return 100 * self.subjects["accuracy"]
+
+    @cached_property
+    def folds(self) -> list[FoldKey]:
+        return list(dict.fromkeys(zip(self.scores["subject"], self.scores["fold"], strict=True)))
+
+    @cached_property
+    def splits(self) -> str:
+        """Equal for results that train, validate and test on the same trials."""
+        return digest([self.runs[0].info["origins"], self.config.protocol, self.tested])
+
+    @cached_property
+    def fold_trials(self) -> dict[FoldKey, TestTrials]:
+        # The splits follow from the trials and the protocol, so one run of a study stands for all.
+        study = digest([self.runs[0].info["identity"], self.config.protocol])
+        for key in self.folds:
+            if (study, key) not in _test_trials:
+                run = next(run for run in self.runs if key in run.finished)
+                path = run.fold_folder(*key) / "predictions.csv"
+                with path.open(encoding="utf-8", newline="") as file:
+                    rows = csv.DictReader(file)
+                    _test_trials[study, key] = frozenset((r["trial"], r["label"]) for r in rows)
+        return {key: _test_trials[study, key] for key in self.folds}
+
+    @cached_property
+    def trials(self) -> dict[str, TestTrials]:
+        """Each subject's distinct test trials."""
+        trials: dict[str, TestTrials] = dict.fromkeys(self.subjects.index, frozenset())
+        for (subject, _), members in self.fold_trials.items():
+            trials[subject] |= members
+        return trials
+
+    @cached_property
+    def tested(self) -> tuple[tuple[str, str, int], ...]:
+        """Equal, within one process, for results that share their test trials."""
+        origins = self.runs[0].info["origins"]
+        return tuple(sorted((name, origins[name], hash(own)) for name, own in self.trials.items()))
+
+    @cached_property
+    def chance(self) -> pd.Series:
+        """Percent, by subject: the least accuracy that is significantly above guessing."""
+        from mibench.report.statistics import chance_bound
+
+        cases = {
+            subject: (len(own), max(Counter(label for _, label in own).values()) / len(own))
+            for subject, own in self.trials.items()
+        }
+        bounds = {case: 100 * chance_bound(*case) for case in set(cases.values())}
+        return pd.Series({subject: bounds[case] for subject, case in cases.items()})
+
+
+def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
+    """`items` by `key`, in the order of first appearance."""
+    groups: dict[Hashable, list[Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return list(groups.values())
+
+
+def gather(runs: Iterable[StoredRun]) -> list[Result]:
+    """A result for each method and study, labelled by what sets it apart from its namesakes."""
+
+    def method(run: StoredRun) -> str:
+        return digest([flat_settings(run.config), run.info["identity"]])
+
+    results = []
+    for alike in grouped(runs, method):
+        # Two runs of one seed (edited model code, say) are not replicates.
+        distinct = len({run.config.seed for run in alike}) == len(alike)
+        results += [Result.of("", each) for each in ([alike] if distinct else [[r] for r in alike])]
+    groups = grouped(results, lambda r: tuple(map(r.name, ("model", "dataset", "protocol"))))
+    return [result for namesakes in groups for result in _labelled(namesakes)]
+
+
+def _labelled(namesakes: list[Result]) -> list[Result]:
+    keys = dict.fromkeys(k for r in namesakes for k in differing(namesakes[0].settings, r.settings))
+    # A setting is named only where it is not the usual one.
+    usual = {key: Counter(_shown(r, key) for r in namesakes).most_common()[0] for key in keys}
+    labels = []
+    for result in namesakes:
+        odd = [
+            f"{short_key(key)}={_shown(result, key)}"
+            for key, (value, count) in usual.items()
+            if len(keys) <= 3 or _shown(result, key) != value or count <= len(namesakes) / 2
+        ]
+        labels.append(" ".join([result.name("model"), *odd[:4], *["…"] * (len(odd) > 4)]))
+    return sorted(
+        (
+            replace(result, label=label + f" ({result.runs[0].name[-6:]})" * ambiguous)
+            for result, label in zip(namesakes, labels, strict=True)
+            for ambiguous in [labels.count(label) > 1 or label.endswith("…")]
+        ),
+        key=lambda result: result.label,
+    )
+
+
+def _shown(result: Result, key: str) -> str:
+    value = result.settings.get(key)
+    text = "null" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
+    return text if len(text) <= 24 else text[:23] + "…"
+
+
+def short_key(key: str) -> str:
+    """`loss.beta1` as β1, `model.margin` as margin."""
+    return key.replace("loss.beta", "β").removeprefix("model.")
+
+
+def pick_on_validation(label: str, results: Sequence[Result]) -> Result:
+    """For each subject, the test scores of the result with the best validation accuracy.
+
+    `results` share their splits. Only folds with the same test trials pool their validation
+    scores: any other fold, of this subject or another, may have validated on those test trials.
+    """
+    units = grouped(results[0].folds, lambda key: (key[0], results[0].fold_trials[key]))
+    unit_of = {key: number for number, keys in enumerate(units) for key in keys}
+    rows = pd.concat([r.scores.assign(cell=i) for i, r in enumerate(results)], ignore_index=True)
+    rows["unit"] = [unit_of[key] for key in zip(rows["subject"], rows["fold"], strict=True)]
+    merit = rows.groupby(["unit", "cell"], as_index=False)[VALIDATION].mean().round(10)
+    ranked = merit.sort_values([*VALIDATION, "cell"], ascending=[False, True, True])
+    scores = rows.merge(ranked.drop_duplicates("unit")[["unit", "cell"]])
+    marks = list(dict.fromkeys(mark for result in results for mark in result.marks))
+    return Result(label, [run for r in results for run in r.runs], scores, marks, picked=True)
+
+
+def choose_reference(results: Sequence[Result], wanted: str | None = None) -> Result:
+    """What the others are tested against: `wanted`, a paper's own method, or the first.
+
+    Scores play no part, since a test against the observed winner would overstate its lead.
+    """
+
+    def rank(result: Result) -> list[bool]:
+        model, settings = result.name("model"), result.settings
+        named = wanted in (result.label, *(run.name for run in result.runs if not result.picked))
+        return [
+            named,
+            wanted == model,
+            model == "wmb" and settings["model.weighted"] and not settings["model.keep"],
+            model == "wmb" and settings["model.backbone"] == "eegnet",
+            settings["loss.rule"] == "alphagrad",
+            model in ("eegsym", "sfcnn", "min2net") and all(result.config.loss.weights.values()),
+        ]
+
+    return max(results, key=rank)

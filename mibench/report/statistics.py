@@ -1,0 +1,83 @@
+"""Statistics over subjects. Every array holds one value a subject, never one a fold."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+ALPHA = 0.05
+
+
+def mean_sd(values: ArrayLike) -> tuple[float, float]:
+    """The mean and the sample SD, which is NaN for one subject. Any NaN makes both NaN."""
+    array = np.asarray(values, dtype=float)
+    return float(array.mean()), float(array.std(ddof=1)) if len(array) > 1 else np.nan
+
+
+def confidence_interval(values: ArrayLike) -> tuple[float, float]:
+    """Student's 95 % interval of the mean; NaN for one subject."""
+    from scipy import stats
+
+    mean, sd = mean_sd(values)
+    n = np.size(values)
+    half = float(stats.t.ppf(1 - ALPHA / 2, n - 1) * sd / np.sqrt(n))
+    return mean - half, mean + half
+
+
+def chance_bound(n_trials: int, majority_share: float) -> float:
+    """The least accuracy that beats naming the commonest class, by a one-sided binomial test.
+
+    NaN if no accuracy on so few trials does.
+    """
+    from scipy import stats
+
+    n_right = stats.binom.isf(ALPHA, n_trials, majority_share) + 1
+    return float(n_right / n_trials) if n_right <= n_trials else np.nan
+
+
+@dataclass(frozen=True)
+class Paired:
+    """One method against another on the same subjects. Positive values favour the first."""
+
+    difference: float
+    interval: tuple[float, float]
+    p: float  # Wilcoxon's signed-rank test, two-sided
+    p_greater: float  # one-sided
+    rank_biserial: float
+    cohen_dz: float
+    n_better: int
+    n_worse: int
+
+
+def compare(first: ArrayLike, second: ArrayLike) -> Paired:
+    """Subjects who score alike are left out of the ranks, as Wilcoxon prescribed."""
+    from scipy import stats
+
+    # Rounding error must not break ties, nor turn a draw into a win.
+    differences = np.round(np.subtract(first, second, dtype=float), 10)
+    unequal = differences[differences != 0]
+    ranks = stats.rankdata(np.abs(unequal))
+    p, p_greater = (
+        float(stats.wilcoxon(unequal, alternative=side).pvalue) if len(unequal) else 1.0
+        for side in ("two-sided", "greater")
+    )
+    mean, sd = mean_sd(differences)
+    return Paired(
+        difference=mean,
+        interval=confidence_interval(differences),
+        p=p,
+        p_greater=p_greater,
+        rank_biserial=float(ranks @ np.sign(unequal) / ranks.sum()) if len(unequal) else 0.0,
+        cohen_dz=mean / sd if sd > 1e-9 else np.nan,
+        n_better=int((unequal > 0).sum()),
+        n_worse=int((unequal < 0).sum()),
+    )
+
+
+def holm(p_values: ArrayLike) -> np.ndarray:
+    """Holm's step-down adjustment of one family of tests, in the given order."""
+    p = np.asarray(p_values, dtype=float)
+    order = np.argsort(p, kind="stable")
+    adjusted = np.empty_like(p)
+    adjusted[order] = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1))
+    return adjusted.clip(max=1)

@@ -1,0 +1,154 @@
+"""A stored sweep, cut into blocks of cells that belong in one table."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from mibench.report.forms import file_name
+from mibench.report.results import Result, grouped, pick_on_validation, short_key
+from mibench.runs.store import RUN_FORMAT, StoredRun
+from mibench.storage import digest, read_json
+
+Varied = dict[str, str]
+TITLES = {
+    "sweep": "Sweep",
+    "min2net_latent": "MIN2Net by latent size",
+    "min2net_beta_grid": "MIN2Net by loss weights",
+    "min2net_margin": "MIN2Net by triplet margin",
+    "min2net_baselines": "MIN2Net, its ablations and baselines",
+    "alphagrad": "Rules that weight the losses",
+    "eegsym": "EEGSym and baselines",
+    "wmb": "WMB and baselines",
+    "wmb_structure": "Multi-branch structures",
+    "wmb_pruning": "WMB by width and kept branches",
+    "sfcnn": "The spatial-frequency CNN and baselines",
+}
+# These choose what is computed, or repeat it; they make no other method.
+NOT_SETTINGS = ("seed", "folds", "test_subjects", "n_jobs")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One setting of a sweep, over its seeds. It has no result if they all failed."""
+
+    varied: Varied
+    result: Result | None
+    error: str = ""
+
+
+@dataclass(frozen=True)
+class Block:
+    name: str
+    title: str
+    entries: list[Entry]
+
+    @property
+    def keys(self) -> list[str]:
+        return list(dict.fromkeys(key for entry in self.entries for key in entry.varied))
+
+    @property
+    def short_keys(self) -> list[str]:
+        return [short_key(key) for key in self.keys]
+
+    @cached_property
+    def results(self) -> list[Result]:
+        """The distinct results; two cells may come to the same run."""
+        results = [entry.result for entry in self.entries if entry.result]
+        return [same[0] for same in grouped(results, lambda result: result.runs[0].name)]
+
+    @property
+    def is_grid(self) -> bool:
+        """Whether it tunes one method, as opposed to comparing several."""
+        return not {"model", "loss", "recipe", "protocol", "dataset"} & set(self.keys)
+
+    @cached_property
+    def pick(self) -> Result | None:
+        """The honest counterpart of the best cell, if the cells share their splits."""
+        if len(self.results) < 2 or len({(r.splits, *r.folds) for r in self.results}) > 1:
+            return None
+        return pick_on_validation("Picked on validation", self.results)
+
+
+def read_sweep(folder: Path, known: dict[str, StoredRun] | None = None) -> list[Block]:
+    """The blocks of `<output_dir>/sweeps/<name>`. `known` holds runs that are already read."""
+    sweep = read_json(folder / "sweep.json", RUN_FORMAT)
+    runs = {}
+    for name in {cell["run"] for cell in sweep["cells"] if cell["run"] and not cell["error"]}:
+        run_folder = folder.parents[1] / "runs" / name
+        if (run_folder / "run.json").exists():
+            run = (known or {}).get(name) or StoredRun(run_folder)
+            runs |= {name: run} if run.finished else {}
+    cells = sweep["cells"]
+    for cell in cells:
+        cell["varied"] = {k: v for k, v in cell["varied"].items() if k not in NOT_SETTINGS}
+    parts = _split(cells)
+    blocks = []
+    for number, part in enumerate(parts, start=1):
+        entries = _entries(part, runs)
+        results = [entry.result for entry in entries if entry.result]
+        shared = [{r.name(group) for r in results} for group in ("dataset", "protocol")]
+        place = [names.pop() for names in shared if len(names) == 1]
+        fixed = {k: v for k, v in part[0]["varied"].items() if k not in entries[0].varied}
+        place += [f"{k}={v}" for k, v in fixed.items() if v not in place and len(parts) > 1]
+        title = TITLES.get(sweep["title"], sweep["title"]) + ": " * bool(place) + ", ".join(place)
+        name = file_name(sweep["title"]) + f"_{number}" * (len(parts) > 1)
+        blocks.append(Block(name, title, entries))
+    return blocks
+
+
+def _split(cells: list[dict[str, Any]]) -> list[list[dict[str, Any]]]:
+    """A part for each dataset, and for each protocol where all hold the same settings."""
+
+    def settings(cell: dict[str, Any], groups: tuple[str, ...], within: bool = True) -> str:
+        items = cell["varied"].items()
+        return digest({k: v for k, v in items if (k.partition(".")[0] in groups) == within})
+
+    def by(part: list[dict[str, Any]], *groups: str, crossed: bool) -> list[list[dict[str, Any]]]:
+        pieces = grouped(part, lambda cell: settings(cell, groups))
+        rests = {frozenset(settings(cell, groups, False) for cell in piece) for piece in pieces}
+        worthwhile = max(map(len, rests)) > 1 and (len(rests) == 1 or not crossed)
+        return pieces if worthwhile else [part]
+
+    datasets = by(cells, "dataset", "subjects", crossed=False)
+    return [piece for part in datasets for piece in by(part, "protocol", crossed=True)]
+
+
+def _entries(cells: list[dict[str, Any]], runs: dict[str, StoredRun]) -> list[Entry]:
+    def study(run: StoredRun) -> str:
+        return digest([run.info["origins"], run.config.protocol])
+
+    # A run may have gained folds from another command. Cells are compared on those they all have.
+    common = {}
+    for peers in grouped((runs[cell["run"]] for cell in cells if cell["run"] in runs), study):
+        shared = set.intersection(*(set(run.finished) for run in peers))
+        common |= {run.name: shared or None for run in peers}
+    keys = dict.fromkeys(key for cell in cells for key in cell["varied"])
+    varying = [key for key in keys if len({cell["varied"].get(key) for cell in cells}) > 1]
+    entries = []
+    for seeds in grouped(cells, lambda cell: digest(cell["varied"])):
+        varied = {key: seeds[0]["varied"][key] for key in varying if key in seeds[0]["varied"]}
+        done = list(
+            {cell["run"]: runs[cell["run"]] for cell in seeds if cell["run"] in runs}.values()
+        )
+        lost = [cell["error"] or "Its files are gone." for cell in seeds if cell["run"] not in runs]
+        result = None
+        if done:
+            label = _label(varied, done[0])
+            result = Result.of(label, done, common[done[0].name])
+            result.marks.extend(
+                [f"incomplete: {len(lost)} of {len(seeds)} seeds failed"] * bool(lost)
+            )
+        entries.append(Entry(varied, result, lost[0] if lost else ""))
+    return entries
+
+
+def describe(varied: Varied) -> str:
+    """Such as `min2net β1=0`."""
+    ordered = sorted(varied.items(), key=lambda item: item[0] != "model")
+    bare = ("model", "dataset", "protocol", "loss")
+    return " ".join(v if key in bare else f"{short_key(key)}={v}" for key, v in ordered)
+
+
+def _label(varied: Varied, run: StoredRun) -> str:
+    return describe(varied) or run.config.names.get("model", run.name)
