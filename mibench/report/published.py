@@ -1,12 +1,15 @@
 """The papers' figures, and the check that a run may stand beside one. See `papers/README.md`."""
 
 import csv
+import re
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
+from mibench.models.build import Shape
 from mibench.report.results import Result
 from mibench.report.settings import Settings, differing, flat_settings, spelt_out
+from mibench.settings import Config
 
 Record = dict[str, str]
 PAPERS = {
@@ -30,6 +33,7 @@ N_TRIALS = {
     "openbmi": 54 * 400,
     "openbmi_3class": 54 * 600,
 }
+_SETS_SIZE = re.compile(r"ensemble\..*|model\.(?!.*(dropout|norm|margin|momentum)).*")
 
 
 @dataclass(frozen=True)
@@ -108,3 +112,22 @@ def published_score(result: Result) -> Published | str:
         chosen_on_test=bool(record["chosen_on_test"]),
         notes=list(filter(None, notes)),
     )
+
+
+def published_cost(config: Config, shape: Shape) -> Record | str:
+    """The row of `papers/complexity.csv` for this network and input, or why there is none."""
+
+    def architecture(settings: Settings) -> Settings:
+        settings = spelt_out(settings, shape.n_chans, shape.n_classes)
+        return {key: value for key, value in settings.items() if _SETS_SIZE.fullmatch(key)}
+
+    candidates = [each for each in records("complexity") if each["model"] == config.names["model"]]
+    if not candidates:
+        return "none for this model"
+    size = f"{shape.n_chans}x{shape.n_times}x{shape.n_classes}"
+    if not (fitting := [each for each in candidates if each["shape"] == size]):
+        sizes = dict.fromkeys(each["shape"].replace("x", "×") for each in candidates)
+        return f"only for {', '.join(sizes)}"
+    ours = architecture(flat_settings(config))
+    same = (each for each in fitting if not differing(ours, architecture(paper_settings(each))))
+    return next(same, "other architecture")

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import TypeVar
 
 import pandas as pd
@@ -34,7 +35,8 @@ class Result:
         cls, label: str, runs: list[StoredRun], folds: Collection[FoldKey] | None = None
     ) -> "Result":
         """The scores of runs that differ in their seed alone, on `folds` or all finished ones."""
-        tables, marks = [], []
+        tables = []
+        marks: list[str] = []
         for run in runs:
             shown = [folds is None or key in folds for key in run.finished]
             tables.append(run.scores if all(shown) else run.scores[shown])
@@ -49,6 +51,16 @@ class Result:
     def name(self, group: str) -> str:
         """The option taken from a config group, such as "eegnet" for "model"."""
         return self.config.names.get(group, group)
+
+    def title(self, group: str) -> str:
+        """As `name`, but a user's own dataset goes by its folder."""
+        path = self.config.dataset.get("path") if group == "dataset" else None
+        return Path(path).name if path and self.name(group) == "files" else self.name(group)
+
+    @property
+    def aliases(self) -> list[str]:
+        """What a user may call it."""
+        return [self.name("model"), self.label, *(run.name for run in self.runs)]
 
     @cached_property
     def settings(self) -> Settings:
@@ -135,7 +147,7 @@ def gather(runs: Iterable[StoredRun]) -> list[Result]:
         # Two runs of one seed (edited model code, say) are not replicates.
         distinct = len({run.config.seed for run in alike}) == len(alike)
         results += [Result.of("", each) for each in ([alike] if distinct else [[r] for r in alike])]
-    groups = grouped(results, lambda r: tuple(map(r.name, ("model", "dataset", "protocol"))))
+    groups = grouped(results, lambda r: tuple(map(r.title, ("model", "dataset", "protocol"))))
     return [result for namesakes in groups for result in _labelled(namesakes)]
 
 
@@ -197,10 +209,9 @@ def choose_reference(results: Sequence[Result], wanted: str | None = None) -> Re
 
     def rank(result: Result) -> list[bool]:
         model, settings = result.name("model"), result.settings
-        named = wanted in (result.label, *(run.name for run in result.runs if not result.picked))
         return [
-            named,
-            wanted == model,
+            wanted == result.label,
+            wanted in result.aliases,
             model == "wmb" and settings["model.weighted"] and not settings["model.keep"],
             model == "wmb" and settings["model.backbone"] == "eegnet",
             settings["loss.rule"] == "alphagrad",

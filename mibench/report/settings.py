@@ -20,7 +20,7 @@ INCIDENTAL = {"trainer.threads", "trainer.accelerator"} | {
 
 def flat_settings(config: Config) -> Settings:
     """All that defines a method and its data, but for the seed and the subjects, by dotted key."""
-    settings = {}
+    settings: Settings = {}
     for section, values in config.model_dump(mode="json", include=SECTIONS).items():
         if isinstance(values, dict):
             settings |= {f"{section}.{name}": value for name, value in values.items()}

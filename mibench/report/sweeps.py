@@ -7,7 +7,7 @@ from typing import Any
 
 from mibench.report.forms import file_name
 from mibench.report.results import Result, grouped, pick_on_validation, short_key
-from mibench.runs.store import RUN_FORMAT, StoredRun
+from mibench.runs.store import RUN_FORMAT, FoldKey, StoredRun
 from mibench.storage import digest, read_json
 
 Varied = dict[str, str]
@@ -36,6 +36,10 @@ class Entry:
     result: Result | None
     error: str = ""
 
+    @property
+    def label(self) -> str:
+        return self.result.label if self.result else describe(self.varied) or "every cell"
+
 
 @dataclass(frozen=True)
 class Block:
@@ -58,6 +62,18 @@ class Block:
         return [same[0] for same in grouped(results, lambda result: result.runs[0].name)]
 
     @property
+    def comparisons(self) -> list[tuple[str, str, list[Result]]]:
+        """The name, title and members of each group of results that share their test trials."""
+        groups = grouped(self.results, lambda result: result.tested)
+        if len(groups) == 1:
+            return [(self.name, self.title, peers) for peers in groups if len(peers) > 1]
+        return [
+            (f"{self.name}_{number}", f"{self.title} ({peers[0].name('protocol')})", peers)
+            for number, peers in enumerate(groups, start=1)
+            if len(peers) > 1
+        ]
+
+    @property
     def is_grid(self) -> bool:
         """Whether it tunes one method, as opposed to comparing several."""
         return not {"model", "loss", "recipe", "protocol", "dataset"} & set(self.keys)
@@ -73,7 +89,7 @@ class Block:
 def read_sweep(folder: Path, known: dict[str, StoredRun] | None = None) -> list[Block]:
     """The blocks of `<output_dir>/sweeps/<name>`. `known` holds runs that are already read."""
     sweep = read_json(folder / "sweep.json", RUN_FORMAT)
-    runs = {}
+    runs: dict[str, StoredRun] = {}
     for name in {cell["run"] for cell in sweep["cells"] if cell["run"] and not cell["error"]}:
         run_folder = folder.parents[1] / "runs" / name
         if (run_folder / "run.json").exists():
@@ -83,16 +99,19 @@ def read_sweep(folder: Path, known: dict[str, StoredRun] | None = None) -> list[
     for cell in cells:
         cell["varied"] = {k: v for k, v in cell["varied"].items() if k not in NOT_SETTINGS}
     parts = _split(cells)
-    blocks = []
+    blocks: list[Block] = []
     for number, part in enumerate(parts, start=1):
         entries = _entries(part, runs)
         results = [entry.result for entry in entries if entry.result]
-        shared = [{r.name(group) for r in results} for group in ("dataset", "protocol")]
+        shared = [{r.title(group) for r in results} for group in ("dataset", "protocol")]
         place = [names.pop() for names in shared if len(names) == 1]
         fixed = {k: v for k, v in part[0]["varied"].items() if k not in entries[0].varied}
         place += [f"{k}={v}" for k, v in fixed.items() if v not in place and len(parts) > 1]
         title = TITLES.get(sweep["title"], sweep["title"]) + ": " * bool(place) + ", ".join(place)
-        name = file_name(sweep["title"]) + f"_{number}" * (len(parts) > 1)
+        name = file_name(sweep["title"]) + f"_{file_name(' '.join(fixed.values()))}" * (
+            len(parts) > 1
+        )
+        name += f"_part{number}" * any(block.name == name for block in blocks)
         blocks.append(Block(name, title, entries))
     return blocks
 
@@ -119,7 +138,7 @@ def _entries(cells: list[dict[str, Any]], runs: dict[str, StoredRun]) -> list[En
         return digest([run.info["origins"], run.config.protocol])
 
     # A run may have gained folds from another command. Cells are compared on those they all have.
-    common = {}
+    common: dict[str, set[FoldKey] | None] = {}
     for peers in grouped((runs[cell["run"]] for cell in cells if cell["run"] in runs), study):
         shared = set.intersection(*(set(run.finished) for run in peers))
         common |= {run.name: shared or None for run in peers}
@@ -134,7 +153,7 @@ def _entries(cells: list[dict[str, Any]], runs: dict[str, StoredRun]) -> list[En
         lost = [cell["error"] or "Its files are gone." for cell in seeds if cell["run"] not in runs]
         result = None
         if done:
-            label = _label(varied, done[0])
+            label = describe(varied) or done[0].config.names.get("model", "model")
             result = Result.of(label, done, common[done[0].name])
             result.marks.extend(
                 [f"incomplete: {len(lost)} of {len(seeds)} seeds failed"] * bool(lost)
@@ -148,7 +167,3 @@ def describe(varied: Varied) -> str:
     ordered = sorted(varied.items(), key=lambda item: item[0] != "model")
     bare = ("model", "dataset", "protocol", "loss")
     return " ".join(v if key in bare else f"{short_key(key)}={v}" for key, v in ordered)
-
-
-def _label(varied: Varied, run: StoredRun) -> str:
-    return describe(varied) or run.config.names.get("model", run.name)

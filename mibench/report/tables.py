@@ -10,7 +10,7 @@ from mibench.report.forms import Cell, Row, Table, interval, number, p_value, sp
 from mibench.report.published import Published, published_score
 from mibench.report.results import Result, choose_reference
 from mibench.report.statistics import Paired, compare, confidence_interval, holm, mean_sd
-from mibench.report.sweeps import Block, describe, read_sweep
+from mibench.report.sweeps import Block, read_sweep
 
 SCORES = {"accuracy": "Accuracy %", "f1": "F1 %", "kappa": "Kappa"}
 UNBALANCED_SCORES = {"balanced_accuracy": "Balanced accuracy %", "auc": "AUC"}
@@ -24,13 +24,8 @@ def write_sweep_tables(sweep_folder: Path) -> None:
     """Write a sweep's tables into its folder, each as CSV, Markdown and LaTeX."""
     for block in read_sweep(sweep_folder):
         sweep_table(block).write(sweep_folder)
-        if not block.is_grid and can_pair(block.results):
-            reference = choose_reference(block.results)
-            subject_table(block.name, block.title, block.results, reference).write(sweep_folder)
-
-
-def can_pair(results: Sequence[Result]) -> bool:
-    return len(results) > 1 and len({result.tested for result in results}) == 1
+        for name, title, peers in [] if block.is_grid else block.comparisons:
+            subject_table(name, title, peers, choose_reference(peers)).write(sweep_folder)
 
 
 def sweep_table(block: Block) -> Table:
@@ -38,20 +33,24 @@ def sweep_table(block: Block) -> Table:
     results, keys = block.results, block.keys
     scores, beside = _score_names(results), _Beside(results)
     # Scores on other test trials have no best among them.
-    best = {name: _best(results, name) for name in scores if can_pair(results)}
+    best = {
+        peers[0].tested: {name: _best(peers, name) for name in scores}
+        for _, _, peers in block.comparisons
+    }
     rows, notes = [], [_spread_note(results)]
     for entry in block.entries:
-        cells = [Cell(entry.varied.get(key, "")) for key in keys]
+        cells = [Cell(entry.varied.get(key, "")) for key in keys] or [Cell(entry.label)]
         if result := entry.result:
-            cells += [_score(result, name, best.get(name)) for name in (*scores, "val_accuracy")]
+            most = best.get(result.tested, {})
+            cells += [_score(result, name, most.get(name)) for name in (*scores, "val_accuracy")]
             rows.append(Row(cells + beside.cells(result), result.marks))
         else:
             rows.append(Row(cells, ["failed"]))
         if entry.error:
-            notes.append(f"Failed: {describe(entry.varied)}. {entry.error}")
+            notes.append(f"Failed: {entry.label}. {entry.error}")
     if best:
         notes.append(
-            "Bold: the best test score, which is optimistic since it is picked on test data."
+            "Bold: the best on the same test trials; optimistic, as it is picked on test data."
         )
     if pick := block.pick:
         cells = [Cell(pick.label), *[Cell()] * (len(keys) - 1)]
@@ -60,7 +59,7 @@ def sweep_table(block: Block) -> Table:
             f"{pick.label}: for each subject, the test score of the row with the best validation "
             "accuracy in that subject's own folds. This is the figure to report for a search."
         )
-    header = [*block.short_keys, *scores.values(), "Validation %", *beside.header]
+    header = [*(block.short_keys or ["Method"]), *scores.values(), "Validation %", *beside.header]
     return Table(block.name, block.title, header, rows, notes + beside.notes)
 
 
@@ -126,7 +125,7 @@ def overview_table(results: Sequence[Result]) -> Table:
     """Every result, with its confidence interval and chance level."""
     scores, beside, rows = _score_names(results), _Beside(results), []
     for result in results:
-        cells = [Cell(result.name("dataset")), Cell(result.name("protocol")), Cell(result.label)]
+        cells = [Cell(result.title("dataset")), Cell(result.name("protocol")), Cell(result.label)]
         cells += [number(len(result.subjects), "d"), number(len(result.runs), "d")]
         accuracy, *others = (_score(result, name) for name in scores)
         cells += [accuracy, interval(*confidence_interval(result.accuracy)), *others]

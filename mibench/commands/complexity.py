@@ -1,0 +1,44 @@
+"""`mibench complexity [OVERRIDES]`."""
+
+from argparse import ArgumentParser, Namespace
+
+from mibench.cli import add_overrides, user_path
+from mibench.errors import MibenchError
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_overrides(parser)
+    parser.add_argument(
+        "--to",
+        type=user_path,
+        metavar="DIR",
+        help="also write the table as CSV, Markdown and LaTeX",
+    )
+
+
+def run(arguments: Namespace) -> None:
+    from mibench.config import load_configs
+
+    jobs = load_configs(arguments.overrides, arguments.multirun, arguments.config_dir)
+
+    from mibench.report.complexity import complexity_table
+    from mibench.report.sweeps import describe
+    from mibench.terminal import say, show_table
+
+    table = complexity_table(
+        [(config, describe({"model": config.names["model"]} | varied)) for config, varied in jobs]
+    )
+    header, rows = table.laid_out()
+    say(table.caption, "bold")
+    # A terminal is narrow, so columns that hold nothing are left out.
+    columns = zip(header, *([cell.text for cell in row.cells] for row in rows), strict=True)
+    filled = [column for column in columns if set(column[1:]) - {"", "–"}]
+    names, *lines = zip(*filled, strict=True)
+    show_table(names, lines, left=2)
+    for note in table.notes:
+        say(note, "dim")
+    if arguments.to:
+        table.write(arguments.to)
+        say(f"Files: {arguments.to}", "dim")
+    if n_failed := sum("failed" in row.marks for row in rows):
+        raise MibenchError(f"{n_failed} of {len(rows)} models failed; the causes are above.")

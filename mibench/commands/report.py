@@ -1,0 +1,46 @@
+"""`mibench report [OUTPUT_DIR]`."""
+
+from argparse import ArgumentParser, Namespace
+
+from mibench.cli import add_config_dir, user_path
+from mibench.errors import MibenchError
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("output_dir", nargs="?", default="outputs", type=user_path)
+    parser.add_argument("--to", type=user_path, metavar="DIR", help="default: OUTPUT_DIR/report")
+    parser.add_argument(
+        "--details",
+        type=int,
+        default=4,
+        metavar="N",
+        help="how many runs get figures of their own, one for each model and dataset (default: 4)",
+    )
+    parser.add_argument(
+        "--run",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="draw those figures for this model, label or run folder instead; may be repeated",
+    )
+    parser.add_argument(
+        "--reference", metavar="NAME", help="the model, label or run to test the others against"
+    )
+    add_config_dir(parser)
+
+
+def run(arguments: Namespace) -> None:
+    if arguments.details < 0:
+        raise MibenchError(f"--details {arguments.details} is negative. Give 0 or more.")
+
+    from mibench.config import add_user_folder
+    from mibench.report.page import write_report
+    from mibench.terminal import say
+
+    if arguments.config_dir:
+        add_user_folder(arguments.config_dir)
+    folder = arguments.to or arguments.output_dir / "report"
+    page = write_report(
+        arguments.output_dir, folder, arguments.details, arguments.run, arguments.reference
+    )
+    say(f"Report: {page}", "bold")

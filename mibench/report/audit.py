@@ -1,0 +1,61 @@
+"""A run's `audit.json` as tables."""
+
+import math
+from typing import Any
+
+from mibench.report.forms import Cell, Row, Table, number, p_value
+from mibench.runs.store import StoredRun, by_subject
+from mibench.storage import read_json
+
+AUDIT_FORMAT = 1
+Audit = dict[str, Any]
+
+
+def read_audit(run: StoredRun) -> Audit | None:
+    path = run.folder / "audit.json"
+    return read_json(path, AUDIT_FORMAT) if path.exists() else None
+
+
+def audit_tables(name: str, title: str, audit: Audit, run: StoredRun) -> list[Table]:
+    # An audit covers the folds that its command asked for, and the run may have more.
+    same_folds = math.isclose(audit["accuracy"], by_subject(run.scores)["accuracy"].mean())
+    marks = run.marks + ["audited on some of the folds"] * (not same_folds)
+    controls = [Row([Cell("The model"), Cell(), number(100 * audit["accuracy"])], marks)]
+    for control in audit["controls"]:
+        cells = [Cell(control["name"]), Cell(control["description"])]
+        finding = Cell("flagged" if control["flagged"] else "not flagged", bold=control["flagged"])
+        cells += [
+            _percent(control["accuracy"]),
+            p_value(control["p"]),
+            _not_run(control) or finding,
+        ]
+        controls.append(Row(cells, marks))
+    header = ["Control", "What it sees", "Accuracy %", "p", "Finding"]
+    tables = [
+        Table(
+            f"{name}_controls",
+            f"{title}. Controls",
+            header,
+            controls,
+            [audit["verdict"], "The controls' accuracies are balanced over the classes."],
+        )
+    ]
+    removals = [
+        Row(
+            [Cell(each["kind"]), Cell(each["name"]), _not_run(each) or _percent(each["loss"])],
+            marks,
+        )
+        for each in audit["removals"]
+    ]
+    if removals:
+        header = ["Kind", "Removed", "Points of accuracy lost"]
+        tables.append(Table(f"{name}_removals", f"{title}. What the model needs", header, removals))
+    return tables
+
+
+def _percent(fraction: float | None) -> Cell:
+    return number(None if fraction is None else 100 * fraction)
+
+
+def _not_run(entry: dict[str, Any]) -> Cell | None:
+    return Cell(f"not run: {entry['not_run']}") if entry["not_run"] else None

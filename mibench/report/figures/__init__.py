@@ -1,0 +1,1 @@
+"""The figures. Each function draws one and returns it as a `Plot`, or raises `Missing`."""

@@ -1,0 +1,135 @@
+"""Figures of what a decoder has learned. They need no data."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.patches import Circle
+
+from mibench.data.channels import canonical
+from mibench.report.figures.example import Example
+from mibench.report.figures.scores import annotated
+from mibench.report.figures.style import Missing, Plot, name_ticks, panels
+
+MOST_FILTERS = 6
+LEAST_TO_INTERPOLATE = 12  # electrodes
+
+
+def branch_weights(example: Example) -> Plot | None:
+    if not hasattr(example.decoder.members[0].model, "branch_weights"):
+        return None
+    subjects, first_folds = list(example.run.info["folds"]), dict(reversed(example.run.finished))
+    targets = [subject for subject in subjects if subject in first_folds]
+    shares = np.full((len(targets), len(subjects)), np.nan)
+    for row, target in enumerate(targets):
+        decoder = example.load((target, first_folds[target]))
+        network: Any = decoder.members[0].model
+        for domain, share in network.branch_weights().items():
+            shares[row, subjects.index(decoder.sources[domain])] = 100 * share
+    size = [min(margin + 0.37 * n, 7) for margin, n in zip((0.9, 1.6), shares.shape, strict=True)]
+    figure, (axes,) = panels(1, 1, *size)
+    mesh = annotated(axes, shares, "Blues", 0, np.nanmax(shares))
+    name_ticks(axes.xaxis, subjects, room=min(5 * len(subjects), 80))
+    name_ticks(axes.yaxis, targets)
+    axes.set(xlabel="Source subject", ylabel="Target subject")
+    figure.colorbar(mesh, label="Branch weight (%)")
+    caption = (
+        "Each source subject's share of each target's prediction. A blank cell is the target "
+        "itself, or a pruned branch."
+    )
+    return Plot(figure, caption, example.result.marks)
+
+
+def scalp_maps(example: Example) -> Plot | None:
+    ch_names = example.decoder.ch_names
+    filters, remark = spatial_filters(example.decoder.members[0].model, len(ch_names))
+    if not filters:
+        return None
+    places = electrode_places(ch_names)
+    known = np.isfinite(places[:, 0])
+    if known.sum() < 2:
+        raise Missing("Fewer than two channels have names of the 10-05 system.")
+    figure, axes_list = panels(len(filters), MOST_FILTERS, 1.55, 0.8 + 1.05 * len(filters))
+    colours = ScalarMappable(Normalize(-1, 1), "RdBu_r")
+    for axes, (title, weights) in zip(axes_list, filters.items(), strict=True):
+        peak = weights[np.abs(weights).argmax()] or 1
+        _draw_head(axes, places[known], weights[known] / peak, colours)
+        axes.set_title(title)
+    figure.colorbar(colours, ax=axes_list, label="Weight", ticks=[-1, 0, 1], shrink=0.6, aspect=10)
+    caption = (
+        f"Spatial filters of {example.origin}, each divided by its largest weight. {remark} A "
+        "filter also cancels noise, so a large weight need not lie over a source."
+        + f" {(~known).sum()} channels of unknown position are left out."
+        * (not known.all())
+    )
+    return Plot(figure, caption, example.result.marks)
+
+
+def spatial_filters(model: Any, n_chans: int) -> tuple[dict[str, np.ndarray], str]:
+    """Some filters (n_chans,) by title, and a sentence on which; none if the model has none."""
+    if "filters" in getattr(model, "state", {}):
+        bank, filters = model.state["filters"], {}
+        for index in model.state["selected"][:MOST_FILTERS]:
+            band, number = divmod(int(index), bank.shape[1])
+            edges = "\n{:g}-{:g} Hz".format(*model.bands[band]) if model.bands else ""
+            filters[f"CSP {number + 1}{edges}"] = bank[band, number]
+        return filters, f"Shown: {len(filters)} of {len(model.state['selected'])} in use."
+    if (kernels := _first_spatial_layer(model, n_chans)) is None:
+        return {}, ""
+    shown = np.unique(np.linspace(0, len(kernels) - 1, MOST_FILTERS).round().astype(int))
+    filters = {f"Filter {i + 1}": np.linalg.svd(kernels[i], False)[0][:, 0] for i in shown}
+    remark = f"Shown: {len(filters)} of {len(kernels)}, evenly spaced"
+    return filters, remark + ", by their leading singular vectors" * (kernels.shape[2] > 1) + "."
+
+
+def _first_spatial_layer(model: Any, n_chans: int) -> np.ndarray | None:
+    """Its weights as (n_filters, n_chans, n_other), the last axis being maps or time."""
+    if not hasattr(model, "embed"):
+        return None
+    from torch import nn
+
+    from mibench.layers import SpatialConv
+
+    for layer in model.base.modules():
+        if isinstance(layer, SpatialConv):
+            return layer.weight.detach()[..., 0].mT.numpy()
+    first = model.base[0] if isinstance(model.base, nn.Sequential) else None
+    if isinstance(first, nn.Conv1d) and first.weight.shape[1] == n_chans:
+        return first.weight.detach().numpy()
+    return None
+
+
+def electrode_places(ch_names: list[str]) -> np.ndarray:
+    """(n_chans, 2) as seen from above with the nose up, the head's rim at 1; NaN if unknown."""
+    from mne.channels import get_builtin_montages, make_standard_montage
+
+    offered = get_builtin_montages()  # MNE has renamed its montages
+    montage = make_standard_montage(
+        next(name for name in ("spherical_1005", "standard_1005") if name in offered)
+    )
+    sites = {canonical(name): site for name, site in montage.get_positions()["ch_pos"].items()}
+    x, y, z = np.array([sites.get(canonical(name), [np.nan] * 3) for name in ch_names]).T
+    radius, angle = np.arctan2(np.hypot(x, y), z) / (np.pi / 2), np.arctan2(y, x)
+    return np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])
+
+
+def _draw_head(axes: Axes, places: np.ndarray, values: np.ndarray, colours: ScalarMappable) -> None:
+    from scipy.interpolate import griddata
+
+    scale: dict[str, Any] = {"cmap": colours.cmap, "norm": colours.norm}
+    if len(places) >= LEAST_TO_INTERPOLATE and np.linalg.matrix_rank(places - places[0], 1e-3) == 2:
+        # Only between the electrodes: beyond them nothing was measured.
+        x, y = np.meshgrid(*np.linspace(places.min(0), places.max(0), 120).T)
+        surface = griddata(places, values, (x, y), "cubic").clip(-1, 1)
+        axes.contourf(x, y, surface, np.linspace(-1, 1, 22), **scale).set_edgecolor("face")
+        axes.scatter(places[:, 0], places[:, 1], s=1.5, color="black", linewidths=0)
+    else:
+        axes.scatter(
+            places[:, 0], places[:, 1], s=48, c=values, edgecolor="0.3", linewidths=0.4, **scale
+        )
+    axes.add_patch(Circle((0, 0), 1, fill=False, linewidth=0.8))
+    axes.plot([-0.14, 0, 0.14], [0.99, 1.14, 0.99], color="black", linewidth=0.8)
+    axes.set(xlim=(-1.15, 1.15), ylim=(-1.15, 1.2), aspect="equal")
+    axes.set_axis_off()

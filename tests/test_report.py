@@ -1,0 +1,373 @@
+"""Tables and the page, from run folders whose scores are written out here."""
+
+import base64
+import json
+import re
+import shutil
+import subprocess
+import sys
+from functools import cache
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import pandas as pd
+import pytest
+import yaml
+
+from mibench.cli import main
+from mibench.config import load_config
+from mibench.report.forms import Cell, Row, Table, as_csv, as_latex, as_markdown, spread
+from mibench.report.published import Published, paper_settings, published_score, records
+from mibench.report.results import Result, gather
+from mibench.report.tables import write_sweep_tables
+from mibench.runs.store import StoredRun, fold_folder, stored_runs
+from mibench.settings import Config
+from mibench.storage import digest
+
+composed = cache(lambda overrides: load_config(overrides.split()))
+HOSTILE = r"<script>a</script> $\frac$ 5% & _x_|y"
+
+
+def store(
+    output_dir,
+    scores,
+    overrides="",
+    changes=None,
+    *,
+    n_folds=1,
+    trials=lambda fold: range(20),
+    classes=("left", "right"),
+    **info,
+):
+    """A run whose `scores[subject]` lists each finished fold's (test, validation) accuracy."""
+    values = composed(overrides).model_dump(mode="json")
+    for key, value in (changes or {}).items():
+        section, _, name = key.rpartition(".")
+        (values[section] if section else values)[name] = value
+    folder = output_dir / "runs" / f"run_{digest([values, info])}"
+    folder.mkdir(parents=True)
+    (folder / "config.yaml").write_text(
+        yaml.safe_dump(Config.parse(values).model_dump(mode="json"))
+    )
+    description = {
+        "format": 1,
+        "folds": dict.fromkeys(scores, n_folds),
+        "classes": classes,
+        "class_counts": [1296, 1296],
+        "ch_names": [f"E{number}" for number in range(20)],
+        "identity": digest([str(output_dir), info.get("origins")]),
+        "origins": {subject: subject for subject in scores},
+        "marks": [],
+        "notes": [],
+    }
+    (folder / "run.json").write_text(json.dumps(description | info))
+    for subject, folds in scores.items():
+        for fold, (test, validation) in enumerate(folds):
+            place, key = fold_folder(folder, subject, fold), {"subject": subject, "fold": fold}
+            place.mkdir(parents=True)
+            row = dict.fromkeys(["accuracy", "f1", "f1_macro", "balanced_accuracy", "auc"], test)
+            row |= {"kappa": 2 * test - 1, "val_accuracy": validation, "val_log_loss": 1 - test / 9}
+            (place / "scores.json").write_text(json.dumps({"format": 1, "scores": key | row}))
+            labels = [classes[trial % 2] for trial in trials(fold)]
+            columns = {"trial": trials(fold), "label": labels, "predicted": labels}
+            pd.DataFrame(key | columns).to_csv(place / "predictions.csv", index=False)
+    return folder
+
+
+def sweep(output_dir, cells, title="sweep"):
+    """Write the tables of `cells`, each (varied, a run's folder or an error), and read them."""
+    folder = output_dir / "sweeps" / f"{digest(title)}"
+    folder.mkdir(parents=True)
+    rows = [
+        {"varied": varied, "run": None, "error": run}
+        if isinstance(run, str)
+        else {"varied": varied, "run": run.name, "error": None}
+        for varied, run in cells
+    ]
+    (folder / "sweep.json").write_text(json.dumps({"format": 1, "title": title, "cells": rows}))
+    write_sweep_tables(folder)
+    return {file.stem: pd.read_csv(file) for file in folder.glob("*.csv")}
+
+
+def grid(output_dir, *cells, overrides="", **options):
+    runs = [
+        (
+            {"loss.beta1": str(beta)},
+            store(output_dir, scores, overrides, {"loss.beta1": beta}, **options),
+        )
+        for beta, scores in enumerate(cells, start=1)
+    ]
+    return sweep(output_dir, runs)["sweep"]
+
+
+def test_subjects_are_the_unit_whatever_their_folds(tmp_path):
+    folder = store(tmp_path, {"a": [(0.5, 0), (0.7, 0)], "b": [(0.9, 0)]}, n_folds=2)
+    table = sweep(tmp_path, [({}, folder)])["sweep"]
+    assert table["Accuracy %"][0] == pytest.approx(75)
+    assert table["Accuracy % SD"][0] == pytest.approx(30 / 2**0.5)
+    assert table["Marks"][0] == "incomplete: 3 of 4 folds"
+
+
+def test_validation_picks_for_each_subject_and_never_sees_the_test(tmp_path):
+    first = {"a": [(0.9, 0.5)], "b": [(0.7, 0.8)]}
+    second = {"a": [(0.5, 0.6)], "b": [(0.8, 0.7)]}
+    assert grid(tmp_path, first, second)["Accuracy %"].tolist() == pytest.approx([80, 65, 60])
+    (markdown,) = tmp_path.glob("sweeps/*/sweep.md")
+    assert "| 1 | **80.00 ± 14.14** |" in markdown.read_text()
+
+
+@pytest.mark.parametrize(
+    ("overrides", "trials", "picked"),
+    [
+        ("", lambda fold: range(20), 70),
+        ("protocol=kfold", lambda f: range(10 * f, 10 * f + 10), 80),
+    ],
+)
+def test_folds_pool_validation_only_if_they_share_test_trials(tmp_path, overrides, trials, picked):
+    first, second = {"a": [(0.6, 0.9), (0.8, 0.5)]}, {"a": [(0.2, 0.5), (1.0, 0.6)]}
+    table = grid(tmp_path, first, second, overrides=overrides, n_folds=2, trials=trials)
+    assert table["Accuracy %"].iloc[-1] == pytest.approx(picked)
+
+
+def test_cells_are_compared_on_the_folds_that_all_have(tmp_path):
+    table = grid(tmp_path, {"a": [(0.6, 0), (1.0, 0)]}, {"a": [(0.7, 0)]}, n_folds=2)
+    assert table["Accuracy %"][:2].tolist() == pytest.approx([60, 70])
+    assert set(table["Marks"]) == {"incomplete: 1 of 2 folds"}
+
+
+def test_seeds_are_averaged_within_a_subject_and_failures_show(tmp_path):
+    runs = [
+        store(tmp_path, {"a": [(a, 0)], "b": [(b, 0)]}, changes={"seed": seed})
+        for seed, (a, b) in enumerate([(0.5, 0.9), (0.7, 0.7)])
+    ]
+    cells = [({"seed": str(i), "x": "1"}, run) for i, run in enumerate([*runs, "No memory."])]
+    table = sweep(tmp_path, [*cells, ({"seed": "0", "x": "2"}, "Too short.")])["sweep"]
+    assert table["Accuracy % SD"][0] == pytest.approx(20 / 2**0.5)
+    assert table["Marks"].tolist() == ["incomplete: 1 of 3 seeds failed", "failed"]
+    (result,) = gather(stored_runs(tmp_path))
+    assert result.accuracy.tolist() == pytest.approx([60, 80])
+
+
+def test_a_sweep_that_failed_throughout_still_has_a_table(tmp_path):
+    table = sweep(tmp_path, [({"model": name}, "Broken.") for name in "ab"])["sweep"]
+    assert table["Marks"].tolist() == ["failed"] * 2
+
+
+def test_each_dataset_and_crossed_protocol_gets_a_table(tmp_path):
+    cells = [
+        ({"dataset": dataset, "protocol": protocol, "model.margin": margin}, "Broken.")
+        for dataset in "ab"
+        for protocol in ("loso", "kfold")
+        for margin in "15"
+    ]
+    tables = sweep(tmp_path, cells)
+    assert sorted(tables) == ["sweep_a_kfold", "sweep_a_loso", "sweep_b_kfold", "sweep_b_loso"]
+    assert tables["sweep_a_loso"]["margin"].tolist() == [1, 5]
+
+
+def methods(tmp_path, **other):
+    def scores(lead):
+        return {str(s): [(0.5 + lead * s / 100, 0.5)] for s in range(1, 7)}
+
+    cells = [({"model": "csp"}, store(tmp_path, scores(1), "model=csp"))]
+    cells += [({"model": "eegnet"}, store(tmp_path, scores(3), "model=eegnet"))]
+    cells += [({"model": "wmb"}, store(tmp_path, scores(2), "model=wmb", **other))]
+    return sweep(tmp_path, cells)
+
+
+def test_methods_are_tested_against_the_papers_own_not_the_winner(tmp_path):
+    table = methods(tmp_path)["sweep_by_subject"].set_index("Method")
+    assert table["p note"]["wmb"] == "reference"
+    assert table.loc["csp", ["p", "p (Holm)"]].tolist() == pytest.approx([2 / 64, 4 / 64])
+    assert table["1"]["Chance bound"] == 75  # 15 of 20 has p = 0.021, and 14 has 0.058
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        {"trials": lambda fold: range(2, 22)},
+        {"classes": ("right", "left")},
+        {"origins": dict.fromkeys("123456", "another recording")},
+    ],
+)
+def test_runs_on_other_test_trials_are_not_paired(tmp_path, other):
+    table = methods(tmp_path, **other)["sweep_1_by_subject"]
+    assert table["Method"].tolist() == ["csp", "eegnet", "Chance bound"]
+
+
+def published(tmp_path, overrides, changes=None, n_subjects=9, **options):
+    scores = {str(subject + 1): [(0.7, 0.7)] for subject in range(n_subjects)}
+    folder = store(tmp_path, scores, overrides, changes, **options)
+    return published_score(Result.of("", [StoredRun(folder)]))
+
+
+@pytest.mark.parametrize(
+    ("changes", "accuracy", "chosen_on_test"),
+    [
+        ({}, 65.23, True),
+        ({"model.latent_dim": "channels", "seed": 3, "trainer.threads": 2}, 65.23, True),
+        ({"model.latent_dim": 8}, 66.47, True),
+        ({"loss.beta2": 0}, 60.76, True),
+        ({"loss.beta1": 0.1, "loss.beta3": 0.1, "model.margin": 1}, 63.23, False),
+    ],
+)
+def test_the_papers_experiment_finds_its_figure(tmp_path, changes, accuracy, chosen_on_test):
+    figure = published(tmp_path, "dataset=bci_iv_2a", changes)
+    assert isinstance(figure, Published)
+    assert (figure.accuracy, figure.chosen_on_test) == (accuracy, chosen_on_test)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "options", "reason"),
+    [
+        ("", {"marks": ["simulated data"]}, "simulated data"),
+        ("dataset=bci_iv_2b", {}, "none for this model"),
+        ("dataset=bci_iv_2a protocol=kfold", {}, "none for this protocol"),
+        ("dataset=bci_iv_2a", {"n_subjects": 3}, "3 of 9 subjects"),
+        ("dataset=bci_iv_2a", {"n_folds": 5}, "run incomplete"),
+        ("dataset=bci_iv_2a", {"class_counts": [9, 9]}, "18 trials, not 2592"),
+        ("dataset=bci_iv_2a", {"changes": {"trainer.max_epochs": 2}}, "other trainer.max_epochs"),
+        ("dataset=bci_iv_2a", {"changes": {"preprocess.align": "riemann"}}, "other preprocess.al"),
+        ("dataset=bci_iv_2a", {"changes": {"dataset.name": "Cho2017"}}, "other dataset.name"),
+        ("dataset=bci_iv_2a", {"changes": {"loss.beta3": 0.5}}, "other "),
+        ("dataset=bci_iv_2b model=cnn_lstm", {}, "the paper's network differs"),
+    ],
+)
+def test_any_other_run_is_told_why_not(tmp_path, overrides, options, reason):
+    assert published(tmp_path, overrides, **options).startswith(reason)
+
+
+def test_the_published_figure_and_the_difference_have_columns_of_their_own(tmp_path):
+    folder = store(tmp_path, {str(s): [(0.8, 0)] for s in range(9)}, "dataset=bci_iv_2b model=wmb")
+    row = sweep(tmp_path, [({}, folder)])["sweep"].iloc[0]
+    columns = ["Accuracy %", "Published accuracy %", "Ours minus published"]
+    assert row[columns].tolist() == pytest.approx([80, 90.23, -10.23])
+    assert row["Published accuracy % note"] == "chosen on test data"
+
+
+def test_every_published_row_names_settings_that_exist():
+    rows = {(row["model"], re.sub(r"=\S+", "", row["settings"])): row for row in records("scores")}
+    for (_, keys), row in rows.items():
+        if keys:
+            assert set(keys.split()) <= set(paper_settings(row | {"settings": ""}))
+
+
+def test_names_stay_text_in_every_form():
+    rows = [Row([Cell("=1+1"), spread(1, 2, bold=True)]), Row([Cell(f"[{HOSTILE}\n")], ["mark"])]
+    table = Table("t", "50%", ["@name", "b"], rows)
+    assert as_csv(table).startswith("'@name,b,b SD,Marks\n'=1+1,1.0,2.0,\n")
+    assert r"| \[&lt;script>a&lt;/script> \$\\frac\$ 5% &amp; \_x\_\|y |  | mark |" in as_markdown(
+        table
+    )
+    latex = as_latex(table)
+    assert r"\caption{50\%}" in latex
+    assert r"\textbf{1.00 $\pm$ 2.00}" in latex
+    assert "\n{[}\\textless{}script" in latex
+    assert r"\$\textbackslash{}frac\$ 5\% \& \_x\_\textbar{}y &  & mark \\" in latex
+
+
+def test_sweep_tables_import_nothing_heavy(tmp_path):
+    grid(tmp_path, {"a": [(0.6, 0)]}, {"a": [(0.7, 0)]})
+    code = (
+        "import sys, pathlib; from mibench.report.tables import write_sweep_tables as write;"
+        "write(pathlib.Path(sys.argv[1]));"
+        "assert not {'torch', 'matplotlib', 'moabb', 'scipy.stats'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code, *tmp_path.glob("sweeps/*")], check=True)
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+    def attributes(self, name):
+        return [attributes[name] for _, attributes in self.tags if name in attributes]
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    """A grid and another model on data with awkward names, an audit, and no decoders."""
+    output_dir, cells = tmp_path_factory.mktemp("outputs"), []
+    options = {"classes": (HOSTILE, "_b"), "marks": ["aligned on unlabelled test data"]}
+    for beta1, beta2 in [(1, 1), (1, 2), (2, 1)]:
+        scores = {HOSTILE: [(0.6, beta1 / 4)], "../被验者": [(beta2 / 4, 0.5)]}
+        changes = {"loss.beta1": beta1, "loss.beta2": beta2}
+        varied = {key: str(value) for key, value in changes.items()}
+        cells.append((varied, store(output_dir, scores, "", changes, **options)))
+    sweep(output_dir, [*cells, ({"loss.beta1": "2", "loss.beta2": "2"}, HOSTILE)], f"../{HOSTILE}")
+    control = {"name": "gaze", "description": HOSTILE, "accuracy": 0.8, "p": 1e-4, "flagged": True}
+    audit = {"format": 1, "verdict": "The eyes would do.", "flagged": True, "accuracy": 0.425}
+    audit["controls"] = [
+        control | {"not_run": None},
+        control | {"accuracy": None, "p": None, "flagged": False, "not_run": "no EOG"},
+    ]
+    audit["removals"] = [{"kind": "band", "name": "mu", "loss": 0.125, "not_run": None}]
+    other = store(output_dir, scores, "model=csp", **options)
+    (other / "audit.json").write_text(json.dumps(audit))
+    assert main(["report", str(output_dir), "--run", "csp"]) == 0
+    return output_dir / "report"
+
+
+def test_the_page_is_self_contained_and_names_are_text(report):
+    page = Page(report / "index.html")
+    assert not {"script", "link"} & {tag for tag, _ in page.tags}
+    assert HOSTILE in page.text
+    assert all(source.startswith("data:image/svg+xml") for source in page.attributes("src"))
+    links = [link for link in page.attributes("href") if not link.startswith("#")]
+    assert all(re.fullmatch(r"(tables|figures)/[a-z0-9_]+\.\w+", link) for link in links)
+    assert {report / link for link in links} == set(report.glob("*/*"))
+
+
+def test_marks_are_in_every_table_and_figure(report):
+    texts = [file.read_text("utf-8") for file in report.glob("tables/*")]
+    for source in Page(report / "index.html").attributes("src"):
+        svg = ElementTree.fromstring(base64.b64decode(source.partition(",")[2]))
+        assert not [node for node in svg.iter() if node.tag.endswith("script")]
+        texts.append(" ".join(" ".join(svg.itertext()).split()))
+    assert len(texts) > 20
+    assert all("aligned on unlabelled test data" in text for text in texts)
+
+
+def test_a_grid_meets_other_methods_as_its_honest_pick(report):
+    table = pd.read_csv(report / "tables/study_1_by_subject.csv")
+    assert table["Method"].tolist() == ["csp", "min2net (β1 β2 by validation)", "Chance bound"]
+
+
+def test_the_page_shows_the_audit_and_why_figures_are_missing(report):
+    text = Page(report / "index.html").text
+    for expected in ("The eyes would do.", "not run: no EOG", "12.50", "No figure of the t-SNE."):
+        assert expected in text
+
+
+def test_a_new_report_removes_only_its_own_old_files(report, tmp_path):
+    folder = shutil.copytree(report, tmp_path / "report")
+    (folder / "tables/mine.csv").touch()
+    store(tmp_path, {"a": [(0.5, 0.5)]})
+    assert main(["report", str(tmp_path), "--details", "0"]) == 0
+    assert {file.stem for file in folder.glob("*/*")} == {"mine", "all_runs", "study_1_by_subject"}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--run", "cps"], "Did you mean csp?"),
+        (["--reference", "nobody"], "No run is called nobody."),
+        (["--details", "-1"], "Give 0 or more."),
+    ],
+)
+def test_bad_options_are_refused(report, capsys, arguments, message):
+    assert main(["report", str(report.parent), *arguments]) == 1
+    assert message in capsys.readouterr().err
+
+
+def test_an_empty_folder_is_refused(tmp_path, capsys):
+    assert main(["report", str(tmp_path)]) == 1
+    assert "Run a study first" in capsys.readouterr().err
