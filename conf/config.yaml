@@ -12,6 +12,8 @@ defaults:
   - optional variant/dataset: ${recipe}/${dataset}
   - optional variant/model: ${recipe}/${model}
   - optional variant/both: ${recipe}/${model}/${dataset}
+  # What a dataset needs whatever the recipe.
+  - optional variant/always: ${dataset}
   - loss: fixed
   - launcher: local
   - experiment: null

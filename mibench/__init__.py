@@ -1,3 +1,28 @@
-"""Fast, leak-proof motor-imagery EEG studies."""
+"""Fast, leak-proof motor-imagery EEG studies. docs/python.md describes the names below."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from mibench.errors import MibenchError
+
+if TYPE_CHECKING:
+    from mibench.api import load_decoder, run
+    from mibench.decoder import Decoder
+    from mibench.deploy.estimator import Classifier
 
 __version__ = "0.1.0"
+__all__ = ["Classifier", "Decoder", "MibenchError", "load_decoder", "run"]
+
+# Imported on first use, so that the command starts at once.
+_HOMES = {
+    "run": "api",
+    "load_decoder": "api",
+    "Decoder": "decoder",
+    "Classifier": "deploy.estimator",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mibench' has no attribute {name!r}")
+    return getattr(import_module(f"mibench.{_HOMES[name]}"), name)

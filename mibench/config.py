@@ -91,9 +91,7 @@ def show_configs(
     with _hydra(config_dir) as composer:
         documents = []
         for _, composed in composer.jobs(overrides, multirun):
-            shown = OmegaConf.masked_copy(
-                composed, [k for k in composed if k not in ("hydra", "sweep")]
-            )
+            shown = OmegaConf.masked_copy(composed, _settings(composed))
             documents.append(OmegaConf.to_yaml(shown, resolve=resolve))
         return "---\n".join(documents)
 
@@ -200,11 +198,11 @@ class _Composer:
     def check(self, composed: DictConfig) -> Config:
         choices = composed.hydra.runtime.choices
         names = {group: choices[group] for group in GROUPS[:-1] if choices.get(group)}
-        values = {key: _plain(composed, key) for key in composed if key not in ("hydra", "sweep")}
+        values = {key: _plain(composed, key) for key in _settings(composed)}
         if values["protocol"]["name"] == "transfer":
             others = [name for name in TRANSFER_SETS if not names["dataset"].startswith(name)]
             values["pretrain"] = list(map(self._dataset, values["protocol"]["pretrain"] or others))
-        return Config.parse(values | {"names": names})  # type: ignore[arg-type]
+        return Config.parse(values | {"names": names})
 
     def _dataset(self, entry: str | dict[str, Any]) -> dict[str, Any]:
         """A pre-training set from its name, or from {dataset: name, subjects: ..., settings}."""
@@ -216,7 +214,11 @@ class _Composer:
         return {"name": name, "dataset": given, "subjects": subjects and list(map(str, subjects))}
 
 
-def _plain(config: DictConfig, key: Any) -> Any:
+def _settings(composed: DictConfig) -> list[str]:
+    return [str(key) for key in composed if key not in ("hydra", "sweep")]
+
+
+def _plain(config: DictConfig, key: str) -> Any:
     value = config[key]
     if OmegaConf.is_config(value):
         return OmegaConf.to_container(value, resolve=True, throw_on_missing=True)

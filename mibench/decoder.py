@@ -64,25 +64,8 @@ class Decoder:
         sample is `tmin` seconds from the cue. By default, an array has the decoder's channels and
         starts where its window does.
         """
-        if hasattr(epochs, "get_data"):
-            sfreq, ch_names, tmin = epochs.info["sfreq"], epochs.ch_names, epochs.tmin
-            epochs = epochs.get_data() * 1e6
-        signals, ch_names = np.asarray(epochs), ch_names or self.ch_names
-        if sfreq is None:
-            raise MibenchError("An array does not tell its sampling rate. Pass sfreq=...")
-        if signals.ndim != 3 or signals.shape[1] != len(ch_names) or not len(signals):
-            raise MibenchError(
-                f"Expected (n_trials, {len(ch_names)} channels, n_samples), got {signals.shape}. "
-                "Reshape the array, or name its channels with ch_names=[...]."
-            )
-        recording = Recording(
-            name="The input",
-            signals=signals,
-            sfreq=sfreq,
-            ch_names=ch_names,
-            labels=[""] * len(signals),
-            tmin=self.preprocess.tmin if tmin is None else tmin,
-        )
+        tmin = self.preprocess.tmin if tmin is None else tmin
+        recording = Recording.from_epochs(epochs, sfreq, ch_names or self.ch_names, tmin)
         strict = self.preprocess.model_copy(update={"bad_trials": "error"})
         return self.score_trials(
             align(cut_trials(recording, self.ch_names, strict).signals, strict)

@@ -104,8 +104,8 @@ def _part(trials: Trials, own: np.ndarray, test: bool) -> np.ndarray:
     if missing := [c for i, c in enumerate(trials.classes) if i not in trials.labels[rows]]:
         raise MibenchError(
             f"Subject {trials.subject[own][0]} has no trial of class {', '.join(missing)} in its "
-            f"{'test' if test else 'training'} part. Change dataset.test_sessions, use "
-            "protocol=kfold, or leave the subject out with subjects=[...]."
+            f"{'test' if test else 'training'} part. Change dataset.test_sessions or "
+            "dataset.test_share, use protocol=kfold, or leave the subject out with subjects=[...]."
         )
     return rows
 

@@ -181,6 +181,7 @@ class Ensemble(Section):
 
     seeds: PositiveInt = 1
     folds: PositiveInt = 1
+    also: list[dict[str, Any]] = []  # further models' configs, each a member in every rotation
 
 
 class Tracking(Section):

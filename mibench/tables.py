@@ -30,5 +30,8 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
 
 
 def read_csv(path: Path) -> pd.DataFrame:
-    converters = dict.fromkeys(TEXT_COLUMNS, lambda text: text.removeprefix("'"))
-    return pd.read_csv(path, converters=converters, float_precision="round_trip")
+    text_types = dict.fromkeys(TEXT_COLUMNS, str)
+    table = pd.read_csv(path, dtype=text_types, keep_default_na=False, na_values=[""])
+    for name in table.columns.intersection(TEXT_COLUMNS):
+        table[name] = table[name].fillna("").str.removeprefix("'")
+    return table

@@ -131,7 +131,6 @@ def _metrics(cells: "list[Cell]") -> dict[str, str]:
 
 def _show_subjects(cell: "Cell") -> None:
     from mibench.runs.store import by_subject
-    from mibench.runs.sweep import cell_marks
 
     subjects, metrics = by_subject(cell.scores), _metrics([cell])
     rows = [
@@ -140,7 +139,7 @@ def _show_subjects(cell: "Cell") -> None:
     ]
     rows.append(["Mean ± SD", len(cell.scores), *(_spread(subjects[m]) for m in metrics)])
     show_table(["Subject", "Folds", *metrics.values()], rows, summary=True)
-    if marks := cell_marks(cell):
+    if marks := cell.marks:
         say(f"These scores: {'; '.join(marks)}.", "yellow")
     assert cell.run
     say(f"Files: {cell.run.folder}", "dim")
@@ -148,11 +147,10 @@ def _show_subjects(cell: "Cell") -> None:
 
 def _show_cells(sweep: "Sweep") -> None:
     from mibench.runs.store import by_subject
-    from mibench.runs.sweep import cell_marks
 
     keys = list(dict.fromkeys(key for cell in sweep.cells for key in cell.varied))
     metrics = _metrics(sweep.cells) | {"val_accuracy": "Validation %"}
-    marks = ["failed" if cell.error else "; ".join(cell_marks(cell)) for cell in sweep.cells]
+    marks = ["failed" if cell.error else "; ".join(cell.marks) for cell in sweep.cells]
     shared = len(set(marks)) == 1
     rows = []
     for cell, mark in zip(sweep.cells, marks, strict=True):

@@ -34,3 +34,15 @@ def no_network(monkeypatch):
     for name in list(os.environ):
         if name.lower().endswith("_proxy"):
             monkeypatch.delenv(name)
+
+
+@pytest.fixture
+def command(capsys):
+    """Run `mibench` in this process. Returns its status, output and errors."""
+    from mibench.cli import main
+
+    def run(*arguments):
+        capsys.readouterr()
+        return main([str(argument) for argument in arguments]), *capsys.readouterr()
+
+    return run

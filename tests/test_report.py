@@ -371,3 +371,11 @@ def test_bad_options_are_refused(report, capsys, arguments, message):
 def test_an_empty_folder_is_refused(tmp_path, capsys):
     assert main(["report", str(tmp_path)]) == 1
     assert "Run a study first" in capsys.readouterr().err
+
+
+def test_many_subjects_become_rows_and_keep_their_marks(tmp_path):
+    scores = {f"S{subject}": [(0.6, 0.5)] for subject in range(20)}
+    cells = [({"model": "csp"}, store(tmp_path, scores, "model=csp", marks=["aligned"]))]
+    cells += [({"model": "wmb"}, store(tmp_path, scores, "model=wmb"))]
+    table = sweep(tmp_path, cells)["sweep_by_subject"].set_index("Subject")
+    assert table.loc[["S19", "Mean", "p"], "csp [aligned]"].tolist() == pytest.approx([60, 60, 1])

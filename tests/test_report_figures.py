@@ -90,7 +90,7 @@ def test_every_kind_of_model_has_spatial_filters(examples, model):
 
 def test_electrodes_lie_where_they_belong():
     places = weights.electrode_places(["Cz", "c3", "EEG T4-REF", "Fpz", "elbow"])
-    expected = [[0, 0], [-0.4, 0], [0.8, 0], [0, 0.8], [np.nan] * 2]
+    expected = [[0, 0], [-0.5, 0], [1, 0], [0, 1], [np.nan] * 2]
     assert places == pytest.approx(np.array(expected), abs=0.01, nan_ok=True)
 
 

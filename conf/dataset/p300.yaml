@@ -13,14 +13,11 @@ dataset:
   folders: [MNE-bnci-data/~bci/database/009-2014]
   patterns: ["A{subject:02d}S.mat"]
   megabytes: 20
-  notes:
-    - The P300 lies below 8 Hz, so preprocess.band must start lower, as [1,24] does.
   citation: Aricò et al. (2014), doi:10.1088/1741-2560/11/3/035008
   licence: CC BY-NC-ND 4.0
 preprocess:
   channels: null  # all 16
   tmin: 0.0
   tmax: 0.8
-  band: [1, 24]
 loss:
   class_weights: true

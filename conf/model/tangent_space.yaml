@@ -4,4 +4,6 @@ defaults:
   - override /recipe: standard
 model:
   _target_: mibench.models.classical.TangentSpace
-  classifier: logistic
+  classifier: logistic  # or tuned_logistic, lda, linear_svm, svm
+  bands: null  # such as [[8, 13], [13, 30]]
+  n_windows: 1

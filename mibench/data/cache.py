@@ -17,7 +17,7 @@ from mibench.settings import Preprocess
 from mibench.storage import atomic, digest, read_json, write_json
 
 # Raise this with any change to what a source or the preprocessing yields.
-CACHE_FORMAT = 1
+CACHE_FORMAT = 2
 
 log = logging.getLogger(__name__)
 
@@ -93,6 +93,7 @@ def _assemble(
         tmin=steps.tmin,
         ch_names=first["ch_names"],
         classes=classes,
+        recorded_sfreq=min(record["sfreq"] for record in records.values()),
         all_ch_names=first["all_ch_names"],
         eog=first["eog"],
         origins={subject: record["origin"] for subject, record in records.items()},

@@ -31,13 +31,48 @@ class Recording:
     eog: Sequence[str] = ()  # those of `ch_names` that are used only when asked for by name
     notes: Sequence[str] = field(default_factory=tuple)  # what the user must be told
 
+    @classmethod
+    def from_epochs(
+        cls, epochs: Any, sfreq: float | None, ch_names: Sequence[str] | None, tmin: float
+    ) -> "Recording":
+        """Unlabelled MNE Epochs, or microvolts (n_trials, n_chans, n_samples) as described."""
+        others: list[str] = []
+        if hasattr(epochs, "get_data"):
+            sfreq, ch_names, tmin = epochs.info["sfreq"], epochs.ch_names, epochs.tmin
+            kinds = zip(epochs.ch_names, epochs.get_channel_types(), strict=True)
+            others = [name for name, kind in kinds if kind != "eeg"]
+            epochs = epochs.get_data() * 1e6
+        signals = np.asarray(epochs)
+        if sfreq is None:
+            raise MibenchError("An array does not tell its sampling rate. Pass sfreq=...")
+        if (
+            signals.ndim != 3
+            or not signals.size
+            or (ch_names and len(ch_names) != signals.shape[1])
+        ):
+            raise MibenchError(
+                f"Expected (n_trials, {len(ch_names) if ch_names else 'n_chans'}, n_samples), got "
+                f"{signals.shape}. Reshape the array, or name its channels with ch_names=[...]."
+            )
+        if 0 < signals.std() < 1e-2:
+            raise MibenchError(
+                "These signals look like volts. Multiply them by 1e6 for microvolts."
+            )
+        return cls(
+            name="The input",
+            signals=signals,
+            sfreq=sfreq,
+            ch_names=ch_names or [f"ch{number + 1}" for number in range(signals.shape[1])],
+            labels=[""] * len(signals),
+            tmin=tmin,
+            eog=others,
+        )
+
 
 class Source(Section):
     """A dataset. Its fields are the `dataset.*` settings."""
 
     simulated: ClassVar[bool] = False
-    # Fields that say where the files lie, and so must not enter a run's digest.
-    location_fields: ClassVar[set[str]] = {"data_dir"}
 
     data_dir: UserPath | None = None
 

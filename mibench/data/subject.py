@@ -39,6 +39,7 @@ def prepare_subject(source: Source, subject: str, steps: Preprocess) -> tuple[np
         origin.update(np.ascontiguousarray(recording.signals[..., ::16], dtype=np.float32).data)
         origin.update(repr([str(label) for label in recording.labels]).encode())
         record["notes"] += cut.notes
+        record["sfreq"] = min(record.get("sfreq", np.inf), float(recording.sfreq))
         blocks.append(cut.signals)
         n_seen += len(recording.labels)
     if not columns["label"]:

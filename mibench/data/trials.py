@@ -22,6 +22,7 @@ class Trials:
     tmin: float
     ch_names: list[str]
     classes: list[str]
+    recorded_sfreq: float = 0.0  # the lowest rate of any recording
     all_ch_names: list[str] = field(default_factory=list)  # all that could be picked, EOG too
     eog: list[str] = field(default_factory=list)
     # Digests of each subject's raw recordings, whatever the preprocessing, and of these trials.

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import PositiveFloat, PositiveInt
 
 from mibench.data.preprocess import band_edges, filter_bank
+from mibench.errors import MibenchError
 from mibench.models.classifiers import Arrays, Classifier, fit_classifier, probabilities
 
 Bands = list[tuple[float, float]]
@@ -15,13 +16,22 @@ Bands = list[tuple[float, float]]
 class Classical(ABC):
     """Features of each trial's covariances, then a classifier."""
 
-    def __init__(self, sfreq: float, bands: Bands, classifier: Classifier) -> None:
+    def __init__(
+        self, sfreq: float, bands: Bands, classifier: Classifier, n_windows: int = 1
+    ) -> None:
         self.sfreq, self.bands, self.classifier = sfreq, bands, classifier
+        self.n_windows = n_windows
         self.state: Arrays = {}
 
     def transform(self, signals: np.ndarray) -> np.ndarray:
-        """Covariances (n_trials, n_bands, n_chans, n_chans); one band if `bands` is empty."""
+        """Covariances (n_trials, n_bands * n_windows, n_chans, n_chans); no `bands` means one."""
         bank = filter_bank(signals, self.sfreq, self.bands) if self.bands else signals[:, None]
+        length = bank.shape[-1] // self.n_windows
+        if length < 2:
+            raise MibenchError(
+                "The trials are too short for so many windows. Lower model.n_windows."
+            )
+        bank = np.concatenate(np.split(bank[..., : length * self.n_windows], self.n_windows, -1), 1)
         centred = bank - bank.mean(axis=-1, keepdims=True, dtype=np.float64)
         covariances = centred @ centred.swapaxes(-1, -2) / bank.shape[-1]
         # A slight ridge, since an average reference leaves them singular.
@@ -162,17 +172,28 @@ class SFBCSP(CSP):
 
 
 class TangentSpace(Classical):
-    """Covariances as vectors in the tangent space at the training trials' Riemannian mean."""
+    """Covariances as vectors in the tangent space at the training trials' Riemannian mean.
 
-    def __init__(self, sfreq: float, classifier: Classifier = "logistic") -> None:
-        super().__init__(sfreq, [], classifier)
+    There is a covariance for each of `bands` and each of `n_windows` equal stretches of time.
+    """
+
+    def __init__(
+        self,
+        sfreq: float,
+        classifier: Classifier = "logistic",
+        bands: list[tuple[PositiveFloat, PositiveFloat]] | None = None,
+        n_windows: PositiveInt = 1,
+    ) -> None:
+        super().__init__(sfreq, bands or [], classifier, n_windows)
 
     def fit_features(self, covariances: np.ndarray, labels: np.ndarray) -> None:
         from pyriemann.geometry.mean import mean_riemann
 
-        self.state = {"reference": mean_riemann(covariances[:, 0])}
+        means = [mean_riemann(cell, tol=1e-4) for cell in covariances.swapaxes(0, 1)]
+        self.state = {"references": np.stack(means)}
 
     def features(self, covariances: np.ndarray) -> np.ndarray:
         from pyriemann.geometry.tangentspace import tangent_space
 
-        return tangent_space(covariances[:, 0], self.state["reference"])
+        cells = zip(covariances.swapaxes(0, 1), self.state["references"], strict=True)
+        return np.hstack([tangent_space(cell, reference) for cell, reference in cells])

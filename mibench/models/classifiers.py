@@ -7,27 +7,36 @@ from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 Arrays = dict[str, np.ndarray]
-Classifier = Literal["lda", "logistic", "linear_svm", "svm"]
+Classifier = Literal["lda", "logistic", "tuned_logistic", "linear_svm", "svm"]
 Labelled = tuple[np.ndarray, np.ndarray]  # features (n_trials, n_features) and labels
 
 
 def fit_classifier(
     kind: Classifier, train: Labelled, validation: Labelled, balance: bool
 ) -> Arrays:
-    """Fit on `train`. An SVM's kernel and constants are those that do best on `validation`."""
+    """Fit on `train`. `validation` picks an SVM's settings, or `tuned_logistic`'s penalty."""
     from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
     from sklearn.linear_model import LogisticRegression
     from sklearn.metrics import accuracy_score, balanced_accuracy_score
 
-    class_weight = "balanced" if balance else None
-    if kind in ("lda", "logistic"):
-        n_classes = train[1].max() + 1
-        model = (
-            LinearDiscriminantAnalysis(priors=[1 / n_classes] * n_classes if balance else None)
-            if kind == "lda"
-            else LogisticRegression(max_iter=1000, class_weight=class_weight)
-        ).fit(*train)
-        return {"coefficients": model.coef_, "intercepts": model.intercept_}
+    def linear(model: Any) -> Arrays:
+        model.fit(*train)
+        return {"coefficients": model.coef_.copy(), "intercepts": model.intercept_.copy()}
+
+    def log_likelihood(state: Arrays) -> float:
+        return np.log(probabilities(state, features)[np.arange(len(labels)), labels] + 1e-12).mean()
+
+    features, labels = validation
+    class_weight, n_classes = "balanced" if balance else None, train[1].max() + 1
+    if kind == "lda":
+        priors = [1 / n_classes] * n_classes if balance else None
+        return linear(LinearDiscriminantAnalysis(priors=priors))
+    logistic = LogisticRegression(max_iter=1000, class_weight=class_weight, warm_start=True)
+    if kind == "logistic":
+        return linear(logistic)
+    if kind == "tuned_logistic":
+        fits = (linear(logistic.set_params(C=penalty)) for penalty in np.logspace(-3, 0, 7))
+        return max(fits, key=log_likelihood)
 
     kernels: list[dict[str, Any]] = [{"kernel": "linear"}]
     if kind == "svm":
@@ -38,7 +47,6 @@ def fit_classifier(
         for power in range(-3, 4)
     )
     score = balanced_accuracy_score if balance else accuracy_score
-    features, labels = validation
     return max(candidates, key=lambda svm: score(labels, probabilities(svm, features).argmax(1)))
 
 

@@ -27,10 +27,10 @@ class FilterBankNetwork(Network):
 
     def __init__(self, sfreq: float) -> None:
         super().__init__()
-        self.sfreq = sfreq
+        self.sfreq, self.bands = sfreq, BANDS
 
     def transform(self, signals: np.ndarray) -> np.ndarray:
-        return filter_bank(signals, self.sfreq, BANDS)
+        return filter_bank(signals, self.sfreq, self.bands)
 
 
 class FBCNet(FilterBankNetwork):

@@ -74,12 +74,12 @@ def write_report(
         raise MibenchError(
             f"{output_dir} holds no finished fold. Run a study first, or name its output_dir."
         )
-    results, known = gather(runs), {run.name: run for run in runs}
+    results = gather(runs)
     files = sorted((output_dir / "sweeps").glob("*/sweep.json"))
     blocks = [
         replace(block, name=f"{block.name}_{file_name(file.parent.name[-6:])}")
         for file in files
-        for block in read_sweep(file.parent, known)
+        for block in read_sweep(file.parent, runs)
     ]
     if reference:
         _matching([*results, *(result for block in blocks for result in block.results)], reference)
@@ -159,7 +159,7 @@ class _Report:
                 dict.fromkeys(result.title(group) for result in peers)
                 for group in ("dataset", "protocol")
             )
-            title = f"{', '.join([*datasets, *protocols])} (n = {len(peers[0].subjects)})"
+            title = f"{', '.join([*datasets, *protocols])} (n={len(peers[0].subjects)})"
             self._open("Methods on the same test trials", title)
             self._compare(f"study_{number}", title, _told_apart(peers))
 

@@ -10,6 +10,7 @@ from typing import TypeVar
 
 import pandas as pd
 
+from mibench.errors import MibenchError
 from mibench.report.settings import Settings, differing, flat_settings
 from mibench.runs.store import METRICS, FoldKey, StoredRun
 from mibench.settings import Config
@@ -140,7 +141,13 @@ def gather(runs: Iterable[StoredRun]) -> list[Result]:
     """A result for each method and study, labelled by what sets it apart from its namesakes."""
 
     def method(run: StoredRun) -> str:
-        return digest([flat_settings(run.config), run.info["identity"]])
+        try:
+            return digest([flat_settings(run.config), run.info["identity"]])
+        except MibenchError as error:
+            raise MibenchError(
+                f"{run.folder / 'config.yaml'} cannot be read. {error} Restore the file, or move "
+                "the run's folder elsewhere."
+            ) from error
 
     results = []
     for alike in grouped(runs, method):
@@ -152,7 +159,7 @@ def gather(runs: Iterable[StoredRun]) -> list[Result]:
 
 
 def _labelled(namesakes: list[Result]) -> list[Result]:
-    keys = dict.fromkeys(k for r in namesakes for k in differing(namesakes[0].settings, r.settings))
+    keys = sorted({k for r in namesakes for k in differing(namesakes[0].settings, r.settings)})
     # A setting is named only where it is not the usual one.
     usual = {key: Counter(_shown(r, key) for r in namesakes).most_common()[0] for key in keys}
     labels = []

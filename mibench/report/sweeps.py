@@ -1,8 +1,10 @@
 """A stored sweep, cut into blocks of cells that belong in one table."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from statistics import mode
 from typing import Any
 
 from mibench.report.forms import file_name
@@ -86,14 +88,14 @@ class Block:
         return pick_on_validation("Picked on validation", self.results)
 
 
-def read_sweep(folder: Path, known: dict[str, StoredRun] | None = None) -> list[Block]:
+def read_sweep(folder: Path, known: Sequence[StoredRun] = ()) -> list[Block]:
     """The blocks of `<output_dir>/sweeps/<name>`. `known` holds runs that are already read."""
     sweep = read_json(folder / "sweep.json", RUN_FORMAT)
     runs: dict[str, StoredRun] = {}
     for name in {cell["run"] for cell in sweep["cells"] if cell["run"] and not cell["error"]}:
         run_folder = folder.parents[1] / "runs" / name
         if (run_folder / "run.json").exists():
-            run = (known or {}).get(name) or StoredRun(run_folder)
+            run = next((run for run in known if run.name == name), None) or StoredRun(run_folder)
             runs |= {name: run} if run.finished else {}
     cells = sweep["cells"]
     for cell in cells:
@@ -144,6 +146,8 @@ def _entries(cells: list[dict[str, Any]], runs: dict[str, StoredRun]) -> list[En
         common |= {run.name: shared or None for run in peers}
     keys = dict.fromkeys(key for cell in cells for key in cell["varied"])
     varying = [key for key in keys if len({cell["varied"].get(key) for cell in cells}) > 1]
+    # The protocol that most cells have would only lengthen their labels.
+    usual = "protocol", mode(cell["varied"].get("protocol") for cell in cells)
     entries = []
     for seeds in grouped(cells, lambda cell: digest(cell["varied"])):
         varied = {key: seeds[0]["varied"][key] for key in varying if key in seeds[0]["varied"]}
@@ -153,7 +157,8 @@ def _entries(cells: list[dict[str, Any]], runs: dict[str, StoredRun]) -> list[En
         lost = [cell["error"] or "Its files are gone." for cell in seeds if cell["run"] not in runs]
         result = None
         if done:
-            label = describe(varied) or done[0].config.names.get("model", "model")
+            label = describe({key: value for key, value in varied.items() if (key, value) != usual})
+            label = label or varied.get("protocol") or done[0].config.names.get("model", "model")
             result = Result.of(label, done, common[done[0].name])
             result.marks.extend(
                 [f"incomplete: {len(lost)} of {len(seeds)} seeds failed"] * bool(lost)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,9 @@ from mibench.report.published import Published, published_score
 from mibench.report.results import Result, choose_reference
 from mibench.report.statistics import Paired, compare, confidence_interval, holm, mean_sd
 from mibench.report.sweeps import Block, read_sweep
+from mibench.runs.store import StoredRun
 
+MOST_COLUMNS = 16  # of subjects; more would not fit a page, and become rows
 SCORES = {"accuracy": "Accuracy %", "f1": "F1 %", "kappa": "Kappa"}
 UNBALANCED_SCORES = {"balanced_accuracy": "Balanced accuracy %", "auc": "AUC"}
 CHANCE_NOTE = (
@@ -20,9 +23,12 @@ CHANCE_NOTE = (
 )
 
 
-def write_sweep_tables(sweep_folder: Path) -> None:
-    """Write a sweep's tables into its folder, each as CSV, Markdown and LaTeX."""
-    for block in read_sweep(sweep_folder):
+def write_sweep_tables(sweep_folder: Path, known: Sequence[StoredRun] = ()) -> None:
+    """Write a sweep's tables into its folder, each as CSV, Markdown and LaTeX.
+
+    The `known` runs are not read a second time.
+    """
+    for block in read_sweep(sweep_folder, known):
         sweep_table(block).write(sweep_folder)
         for name, title, peers in [] if block.is_grid else block.comparisons:
             subject_table(name, title, peers, choose_reference(peers)).write(sweep_folder)
@@ -65,7 +71,7 @@ def sweep_table(block: Block) -> Table:
 
 def subject_table(name: str, title: str, results: Sequence[Result], reference: Result) -> Table:
     """Method by subject, with kappa and p. `results` share their test trials."""
-    subjects, beside = list(reference.accuracy.index), _Beside(results)
+    subjects, beside = list(reference.accuracy.index), _Beside(results, compact=True)
     tests = paired_tests(results, reference)
     top = np.max([result.accuracy[subjects] for result in results], axis=0) - 1e-9
     best = {metric: _best(results, metric) for metric in ("accuracy", "kappa")}
@@ -86,9 +92,23 @@ def subject_table(name: str, title: str, results: Sequence[Result], reference: R
     header = ["Method", *subjects, "Mean", "Kappa"]
     header += ["p", "p (Holm)"] * bool(tests) + beside.header
     notes = [_spread_note(results)]
-    notes += ["Bold: the best of a column.", _test_note(reference, len(tests))] * bool(tests)
+    notes += ["Bold: the best method.", _test_note(reference, len(tests))] * bool(tests)
     notes += [CHANCE_NOTE, *beside.notes]
-    return Table(f"{name}_by_subject", f"{title}. Accuracy (%) by subject", header, rows, notes)
+    table = Table(f"{name}_by_subject", f"{title}. Accuracy (%) by subject", header, rows, notes)
+    return table if len(subjects) <= MOST_COLUMNS else _subjects_as_rows(table, len(subjects))
+
+
+def _subjects_as_rows(table: Table, n_subjects: int) -> Table:
+    header, shared = ["Subject"], table.shared_marks
+    for row in table.rows:
+        own = "; ".join(mark for mark in row.marks if mark not in shared)
+        header.append(row.cells[0].text + f" [{own}]" * bool(own))
+    lines = zip_longest(*(row.cells[1:] for row in table.rows), fillvalue=Cell())
+    rows = [
+        Row([Cell(name), *cells], shared, summary=index == n_subjects)
+        for index, (name, cells) in enumerate(zip(table.header[1:], lines, strict=True))
+    ]
+    return replace(table, header=header, rows=rows)
 
 
 def paired_tests(
@@ -141,9 +161,12 @@ def overview_table(results: Sequence[Result]) -> Table:
 
 
 class _Beside:
-    """The columns that set the papers' figures beside ours."""
+    """The columns that set the papers' figures beside ours.
 
-    def __init__(self, results: Sequence[Result]) -> None:
+    A `compact` table gives a reason that holds for all of its rows once, as a note.
+    """
+
+    def __init__(self, results: Sequence[Result], compact: bool = False) -> None:
         self.known = {result: published_score(result) for result in results}
         found = [each for each in self.known.values() if isinstance(each, Published)]
         self.notes = list(dict.fromkeys(note for each in found for note in each.notes))
@@ -151,11 +174,17 @@ class _Beside:
         self.with_kappa = any(not np.isnan(each.kappa) for each in found)
         self.header = ["Published accuracy %"] + ["Ours minus published"] * bool(found)
         self.header += ["Published F1 %"] * self.with_f1 + ["Published kappa"] * self.with_kappa
+        reasons = {self.known[result] for result in results if not (found or result.picked)}
+        if compact and not found and len(reasons) <= 1:
+            self.header, self.notes = (
+                [],
+                [f"Published figure not shown ({each})." for each in reasons],
+            )
 
     def cells(self, result: Result) -> list[Cell]:
         figure = self.known.get(result) or published_score(result)
         if isinstance(figure, str):
-            return [Cell(figure)]
+            return [Cell(figure)] * bool(self.header)
         cell = spread(figure.accuracy, figure.accuracy_sd)
         if figure.chosen_on_test:
             cell = replace(cell, text=f"{cell.text}†", remark="chosen on test data")

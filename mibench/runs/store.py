@@ -86,7 +86,7 @@ class StoredRun:
             write_csv(scores, self.scores)
 
     def _same_as(self, written: pd.DataFrame) -> bool:
-        return written["seconds"].tolist() == self.scores["seconds"].tolist()
+        return written["seconds"].round(3).tolist() == self.scores["seconds"].round(3).tolist()
 
 
 def by_subject(scores: pd.DataFrame) -> pd.DataFrame:

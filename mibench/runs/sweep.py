@@ -1,6 +1,5 @@
 """One command's runs: plan them all, train what is missing, and record the results."""
 
-import logging
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -9,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from mibench.errors import MibenchError
+from mibench.report.tables import write_sweep_tables
 from mibench.runs.execute import Outcome, run_locally
 from mibench.runs.plan import Job, Run, plan_run
 from mibench.runs.store import RUN_FORMAT, StoredRun, by_subject
@@ -17,8 +17,6 @@ from mibench.runs.tracking import Tracker
 from mibench.settings import Config
 from mibench.storage import digest, write_json
 from mibench.tables import write_csv
-
-log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -34,6 +32,14 @@ class Cell:
     @property
     def label(self) -> str:
         return " ".join(f"{key}={value}" for key, value in self.varied.items())
+
+    @property
+    def marks(self) -> list[str]:
+        """The run's marks, with completeness judged by the folds that were asked for."""
+        if not self.run:
+            return []
+        shown, planned = len(self.run.requested), len(self.run.study.splits)
+        return self.run.marks + [f"incomplete: {shown} of {planned} folds"] * (shown < planned)
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -126,7 +132,7 @@ class Sweep:
                     row |= {metric: subjects[metric].mean(), f"{metric}_sd": subjects[metric].std()}
                 row["val_accuracy"] = subjects["val_accuracy"].mean()
             run = {"run": cell.run.folder.name} if cell.run else {}
-            rows.append(row | {"marks": "; ".join(cell_marks(cell)), "error": cell.error} | run)
+            rows.append(row | {"marks": "; ".join(cell.marks), "error": cell.error} | run)
         varied = pd.DataFrame([cell.varied for cell in self.cells]).fillna("")
         return pd.concat([varied, pd.DataFrame(rows)], axis=1)
 
@@ -142,13 +148,6 @@ class Sweep:
             self.folder / "sweep.json", {"format": RUN_FORMAT, "title": title, "cells": cells}
         )
         write_csv(self.folder / "cells.csv", self.table())
+        write_sweep_tables(self.folder)
         members = [cell.stored for cell in self.cells if cell.stored and not cell.error]
         self.tracker.log_sweep(self.folder, members)
-
-
-def cell_marks(cell: Cell) -> list[str]:
-    """The run's marks, with completeness judged by the folds that this command shows."""
-    if not cell.run:
-        return []
-    shown, planned = len(cell.run.requested), len(cell.run.study.splits)
-    return cell.run.marks + [f"incomplete: {shown} of {planned} folds"] * (shown < planned)

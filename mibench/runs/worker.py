@@ -1,20 +1,11 @@
 """One job: train a decoder, score it, and leave its files."""
 
-import ctypes
-import gc
-import sys
 import time
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import torch
-from threadpoolctl import ThreadpoolController
 
 from mibench.data.trials import Trials
 from mibench.decoder import Decoder
@@ -26,6 +17,7 @@ from mibench.runs.study import Study, load_study, study_key
 from mibench.splits import Split
 from mibench.storage import atomic, digest, write_json
 from mibench.tables import write_csv
+from mibench.training.environment import fold_environment
 from mibench.training.fold import Fitted, Task, fit_decoder
 from mibench.training.pretraining import pretraining_task
 
@@ -48,8 +40,8 @@ def do_job(job: Job) -> None:
             start = Decoder.load(job.run_folder / "pretrained") if study.pretraining else None
             fitted = fit_decoder(config, task, seed, start)
             write_json(draft / "split.json", split.describe(study.trials))
-        origin = {"run": job.run_folder.name, "trained_for": job.label}
-        origin["simulated"] = study.trials.simulated  # type: ignore[assignment]
+        simulated = study.trials.simulated
+        origin = {"run": job.run_folder.name, "trained_for": job.label, "simulated": simulated}
         replace(fitted.decoder, provenance=fitted.decoder.provenance | origin).save(
             draft / "decoder"
         )
@@ -106,27 +98,3 @@ def _score_fold(
         "seconds": round(time.perf_counter() - started, 3),
     }
     write_json(folder / "scores.json", {"format": RUN_FORMAT, "scores": scores})
-
-
-@contextmanager
-def fold_environment(n_threads: int) -> Iterator[None]:
-    """A fixed number of threads, since sums depend on it, and no library warnings."""
-    before = torch.get_num_threads()
-    with _prepare_process().limit(limits=n_threads), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        torch.set_num_threads(n_threads)
-        try:
-            yield
-        finally:
-            torch.set_num_threads(before)
-
-
-@cache
-def _prepare_process() -> ThreadpoolController:
-    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
-        # Keep freed tensors' pages, or each step faults them in anew at up to 40 % of its time.
-        trim_threshold, mmap_threshold = -1, -3
-        libc.mallopt(trim_threshold, 2**30)
-        libc.mallopt(mmap_threshold, 2**30)
-    gc.freeze()  # or every full collection walks all of PyTorch's objects
-    return ThreadpoolController()

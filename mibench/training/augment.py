@@ -57,7 +57,7 @@ class Augmenter:
         if self.opposite_labels is not None:
             chosen = draw(self.settings.mirror)
             sides, swapped = self.left + self.right, self.right + self.left
-            signals[np.ix_(chosen, sides)] = signals[np.ix_(chosen, swapped)]
+            signals[chosen[:, None], sides] = signals[chosen[:, None], swapped]
             labels[chosen] = self.opposite_labels[labels[chosen]]
         recombine(signals, labels, draw(self.settings.recombine), self.settings.n_segments, rng)
         for index in draw(self.settings.shift):

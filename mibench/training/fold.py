@@ -70,15 +70,15 @@ def check_method(method: Method, task: Task, pretrained: bool) -> list[str]:
     """Refuse, before any training, a method that cannot run on `task`. Returns notes."""
     notes = Augmenter(method.augment, task.shape, task.classes).notes
     pick_device(method.trainer)
-    for choice in candidates(method):
-        model = build_model(method.model | choice, task.shape)
+    for config in [method.model | choice for choice in candidates(method)] + method.ensemble.also:
+        model = build_model(config, task.shape)
         model.transform(task.train.take(slice(1)).inputs())
         if isinstance(model, Network):
             make_rule(model, method.loss)
-        elif method.loss.rule != "fixed" or method.finetune.enabled or pretrained:
+        elif method.loss.rule != "fixed" or pretrained:
             raise MibenchError(
-                "A classical model has no losses to weight and cannot be fine-tuned. Use "
-                "loss=fixed, finetune.enabled=false and a protocol other than transfer."
+                "A classical model has no losses to weight and cannot be pre-trained. Use "
+                "loss=fixed and a protocol other than transfer."
             )
     if pretrained and method.search:
         raise MibenchError("protocol=transfer pre-trains one network. Leave out search.")
@@ -104,20 +104,20 @@ def fit_decoder(method: Method, task: Task, seed: int, pretrained: Decoder | Non
 def _fit_ensemble(
     method: Method, choice: dict[str, Any], task: Task, seed: int, pretrained: Decoder | None
 ) -> Fitted:
+    configs = [method.model | choice] * method.ensemble.seeds + method.ensemble.also
     members: list[Member] = []
     history: History = []
-    for rotation in _rotations(task, method.ensemble.folds, seed):
-        for _ in range(method.ensemble.seeds):
-            number = len(members)
-            start = pretrained.members[number % len(pretrained.members)] if pretrained else None
-            member_seed = int(np.random.SeedSequence([seed, number]).generate_state(1)[0])
-            model, rows = _fit_model(method, method.model | choice, rotation, member_seed, start)
-            members.append(Member(method.model | choice, model))
-            history += [{"member": number, **row} for row in rows]
+    for rotation, config in product(_rotations(task, method.ensemble.folds, seed), configs):
+        number = len(members)
+        start = pretrained.members[number] if pretrained else None
+        member_seed = int(np.random.SeedSequence([seed, number]).generate_state(1)[0])
+        model, rows = _fit_model(method, config, rotation, member_seed, start)
+        members.append(Member(config, model))
+        history += [{"member": number, **row} for row in rows]
     tmax = method.preprocess.tmax or method.preprocess.tmin + task.shape.n_times / task.shape.sfreq
     steps = method.preprocess.model_copy(update={"tmax": tmax})
     decoder = Decoder(members, task.shape, task.classes, steps, task.sources, provenance())
-    unseen = replace(decoder, members=members[: method.ensemble.seeds])
+    unseen = replace(decoder, members=members[: len(configs)])
     return Fitted(decoder, history, unseen.score_trials(task.validation.inputs()), choice)
 
 
@@ -144,7 +144,7 @@ def _fit_model(
     model = build_model(config, task.shape)
     augmenter = Augmenter(method.augment, task.shape, task.classes)
     if isinstance(model, Classical):
-        _fit_classical(model, task, augmenter, method.loss.class_weights, seed)
+        _fit_classical(model, method, task, augmenter, seed)
         return model, []
 
     history: History = []
@@ -176,14 +176,23 @@ def _fit_model(
 
 
 def _fit_classical(
-    model: Classical, task: Task, augmenter: Augmenter, balance: bool, seed: int
+    model: Classical, method: Method, task: Task, augmenter: Augmenter, seed: int
 ) -> None:
-    inputs, labels = task.train.transformed(model.transform).store, task.train.labels
+    train = task.train
+    inputs, labels, own = (
+        train.transformed(model.transform).store,
+        train.labels,
+        train.domains == TARGET,
+    )
     if augmenter.active:
         # Without epochs to repeat, one augmented copy joins the trials.
-        signals, more = augmenter(task.train.inputs(), labels, np.random.default_rng(seed))
-        copy = replace(task.train, store=signals, rows=np.arange(len(signals)))
+        signals, more = augmenter(train.inputs(), labels, np.random.default_rng(seed))
+        copy = replace(train, store=signals, rows=np.arange(len(signals)))
         inputs = np.concatenate([inputs, copy.transformed(model.transform).store])
-        labels = np.r_[labels, more]
+        labels, own = np.r_[labels, more], np.r_[own, own]
+    if method.finetune.enabled:
+        # In place of a second stage, the target's trials weigh as much as all the others.
+        repeats = np.where(own, max(round((~own).sum() / own.sum()), 1), 1)
+        inputs, labels = inputs.repeat(repeats, axis=0), labels.repeat(repeats)
     validation = task.validation.transformed(model.transform).store, task.validation.labels
-    model.fit((inputs, labels), validation, balance)
+    model.fit((inputs, labels), validation, method.loss.class_weights)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
@@ -27,11 +27,6 @@ log = logging.getLogger(__name__)
 
 class Public(Source):
     """A dataset of MOABB. With `n_subjects`, `classes` and `patterns`, only reading imports it."""
-
-    location_fields: ClassVar[set[str]] = {
-        *Source.location_fields,
-        *("folders", "patterns", "optional_patterns", "megabytes", "citation", "licence", "notes"),
-    }
 
     name: str  # the class in moabb.datasets
     arguments: dict[str, Any] = Field(default_factory=dict)  # of its constructor

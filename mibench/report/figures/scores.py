@@ -11,10 +11,10 @@ from matplotlib.patches import Rectangle
 from mibench.report.figures.style import (
     BLUE,
     GREY,
-    MARKERS,
     WIDTH,
     Plot,
     colour,
+    marker,
     marks_of,
     name_ticks,
     panels,
@@ -57,8 +57,8 @@ def per_subject(results: Sequence[Result]) -> Plot:
         handles += axes.plot(
             places + offset,
             result.accuracy[subjects],
-            MARKERS[index % len(MARKERS)],
-            color=colour(index, count),
+            marker(index),
+            color=colour(index),
             markersize=4 if count * len(subjects) < 100 else 2.8,
         )
     bounds = results[0].chance[subjects]
@@ -119,7 +119,7 @@ def heat_map(block: Block) -> Plot:
             axes.add_patch(Rectangle((left, top), 1, 1, fill=False, linewidth=1.6, clip_on=False))
         name_ticks(axes.yaxis, levels[rows])
         name_ticks(axes.xaxis, levels[columns], room=36)
-        axes.set(xlabel=_axis_name(columns), ylabel=_axis_name(rows))
+        axes.set(xlabel=_axis_name(columns), ylabel=_axis_name(rows) * (axes in axes_list[::3]))
         axes.set_title(f"{_axis_name(others[0])} = {value}" if others else "")
     figure.colorbar(mesh, ax=axes_list, label="Test accuracy (%)", aspect=14, pad=0.02)
     caption = "Mean test accuracy over subjects. The framed cell is the best on test data"
@@ -146,7 +146,7 @@ def annotated(axes: Axes, values: np.ndarray, cmap: str, low: float, high: float
             dark = np.dot(mesh.cmap(mesh.norm(value))[:3], [0.3, 0.59, 0.11]) < 0.52
             ink = "white" if dark else "black"
             axes.text(column, row, f"{value:.1f}", ha="center", va="center", color=ink, size=7.5)
-    axes.invert_yaxis()
+    axes.set_ylim(len(values) - 0.5, -0.5)
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
     return mesh

@@ -9,12 +9,12 @@ from mibench.data.channels import canonical
 from mibench.report.figures.example import Example, thinned
 from mibench.report.figures.style import (
     GREY,
-    MARKERS,
     ORANGE,
     WIDTH,
     Missing,
     Plot,
     colour,
+    marker,
     name_ticks,
     panels,
     wrapped,
@@ -116,8 +116,8 @@ def _scatter(axes: Axes, points: np.ndarray, groups: np.ndarray, names: list[str
             points[groups == index, 0],
             points[groups == index, 1],
             s=8,
-            color=colour(index, len(names)),
-            marker=MARKERS[index % len(MARKERS)],
+            color=colour(index),
+            marker=marker(index),
             alpha=0.8,
             linewidths=0,
         )
@@ -162,12 +162,15 @@ def band_energy(example: Example) -> Plot:
     energy = np.mean([[decibels(np.flatnonzero(mask)) for mask in own] for own in whole], axis=0)
     contrasts, n_chans = energy - energy.mean(0), len(trials.ch_names)
     height = min(1.3 + 0.12 * n_chans, 9)
-    figure, (overall, *by_class) = panels(1 + len(labels), 5, height, sharey=True)
+    figure, (overall, *by_class) = panels(1 + len(labels), 5, height, sharex=True, sharey=True)
     grid, limit = (edges, np.arange(n_chans + 1) - 0.5), np.abs(contrasts).max()
-    mesh = overall.pcolormesh(*grid, energy.mean(0), cmap="viridis", edgecolor="face")
+    # What a filter has removed would otherwise take up the whole scale.
+    floor = max(energy.mean(0).min(), energy.mean(0).max() - 20)
+    mesh = overall.pcolormesh(*grid, energy.mean(0), cmap="viridis", vmin=floor, edgecolor="face")
     overall.set(title="All classes", xlabel="Frequency (Hz)", ylim=(n_chans - 0.5, -0.5))
+    overall.locator_params(axis="x", nbins=5, steps=[1, 5, 10])
     name_ticks(overall.yaxis, trials.ch_names)
-    figure.colorbar(mesh, label="Energy (dB)", aspect=8 * height)
+    figure.colorbar(mesh, label="Energy (dB)", extend="min", aspect=8 * height)
     for axes, name, contrast in zip(by_class, trials.classes, contrasts, strict=True):
         mesh = axes.pcolormesh(
             *grid, contrast, cmap="RdBu_r", vmin=-limit, vmax=limit, edgecolor="face"

@@ -16,9 +16,10 @@ from mibench.report.results import Result
 from mibench.storage import atomic
 
 WIDTH = 7.0  # inches: two columns of a journal page
-# Okabe and Ito's colours, which stay distinct for colour-blind readers.
+# Okabe and Ito's colours, which stay distinct for colour-blind readers, and two more.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C8C8C"]
-BLUE, ORANGE, GREY = COLOURS[0], COLOURS[1], COLOURS[-1]
+COLOURS += ["#882255"]
+BLUE, ORANGE, GREY = COLOURS[0], COLOURS[1], COLOURS[7]
 MARKERS = "os^Dv"
 _STYLE: Any = {
     "text.parse_math": False,  # a $ in a user's name stays a $
@@ -97,11 +98,13 @@ def panels(
     return figure, axes[:count]
 
 
-def colour(index: int, count: int = 1) -> Any:
-    """The colour of one of `count` series."""
-    if count <= len(COLOURS):
-        return COLOURS[index % len(COLOURS)]
-    return matplotlib.colormaps["turbo"]((index + 0.5) / count)
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def marker(index: int) -> str:
+    """Colours and markers repeat at different periods, so 45 series stay distinct."""
+    return MARKERS[index % len(MARKERS)]
 
 
 def wrapped(name: str, width: int = 24) -> str:

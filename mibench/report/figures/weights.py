@@ -51,13 +51,13 @@ def scalp_maps(example: Example) -> Plot | None:
     known = np.isfinite(places[:, 0])
     if known.sum() < 2:
         raise Missing("Fewer than two channels have names of the 10-05 system.")
-    figure, axes_list = panels(len(filters), MOST_FILTERS, 1.55, 0.8 + 1.05 * len(filters))
+    figure, axes_list = panels(len(filters), 3, 1.95, 0.8 + 1.7 * min(len(filters), 3))
     colours = ScalarMappable(Normalize(-1, 1), "RdBu_r")
     for axes, (title, weights) in zip(axes_list, filters.items(), strict=True):
         peak = weights[np.abs(weights).argmax()] or 1
         _draw_head(axes, places[known], weights[known] / peak, colours)
         axes.set_title(title)
-    figure.colorbar(colours, ax=axes_list, label="Weight", ticks=[-1, 0, 1], shrink=0.6, aspect=10)
+    figure.colorbar(colours, ax=axes_list, label="Weight", ticks=[-1, 0, 1], shrink=0.5, aspect=14)
     caption = (
         f"Spatial filters of {example.origin}, each divided by its largest weight. {remark} A "
         "filter also cancels noise, so a large weight need not lie over a source."
@@ -73,7 +73,7 @@ def spatial_filters(model: Any, n_chans: int) -> tuple[dict[str, np.ndarray], st
         bank, filters = model.state["filters"], {}
         for index in model.state["selected"][:MOST_FILTERS]:
             band, number = divmod(int(index), bank.shape[1])
-            edges = "\n{:g}-{:g} Hz".format(*model.bands[band]) if model.bands else ""
+            edges = ", {:g}-{:g} Hz".format(*model.bands[band]) if model.bands else ""
             filters[f"CSP {number + 1}{edges}"] = bank[band, number]
         return filters, f"Shown: {len(filters)} of {len(model.state['selected'])} in use."
     if (kernels := _first_spatial_layer(model, n_chans)) is None:
@@ -102,7 +102,7 @@ def _first_spatial_layer(model: Any, n_chans: int) -> np.ndarray | None:
 
 
 def electrode_places(ch_names: list[str]) -> np.ndarray:
-    """(n_chans, 2) as seen from above with the nose up, the head's rim at 1; NaN if unknown."""
+    """(n_chans, 2) as seen from above with the nose up, Fpz and T7 at radius 1; NaN if unknown."""
     from mne.channels import get_builtin_montages, make_standard_montage
 
     offered = get_builtin_montages()  # MNE has renamed its montages
@@ -111,7 +111,7 @@ def electrode_places(ch_names: list[str]) -> np.ndarray:
     )
     sites = {canonical(name): site for name, site in montage.get_positions()["ch_pos"].items()}
     x, y, z = np.array([sites.get(canonical(name), [np.nan] * 3) for name in ch_names]).T
-    radius, angle = np.arctan2(np.hypot(x, y), z) / (np.pi / 2), np.arctan2(y, x)
+    radius, angle = np.arctan2(np.hypot(x, y), z) / (0.4 * np.pi), np.arctan2(y, x)
     return np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])
 
 
@@ -124,12 +124,13 @@ def _draw_head(axes: Axes, places: np.ndarray, values: np.ndarray, colours: Scal
         x, y = np.meshgrid(*np.linspace(places.min(0), places.max(0), 120).T)
         surface = griddata(places, values, (x, y), "cubic").clip(-1, 1)
         axes.contourf(x, y, surface, np.linspace(-1, 1, 22), **scale).set_edgecolor("face")
-        axes.scatter(places[:, 0], places[:, 1], s=1.5, color="black", linewidths=0)
+        axes.scatter(places[:, 0], places[:, 1], s=3, color="black", linewidths=0)
     else:
         axes.scatter(
-            places[:, 0], places[:, 1], s=48, c=values, edgecolor="0.3", linewidths=0.4, **scale
+            places[:, 0], places[:, 1], s=110, c=values, edgecolor="0.3", linewidths=0.4, **scale
         )
     axes.add_patch(Circle((0, 0), 1, fill=False, linewidth=0.8))
     axes.plot([-0.14, 0, 0.14], [0.99, 1.14, 0.99], color="black", linewidth=0.8)
-    axes.set(xlim=(-1.15, 1.15), ylim=(-1.15, 1.2), aspect="equal")
+    reach = max(1.16, np.abs(places).max() + 0.1)
+    axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
     axes.set_axis_off()

@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: run test install lint bench braindecode
+
+# For example: make run ARGS="model=eegnet protocol=loso"
+run: install
+	$(BIN)/mibench n_jobs=2 $(ARGS)
+
+test: install
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+install: $(VENV)/installed
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: braindecode
+	$(BIN)/python scripts/bench.py $(ARGS)
+
+braindecode: $(VENV)/installed-braindecode
+
+$(VENV)/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(PIP) --editable '.[dev]'
+	touch $@
+
+# braindecode imports torchaudio, whose compiled library does not load beside every build of
+# PyTorch. No model needs that library, so it is removed from this environment if it fails.
+$(VENV)/installed-braindecode: $(VENV)/installed
+	$(PIP) braindecode
+	$(BIN)/python -c 'import torchaudio' 2>/dev/null || rm -f $(VENV)/lib/*/site-packages/torchaudio/lib/*.so
+	touch $@

@@ -1,0 +1,1 @@
+"""Whether a run decodes motor imagery: cheap controls, removals and a verdict."""

@@ -1,0 +1,81 @@
+"""What the trained decoders lose without one band or one scalp region.
+
+The part is swapped with that of another test trial. That removes what it says of the class and,
+unlike zeros, leaves a signal of the kind that the decoder knows.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from mibench.data.channels import electrode
+from mibench.data.trials import Trials
+from mibench.decoder import Decoder
+from mibench.runs.plan import Run
+from mibench.runs.store import fold_folder
+
+BANDS = {
+    "below 4 Hz": (0, 4),
+    "4-8 Hz": (4, 8),
+    "8-13 Hz": (8, 13),
+    "13-30 Hz": (13, 30),
+    "above 30 Hz": (30, np.inf),
+}
+REGIONS = ("frontal", "sensorimotor", "temporal", "parietal", "occipital")
+
+
+@dataclass(frozen=True)
+class Removal:
+    kind: str  # "band" or "region"
+    name: str
+    loss: float | None = None  # of accuracy, as a mean over subjects
+    not_run: str | None = None
+
+
+def region_of(ch_name: str) -> str | None:
+    row = (electrode(ch_name) or ("",))[0]
+    for letters, region in (("T", "temporal"), ("C", "sensorimotor"), ("OI", "occipital")):
+        if set(row) & set(letters):
+            return region
+    return "frontal" if "F" in row else "parietal" if "P" in row else None
+
+
+def passes(run: Run, band: tuple[float, float]) -> bool:
+    """Whether the run's filter and rate let part of `band` through."""
+    low, high = run.config.preprocess.band or (None, None)
+    return max(band[0], low or 0) < min(band[1], high or run.config.preprocess.sfreq / 2)
+
+
+def score_removals(run: Run) -> list[Removal]:
+    trials = run.study.trials
+    regions = [region_of(name) for name in trials.ch_names]
+    present = [name for name, band in BANDS.items() if passes(run, band)]
+    present += [name for name in REGIONS if name in regions]
+    losses: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+    for subject, fold in run.requested:
+        decoder = Decoder.load(fold_folder(run.folder, subject, fold))
+        rows = run.study.splits[subject, fold].test
+        signals, labels = np.asarray(trials.signals)[rows], trials.labels[rows]
+        donors = signals[np.random.default_rng(fold).permutation(len(rows))]
+        whole = np.mean(decoder.score_trials(signals).argmax(axis=1) == labels)
+        for name in present:
+            predicted = decoder.score_trials(_swap(signals, donors, name, trials)).argmax(axis=1)
+            losses[name][subject].append(whole - np.mean(predicted == labels))
+    return [
+        Removal(kind, name, float(np.mean([np.mean(each) for each in losses[name].values()])))
+        if name in present
+        else Removal(kind, name, not_run="It is not in the model's input.")
+        for kind, names in (("band", BANDS), ("region", REGIONS))
+        for name in names
+    ]
+
+
+def _swap(signals: np.ndarray, donors: np.ndarray, name: str, trials: Trials) -> np.ndarray:
+    if name in REGIONS:
+        inside = np.array([region_of(channel) == name for channel in trials.ch_names])
+        return np.where(inside[:, None], donors, signals)
+    freqs = np.fft.rfftfreq(signals.shape[-1], 1 / trials.sfreq)
+    inside = (freqs >= BANDS[name][0]) & (freqs < BANDS[name][1])
+    spectra = np.where(inside, np.fft.rfft(donors), np.fft.rfft(signals))
+    return np.fft.irfft(spectra, signals.shape[-1]).astype(np.float32)

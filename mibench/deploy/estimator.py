@@ -1,0 +1,76 @@
+"""Any model as a scikit-learn classifier."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.model_selection import train_test_split
+from sklearn.utils.validation import check_is_fitted
+
+from mibench.config import load_config
+from mibench.data.align import align
+from mibench.data.epoching import cut_trials, wanted_channels
+from mibench.data.source import Recording
+from mibench.errors import MibenchError
+from mibench.models.base import TARGET
+from mibench.models.build import Shape
+from mibench.training.environment import fold_environment
+from mibench.training.examples import Examples
+from mibench.training.fold import Task, check_method, fit_decoder
+
+
+class Classifier(ClassifierMixin, BaseEstimator):
+    """`model` with its recipe's preprocessing and training, changed by `overrides`.
+
+    Takes MNE Epochs, or microvolts (n_trials, n_chans, n_samples) at `sfreq` Hz that start `tmin`
+    seconds from the cue. A stratified `validation_size` of the trials chooses the epoch.
+    """
+
+    def __init__(
+        self,
+        model: str = "eegnet",
+        overrides: Sequence[str] = (),
+        sfreq: float | None = None,
+        ch_names: list[str] | None = None,
+        tmin: float = 0.0,
+        validation_size: float = 0.2,
+    ) -> None:
+        self.model, self.overrides, self.validation_size = model, overrides, validation_size
+        self.sfreq, self.ch_names, self.tmin = sfreq, ch_names, tmin
+
+    def fit(self, X: Any, y: Any) -> Self:
+        given = [f"model={self.model}", "dataset=files", "dataset.path=.", *self.overrides]
+        method = load_config(given)
+        steps = method.preprocess.model_copy(update={"bad_trials": "error"})
+        recording = Recording.from_epochs(X, self.sfreq, self.ch_names, self.tmin)
+        self.classes_, labels = np.unique(y, return_inverse=True)
+        if len(labels) != len(recording.labels) or len(self.classes_) < 2:
+            raise MibenchError("y must hold one label a trial, of two classes or more.")
+        ch_names = wanted_channels(recording, steps)
+        signals = align(cut_trials(recording, ch_names, steps).signals, steps)
+        rows = np.arange(len(labels))
+        examples = Examples(signals, rows, labels, np.full(len(rows), TARGET))
+        parts = train_test_split(
+            rows, test_size=self.validation_size, stratify=labels, random_state=method.seed
+        )
+        train, validation = (examples.take(np.sort(part)) for part in parts)
+        classes = [str(name) for name in self.classes_]
+        shape = Shape(len(ch_names), signals.shape[-1], len(classes), steps.sfreq, ch_names)
+        task = Task(train, validation, shape, classes, [])
+        with fold_environment(method.trainer.threads):
+            check_method(method, task, pretrained=False)
+            self.decoder_ = fit_decoder(method, task, method.seed).decoder
+        return self
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        recording = Recording.from_epochs(X, self.sfreq, self.ch_names, self.tmin)
+        names = list(recording.ch_names)
+        return self.decoder_.predict_proba(
+            recording.signals, recording.sfreq, names, recording.tmin
+        )
+
+    def predict(self, X: Any) -> np.ndarray:
+        winners = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[winners]

@@ -1,0 +1,64 @@
+"""A decoder applied to the recordings of one session."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mibench.data.align import align
+from mibench.data.epoching import cut_trials
+from mibench.data.source import Recording
+from mibench.decoder import Decoder
+from mibench.errors import MibenchError
+
+DEFAULT_STEP = 0.5
+
+
+def predict_recordings(
+    decoder: Decoder, recordings: list[Recording], step: float | None = None
+) -> tuple[pd.DataFrame, list[str]]:
+    """A row for each event, or for a window every `step` seconds; and notes for the user."""
+    steps = decoder.preprocess.model_copy(update={"bad_trials": "drop"})
+    tables, blocks = [], []
+    notes: list[str] = []
+    for recording in recordings:
+        notes += recording.notes
+        if step or not len(recording.labels):
+            recording = _sliding(recording, decoder, step or DEFAULT_STEP)
+        cut = cut_trials(recording, decoder.ch_names, steps)
+        table = pd.DataFrame({"file": recording.name, "trial": cut.kept})
+        if recording.onsets is not None:
+            table["time"] = recording.onsets[cut.kept] / recording.sfreq
+            table["start"] = table["time"] + steps.tmin
+            table["end"] = table["start"] + decoder.duration
+        if any(recording.labels):
+            table["label"] = np.asarray(recording.labels)[cut.kept]
+        tables.append(table.round(6))
+        blocks.append(cut.signals)
+        notes += cut.notes
+    probabilities = decoder.score_trials(align(np.concatenate(blocks), steps))
+    table = pd.concat(tables, ignore_index=True)
+    table["predicted"] = np.array(decoder.classes)[probabilities.argmax(axis=1)]
+    table[[f"p_{name}" for name in decoder.classes]] = probabilities
+    if steps.aligned:
+        notes.append("This decoder aligns to the trials that it is given: give it a whole session.")
+    if decoder.provenance.get("simulated"):
+        notes.append("This decoder was trained on simulated data.")
+    return table, list(dict.fromkeys(notes))
+
+
+def _sliding(recording: Recording, decoder: Decoder, step: float) -> Recording:
+    if recording.onsets is None:
+        raise MibenchError(
+            f"{recording.name} holds epochs, along which no window slides. Omit --step."
+        )
+    last = recording.signals.shape[-1] - round(decoder.duration * recording.sfreq)
+    if last < 0:
+        raise MibenchError(
+            f"{recording.name} is shorter than the decoder's window of {decoder.duration:g} s. "
+            "Check dataset.sfreq, or give a longer recording."
+        )
+    stride = max(step * recording.sfreq, 1)
+    starts = np.round(np.arange(0, last + 1e-6, stride)).astype(int)
+    onsets = starts - round(decoder.preprocess.tmin * recording.sfreq)
+    return replace(recording, onsets=onsets, labels=[""] * len(onsets), is_test=False)

@@ -1,0 +1,193 @@
+"""Saved decoders: prediction, export, the estimator, and a user's own model."""
+
+import io
+import json
+import shutil
+from pathlib import Path
+
+import mne
+import numpy as np
+import onnxruntime
+import pandas as pd
+import pytest
+import standins
+from studies import tiny
+
+import mibench
+from mibench.data.simulated import Simulated
+from mibench.tables import read_csv
+
+CH_NAMES = ["C3", "Cz", "C4", "Fz"]
+EVENTS = "dataset.events={left:L,right:R}"
+P = ["p_left", "p_right"]
+
+
+def write_raw(path, seed, order=slice(None), labelled=True):
+    signals = 1e-5 * np.random.default_rng(seed).standard_normal((4, 200 * 64))
+    info = mne.create_info(CH_NAMES[order], 200, "eeg")
+    raw = mne.io.RawArray(signals[order], info, verbose="error")
+    if labelled:
+        raw.set_annotations(mne.Annotations(1 + 3 * np.arange(20), 0, ["L", "R"] * 10))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    raw.save(path, fmt="double", verbose="error")
+    return path
+
+
+@pytest.fixture(scope="module")
+def lab(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("lab")
+    for session in (1, 2):
+        write_raw(folder / f"data/anna/day{session}_raw.fif", session)
+    return folder
+
+
+def train(lab, *overrides):
+    files = ["dataset=files", f"dataset.path={lab}/data", EVENTS, f"output_dir={lab}/out"]
+    quick = ["folds=[0]", "preprocess.tmax=2", "trainer.max_epochs=2", "tracking.enabled=false"]
+    with pytest.warns(UserWarning, match="last session"):
+        return Path(mibench.run(*files, *quick, *overrides)["folder"][0])
+
+
+@pytest.fixture(scope="module")
+def fold(lab):
+    return train(lab, "fit_all=true")
+
+
+def predict(command, *arguments):
+    status, out, err = command("predict", *arguments)
+    assert status == 0, err
+    return pd.read_csv(io.StringIO(out))
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        "model=min2net",
+        "model=fbcsp",
+        "model=tangent_space preprocess.align=euclidean preprocess.tmin=0.5",
+    ],
+)
+def test_a_moved_decoder_repeats_its_fold_in_any_channel_order(command, lab, overrides, tmp_path):
+    fold = train(lab, *overrides.split())
+    shutil.copytree(fold / "decoder", tmp_path / "moved")
+    reordered = write_raw(tmp_path / "reordered_raw.fif", 2, order=slice(None, None, -1))
+    stored = read_csv(fold / "predictions.csv")
+    for recording in (lab / "data/anna/day2_raw.fif", reordered):
+        found = predict(command, tmp_path / "moved", recording, EVENTS)
+        np.testing.assert_allclose(found[P], stored[P], atol=1e-6)
+        assert found["label"].tolist() == stored["label"].tolist()
+        assert found["time"].tolist() == list(range(1, 61, 3))
+
+
+def test_windows_slide_along_an_unlabelled_recording(command, fold, tmp_path):
+    found = predict(
+        command, fold, write_raw(tmp_path / "x_raw.fif", 2, labelled=False), "--step", 1
+    )
+    assert found["start"].tolist() == list(range(63)) and "label" not in found
+    np.testing.assert_allclose(found[P][1:61:3], read_csv(fold / "predictions.csv")[P], atol=1e-6)
+
+
+def test_python_takes_epochs_or_arrays(lab, fold):
+    raw = mne.io.read_raw(lab / "data/anna/day2_raw.fif", verbose="error")
+    epochs = mne.Epochs(raw, tmin=-0.5, tmax=2.5, baseline=None, preload=True, verbose="error")
+    decoder, stored = mibench.load_decoder(fold), read_csv(fold / "predictions.csv")
+    np.testing.assert_allclose(decoder.predict_proba(epochs), stored[P], atol=1e-6)
+    array = epochs.get_data(units="uV")
+    assert decoder.predict(array, sfreq=200, tmin=-0.5).tolist() == stored["predicted"].tolist()
+    with pytest.raises(mibench.MibenchError, match="look like volts"):
+        decoder.predict(epochs.get_data(), sfreq=200)
+
+
+def test_a_decoder_of_all_the_trials(fold):
+    folder = fold.parents[1] / "decoders/anna"
+    sets = json.loads((folder / "split.json").read_text())
+    assert sets["test"] == {} and sets["train"]["anna"].endswith(("38", "39"))
+    assert mibench.load_decoder(folder).classes == ["left", "right"]
+
+
+@pytest.mark.parametrize(
+    ("file", "damage", "message"),
+    [
+        ("weights0.safetensors", lambda data: data[:100], "damaged"),
+        ("decoder.json", lambda data: data.replace(b'"format": 1', b'"format": 99'), "Upgrade"),
+        (
+            "decoder.json",
+            lambda data: data.replace(b"mibench.models.min2net.MIN2Net", b"os.getcwd"),
+            "not a torch",
+        ),
+    ],
+)
+def test_a_faulty_decoder_is_refused(fold, tmp_path, file, damage, message):
+    copy = shutil.copytree(fold / "decoder", tmp_path / "decoder")
+    (copy / file).write_bytes(damage((copy / file).read_bytes()))
+    with pytest.raises(mibench.MibenchError, match=message):
+        mibench.load_decoder(copy)
+
+
+@pytest.mark.parametrize(
+    "overrides", ["model=min2net", "model=wmb model.keep=1", "model=sfcnn preprocess.tmax=2"]
+)
+def test_onnx_gives_the_decoders_probabilities(command, tmp_path, overrides):
+    scores = mibench.run(*tiny(tmp_path, "test_subjects=[1]", "folds=[0]", *overrides.split()))
+    status, out, err = command("export", scores["folder"][0], "--to", tmp_path / "model.onnx")
+    assert (status, err) == (0, "") and "Take the channels FC3" in out
+    decoder = mibench.load_decoder(scores["folder"][0])
+    signals = np.random.default_rng(1).standard_normal((1, 7, decoder.shape.n_times), np.float32)
+    inputs = {"inputs": decoder.members[0].model.transform(signals)}
+    (found,) = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(None, inputs)
+    np.testing.assert_allclose(found, decoder.score_trials(signals), atol=1e-5)
+
+
+def test_the_estimator_learns_from_arrays():
+    train, test = Simulated(n_trials=40, ch_names=["C3", "C4"]).recordings("1")
+    estimator = mibench.Classifier("csp", sfreq=train.sfreq, tmin=train.tmin)
+    assert estimator.fit(train.signals, train.labels).score(test.signals, test.labels) > 0.9
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_estimator_runs_in_moabbs_own_evaluation(tmp_path, monkeypatch):
+    monkeypatch.setenv("MNE_DATA", str(tmp_path))
+    monkeypatch.setenv("MOABB_DOWNLOAD_PROVIDER", "upstream")
+    from moabb.datasets import Lee2019_MI
+    from moabb.evaluations import CrossSessionEvaluation
+    from moabb.paradigms import LeftRightImagery
+
+    standins.write_openbmi(tmp_path, [1], n_trials=30)
+    dataset = Lee2019_MI()
+    dataset.subject_list = [1]
+    evaluation = CrossSessionEvaluation(
+        paradigm=LeftRightImagery(), datasets=[dataset], hdf5_path=tmp_path, return_epochs=True
+    )
+    network = mibench.Classifier("sfcnn", ["trainer.max_epochs=40"])
+    results = evaluation.process({"sfcnn": network})
+    assert len(results) == 2 and results["score"].min() > 0.9
+
+
+OWN_MODEL = """
+from torch import nn
+
+class Tiny(nn.Module):
+    def __init__(self, n_chans, n_classes, width: int):
+        super().__init__()
+        self.filters, self.out = nn.Conv1d(n_chans, width, 9), nn.Linear(width, n_classes)
+
+    def forward(self, x):
+        return self.out(self.filters(x).var(-1).log())
+"""
+
+
+def test_a_users_own_model_runs_under_every_protocol(tmp_path):
+    (tmp_path / "model").mkdir()
+    (tmp_path / "tiny_net.py").write_text(OWN_MODEL)
+    (tmp_path / "model/tiny.yaml").write_text("_target_: tiny_net.Tiny\nwidth: 4\n")
+    base = tiny(
+        tmp_path / "out", "model=tiny", "dataset.n_subjects=6", "test_subjects=[1]", "folds=[0]"
+    )
+    protocols = "protocol=subject_dependent,subject_independent,loso,kfold,holdout,multi_source"
+    assert len(mibench.run(*base, protocols, multirun=True, config_dir=tmp_path)) == 6
+    transfer = ["protocol=transfer", "protocol.pretrain=[{dataset:simulated,seed:1,n_trials:6}]"]
+    transfer += ["finetune.head_epochs=1", "finetune.max_epochs=1"]
+    first = mibench.run(*base, *transfer, config_dir=tmp_path)["folder"][0]
+    assert read_csv(Path(first) / "history.csv")["stage"].tolist() == ["head", "finetune"]
+    (tmp_path / "tiny_net.py").write_text(OWN_MODEL + "# edited\n")
+    assert mibench.run(*base, *transfer, config_dir=tmp_path)["folder"][0] != first

@@ -1,0 +1,57 @@
+"""Whatever happens to the test trials, the trained weights stay the same."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from studies import noise_trials, only_run
+
+import mibench
+from mibench.protocols import PROTOCOLS
+from mibench.runs import study
+
+SETTINGS = {
+    "transfer": ["protocol.pretrain=[{dataset:simulated,seed:1}]", "finetune.max_epochs=2"],
+    "multi_source": ["finetune.enabled=true", "finetune.max_epochs=2", "ensemble.folds=2"],
+}
+
+
+def weights(trials, output_dir, monkeypatch, overrides):
+    """The first fold's saved weights, and its test rows."""
+    other = noise_trials(2, 30, identity="other")
+    other = replace(other, signals=other.signals + 1)
+    monkeypatch.setattr(
+        study, "load_config_trials", lambda config: other if config.dataset["seed"] else trials
+    )
+    fixed = ["test_subjects=[2]", "folds=[0]", "trainer.max_epochs=2", "tracking.enabled=false"]
+    mibench.run(*overrides, *fixed, f"output_dir={output_dir}")
+    run = only_run(output_dir)
+    files = sorted((run / "folds/2_0/decoder").glob("*.safetensors"))
+    tested = mibench.tables.read_csv(run / "predictions.csv")["trial"].to_numpy()
+    return [file.read_bytes() for file in files], 40 + tested
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        *([f"protocol={name}", *SETTINGS.get(name, [])] for name in PROTOCOLS),
+        ["model=wmb", "preprocess.sfreq=100", "preprocess.band=null", "search={f1:[2,4]}"],
+        ["model=sfcnn", "protocol=kfold", "augment.recombine=0.5"],
+        ["model=fbcsp", "protocol=loso"],
+    ],
+    ids=lambda overrides: overrides[0],
+)
+def test_test_trials_do_not_reach_the_weights(overrides, tmp_path, monkeypatch):
+    trials, rng = noise_trials(), np.random.default_rng(1)
+    original, test = weights(trials, tmp_path / "original", monkeypatch, overrides)
+    assert original
+
+    labels, signals = trials.labels.copy(), trials.signals.copy()
+    labels[test] = 1 - labels[test]
+    signals[test] = 100 * rng.standard_normal(signals[test].shape)
+    for name, changed in (("labels", labels), ("signals", signals)):
+        trials = replace(trials, **{name: changed})
+        assert weights(trials, tmp_path / name, monkeypatch, overrides)[0] == original
+
+    control = replace(trials, signals=signals[::-1].copy())
+    assert weights(control, tmp_path / "control", monkeypatch, overrides)[0] != original

@@ -1,0 +1,119 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from studies import noise_trials
+
+from mibench.errors import MibenchError
+from mibench.protocols import PROTOCOLS, make_protocol
+from mibench.splits import check_split, overlapping_pairs
+
+TRIALS = noise_trials()
+
+
+def splits_of(name, trials=TRIALS, subject="2", **settings):
+    splits = make_protocol({"name": name, **settings}).split(trials)
+    return [split for split in splits if split.subject == subject]
+
+
+def subjects(rows):
+    return set(TRIALS.subject[rows])
+
+
+def own(part=None):
+    rows = np.arange(40, 80)
+    return (rows if part is None else rows[TRIALS.is_test[rows] == (part == "test")]).tolist()
+
+
+def test_subject_dependent_rotates_validation_through_the_training_part():
+    splits = splits_of("subject_dependent")
+    assert sorted(np.concatenate([split.validation for split in splits])) == own("train")
+    for split in splits:
+        assert sorted([*split.train, *split.validation]) == own("train")
+        assert split.test.tolist() == own("test")
+        assert np.bincount(TRIALS.labels[split.validation]).tolist() == [2, 2]
+
+
+def test_subject_independent_splits_the_other_subjects_in_the_published_order():
+    splits = splits_of("subject_independent")
+    assert sorted(s for split in splits for s in subjects(split.validation)) == list("13456")
+    for split in splits:
+        assert TRIALS.is_test[split.train].tolist() == [False] * 80 + [True] * 80
+        assert split.test.tolist() == own("test")
+
+
+@pytest.mark.parametrize("name", ["loso", "transfer"])
+def test_loso_scores_all_of_one_subject(name):
+    (split,) = splits_of(name)
+    assert split.test.tolist() == own()
+    assert (len(subjects(split.train)), len(subjects(split.validation))) == (4, 1)
+    assert subjects(np.r_[split.train, split.validation]) == set("13456")
+
+
+def test_kfold_scores_every_trial_once():
+    splits = splits_of("kfold")
+    assert sorted(np.concatenate([split.test for split in splits])) == own()
+    assert {(len(s.train), len(s.validation), len(s.test)) for s in splits} == {(32, 4, 4)}
+
+
+@pytest.mark.parametrize("sizes", [(None, 4, 4), (0.8, 0.1, 0.1), (32, 4, 4)])
+def test_holdout_takes_counts_or_shares_in_order(sizes):
+    names = ["train_size", "test_size", "validation_size"]
+    (split,) = splits_of("holdout", **dict(zip(names, sizes, strict=True)))
+    assert [*split.train, *split.test, *split.validation] == own()
+    assert len(split.test) == len(split.validation) == 4
+
+
+def test_multi_source_adds_only_the_others_training_parts():
+    (split,) = splits_of("multi_source")
+    assert sorted([*split.train, *split.validation]) == np.flatnonzero(~TRIALS.is_test).tolist()
+    assert (subjects(split.validation), split.test.tolist()) == ({"2"}, own("test"))
+
+
+@pytest.mark.parametrize("name", PROTOCOLS)
+def test_a_final_decoder_sees_all_of_its_trials(name):
+    split = make_protocol({"name": name}).split_all(TRIALS)[0]
+    expected = 40 if name in ("subject_dependent", "kfold", "holdout") else 240
+    assert sorted([*split.train, *split.validation]) == list(range(expected))
+
+
+@pytest.mark.parametrize(
+    ("leak", "subjects_apart"), [({"validation": [0, 40]}, False), ({"test": [120]}, True)]
+)
+def test_an_overlap_is_refused(leak, subjects_apart):
+    sets = {"train": np.arange(121, 200), "validation": np.arange(40), "test": np.arange(40, 80)}
+    split = replace(splits_of("loso")[0], **sets | {k: np.array(v) for k, v in leak.items()})
+    with pytest.raises(MibenchError, match="overlap"):
+        check_split(split, TRIALS, overlapping_pairs(TRIALS), subjects_apart)
+
+
+def test_windows_that_share_samples_are_refused_or_purged():
+    dense = replace(TRIALS, onset=0.4 * TRIALS.trial)  # one-second windows, 0.4 s apart
+    with pytest.raises(MibenchError, match="share samples"):
+        splits_of("holdout", dense)
+    (split,) = splits_of("holdout", dense, purge=True)
+    assert split.describe(dense) == {
+        "train": {"2": "0-29"},
+        "validation": {"2": "38-39"},
+        "test": {"2": "32-35"},
+    }
+
+
+def test_windows_that_only_touch_are_fine():
+    assert not len(overlapping_pairs(replace(TRIALS, onset=1.0 * TRIALS.trial)))
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "changes", "message"),
+    [
+        ("subject_dependent", {"n_folds": 11}, {}, "too few for 11 folds"),
+        ("subject_independent", {"n_folds": 6}, {}, "needs 6 or more subjects"),
+        ("kfold", {"n_folds": 41}, {}, "too few for 41 folds"),
+        ("holdout", {"train_size": 39}, {}, "too few for 39"),
+        ("holdout", {}, {"labels": 1 * TRIALS.is_test}, "sorted by class"),
+        ("multi_source", {}, {"labels": TRIALS.labels * ~TRIALS.is_test}, "right_hand in its test"),
+    ],
+)
+def test_data_that_cannot_be_split(name, settings, changes, message):
+    with pytest.raises(MibenchError, match=message):
+        splits_of(name, replace(TRIALS, **changes), **settings)
