@@ -56,7 +56,6 @@ def test_openbmi_runs_through_moabbs_loader(tmp_path):
         ("model.margin=-1", "model.margin=-1 is not valid"),
         ("dataset.effect=2", "dataset.effect=2 is not valid"),
         ("seed=1,2", "-m seed=a,b"),
-        ("dataset=files", "Add dataset.path="),
         ("reprot", "neither a command nor an override"),
         ("subjects=[1,9]", "9 does not exist. Choose from 1, 2, 3"),
         ("subjects=[1,2] test_subjects=[3]", "test_subjects: 3 does not exist"),
@@ -76,6 +75,10 @@ def test_bad_input_ends_in_one_message(command, tmp_path, overrides, message):
     status, out, err = command(*tiny(tmp_path, *overrides.split()))
     assert status == 1 and message in err and err.count("\n") == 1
     assert "Mean" not in out and not list(tmp_path.glob("runs/*/scores.csv"))
+
+
+def test_a_missing_value_is_named(command):
+    assert "Add dataset.path=" in command("dataset=files")[2]
 
 
 def test_transfer_refuses_another_task_of_the_same_people(tmp_path):

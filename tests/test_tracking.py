@@ -24,7 +24,7 @@ def test_a_sweep_is_nested_and_never_duplicated(output_dir):
     overrides = tiny(output_dir, *TRACKED, "loss.beta1=0.1,1")
     mibench.run(*overrides, multirun=True)
     scores = mibench.run(*overrides, "folds=[0,1]", multirun=True)
-    mibench.run(*overrides, "loss.beta1=1.0")
+    mibench.run(*tiny(output_dir, *TRACKED, "loss.beta1=1.0"))
 
     client, runs = mlflow_runs(output_dir)
     (parent,) = [run for run in runs if not run.data.params]
