@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run test install lint bench braindecode
+.PHONY: run test install lint bench bench-scale braindecode
 
 # For example: make run ARGS="model=eegnet protocol=loso"
 run: install
@@ -21,6 +21,10 @@ lint: install
 
 bench: braindecode
 	$(BIN)/python scripts/bench.py $(ARGS)
+	$(BIN)/python scripts/bench_runner.py
+
+bench-scale: install
+	$(BIN)/python scripts/bench_runner.py --scale
 
 braindecode: $(VENV)/installed-braindecode
 

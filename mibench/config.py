@@ -122,10 +122,10 @@ class _Composer:
     ) -> Iterator[tuple[dict[str, str], DictConfig]]:
         """The product of the swept values, each times the lines of its experiment's `sweep`."""
         for given in self._expand(overrides, multirun):
-            composed = self._compose(given)
-            if not composed.sweep:
-                yield given, composed
-            cells = (cell | given for line in composed.sweep for cell in self._expand(line.split()))
+            # An override may name a key that only the sweep's own model or protocol has.
+            preset = {key: value for key, value in given.items() if key in ("experiment", "sweep")}
+            lines = (self._compose(preset).sweep if preset else None) or [""]
+            cells = (cell | given for line in lines for cell in self._expand(line.split()))
             for cell in {frozenset(cell.items()): cell for cell in cells}.values():
                 yield cell, self._compose(cell)
 

@@ -81,7 +81,7 @@ def decoder(problem):
 
 @pytest.mark.parametrize(
     ("n_chans", "n_classes", "sfreq", "n_times"),
-    [(3, 4, 250, 501), (64, 3, 128, 256), (8, 2, 160, 37)],
+    [(3, 4, 250, 501), (64, 2, 128, 256), (8, 3, 160, 37)],
 )
 def test_takes_any_shape_or_says_why_not(name, n_chans, n_classes, sfreq, n_times):
     shape = Shape(n_chans, n_times, n_classes, sfreq, MONTAGE[:64][-n_chans:], n_sources=2)

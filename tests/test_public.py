@@ -257,12 +257,13 @@ def test_real_physionet_decodes_as_the_reference_does(load, real_data):
     assert np.bincount(trials.labels).tolist() == [364, 356]
     assert (trials.is_test.sum(), trials.notes) == (240, [])
     covariances = np.matmul(trials.signals, trials.signals.swapaxes(1, 2), dtype=float)
+    # With each trial's covariance at unit trace, no subject's gain decides the patterns.
+    covariances /= np.einsum("ncc->n", covariances)[:, None, None]
     decoder = make_pipeline(CSP(6), LinearDiscriminantAnalysis())
     scores = cross_val_score(
         decoder, covariances, trials.labels, groups=trials.subject, cv=LeaveOneGroupOut()
     )
-    # Details of the filter and of CSP move this between 56 and 61 %; its standard error is 2.
-    assert scores.mean() == pytest.approx(0.60, abs=0.04)
+    assert scores.mean() == pytest.approx(0.603, abs=0.02)
 
 
 @pytest.mark.parametrize(("name", "run"), [("physionet", 12), ("physionet_fists_feet", 14)])
