@@ -158,7 +158,9 @@ def test_the_estimator_runs_in_moabbs_own_evaluation(tmp_path, monkeypatch):
     evaluation = CrossSessionEvaluation(
         paradigm=LeftRightImagery(), datasets=[dataset], hdf5_path=tmp_path, return_epochs=True
     )
-    network = mibench.Classifier("sfcnn", ["preprocess.channels=[C3,Cz,C4]", "trainer.max_epochs=40"])
+    network = mibench.Classifier(
+        "sfcnn", ["preprocess.channels=[C3,Cz,C4]", "trainer.max_epochs=40"]
+    )
     results = evaluation.process({"sfcnn": network})
     assert len(results) == 2 and results["score"].min() > 0.9
 

@@ -7,3 +7,4 @@ model:
   classifier: logistic  # or tuned_logistic, lda, linear_svm, svm
   bands: null  # such as [[8, 13], [13, 30]]
   n_windows: 1
+  shrinkage: 0.0  # toward the identity; for many channels in narrow bands or short windows

@@ -9,6 +9,7 @@ from pydantic import PositiveFloat, PositiveInt
 from mibench.data.preprocess import band_edges, filter_bank
 from mibench.errors import MibenchError
 from mibench.models.classifiers import Arrays, Classifier, fit_classifier, probabilities
+from mibench.settings import Probability
 
 Bands = list[tuple[float, float]]
 
@@ -174,7 +175,9 @@ class SFBCSP(CSP):
 class TangentSpace(Classical):
     """Covariances as vectors in the tangent space at the training trials' Riemannian mean.
 
-    There is a covariance for each of `bands` and each of `n_windows` equal stretches of time.
+    There is a covariance for each of `bands` and each of `n_windows` equal stretches of time. A
+    narrow band in a short window holds fewer independent samples than there are channels, so
+    `shrinkage` blends in that share of the identity, at equal power.
     """
 
     def __init__(
@@ -183,8 +186,15 @@ class TangentSpace(Classical):
         classifier: Classifier = "logistic",
         bands: list[tuple[PositiveFloat, PositiveFloat]] | None = None,
         n_windows: PositiveInt = 1,
+        shrinkage: Probability = 0.0,
     ) -> None:
         super().__init__(sfreq, bands or [], classifier, n_windows)
+        self.shrinkage = shrinkage
+
+    def transform(self, signals: np.ndarray) -> np.ndarray:
+        from sklearn.covariance import shrunk_covariance
+
+        return shrunk_covariance(super().transform(signals), self.shrinkage)
 
     def fit_features(self, covariances: np.ndarray, labels: np.ndarray) -> None:
         from pyriemann.geometry.mean import mean_riemann
