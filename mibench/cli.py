@@ -95,4 +95,5 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         signal.signal(signal.SIGTERM, previous)
         log.handlers, log.propagate = [], True
+        log.setLevel(logging.NOTSET)
     return 0

@@ -9,6 +9,7 @@ from mibench.config import load_config
 from mibench.errors import MibenchError
 from mibench.models.base import TARGET
 from mibench.models.build import Shape
+from mibench.models.classical import TangentSpace
 from mibench.protocols import make_protocol
 from mibench.settings import Augment
 from mibench.training import augment
@@ -119,6 +120,13 @@ def test_search_keeps_the_candidate_that_validates_best():
     task = task_of(trials=replace(TRIALS, signals=signals))
     fitted = fit("model=tangent_space search={bands:[[[2,5]],[[18,22]],[[40,45]]]}", task)
     assert fitted.chosen == {"bands": [[18, 22]]}
+
+
+def test_shrinkage_blends_in_the_identity_at_equal_power():
+    # Both channels are one wave, at variances 1 and 9: the covariance [[1, 3], [3, 9]] is singular.
+    signals = np.outer([1.0, 3.0], [1, -1, 1, -1])[None]
+    covariance = TangentSpace(100, shrinkage=0.5).transform(signals)[0, 0]
+    np.testing.assert_allclose(covariance, [[3, 1.5], [1.5, 7]], rtol=1e-5)
 
 
 def test_an_ensemble_averages_distinct_members():
