@@ -25,6 +25,7 @@ bench: braindecode
 
 bench-scale: install
 	$(BIN)/python scripts/bench_runner.py --scale
+	$(BIN)/python scripts/table_costs.py
 
 braindecode: $(VENV)/installed-braindecode
 

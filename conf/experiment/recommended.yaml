@@ -21,6 +21,7 @@ trainer:
   average_epochs: 5
 augment:
   mirror: 0.5
+  recombine: 0.5
 finetune:
   enabled: ${one_of:${protocol.name},multi_source,transfer}
   pretrain_on_target: true
