@@ -64,13 +64,17 @@ def run_sweep(sweep: "Sweep") -> None:
         _show_subjects(sweep.cells[0])
 
 
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
 def _show_plan(sweep: "Sweep") -> None:
     runs = sweep.runs
     if len(sweep.cells) == 1:
         _describe(runs[0])
     n_folds, n_done = sum(len(run.requested) for run in runs), sum(run.n_done for run in runs)
     scope = f"{len(sweep.cells)} jobs, " * (len(sweep.cells) > 1)
-    say(f"{scope}{n_folds} folds: {n_done} done, {n_folds - n_done} to train", "bold")
+    say(f"{scope}{_count(n_folds, 'fold')}: {n_done} done, {n_folds - n_done} to train", "bold")
     show_notes(note for run in runs for note in run.notes)
     for cell in sweep.cells:
         if cell.error:
@@ -87,9 +91,9 @@ def describe_trials(trials: "Trials", steps: "Preprocess") -> str:
     low, high = steps.band or (None, None)
     band = f"{low or 0:g}-{high or trials.sfreq / 2:g} Hz" if low or high else "unfiltered"
     return (
-        f"{len(trials.subjects)} subjects, {len(trials)} trials of {' / '.join(trials.classes)}; "
-        f"{len(trials.ch_names)} channels, {trials.tmin:g} to {trials.tmin + trials.duration:g} s "
-        f"at {trials.sfreq:g} Hz, {band}"
+        f"{_count(len(trials.subjects), 'subject')}, {len(trials)} trials of "
+        f"{' / '.join(trials.classes)}; {_count(len(trials.ch_names), 'channel')}, "
+        f"{trials.tmin:g} to {trials.tmin + trials.duration:g} s at {trials.sfreq:g} Hz, {band}"
     )
 
 
