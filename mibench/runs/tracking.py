@@ -217,7 +217,8 @@ def serve_ui(output_dir: Path, port: int) -> None:
         raise MibenchError(f"{database} does not exist. Run a study first, or name its output_dir.")
     _set_environment()
     os.environ["MLFLOW_SERVER_ENABLE_JOB_EXECUTION"] = "false"
-    log.info("MLflow's UI is starting at http://127.0.0.1:%d (Ctrl-C stops it).", port)
+    address = f"http://127.0.0.1:{port}/#/experiments?workflowType=machine_learning"
+    log.info("MLflow's UI is starting at %s (Ctrl-C stops it).", address)
     options = ["--backend-store-uri", _sqlite_uri(database), "--no-serve-artifacts"]
     options += ["--default-artifact-root", (output_dir / "mlartifacts").as_uri()]
     options += ["--host", "127.0.0.1", "--port", str(port), "--workers", "1"]
