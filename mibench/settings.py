@@ -236,6 +236,11 @@ class Config(Method):
     # The option taken from each config group, such as {"model": "eegnet"}: labels only.
     names: dict[str, str] = {}
 
+    @property
+    def title(self) -> str:
+        """The model's name; an ensemble's score must not pass for a single model's."""
+        return self.names.get("model", "model") + " ensemble" * (self.ensemble != Ensemble())
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.n_jobs == 0:

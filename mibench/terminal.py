@@ -83,7 +83,7 @@ def _show_plan(sweep: "Sweep") -> None:
 
 def _describe(run: "Run") -> None:
     names, marks = run.config.names, "".join(f" [{mark}]" for mark in run.marks)
-    say(f"{names['model']} on {names['dataset']}, {names['protocol']}{marks}", "bold")
+    say(f"{run.config.title} on {names['dataset']}, {names['protocol']}{marks}", "bold")
     say(describe_trials(run.study.trials, run.config.preprocess))
 
 

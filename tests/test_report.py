@@ -195,6 +195,20 @@ def test_runs_on_other_test_trials_are_not_paired(tmp_path, other):
     assert table["Method"].tolist() == ["csp", "eegnet", "Chance bound"]
 
 
+def test_a_label_leaves_out_only_defaults_and_names_an_ensemble(tmp_path):
+    common = {"loss.beta1": 0.1}
+    others = [{"loss.beta2": 0.1}, {"loss.beta3": 0.1}, {"model.margin": 5.0}]
+    for changes in [{}, {"ensemble.seeds": 2}, *(common | other for other in others)]:
+        store(tmp_path, {"1": [(0.7, 0.7)]}, "", changes)
+    assert {result.label for result in gather(stored_runs(tmp_path))} == {
+        "min2net",
+        "min2net ensemble",
+        "min2net β1=0.1 β2=0.1",
+        "min2net β1=0.1 β3=0.1",
+        "min2net β1=0.1 margin=5",
+    }
+
+
 def published(tmp_path, overrides, changes=None, n_subjects=9, **options):
     scores = {str(subject + 1): [(0.7, 0.7)] for subject in range(n_subjects)}
     folder = store(tmp_path, scores, overrides, changes, **options)

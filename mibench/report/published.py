@@ -8,7 +8,7 @@ from pathlib import Path
 
 from mibench.models.build import Shape
 from mibench.report.results import Result
-from mibench.report.settings import Settings, differing, flat_settings, spelt_out
+from mibench.report.settings import Settings, composed_settings, differing, flat_settings, spelt_out
 from mibench.settings import Config
 
 Record = dict[str, str]
@@ -55,19 +55,12 @@ def records(name: str) -> list[Record]:
     return list(csv.DictReader(path.read_text("utf-8").splitlines()))
 
 
-@cache
-def _composed(*overrides: str) -> Settings:
-    from mibench.config import load_config
-
-    return flat_settings(load_config(overrides))
-
-
 def paper_settings(record: Record) -> Settings:
     """The configuration behind a published figure."""
     groups = [group for group in ("model", "recipe", "dataset", "protocol") if group in record]
     # Composing is slow, and no other setting follows from the numbers that a table varies.
     changes = (change.split("=") for change in record["settings"].split())
-    composed = _composed(*(f"{group}={record[group]}" for group in groups))
+    composed = composed_settings(*(f"{group}={record[group]}" for group in groups))
     return composed | {key: float(value) for key, value in changes}
 
 

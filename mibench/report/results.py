@@ -11,7 +11,7 @@ from typing import TypeVar
 import pandas as pd
 
 from mibench.errors import MibenchError
-from mibench.report.settings import Settings, differing, flat_settings
+from mibench.report.settings import Settings, default_settings, differing, flat_settings
 from mibench.runs.store import METRICS, FoldKey, StoredRun
 from mibench.settings import Config
 from mibench.storage import digest
@@ -54,7 +54,9 @@ class Result:
         return self.config.names.get(group, group)
 
     def title(self, group: str) -> str:
-        """As `name`, but a user's own dataset goes by its folder."""
+        """As `name`, but an ensemble says so, and a user's own dataset goes by its folder."""
+        if group == "model":
+            return self.config.title
         path = self.config.dataset.get("path") if group == "dataset" else None
         return Path(path).name if path and self.name(group) == "files" else self.name(group)
 
@@ -160,16 +162,16 @@ def gather(runs: Iterable[StoredRun]) -> list[Result]:
 
 def _labelled(namesakes: list[Result]) -> list[Result]:
     keys = sorted({k for r in namesakes for k in differing(namesakes[0].settings, r.settings)})
-    # A setting is named only where it is not the usual one.
-    usual = {key: Counter(_shown(r, key) for r in namesakes).most_common()[0] for key in keys}
+    # Among many settings, those at their default go without saying.
+    defaults = default_settings(namesakes[0].config) if len(keys) > 3 else {}
     labels = []
     for result in namesakes:
         odd = [
             f"{short_key(key)}={_shown(result, key)}"
-            for key, (value, count) in usual.items()
-            if len(keys) <= 3 or _shown(result, key) != value or count <= len(namesakes) / 2
+            for key in keys
+            if key not in defaults or result.settings.get(key) != defaults[key]
         ]
-        labels.append(" ".join([result.name("model"), *odd[:4], *["…"] * (len(odd) > 4)]))
+        labels.append(" ".join([result.title("model"), *odd[:4], *["…"] * (len(odd) > 4)]))
     return sorted(
         (
             replace(result, label=label + f" ({result.runs[0].name[-6:]})" * ambiguous)

@@ -1,7 +1,9 @@
 """Configs as flat settings, so that two can be compared and told apart."""
 
+from functools import cache
 from typing import Any
 
+from mibench.errors import MibenchError
 from mibench.settings import Config
 
 Settings = dict[str, Any]
@@ -27,6 +29,23 @@ def flat_settings(config: Config) -> Settings:
         else:
             settings[section] = values
     return {key: value for key, value in settings.items() if key not in INCIDENTAL}
+
+
+@cache
+def composed_settings(*overrides: str) -> Settings:
+    from mibench.config import load_config
+
+    return flat_settings(load_config(overrides))
+
+
+def default_settings(config: Config) -> Settings:
+    """What naming the model, dataset and protocol alone would give, as far as that composes."""
+    for groups in (("model", "protocol", "dataset"), ("model", "protocol")):
+        try:
+            return composed_settings(*(f"{group}={config.names.get(group)}" for group in groups))
+        except MibenchError:
+            continue  # a user's files have no default path, and their model may be out of reach
+    return {}
 
 
 def spelt_out(settings: Settings, n_chans: int, n_classes: int) -> Settings:

@@ -14,7 +14,7 @@ from mibench.report.statistics import Paired, compare, confidence_interval, holm
 from mibench.report.sweeps import Block, read_sweep
 from mibench.runs.store import StoredRun
 
-MOST_COLUMNS = 16  # of subjects; more would not fit a page, and become rows
+MOST_COLUMNS = 14  # of subjects; more would not fit a page, and become rows
 SCORES = {"accuracy": "Accuracy %", "f1": "F1 %", "kappa": "Kappa"}
 UNBALANCED_SCORES = {"balanced_accuracy": "Balanced accuracy %", "auc": "AUC"}
 CHANCE_NOTE = (

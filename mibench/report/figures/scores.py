@@ -29,7 +29,9 @@ from mibench.report.tables import paired_tests
 
 def summary(results: Sequence[Result]) -> Plot:
     """A row a method."""
-    figure, (axes,) = panels(1, 1, 0.7 + 0.23 * len(results))
+    labels = [wrapped(result.label, 44) for result in results]
+    row_height = 0.23 + 0.07 * max(label.count("\n") for label in labels)
+    figure, (axes,) = panels(1, 1, 0.7 + row_height * len(results))
     for row, result in enumerate(results):
         accuracy = result.accuracy
         heights = row + np.linspace(-0.2, 0.2, len(accuracy) + 2)[1:-1]
@@ -37,7 +39,7 @@ def summary(results: Sequence[Result]) -> Plot:
         axes.plot(confidence_interval(accuracy), [row, row], color=BLUE, linewidth=1.6)
         axes.plot(accuracy.mean(), row, "D", color=BLUE, markersize=4.5)
     axes.axvline(results[0].chance.mean(), color="black", linestyle=":", linewidth=0.8)
-    axes.set_yticks(range(len(results)), [result.label for result in results])
+    axes.set_yticks(range(len(results)), labels)
     axes.set(xlabel="Test accuracy (%)", ylim=(len(results) - 0.4, -0.6))
     axes.grid(axis="x", color="0.92", linewidth=0.6)
     axes.set_axisbelow(True)
