@@ -109,7 +109,7 @@ if __name__ == "__main__":
     table = []
     with fold_environment(1):
         for name in TABLES:
-            cells = [cost(config) for config, _ in load_configs(f"experiment={name}".split())]
+            cells = [cost(config) for config, _ in load_configs(f"experiment={name}".split(), True)]
             folds, hours = np.sum(cells, axis=0)
             table.append([name, len(cells), f"{folds:,.0f}", f"{hours:,.1f}"])
     show_table(["experiment=", "Cells", "Folds", "Core-hours for 100 epochs"], table)
