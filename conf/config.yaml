@@ -17,3 +17,11 @@ defaults:
   - loss: fixed
   - launcher: local
   - experiment: null
+  # Hydra's own launcher, logging and help are not used, and take a third of composing a config.
+  - override hydra/launcher: null
+  - override hydra/sweeper: null
+  - override hydra/help: null
+  - override hydra/hydra_help: null
+  - override hydra/hydra_logging: null
+  - override hydra/job_logging: null
+  - override hydra/output: null

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 from mibench.errors import MibenchError
 
@@ -18,6 +19,7 @@ _DECORATION = re.compile(r"^EEG[ _:.-]+(?=[A-Z])|[ _-]+(REF|LE|AVG|CAR|A1|A2|M1|
 _ELECTRODE = re.compile(r"(?P<row>[AFCTPOIN]{1,4}|M)(?P<column>Z|10|[1-9])(?P<half>H?)")
 
 
+@lru_cache(maxsize=4096)
 def canonical(name: str) -> str:
     """The form in which names are compared: `EEG T3-REF`, `t7..` and `T7` all give `T7`."""
     bare = _DECORATION.sub("", name.upper().strip(" .\t\0")).strip(" .")

@@ -3,7 +3,7 @@
 from functools import cache
 
 import numpy as np
-from scipy import signal
+import scipy  # loads scipy.signal on first use, which a run from the cache never needs
 
 from mibench.errors import MibenchError
 from mibench.settings import Preprocess
@@ -20,7 +20,7 @@ def preprocess(epochs: np.ndarray, sfreq: float, n_times: int, steps: Preprocess
     if steps.notch and steps.notch + 1 < sfreq / 2:
         epochs = butterworth(epochs, sfreq, (steps.notch - 1, steps.notch + 1), 4, stop=True)
     if epochs.shape[-1] != n_times:
-        epochs = signal.resample(epochs, n_times, axis=-1)
+        epochs = scipy.signal.resample(epochs, n_times, axis=-1)
     if steps.band and any(steps.band):
         epochs = butterworth(epochs, steps.sfreq, steps.band, steps.order, causal=steps.causal)
     if steps.average_reference:
@@ -46,7 +46,7 @@ def butterworth(
     def forward(values: np.ndarray) -> np.ndarray:
         # Starting from the steady state keeps an amplifier's offset from ringing.
         state = np.moveaxis(values[..., :1, None] * steady_state, -2, 0)
-        return signal.sosfilt(sections, values, zi=state)[0]
+        return scipy.signal.sosfilt(sections, values, zi=state)[0]
 
     if causal:
         return forward(epochs)
@@ -67,8 +67,10 @@ def _design(sfreq: float, band: Band, order: int, stop: bool) -> tuple[np.ndarra
             "Raise preprocess.sfreq or lower the model's bands."
         )
     kind = "bandstop" if stop else "bandpass" if low and high else "highpass" if low else "lowpass"
-    sections = signal.butter(order, band if low and high else edge, kind, fs=sfreq, output="sos")
-    return sections, signal.sosfilt_zi(sections)
+    sections = scipy.signal.butter(
+        order, band if low and high else edge, kind, fs=sfreq, output="sos"
+    )
+    return sections, scipy.signal.sosfilt_zi(sections)
 
 
 def filter_bank(epochs: np.ndarray, sfreq: float, bands: list[tuple[float, float]]) -> np.ndarray:
