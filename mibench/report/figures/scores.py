@@ -41,6 +41,8 @@ def summary(results: Sequence[Result]) -> Plot:
     axes.axvline(results[0].chance.mean(), color="black", linestyle=":", linewidth=0.8)
     axes.set_yticks(range(len(results)), labels)
     axes.set(xlabel="Test accuracy (%)", ylim=(len(results) - 0.4, -0.6))
+    low, high = axes.get_xlim()
+    axes.set_xlim(max(low, -1), min(high, 101))  # a t interval of few subjects can pass the bounds
     axes.grid(axis="x", color="0.92", linewidth=0.6)
     axes.set_axisbelow(True)
     caption = (
