@@ -16,19 +16,19 @@ from unittest import mock
 
 import numpy as np
 import torch
+from noise import labelled, noise_signals, one_batch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from mibench.config import load_config
 from mibench.data.channels import NAMED_SETS
 from mibench.layers import use_plain_form
-from mibench.models.base import TARGET, Batch, Network
+from mibench.models.base import Batch, Network
 from mibench.models.build import Shape, build_model
 from mibench.terminal import say, show_table
 from mibench.training.augment import Augmenter
 from mibench.training.batches import TrainingBatches
 from mibench.training.environment import fold_environment
-from mibench.training.examples import Examples
 from mibench.training.fit import fit_network
 
 EPOCH_SECONDS = 1.0
@@ -79,7 +79,7 @@ class Contest:
         names = NAMED_SETS["eegsym8"] if n_chans == 8 else [f"E{n}" for n in range(n_chans)]
         self.shape = Shape(n_chans, n_times, 2, case.sfreq, names, case.n_sources)
         self.network = self._network()
-        signals = np.random.default_rng(0).standard_normal(case.size, np.float32)
+        signals = noise_signals(self.batch_size, self.shape)
         # A filter bank runs once a fold, not once an epoch, so it is outside the clock.
         self.inputs = self.network.transform(signals)
         vars(self.network)["transform"] = lambda inputs: inputs
@@ -91,14 +91,8 @@ class Contest:
         assert isinstance(network, Network)
         return network
 
-    def _examples(self, n_steps: int) -> Examples:
-        rows = np.tile(np.arange(self.batch_size), n_steps)
-        domains = rows * (self.case.n_sources + 1) // self.batch_size + TARGET
-        return Examples(self.inputs, rows, rows % 2, domains)
-
     def _peer(self, signals: np.ndarray) -> tuple[Callable[[], Tensor], nn.Module]:
-        examples = self._examples(1)
-        batch = Batch(*map(torch.from_numpy, (self.inputs, examples.labels, examples.domains)))
+        batch = one_batch(self.inputs, self.shape)
         if not self.case.peer:
             plain = use_plain_form(self._network())
             return lambda: torch.stack(
@@ -133,7 +127,7 @@ class Contest:
 
         settings = self.config.trainer.model_copy(update={"shuffle": False})
         augmenter = Augmenter(self.config.augment, self.shape, ["a", "b"])
-        examples = self._examples(n_steps)
+        examples = labelled(self.inputs, self.shape, n_steps)
         with (
             mock.patch.object(TrainingBatches, "__iter__", timed_batches),
             mock.patch.object(self.network, "training_step", timed_step),

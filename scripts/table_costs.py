@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from noise import noise_signals, one_batch
 
 from mibench.config import load_configs
 from mibench.data.channels import NAMED_SETS
-from mibench.models.base import TARGET, Batch, Network
+from mibench.models.base import Network
 from mibench.models.build import Shape, build_model
 from mibench.settings import Config
 from mibench.terminal import show_table
@@ -24,21 +25,20 @@ LARGEST_BATCH = 100  # larger batches are timed at this size, to spare memory
 
 
 class Size(NamedTuple):
-    n_subjects: int
     n_chans: int  # where the config names none
     n_train: int  # a subject's trials in each part
     n_test: int
 
 
 SIZES = {
-    "openbmi": Size(54, 62, 200, 200),
-    "bci_iv_2a": Size(9, 22, 144, 144),
-    "bci_iv_2a_4class": Size(9, 22, 288, 288),
-    "bci_iv_2b": Size(9, 3, 400, 320),
-    "smr_bci": Size(14, 15, 100, 60),
-    "high_gamma": Size(14, 128, 880, 160),
-    "bci_iii_iva": Size(5, 118, 140, 140),
-    "physionet": Size(109, 64, 30, 15),
+    "openbmi": Size(62, 200, 200),
+    "bci_iv_2a": Size(22, 144, 144),
+    "bci_iv_2a_4class": Size(22, 288, 288),
+    "bci_iv_2b": Size(3, 400, 320),
+    "smr_bci": Size(15, 100, 60),
+    "high_gamma": Size(128, 880, 160),
+    "bci_iii_iva": Size(118, 140, 140),
+    "physionet": Size(64, 30, 15),
 }
 TABLES = [
     "min2net_beta_grid",
@@ -57,16 +57,17 @@ TABLES = [
 
 def folds_and_trials(config: Config, size: Size) -> tuple[int, float]:
     """The run's folds, and the trials in an epoch of one."""
-    whole, n_others = size.n_train + size.n_test, size.n_subjects - 1
-    n_folds, n_trials = {
-        "subject_dependent": (5, 0.8 * size.n_train),
-        "subject_independent": (5, 0.8 * n_others * whole),
-        "transfer": (1, 0.8 * n_others * whole),
-        "multi_source": (1, (n_others + 0.8) * size.n_train),
-        "kfold": (10, 0.81 * whole),
-        "holdout": (1, whole - 20),
+    n_subjects, n_folds = config.dataset["n_subjects"], config.protocol.get("n_folds", 1)
+    whole, n_others = size.n_train + size.n_test, n_subjects - 1
+    n_trials = {
+        "subject_dependent": 0.8 * size.n_train,
+        "subject_independent": 0.8 * n_others * whole,
+        "transfer": 0.8 * n_others * whole,
+        "multi_source": (n_others + 0.8) * size.n_train,
+        "kfold": 0.81 * whole,
+        "holdout": whole - 20,
     }[config.protocol["name"]]
-    return size.n_subjects * len(config.folds or range(n_folds)), n_trials
+    return n_subjects * len(config.folds or range(n_folds)), n_trials
 
 
 @cache
@@ -76,10 +77,7 @@ def seconds_a_trial(description: str) -> float:
     network = build_model(model, shape)
     if not isinstance(network, Network):
         return 0
-    signals = np.random.default_rng(0).standard_normal((batch_size, *shape_fields[:2]), np.float32)
-    rows = torch.arange(batch_size)
-    domains = rows * (shape.n_sources + 1) // batch_size + TARGET
-    batch = Batch(torch.from_numpy(network.transform(signals)), rows % 2, domains)
+    batch = one_batch(network.transform(noise_signals(batch_size, shape)), shape)
     optimizer = torch.optim.Adam(network.parameters(), fused=True)
     times: list[float] = []
     while len(times) < 3 and sum(times) < 2:
@@ -97,7 +95,7 @@ def cost(config: Config) -> tuple[int, float]:
     names = names or [f"E{number}" for number in range(size.n_chans)]
     assert steps.tmax
     n_times = round((steps.tmax - steps.tmin) * steps.sfreq)
-    n_sources = size.n_subjects - 1 if config.protocol["name"] == "multi_source" else 0
+    n_sources = config.dataset["n_subjects"] - 1 if config.protocol["name"] == "multi_source" else 0
     shape = len(names), n_times, len(config.dataset["classes"]), steps.sfreq, names, n_sources
     batch_size = min(config.trainer.batch_size, LARGEST_BATCH)
     n_folds, n_trials = folds_and_trials(config, size)
