@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from functools import lru_cache
 
 from mibench.errors import MibenchError
 
@@ -19,7 +18,6 @@ _DECORATION = re.compile(r"^EEG[ _:.-]+(?=[A-Z])|[ _-]+(REF|LE|AVG|CAR|A1|A2|M1|
 _ELECTRODE = re.compile(r"(?P<row>[AFCTPOIN]{1,4}|M)(?P<column>Z|10|[1-9])(?P<half>H?)")
 
 
-@lru_cache(maxsize=4096)
 def canonical(name: str) -> str:
     """The form in which names are compared: `EEG T3-REF`, `t7..` and `T7` all give `T7`."""
     bare = _DECORATION.sub("", name.upper().strip(" .\t\0")).strip(" .")
@@ -28,15 +26,17 @@ def canonical(name: str) -> str:
 
 def pick_channels(wanted: Sequence[str], ch_names: Sequence[str], where: str) -> list[int]:
     """The position in `ch_names` of each wanted channel. `where` names the data in errors."""
-    known = [canonical(name) for name in ch_names]
-    if missing := [name for name in wanted if canonical(name) not in known]:
+    positions: dict[str, list[int]] = {}
+    for index, name in enumerate(ch_names):
+        positions.setdefault(canonical(name), []).append(index)
+    if missing := [name for name in wanted if canonical(name) not in positions]:
         raise MibenchError(
             f"{where} has no channel {', '.join(missing)}. It has {', '.join(ch_names)}. "
             "Choose among those with preprocess.channels=[...]."
         )
     picks = []
     for name in wanted:
-        matches = [index for index, other in enumerate(known) if other == canonical(name)]
+        matches = positions[canonical(name)]
         if len(matches) > 1:
             matches = [index for index in matches if ch_names[index] == name]
         if len(matches) != 1 or matches[0] in picks:
