@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
@@ -104,6 +104,7 @@ def _show_progress(sweep: "Sweep") -> None:
         TextColumn("Training"),
         BarColumn(),
         MofNCompleteColumn(),
+        TimeElapsedColumn(),  # a sign of life, since one fold can take an hour
         TextColumn("{task.description}"),
     )
     live = console.is_terminal and total > 0
