@@ -40,8 +40,10 @@ def _fft_is_cheaper(x: Tensor, weight: Tensor, padding: Padding) -> bool:
     n = fft_length(n_times + max(padding))
     per_trial = 7 * (n_in + n_out) + 0.35 * n_in * n_out
     fft = n * (n_trials * per_trial + n_in * n_out * (4 + 0.08 * size))
-    # The direct kernels work on eight channels at a time, however few there are.
-    return fft < 0.17 * n_trials * length * size * max(n_in, 8) * max(n_out, 8)
+    # The direct kernels work on eight channels at a time, however few there are, and reach the
+    # core's peak only on many full blocks of sixteen.
+    per_product = 0.08 if min(n_in, n_out) >= 64 and n_in % 16 == n_out % 16 == 0 else 0.17
+    return fft < per_product * n_trials * length * size * max(n_in, 8) * max(n_out, 8)
 
 
 class Conv(TwoForms, nn.Conv1d):
