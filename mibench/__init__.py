@@ -1,9 +1,11 @@
 """Fast, leak-proof motor-imagery EEG studies. docs/python.md describes the names below."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from mibench.errors import MibenchError
+from mibench.moved import OldNames
 
 if TYPE_CHECKING:
     from mibench.api import load_decoder, run
@@ -12,6 +14,8 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = ["Classifier", "Decoder", "MibenchError", "load_decoder", "run"]
+
+sys.meta_path.append(OldNames())
 
 # Imported on first use, so that the command starts at once.
 _HOMES = {

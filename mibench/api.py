@@ -8,7 +8,7 @@ import pandas as pd
 from mibench.config import load_configs
 from mibench.decoder import Decoder
 from mibench.errors import MibenchError
-from mibench.runs.sweep import Cell, Sweep
+from mibench.sweep import Cell, Sweep
 
 
 def run(

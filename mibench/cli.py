@@ -19,6 +19,7 @@ COMMANDS = {
     "audit": "ask whether a run decodes motor imagery or something else",
     "complexity": "count a model's parameters and operations, and time it",
     "list": "list the models, datasets, protocols and experiments",
+    "cache": "show and trim the prepared trials",
     "report": "write an HTML report, with its tables and figures",
     "ui": "open MLflow's UI on localhost",
     "predict": "apply a saved decoder to a recording",

@@ -18,10 +18,12 @@ from pydantic import (
     PositiveFloat,
     PositiveInt,
     ValidationError,
+    field_serializer,
     model_validator,
 )
 
 from mibench.errors import MibenchError
+from mibench.secrets import redact
 
 UserPath = Annotated[Path, AfterValidator(lambda path: path.expanduser().absolute())]
 Share = Annotated[float, Field(gt=0, lt=1)]
@@ -90,6 +92,10 @@ class Preprocess(Section):
     align: Literal["none", "euclidean", "riemann"] | None = "none"
     align_online: bool = False  # from the session's trials so far, as in live use
     bad_trials: Literal["error", "drop"] = "error"
+    reject: PositiveFloat | None = None  # peak-to-peak microvolts, after filtering
+    reject_marked: bool = False  # trials in spans annotated as bad, or that the file rejects
+    reject_test: bool = False  # rejected trials are not scored either
+    continuous: bool = False  # a causal filter starts before the trial, where there is a signal
 
     @property
     def aligned(self) -> bool:
@@ -189,6 +195,10 @@ class Tracking(Section):
     uri: str | None = None  # None: SQLite under output_dir
     experiment: str = "mibench"
 
+    @field_serializer("uri")
+    def _without_secrets(self, uri: str | None) -> str | None:
+        return uri and redact(uri)
+
 
 class Launcher(Section):
     """Where folds run: here, or as an array of submitit jobs."""
@@ -228,6 +238,7 @@ class Config(Method):
     test_subjects: Annotated[list[str], Field(min_length=1)] | None = None
     folds: Annotated[list[NonNegativeInt], Field(min_length=1)] | None = None
     fit_all: bool = False
+    name: str | None = None  # what tables and MLflow call the run or sweep
     n_jobs: int = 1
     data_dir: UserPath | None = None
     output_dir: UserPath = Field(Path("outputs"), validate_default=True)

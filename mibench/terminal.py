@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 
     from mibench.data.trials import Trials
     from mibench.runs.plan import Run
-    from mibench.runs.sweep import Cell, Sweep
     from mibench.settings import Preprocess
+    from mibench.sweep import Cell, Sweep
 
 # Markup is off throughout, so that brackets in users' names stay text.
 console = Console(markup=False, highlight=False, emoji=False)

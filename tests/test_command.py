@@ -12,8 +12,8 @@ from studies import only_run, tiny
 
 import mibench
 from mibench.config import CONF_DIR, load_config, load_configs
+from mibench.csv_files import read_csv
 from mibench.runs import worker
-from mibench.tables import read_csv
 
 
 def test_the_main_job_scores_far_above_chance_and_leaves_its_files(command, tmp_path):

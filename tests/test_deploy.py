@@ -14,8 +14,8 @@ import standins
 from studies import tiny
 
 import mibench
+from mibench.csv_files import read_csv
 from mibench.data.simulated import Simulated
-from mibench.tables import read_csv
 
 CH_NAMES = ["C3", "Cz", "C4", "Fz"]
 EVENTS = "dataset.events={left:L,right:R}"

@@ -27,7 +27,7 @@ def weights(trials, output_dir, monkeypatch, overrides):
     mibench.run(*overrides, *fixed, f"output_dir={output_dir}")
     run = only_run(output_dir)
     files = sorted((run / "folds/2_0/decoder").glob("*.safetensors"))
-    tested = mibench.tables.read_csv(run / "predictions.csv")["trial"].to_numpy()
+    tested = mibench.csv_files.read_csv(run / "predictions.csv")["trial"].to_numpy()
     return [file.read_bytes() for file in files], 40 + tested
 
 

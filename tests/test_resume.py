@@ -8,8 +8,8 @@ import pytest
 from studies import only_run, start, tiny
 
 import mibench
+from mibench.csv_files import read_csv
 from mibench.runs.cluster import Share
-from mibench.tables import read_csv
 
 STUDY = ["folds=[0,1,2]", "trainer.max_epochs=12"]
 

@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn import metrics, svm
 
+from mibench.csv_files import read_csv, write_csv
 from mibench.models.classifiers import _fit_svm, probabilities
 from mibench.runs.scores import score
-from mibench.tables import read_csv, write_csv
 
 
 @given(st.integers(2, 4), st.integers(0, 1000))

@@ -4,8 +4,8 @@ import pytest
 from studies import only_run, start, tiny
 
 import mibench
-from mibench.runs.tracking import Tracker
 from mibench.settings import Tracking
+from mibench.tracking import Tracker
 
 TRACKED = ["tracking.enabled=true", "folds=[0]"]
 

@@ -24,11 +24,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     from mibench.config import load_config
+    from mibench.csv_files import to_csv, write_csv
     from mibench.data.files import Files
     from mibench.data.source import make_source
     from mibench.decoder import Decoder
     from mibench.deploy.predict import predict_recordings
-    from mibench.tables import to_csv, write_csv
 
     overrides = [text for text in arguments.inputs if text.startswith("dataset.") and "=" in text]
     files = [user_path(text) for text in arguments.inputs if text not in overrides]

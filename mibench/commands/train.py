@@ -7,7 +7,7 @@ from mibench.cli import add_overrides
 from mibench.errors import MibenchError
 
 if TYPE_CHECKING:
-    from mibench.runs.sweep import Sweep
+    from mibench.sweep import Sweep
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -32,7 +32,7 @@ def train(arguments: Namespace) -> "Sweep":
 
     jobs = load_configs(arguments.overrides, arguments.multirun, arguments.config_dir)
 
-    from mibench.runs.sweep import Cell, Sweep
+    from mibench.sweep import Cell, Sweep
     from mibench.terminal import run_sweep
 
     sweep = Sweep([Cell(config, varied) for config, varied in jobs])

@@ -13,7 +13,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from mibench.runs.tracking import serve_ui
+    from mibench.tracking import serve_ui
 
     try:
         socket.create_server(("127.0.0.1", arguments.port)).close()

@@ -30,6 +30,10 @@ class Recording:
     is_test: bool | np.ndarray = False  # for all trials, or for each
     eog: Sequence[str] = ()  # those of `ch_names` that are used only when asked for by name
     notes: Sequence[str] = field(default_factory=tuple)  # what the user must be told
+    reading: Sequence[str] = ()  # for `mibench inspect`: the layout, columns and time zero found
+    positions: np.ndarray | None = None  # epochs: each cue's time in its recording, in seconds
+    rejected: bool | np.ndarray = False  # the trials that the file itself marks as artefacts
+    bad_spans: Sequence[tuple[float, float]] = ()  # continuous: seconds annotated as bad
 
     @classmethod
     def from_epochs(
@@ -73,6 +77,7 @@ class Source(Section):
     """A dataset. Its fields are the `dataset.*` settings."""
 
     simulated: ClassVar[bool] = False
+    incidental: ClassVar[set[str]] = {"data_dir"}  # the settings that change no trial
 
     data_dir: UserPath | None = None
 
@@ -94,6 +99,18 @@ class Source(Section):
 
     def fetch(self, subjects: Sequence[str]) -> None:
         """Download those of the subjects' files that are missing. Quick if none is."""
+
+    def missing(self, subject: str) -> bool:
+        """Whether a download must come before `recordings`. Quick, and never uses the network."""
+        return False
+
+    def arrivals(self, subjects: Sequence[str]) -> Iterator[str]:
+        """Each of `subjects`, in any order, as soon as its files are here."""
+        self.fetch(subjects)
+        yield from subjects
+
+    def release(self, subject: str) -> None:
+        """The subject's trials are prepared, and its files are no longer needed."""
 
 
 def make_source(dataset: dict[str, Any], data_dir: Path | None = None) -> Source:

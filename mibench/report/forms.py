@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from mibench.csv_files import to_csv
 from mibench.storage import write_text
-from mibench.tables import to_csv
 
 UNDEFINED = "–"
 

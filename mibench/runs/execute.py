@@ -39,8 +39,7 @@ def attempt(job: Job) -> Outcome:
 
 
 def run_locally(jobs: list[Job], n_jobs: int) -> Iterator[Outcome]:
-    """Yield outcomes as they come. One pool serves all runs; a failed run starts no more jobs."""
-    failed = set()
+    """Yield outcomes as they come. One pool serves all runs, and a failure stops no other job."""
     pool = Parallel(
         n_jobs if len(jobs) > 1 else 1,
         return_as="generator_unordered",
@@ -49,10 +48,7 @@ def run_locally(jobs: list[Job], n_jobs: int) -> Iterator[Outcome]:
         initargs=(os.getpid(),),
     )
     try:
-        for outcome in pool(delayed(attempt)(job) for job in jobs if job.run_folder not in failed):
-            if outcome.error:
-                failed.add(outcome.job.run_folder)
-            yield outcome
+        yield from pool(delayed(attempt)(job) for job in jobs)
     except TerminatedWorkerError as error:
         raise MibenchError(
             "A worker was killed, most likely for lack of memory. Finished folds are kept: run the "

@@ -43,6 +43,11 @@ class Job:
         return self.run_folder / "pretrained"
 
     @property
+    def workspace(self) -> Path:
+        """What the job keeps while it is unfinished: its saved state and its progress."""
+        return self.run_folder / "unfinished" / f"{self.kind}_{self.folder.name}"
+
+    @property
     def label(self) -> str:
         return {
             "fold": f"subject {self.subject}, fold {self.fold}",

@@ -8,9 +8,9 @@ from urllib.parse import quote
 import pandas as pd
 import yaml
 
+from mibench.csv_files import read_csv, write_csv
 from mibench.settings import Config
 from mibench.storage import read_json
-from mibench.tables import read_csv, write_csv
 
 RUN_FORMAT = 1
 METRICS = ["accuracy", "f1", "kappa", "f1_macro", "balanced_accuracy", "auc"]

@@ -1,5 +1,6 @@
 """One job: train a decoder, score it, and leave its files."""
 
+import shutil
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from mibench.csv_files import write_csv
 from mibench.data.trials import Trials
 from mibench.decoder import Decoder
 from mibench.errors import MibenchError
@@ -16,7 +18,6 @@ from mibench.runs.store import RUN_FORMAT
 from mibench.runs.study import Study, load_study, study_key
 from mibench.splits import Split
 from mibench.storage import atomic, digest, write_json
-from mibench.tables import write_csv
 from mibench.training.environment import fold_environment
 from mibench.training.fold import Fitted, Task, fit_decoder
 from mibench.training.pretraining import pretraining_task
@@ -33,12 +34,13 @@ def do_job(job: Job) -> None:
         if job.kind == "pretrain":
             task = pretraining_task(study.pretraining, study.trials.classes, study.protocol.seed)
             untuned = config.finetune.model_copy(update={"enabled": False})
-            fitted = fit_decoder(config.model_copy(update={"finetune": untuned}), task, seed)
+            method = config.model_copy(update={"finetune": untuned})
+            fitted = fit_decoder(method, task, seed, workspace=job.workspace)
         else:
             split = _split(job, study)
             task = Task.from_split(study.trials, split)
             start = Decoder.load(job.run_folder / "pretrained") if study.pretraining else None
-            fitted = fit_decoder(config, task, seed, start)
+            fitted = fit_decoder(config, task, seed, start, job.workspace)
             write_json(draft / "split.json", split.describe(study.trials))
         simulated = study.trials.simulated
         origin = {"run": job.run_folder.name, "trained_for": job.label, "simulated": simulated}
@@ -50,6 +52,7 @@ def do_job(job: Job) -> None:
             write_csv(draft / "history.csv", pd.DataFrame(key | row for row in fitted.history))
         if job.kind == "fold":
             _score_fold(draft, study.trials, split, fitted, config.seed, started)
+    shutil.rmtree(job.workspace, ignore_errors=True)
 
 
 def _study(job: Job) -> Study:

@@ -30,7 +30,7 @@ class Examples:
         return replace(self, **{n: np.r_[getattr(self, n), getattr(other, n)] for n in names})
 
     def inputs(self) -> np.ndarray:
-        return np.asarray(self.store)[self.rows]
+        return np.asarray(self.store[self.rows])
 
     def transformed(self, transform: Callable[[np.ndarray], np.ndarray]) -> Self:
         """The same examples after `transform`, computed now unless it changes nothing."""

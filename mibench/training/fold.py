@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,7 @@ class Fitted:
     history: History
     validation_probabilities: np.ndarray  # from members that never trained on those trials
     chosen: dict[str, Any]  # the values of `search` that won
+    device: str = "cpu"
 
 
 def candidates(method: Method) -> list[dict[str, Any]]:
@@ -89,7 +91,13 @@ def check_method(method: Method, task: Task, pretrained: bool) -> list[str]:
     return notes
 
 
-def fit_decoder(method: Method, task: Task, seed: int, pretrained: Decoder | None = None) -> Fitted:
+def fit_decoder(
+    method: Method,
+    task: Task,
+    seed: int,
+    pretrained: Decoder | None = None,
+    workspace: Path | None = None,
+) -> Fitted:
     """Train each candidate of `method.search`, and keep the best on the validation trials."""
 
     def merit(fitted: Fitted) -> tuple[float, float]:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from mibench.csv_files import read_csv
 from mibench.report.figures.example import Example
 from mibench.report.figures.style import BLUE, ORANGE, Plot, colour, panels
-from mibench.tables import read_csv
 
 MOST_FOLDS = 12
 DASHES = ("-", "--", "-.")

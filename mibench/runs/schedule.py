@@ -7,16 +7,14 @@ from pathlib import Path
 
 import pandas as pd
 
+from mibench.csv_files import write_csv
 from mibench.errors import MibenchError
-from mibench.report.tables import write_sweep_tables
 from mibench.runs.execute import Outcome, run_locally
 from mibench.runs.plan import Job, Run, plan_run
 from mibench.runs.store import RUN_FORMAT, StoredRun, by_subject
 from mibench.runs.study import Study, load_study, study_key
-from mibench.runs.tracking import Tracker
 from mibench.settings import Config
 from mibench.storage import digest, write_json
-from mibench.tables import write_csv
 
 
 @dataclass
@@ -50,12 +48,11 @@ class Cell:
         return self.stored.scores[[key in requested for key in self.stored.finished]]
 
 
-class Sweep:
-    """A single run is a sweep of one cell."""
+class Schedule:
+    """The work of one command. Several cells also leave a sweep's `folder`."""
 
     def __init__(self, cells: list[Cell]) -> None:
         self.cells, self.config = cells, cells[0].config
-        self.tracker = Tracker(self.config.tracking, self.config.output_dir)
         self.folder: Path | None = None
         self._plan()
 
@@ -118,8 +115,6 @@ class Sweep:
         if cell.run:
             cell.stored = StoredRun(cell.run.folder)
             cell.stored.collate()
-            if not cell.error:
-                self.tracker.log_run(cell.stored, cell.label)
 
     def table(self) -> pd.DataFrame:
         """A row a cell: its overrides, mean and SD over subjects, marks, and any error."""
@@ -148,6 +143,3 @@ class Sweep:
             self.folder / "sweep.json", {"format": RUN_FORMAT, "title": title, "cells": cells}
         )
         write_csv(self.folder / "cells.csv", self.table())
-        write_sweep_tables(self.folder)
-        members = [cell.stored for cell in self.cells if cell.stored and not cell.error]
-        self.tracker.log_sweep(self.folder, members)

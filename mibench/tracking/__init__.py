@@ -15,11 +15,11 @@ from typing import TYPE_CHECKING, Any
 
 from filelock import FileLock
 
+from mibench.csv_files import to_csv
 from mibench.errors import MibenchError
 from mibench.runs.store import METRICS, StoredRun, by_subject
 from mibench.settings import Tracking
 from mibench.storage import atomic, digest
-from mibench.tables import to_csv
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
