@@ -52,7 +52,7 @@ def read_content(path: Path, reading: Reading) -> Content:
     elif suffix_of(path) in ARRAY_SUFFIXES:
         from mibench.data.files.arrays import read_arrays as read
     elif suffix_of(path):
-        from mibench.data.files.tables import read_csv as read
+        from mibench.data.files.csv import read_csv as read
     else:
         raise MibenchError(f"Its format is not known. Use one of {', '.join(SUFFIXES)}.")
     content = read(path, reading)
