@@ -471,3 +471,13 @@ def test_real_formats(real_data, name, n_chans, sfreq, event, count):
     recording = Files(path=path, sfreq=250).read_recording(path)
     assert (len(recording.ch_names), recording.sfreq) == (n_chans, sfreq)
     assert recording.labels.count(event) == count
+
+
+def test_epochs_know_where_they_lay(folder):
+    raw, events = raw_of(eeg()), np.c_[ONSETS, 0 * Y, Y + 1]
+    epochs = mne.Epochs(raw, events, tmin=-0.5, tmax=1, baseline=None, preload=True)
+    epochs.resample(50).save(folder / "a-epo.fif")
+    recording = Files(path=folder, events=[2]).read_recording(folder / "a-epo.fif")
+    np.testing.assert_allclose(recording.positions, ONSETS[Y == 1] / SFREQ)
+    mne.EpochsArray(X * 1e-6, raw.info).save(folder / "b-epo.fif")
+    assert Files(path=folder).read_recording(folder / "b-epo.fif").positions is None

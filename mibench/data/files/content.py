@@ -69,6 +69,7 @@ class Content:
     labels: list[str] = field(default_factory=list)  # one an event or epoch; empty if unlabelled
     onsets: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))  # samples
     lengths: np.ndarray | None = None  # where events are blocks of labelled samples
+    positions: np.ndarray | None = None  # epochs: each cue's time in its recording, in seconds
     eog: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # true of many files alike
     faults: list[str] = field(default_factory=list)  # of this file, shown with its name

@@ -36,10 +36,22 @@ def read_mne(path: Path, reading: Reading) -> Content:
             names = {code: name for name, code in data.event_id.items()}
             content.labels = [as_name(names[code]) for code in data.events[:, 2]]
             content.tmin = float(data.tmin)
+            content.positions = _positions(path, data)
     for warning in caught:
         if lost := re.match(r"Omitted (\d+) annotation", str(warning.message)):
             content.faults.append(f"{lost[1]} events lie outside the recording and give no trial.")
     return content
+
+
+def _positions(path: Path, epochs: Any) -> np.ndarray | None:
+    """Each cue's time in the recording that the epochs were cut from, in seconds."""
+    if suffix_of(path) == ".set":
+        return None
+    samples = epochs.events[:, 0]
+    if (np.diff(np.sort(samples)) == 1).all():  # EpochsArray's default merely counts
+        return None
+    # Events keep the rate of the raw recording when epochs are resampled or decimated.
+    return samples / float(np.ravel(epochs._raw_sfreq)[0])
 
 
 def _open(path: Path, reading: Reading) -> Any:

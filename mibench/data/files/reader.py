@@ -108,6 +108,7 @@ def to_recording(content: Content, name: str, reading: Reading) -> tuple[Recordi
         ch_names=ch_names,
         labels=labels,
         onsets=None if content.is_epochs else content.onsets[kept],
+        positions=None if content.positions is None else content.positions[kept],
         tmin=(reading.tmin or 0.0) if content.tmin is None else content.tmin,
         tmax=tmax,
         eog=eog,

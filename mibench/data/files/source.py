@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import ClassVar
 
 from mibench.data.files.content import Content, Names, Reading
 from mibench.data.files.events import example, is_among, listing
@@ -18,6 +19,8 @@ from mibench.settings import Share, UserPath
 
 class Files(Source, Reading):
     """The recordings under `path`; conf/dataset/files.yaml describes each setting."""
+
+    incidental: ClassVar[set[str]] = Source.incidental | {"max_gb"}
 
     path: UserPath
     pattern: str | None = None

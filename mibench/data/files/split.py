@@ -64,6 +64,7 @@ def _without_overlap(recording: Recording) -> Recording:
         signals=signals[keep],
         labels=np.array(recording.labels)[keep].tolist(),
         is_test=is_test[keep],
+        positions=None if recording.positions is None else recording.positions[keep],
         notes=[*recording.notes, note],
     )
 
