@@ -37,7 +37,7 @@ def _schema() -> dict[str, Any]:
     for name, field in Config.model_fields.items():
         if isinstance(field.default, Section):
             schema[name] = field.default.model_dump(mode="json")
-        elif name not in ("pretrain", "names"):
+        elif name not in ("pretrain", "names", "given"):
             default = {} if field.is_required() else field.default
             schema[name] = str(default) if isinstance(default, Path) else default
     return schema

@@ -19,6 +19,7 @@ from pydantic import (
     PositiveInt,
     ValidationError,
     field_serializer,
+    field_validator,
     model_validator,
 )
 
@@ -131,6 +132,7 @@ class Loss(Section):
     beta3: PositiveFloat = 1.0  # classification
     alpha: PositiveFloat = 0.01  # AlphaGrad's step
     warmup_epochs: PositiveInt = 2  # GradApprox
+    equal_windows: bool = False  # GradApprox: about as many validation as training batches
     class_weights: bool = False
 
     @property
@@ -141,7 +143,7 @@ class Loss(Section):
 class Trainer(Section):
     """How a network is optimised, and how its epoch is chosen on validation data."""
 
-    max_epochs: PositiveInt = 200
+    max_epochs: NonNegativeInt = 200  # 0 scores model.weights untouched
     min_epochs: NonNegativeInt = 0
     batch_size: Annotated[int, Field(ge=2)] = 32
     shuffle: bool = True
@@ -155,9 +157,21 @@ class Trainer(Section):
     monitor: Literal["loss", "accuracy", "last"] = "loss"
     patience: PositiveInt | None = 20
     min_delta: NonNegativeFloat = 0.0
+    # Of epochs with equal accuracy: the one of lowest loss; or the first, and each renews patience.
+    ties: Literal["loss", "first"] = "loss"
     average_epochs: PositiveInt = 1  # the weights are a mean over this many epochs
     threads: PositiveInt = 1
-    accelerator: Literal["auto", "cpu", "cuda"] = "auto"
+    accelerator: Literal["auto", "cpu", "cuda", "mps"] = "auto"
+    precision: Literal["32", "bf16-mixed", "16-mixed"] = "32"
+    gradient_clip_val: PositiveFloat | None = None  # the largest norm of a step's gradient
+    callbacks: list[dict[str, Any]] = []  # Lightning's or your own, each with a `_target_`
+    logger: dict[str, Any] | str | None = None  # tensorboard, csv, or one with a `_target_`
+    checkpoint_minutes: NonNegativeFloat | None = 5.0  # between saves of an unfinished fold
+
+    @field_validator("precision", mode="before")
+    @classmethod
+    def _as_lightning_spells_it(cls, precision: Any) -> Any:
+        return "32" if precision in (32, "32-true") else precision
 
 
 class Finetune(Section):
@@ -169,6 +183,7 @@ class Finetune(Section):
     max_epochs: NonNegativeInt = 100
     lr: PositiveFloat = 1e-4
     batch_size: Annotated[int, Field(ge=2)] = 32
+    layers: Literal["last", "all"] = "last"  # what training moves of given `model.weights`
 
 
 class Augment(Section):
@@ -213,6 +228,23 @@ class Launcher(Section):
     sbatch: dict[str, Any] | None = None  # further sbatch options
 
 
+class Range(Section):
+    """The values between two bounds, for `search` to draw from."""
+
+    low: int | float
+    high: int | float
+    log: bool = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.low >= self.high or (self.log and self.low <= 0):
+            raise ValueError(
+                f"search cannot draw from {self.low:g} to {self.high:g}. Set low below high, and "
+                "above 0 with log:true."
+            )
+        return self
+
+
 class Method(Section):
     """All that turns training trials into a decoder."""
 
@@ -223,7 +255,8 @@ class Method(Section):
     finetune: Finetune = Finetune()
     augment: Augment = Augment()
     ensemble: Ensemble = Ensemble()
-    search: dict[str, Annotated[list[Any], Field(min_length=1)]] | None = None
+    search: dict[str, Annotated[list[Any], Field(min_length=1)] | Range] | None = None
+    search_trials: PositiveInt = 20  # draws in each fold, where `search` has a range
     seed: NonNegativeInt = 0
 
 
@@ -246,11 +279,16 @@ class Config(Method):
     launcher: Launcher = Launcher()
     # The option taken from each config group, such as {"model": "eegnet"}: labels only.
     names: dict[str, str] = {}
+    # The dotted keys that the user's command line set: for notes only.
+    given: list[str] = Field([], exclude=True)
 
     @property
     def title(self) -> str:
         """The model's name; an ensemble's score must not pass for a single model's."""
-        return self.names.get("model", "model") + " ensemble" * (self.ensemble != Ensemble())
+        name = self.names.get("model", "model")
+        if self.ensemble != Ensemble():
+            return f"{name} ensemble"
+        return name
 
     @model_validator(mode="after")
     def _check(self) -> Self:
