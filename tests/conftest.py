@@ -4,6 +4,8 @@ import tempfile
 from pathlib import Path
 
 import pytest
+import release
+from filelock import FileLock
 from hypothesis import settings
 
 os.environ["_MNE_FAKE_HOME_DIR"] = tempfile.mkdtemp(prefix="mibench-home-")
@@ -19,6 +21,16 @@ def real_data():
     if not REAL_DATA.is_dir():
         pytest.skip("no real EEG: set MIBENCH_TEST_DATA to its folder")
     return REAL_DATA.resolve()
+
+
+@pytest.fixture(scope="session")
+def released(tmp_path_factory):
+    """What the first release stored; made once for all of pytest's workers."""
+    base = tmp_path_factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        base = base.parent
+    with FileLock(base / "released.lock"):
+        return release.make(base / "released")
 
 
 @pytest.fixture(autouse=True)
