@@ -7,11 +7,13 @@ import signal
 import sys
 from collections.abc import Callable, Sequence
 from importlib import import_module
-from pathlib import Path
 from typing import NoReturn
 
 from mibench import __version__
+from mibench.arguments import add_config_dir, add_overrides, user_path
 from mibench.errors import MibenchError
+
+__all__ = ["COMMANDS", "add_config_dir", "add_overrides", "main", "user_path"]
 
 # Each is a module of mibench.commands with `add_arguments(parser)` and `run(arguments)`.
 COMMANDS = {
@@ -34,22 +36,6 @@ EPILOG = """examples:
 
 commands (each has its own --help):
 """ + "\n".join(f"  {name:12}{summary}" for name, summary in COMMANDS.items())
-
-
-def user_path(text: str) -> Path:
-    return Path(text).expanduser().absolute()
-
-
-def add_overrides(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
-    parser.add_argument("-m", "--multirun", action="store_true", help="sweep over KEY=A,B,C")
-    add_config_dir(parser)
-
-
-def add_config_dir(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "-cd", "--config-dir", type=user_path, metavar="DIR", help="your own configs and models"
-    )
 
 
 def _parse(argv: list[str]) -> tuple[Callable[[argparse.Namespace], None], argparse.Namespace]:

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from itertools import takewhile
 from pathlib import Path
 
-from mibench.cli import add_config_dir
+from mibench.arguments import add_config_dir
 
 
 def add_arguments(parser: ArgumentParser) -> None:
