@@ -1,6 +1,7 @@
 """Fast, leak-proof motor-imagery EEG studies. docs/python.md describes the names below."""
 
 import sys
+import time
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = ["Classifier", "Decoder", "MibenchError", "load_decoder", "run"]
 
+IMPORTED = time.time()  # a file of ours that is edited later may not be the code that runs
 sys.meta_path.append(OldNames())
 
 # Imported on first use, so that the command starts at once.

@@ -13,7 +13,7 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 from mibench.data.trials import Trials, sorted_by_class
 from mibench.errors import MibenchError
 from mibench.settings import Section, Share
-from mibench.splits import Split, check_split, overlapping_pairs, purge
+from mibench.splits import Split, check_split, overlapping_pairs, purge, without_rejected
 
 Sets = tuple[np.ndarray, np.ndarray, np.ndarray]  # train, validation, test
 FoldCount = Annotated[int, Field(ge=2)]
@@ -32,11 +32,11 @@ class Protocol(Section):
     def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
         """The folds that test the subject whose trials the mask `own` marks."""
 
-    def split(self, trials: Trials) -> list[Split]:
-        """Every subject's folds, checked."""
+    def split(self, trials: Trials, reject_test: bool = False) -> list[Split]:
+        """Every subject's folds, checked. Rejected trials are scored, unless `reject_test`."""
         pairs = overlapping_pairs(trials)
         splits = [
-            Split(subject, fold, *sets)
+            without_rejected(Split(subject, fold, *sets), trials, reject_test)
             for subject in trials.subjects
             for fold, sets in enumerate(self.folds(trials, trials.subject == subject))
         ]
@@ -48,6 +48,9 @@ class Protocol(Section):
 
     def split_all(self, trials: Trials) -> list[Split]:
         """Splits without a test set, for decoders to take away: one a subject, or one for all."""
+        return [without_rejected(split, trials, False) for split in self._split_all(trials)]
+
+    def _split_all(self, trials: Trials) -> list[Split]:
         nothing = np.array([], dtype=int)
         if self.across_subjects:
             everyone = np.ones(len(trials), dtype=bool)
@@ -141,12 +144,14 @@ class SubjectIndependent(Protocol):
     n_folds: FoldCount = 5
 
     def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
-        from sklearn.model_selection import KFold
+        from sklearn.model_selection import StratifiedKFold
 
         remedy = "Add subjects, or lower protocol.n_folds"
         others = _subjects_of(trials, ~own, self.n_folds, self.name, remedy)
         test = _part(trials, own, test=True)
-        for groups in KFold(self.n_folds, shuffle=True, random_state=self.seed).split(others):
+        # MIN2Net's authors stratify on constant labels, which groups otherwise than KFold.
+        folds = StratifiedKFold(self.n_folds, shuffle=True, random_state=self.seed)
+        for groups in folds.split(others, np.zeros(len(others))):
             train, validation = (np.isin(trials.subject, others[group]) for group in groups)
             yield _in_published_order(trials, train), _in_published_order(trials, validation), test
 

@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
+from mibench.data.identity import sharing_landmarks
 from mibench.data.trials import Trials
 from mibench.errors import MibenchError
 
@@ -41,9 +42,9 @@ def _ranges(numbers: np.ndarray) -> str:
 
 
 def overlapping_pairs(trials: Trials) -> np.ndarray:
-    """The rows (n_pairs, 2) of trials whose windows share samples of one recording."""
+    """The rows (n_pairs, 2) of trials that share raw samples, by position or by their signals."""
     order = np.lexsort((trials.onset, trials.recording, trials.subject))
-    pairs = [np.empty((0, 2), dtype=int)]
+    pairs = [sharing_landmarks(trials.landmarks, len(trials))]
     for lag in range(1, len(order)):
         first, second = order[:-lag], order[lag:]
         close = trials.onset[second] - trials.onset[first] < trials.duration - 0.5 / trials.sfreq
@@ -66,6 +67,18 @@ def purge(split: Split, pairs: np.ndarray) -> Split:
     return replace(split, train=train, validation=validation)
 
 
+def without_rejected(split: Split, trials: Trials, test_too: bool) -> Split:
+    """`split` without the trials that `preprocess.reject` or their files reject."""
+    kept = {name: rows[~trials.rejected[rows]] for name, rows in split.sets.items()}
+    test = kept["test"] if test_too else split.test
+    if len(split.test) and not len(test):
+        raise MibenchError(
+            f"Subject {split.subject}, fold {split.fold}: every test trial is rejected. Raise "
+            "preprocess.reject, or leave the subject out with subjects=[...]."
+        )
+    return replace(split, train=kept["train"], validation=kept["validation"], test=test)
+
+
 def check_split(split: Split, trials: Trials, pairs: np.ndarray, subjects_apart: bool) -> None:
     """Refuse a split that leaks, or on which not every class can be learned."""
     where = f"Subject {split.subject}, fold {split.fold}"
@@ -75,16 +88,31 @@ def check_split(split: Split, trials: Trials, pairs: np.ndarray, subjects_apart:
             shared |= bool(set(trials.subject[rows]) & set(trials.subject[other_rows]))
         if shared:
             raise MibenchError(f"{where}: the {name} and {other} sets overlap. Please report this.")
-    if np.isin(_touching_test(split, pairs), np.r_[split.train, split.validation]).any():
-        raise MibenchError(
-            f"{where}: test trials share samples with training trials, since windows of "
-            f"{trials.duration:g} s overlap. Shorten them with preprocess.tmax, or set "
-            "protocol.purge=true to leave those training trials out."
-        )
+    leaking = np.intersect1d(_touching_test(split, pairs), np.r_[split.train, split.validation])
+    if len(leaking):
+        raise MibenchError(f"{where}: {_explain_leak(split, trials, leaking)}")
     counts = np.bincount(trials.labels[split.train], minlength=len(trials.classes))
     if counts.min() < 2 or not len(split.validation):
+        remedy = "Add data, or change the protocol's sizes"
+        if trials.rejected.any():
+            remedy = f"{trials.rejected.sum()} trials are rejected: raise preprocess.reject"
+        elif len(pairs):
+            remedy = "The trials overlap, so split them in order: protocol.shuffle=false"
         raise MibenchError(
             f"{where}: too few trials, with {counts.min()} of class "
             f"{trials.classes[counts.argmin()]} to train on and {len(split.validation)} to "
-            "validate on. Add data, or change the protocol's sizes."
+            f"validate on. {remedy}."
         )
+
+
+def _explain_leak(split: Split, trials: Trials, leaking: np.ndarray) -> str:
+    if others := set(trials.subject[leaking].tolist()) - {split.subject}:
+        return (
+            f"test trials share samples with trials of subject {', '.join(sorted(others))}, so one "
+            "recording is there under two names. Leave one out with subjects=[...]."
+        )
+    return (
+        f"test trials share samples with {len(leaking)} training trials, since windows of "
+        f"{trials.duration:g} s overlap. Shorten them with preprocess.tmax, or set "
+        "protocol.purge=true to leave those training trials out."
+    )

@@ -92,7 +92,7 @@ def test_the_cache_is_mapped_and_keyed_by_the_settings(tmp_path, monkeypatch):
         return cache.load_trials(source, Preprocess(**steps), tmp_path, subjects)
 
     first = load()
-    assert isinstance(first.signals, np.memmap)
+    assert all(isinstance(part.base, np.memmap) for part in first.signals.parts)
     assert len({each.identity for each in (first, load(seed=1), load(order=4), load(["1"]))}) == 4
     assert load(order=4).origins == first.origins
     monkeypatch.setattr(cache, "prepare_subject", None)

@@ -56,7 +56,7 @@ def score_removals(run: Run) -> list[Removal]:
     for subject, fold in run.requested:
         decoder = Decoder.load(fold_folder(run.folder, subject, fold))
         rows = run.study.splits[subject, fold].test
-        signals, labels = np.asarray(trials.signals)[rows], trials.labels[rows]
+        signals, labels = trials.signals[rows], trials.labels[rows]
         donors = signals[np.random.default_rng(fold).permutation(len(rows))]
         whole = np.mean(decoder.score_trials(signals).argmax(axis=1) == labels)
         for name in present:

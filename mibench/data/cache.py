@@ -1,132 +1,149 @@
-"""A study's trials, prepared a subject at a time and mapped into memory."""
+"""Prepared trials on disk: a folder for each subject and preprocessing."""
 
+import hashlib
 import logging
+import shutil
 from collections.abc import Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from mibench.data.channels import pick_channels
-from mibench.data.source import Source, match_names, natural_order
-from mibench.data.subject import Record, check_alike, prepare_subject
+from mibench.code import load_code
+from mibench.data.assemble import Prepared, assemble
+from mibench.data.source import Source, match_names
+from mibench.data.subject import prepare_subject
 from mibench.data.trials import Trials
 from mibench.errors import MibenchError
 from mibench.settings import Preprocess
 from mibench.storage import atomic, digest, read_json, write_json
 
 # Raise this with any change to what a source or the preprocessing yields.
-CACHE_FORMAT = 2
+CACHE_FORMAT = 3
+AFTER_CACHE = {"reject", "reject_marked", "reject_test"}
 
 log = logging.getLogger(__name__)
 
 
 def load_trials(
+    source: Source,
+    steps: Preprocess,
+    cache_dir: Path,
+    subjects: Sequence[str] | None = None,
+    also: Sequence[Preprocess] = (),
+) -> Trials:
+    """The trials of `subjects` (default: all). Only what `cache_dir` lacks is computed.
+
+    A subject that has to be read is prepared by `also` too, before its files are released.
+    """
+    shelf = Shelf.of(source, steps, cache_dir)
+    found = {subject: shelf.find(subject) for subject in _chosen(source, subjects)}
+    lacking = [subject for subject, prepared in found.items() if prepared is None]
+    if lacking:
+        others = [Shelf.of(source, each, cache_dir) for each in also]
+        with closing(source.arrivals(lacking)) as arrivals:  # type: ignore[type-var]
+            for number, subject in enumerate(arrivals, start=1):
+                log.info("Preparing subject %s (%d of %d)", subject, number, len(lacking))
+                found[subject] = shelf.prepare(subject)
+                for other in others:
+                    with suppress(MibenchError):  # told when that study is loaded
+                        other.prepare(subject)
+                source.release(subject)
+    return assemble(source, steps, {name: each for name, each in found.items() if each})
+
+
+def unprepared(
     source: Source, steps: Preprocess, cache_dir: Path, subjects: Sequence[str] | None = None
-) -> Trials:
-    """The trials of `subjects` (default: all). Only what `cache_dir` lacks is computed."""
+) -> list[str]:
+    """Those of `subjects` that the cache cannot serve."""
+    shelf = Shelf.of(source, steps, cache_dir)
+    return [subject for subject in _chosen(source, subjects) if shelf.find(subject) is None]
+
+
+def _chosen(source: Source, subjects: Sequence[str] | None) -> list[str]:
     known = source.subjects()
-    chosen = known if subjects is None else match_names(subjects, known, "subjects")
-    source.fetch(chosen)
-    recipe = [
-        CACHE_FORMAT,
-        [version(library) for library in ("mne", "moabb", "scipy")],
-        type(source).__name__,
-        source.model_dump(mode="json"),
-        steps.model_dump(mode="json"),
-    ]
-    folders = {}
-    for number, subject in enumerate(chosen, start=1):
-        key = digest([recipe, subject, [_stamp(file) for file in source.files(subject)]])
-        folders[subject] = cache_dir / "subjects" / key
-        if not folders[subject].exists():
-            log.info("Preparing subject %s (%d of %d)", subject, number, len(chosen))
-            _store(folders[subject], *prepare_subject(source, subject, steps))
-    return _assemble(source, steps, folders, cache_dir)
+    return known if subjects is None else match_names(subjects, known, "subjects")
 
 
-def _stamp(file: Path) -> list[str]:
-    status = file.stat()
-    return [str(part) for part in (file, status.st_size, status.st_mtime_ns, status.st_ctime_ns)]
+@dataclass(frozen=True)
+class Shelf:
+    """One source's subjects under one preprocessing, each as `<subject>-<its files' content>`."""
+
+    source: Source
+    steps: Preprocess
+    folder: Path
+
+    @classmethod
+    def of(cls, source: Source, steps: Preprocess, cache_dir: Path) -> "Shelf":
+        kind = type(source)
+        recipe = [
+            CACHE_FORMAT,
+            [version(library) for library in ("mne", "moabb", "scipy")],
+            load_code([f"{kind.__module__}.{kind.__name__}", "mibench.data.subject.Record"]),
+            kind.__name__,
+            source.changed(exclude=source.incidental),
+            steps.changed(exclude=AFTER_CACHE),
+        ]
+        return cls(source, steps, cache_dir / "trials" / digest(recipe))
+
+    def find(self, subject: str) -> Prepared | None:
+        """The subject's trials, if they are whole and of today's files, or the files are gone."""
+        if self.source.missing(subject):
+            candidates = self._versions(subject)
+        else:
+            candidates = [self._place(subject)]
+        for folder in filter(Path.is_dir, candidates):
+            try:
+                prepared = Prepared.read(folder)
+            except (MibenchError, OSError, ValueError, EOFError):
+                log.warning("The cached trials of subject %s are damaged, and made anew.", subject)
+                shutil.rmtree(folder, ignore_errors=True)
+                continue
+            with suppress(OSError):
+                (self.folder / "about.json").touch()  # its time says when the shelf was last used
+            return prepared
+        return None
+
+    def prepare(self, subject: str) -> Prepared:
+        if prepared := self.find(subject):
+            return prepared
+        folder = self._place(subject)
+        signals, record = prepare_subject(self.source, subject, self.steps)
+        with atomic(folder) as draft:
+            landmarks = record.pop("landmarks")
+            write_json(draft / "record.json", record)
+            np.save(draft / "signals.npy", signals)
+            np.save(draft / "landmarks.npy", landmarks)
+        for outdated in set(self._versions(subject)) - {folder}:
+            shutil.rmtree(outdated, ignore_errors=True)
+        about = {
+            "source": type(self.source).__name__,
+            "dataset": self.source.changed(exclude=self.source.incidental),
+            "preprocess": self.steps.model_dump(mode="json"),
+            "files_kept": getattr(self.source, "keep_files", True),
+        }
+        write_json(self.folder / "about.json", about)
+        return Prepared.read(folder)
+
+    def _versions(self, subject: str) -> list[Path]:
+        return sorted(self.folder.glob(f"{digest(subject)}-*"))
+
+    def _place(self, subject: str) -> Path:
+        memos = self.folder.parents[1] / "files"
+        contents = [[str(file), content_of(file, memos)] for file in self.source.files(subject)]
+        return self.folder / f"{digest(subject)}-{digest(contents)}"
 
 
-def _store(folder: Path, signals: np.ndarray, record: Record) -> None:
-    with atomic(folder) as draft:
-        write_json(draft / "record.json", record)
-        np.save(draft / "signals.npy", signals)
-
-
-def _assemble(
-    source: Source, steps: Preprocess, folders: dict[str, Path], cache_dir: Path
-) -> Trials:
-    records = {subject: read_json(folder / "record.json") for subject, folder in folders.items()}
-    first = next(iter(records.values()))
-
-    def column(name: str) -> list[Any]:
-        return [value for record in records.values() for value in record["columns"][name]]
-
-    _check_distinct(column("fingerprint"), column("file"))
-    counts = [len(record["columns"]["label"]) for record in records.values()]
-    classes = source.class_names() or natural_order(column("label"))
-    if len(classes) < 2:
-        raise MibenchError(
-            f"Every trial has the class {classes[0]}, so there is nothing to decode. Name at least "
-            "two classes in the dataset's settings."
-        )
-    path = cache_dir / "studies" / f"{digest([folder.name for folder in folders.values()])}.npy"
-    if not path.exists():
-        _concatenate(path, list(folders.values()), list(records.values()), sum(counts))
-    described = [column(name) for name in ("label", "session", "run", "is_test", "trial")]
-    contents = [[subject, record["content"]] for subject, record in records.items()]
-    return Trials(
-        signals=np.load(path, mmap_mode="r"),
-        labels=np.array([classes.index(label) for label in column("label")]),
-        subject=np.repeat(list(records), counts),
-        session=np.array(column("session")),
-        run=np.array(column("run")),
-        is_test=np.array(column("is_test")),
-        trial=np.array(column("trial")),
-        recording=np.array(column("recording")),
-        onset=np.array(column("onset")),
-        sfreq=steps.sfreq,
-        tmin=steps.tmin,
-        ch_names=first["ch_names"],
-        classes=classes,
-        recorded_sfreq=min(record["sfreq"] for record in records.values()),
-        all_ch_names=first["all_ch_names"],
-        eog=first["eog"],
-        origins={subject: record["origin"] for subject, record in records.items()},
-        identity=digest([contents, described, classes, first["ch_names"]]),
-        simulated=source.simulated,
-        notes=list(dict.fromkeys(note for each in records.values() for note in each["notes"])),
-    )
-
-
-def _concatenate(path: Path, folders: list[Path], records: list[Record], n_trials: int) -> None:
-    """Join the subjects' arrays on disk, holding one in memory at a time."""
-    template = np.load(folders[0] / "signals.npy", mmap_mode="r")
-    header = {"descr": "<f4", "fortran_order": False, "shape": (n_trials, *template.shape[1:])}
-    with atomic(path) as draft, draft.open("wb") as file:
-        np.lib.format.write_array_header_1_0(file, header)
-        for folder, record in zip(folders, records, strict=True):
-            signals = np.load(folder / "signals.npy")
-            check_alike(records[0], record, [template], signals)
-            picks = pick_channels(records[0]["ch_names"], record["ch_names"], record["name"])
-            file.write(signals[:, picks].tobytes())
-
-
-def _check_distinct(fingerprints: list[str], files: list[str]) -> None:
-    seen: dict[str, str] = {}
-    for fingerprint, file in zip(fingerprints, files, strict=True):
-        if fingerprint in seen:
-            place = (
-                f"twice in {file}"
-                if seen[fingerprint] == file
-                else (f"in both {seen[fingerprint]} and {file}")
-            )
-            raise MibenchError(
-                f"The same trial is {place}, which would leak between training and test. Remove "
-                "the copy, or leave its file out with dataset.pattern or subjects=[...]."
-            )
-        seen[fingerprint] = file
+def content_of(file: Path, memos: Path) -> str:
+    """The digest of a file's bytes, which are read again only if its size or times changed."""
+    status, memo = file.stat(), memos / f"{digest(str(file))}.json"
+    stamp = f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
+    with suppress(MibenchError, KeyError):
+        return read_json(memo)[stamp]
+    with file.open("rb") as handle:
+        content = hashlib.file_digest(handle, "sha256").hexdigest()[:16]
+    with suppress(OSError):
+        write_json(memo, {stamp: content})
+    return content

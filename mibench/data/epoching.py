@@ -1,14 +1,18 @@
 """Cutting a recording into trials, and refusing those that would mislead."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from mibench.data.channels import NAMED_SETS, pick_channels
-from mibench.data.preprocess import preprocess
+from mibench.data.channels import NAMED_SETS, canonical, pick_channels
+from mibench.data.identity import find_landmarks
+from mibench.data.lead_in import filtered_after, lead_lengths, leads_in
+from mibench.data.preprocess import filtered, notch_fits, scale
 from mibench.data.source import Recording
 from mibench.errors import MibenchError
 from mibench.settings import Preprocess
+
+CHUNK = 32  # trials at a time
 
 
 @dataclass(frozen=True)
@@ -18,6 +22,69 @@ class Cut:
     signals: np.ndarray  # (n_kept, n_chans, n_times)
     kept: np.ndarray  # their positions among the recording's trials
     notes: list[str]
+    peak_to_peak: np.ndarray = field(default_factory=lambda: np.empty(0))  # microvolts, filtered
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Where each trial's raw samples lie. None is copied until it is asked for."""
+
+    recording: Recording
+    picks: list[int]
+    starts: np.ndarray
+    n_samples: int
+    tmin: float
+    tmax: float
+
+    @classmethod
+    def of(cls, recording: Recording, ch_names: list[str], steps: Preprocess) -> "Windows":
+        picks = pick_channels(ch_names, recording.ch_names, recording.name)
+        tmin, tmax, sfreq = steps.tmin, _window_end(recording, steps), recording.sfreq
+        n_samples, length = round((tmax - tmin) * sfreq), recording.signals.shape[-1]
+        if recording.onsets is not None:
+            return cls(
+                recording, picks, recording.onsets + round(tmin * sfreq), n_samples, tmin, tmax
+            )
+        start = round((tmin - recording.tmin) * sfreq)
+        if not 0 <= start <= length - n_samples:
+            raise MibenchError(
+                f"{recording.name}: the window {tmin:g} to {tmax:g} s lies outside its epochs, "
+                f"which span {recording.tmin:g} to {recording.tmin + length / sfreq:g} s. Set "
+                "preprocess.tmin and preprocess.tmax within that."
+            )
+        return cls(recording, picks, np.full(len(recording.labels), start), n_samples, tmin, tmax)
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def inside(self, index: int) -> bool:
+        return 0 <= self.starts[index] <= self.recording.signals.shape[-1] - self.n_samples
+
+    def read(self, index: int, lead: int = 0) -> np.ndarray:
+        """A trial's samples (n_chans, lead + n_samples)."""
+        signals, start = self.recording.signals, self.starts[index]
+        if self.recording.onsets is None:
+            signals = signals[index]
+        return signals[self.picks, start - lead : start + self.n_samples]
+
+    def landmarks(self, kept: np.ndarray) -> np.ndarray:
+        """Rows (digest, position in `kept`), whatever the order of the channels."""
+        order = np.argsort([canonical(self.recording.ch_names[pick]) for pick in self.picks])
+        found = [np.empty((0, 2), dtype=np.uint64)]
+        for start in range(0, len(kept), CHUNK):
+            raw = np.array([self.read(index)[order] for index in kept[start : start + CHUNK]])
+            offset = np.array([0, start], dtype=np.uint64)
+            found.append(find_landmarks(raw, self.recording.sfreq) + offset)
+        return np.concatenate(found)
+
+    def marked(self) -> np.ndarray:
+        """The trials that their file rejects, or whose window meets a span annotated as bad."""
+        marked = np.broadcast_to(self.recording.rejected, len(self)).copy()
+        first = self.starts / self.recording.sfreq
+        last = first + self.n_samples / self.recording.sfreq
+        for begin, end in self.recording.bad_spans:
+            marked |= (begin < last) & ((end > first) | (begin >= first))
+        return marked
 
 
 def wanted_channels(recording: Recording, steps: Preprocess) -> list[str]:
@@ -34,23 +101,51 @@ def wanted_channels(recording: Recording, steps: Preprocess) -> list[str]:
     return kept
 
 
-def cut_trials(recording: Recording, ch_names: list[str], steps: Preprocess) -> Cut:
-    """Cut the window of `steps` around each cue, on `ch_names` in that order, and preprocess it."""
-    picks = pick_channels(ch_names, recording.ch_names, recording.name)
-    notes = _check_band(recording, steps)
-    tmax = _window_end(recording, steps)
-    n_samples = round((tmax - steps.tmin) * recording.sfreq)
-    n_times = round((tmax - steps.tmin) * steps.sfreq)
-    windows = _windows(recording, picks, steps.tmin, tmax, n_samples)
+def cut_trials(
+    recording: Recording, ch_names: list[str], steps: Preprocess, *, apart: bool = True
+) -> Cut:
+    """Cut the window of `steps` around each cue, on `ch_names` in that order, and preprocess it.
 
-    faults: dict[str, list[int]] = {}
-    for index, window in enumerate(windows):
-        if fault := _fault(window, ch_names, steps.tmin, tmax):
+    With `apart`, no trial's filter reads another trial's samples.
+    """
+    notes = _check_filters(recording, steps)
+    windows = Windows.of(recording, ch_names, steps)
+    kept = _usable(windows, ch_names, steps, notes)
+    n_times, sfreq = round((windows.tmax - steps.tmin) * steps.sfreq), recording.sfreq
+    leads = lead_lengths(recording, windows.starts, windows.n_samples, apart)
+
+    def after_lead(index: int) -> np.ndarray:
+        lead, window = np.hsplit(windows.read(index, leads[index]), [leads[index]])
+        return filtered_after(lead, window, sfreq, n_times, steps)
+
+    signals = np.empty((len(kept), len(ch_names), n_times), dtype=np.float32)
+    peak_to_peak = np.empty(len(kept))
+    for start in range(0, len(kept), CHUNK):
+        rows = slice(start, start + CHUNK)
+        if leads_in(steps):
+            chunk = np.array([after_lead(index) for index in kept[rows]])
+        else:
+            raw = np.array([windows.read(index) for index in kept[rows]])
+            chunk = filtered(raw, sfreq, n_times, steps)
+        peak_to_peak[rows] = np.ptp(chunk, axis=-1).max(axis=-1)
+        signals[rows] = scale(chunk, steps)
+    return Cut(signals, kept, notes, peak_to_peak)
+
+
+def _usable(
+    windows: Windows, ch_names: list[str], steps: Preprocess, notes: list[str]
+) -> np.ndarray:
+    """The positions of the trials to keep. Adds to `notes` why the others are dropped."""
+    name = windows.recording.name
+    faults: dict[tuple[str, str], list[int]] = {}
+    for index in range(len(windows)):
+        if fault := _fault(windows, index, ch_names):
             faults.setdefault(fault, []).append(index)
-    for fault, indices in faults.items():
-        cause, _, remedy = fault.partition("|")
-        listed = ", ".join(str(index + 1) for index in indices[:5]) + ", ..." * (len(indices) > 5)
-        message = f"{recording.name}: {len(indices)} of {len(windows)} trials ({listed}) {cause}."
+    for (cause, remedy), indices in faults.items():
+        listed = ", ".join(str(index + 1) for index in indices[:5])
+        if len(indices) > 5:
+            listed += ", ..."
+        message = f"{name}: {len(indices)} of {len(windows)} trials ({listed}) {cause}."
         if len(indices) == len(windows):
             raise MibenchError(f"{message} {remedy}.")
         if steps.bad_trials == "error":
@@ -58,17 +153,13 @@ def cut_trials(recording: Recording, ch_names: list[str], steps: Preprocess) -> 
         notes.append(f"{message} They are dropped.")
 
     kept = np.setdiff1d(np.arange(len(windows)), [i for found in faults.values() for i in found])
-    if len(leaking := _leaking(recording, kept, n_samples)):
+    if len(leaking := _leaking(windows.recording, kept, windows.n_samples)):
         kept = np.setdiff1d(kept, leaking)
         notes.append(
-            f"{recording.name}: training trials whose window overlaps that of a test trial are "
-            f"dropped ({len(leaking)})."
+            f"{name}: training trials whose window overlaps that of a test trial are dropped "
+            f"({len(leaking)})."
         )
-    signals = np.empty((len(kept), len(picks), n_times), dtype=np.float32)
-    for start in range(0, len(kept), 32):
-        chunk = np.array([windows[index] for index in kept[start : start + 32]])
-        signals[start : start + 32] = preprocess(chunk, recording.sfreq, n_times, steps)
-    return Cut(signals, kept, notes)
+    return kept
 
 
 def _leaking(recording: Recording, kept: np.ndarray, n_samples: int) -> np.ndarray:
@@ -98,35 +189,15 @@ def _window_end(recording: Recording, steps: Preprocess) -> float:
     return tmax
 
 
-def _windows(
-    recording: Recording, picks: list[int], tmin: float, tmax: float, n_samples: int
-) -> list[np.ndarray | None]:
-    """Each trial's raw samples, or None where the recording does not hold them all."""
-    signals, length = recording.signals, recording.signals.shape[-1]
-    if recording.onsets is not None:
-        signals = signals[picks]
-        starts = recording.onsets + round(tmin * recording.sfreq)
-        return [
-            signals[:, start : start + n_samples] if 0 <= start <= length - n_samples else None
-            for start in starts
-        ]
-    start = round((tmin - recording.tmin) * recording.sfreq)
-    if not 0 <= start <= length - n_samples:
-        raise MibenchError(
-            f"{recording.name}: the window {tmin:g} to {tmax:g} s lies outside its epochs, which "
-            f"span {recording.tmin:g} to {recording.tmin + length / recording.sfreq:g} s. Set "
-            "preprocess.tmin and preprocess.tmax within that."
-        )
-    return list(signals[:, picks, start : start + n_samples])
-
-
-def _fault(window: np.ndarray | None, ch_names: list[str], tmin: float, tmax: float) -> str | None:
-    """What is wrong with a trial, as "cause|remedy"."""
-    if window is None:
+def _fault(windows: Windows, index: int, ch_names: list[str]) -> tuple[str, str] | None:
+    """What is wrong with a trial, and the remedy."""
+    if not windows.inside(index):
+        span = f"{windows.tmin:g} to {windows.tmax:g} s"
         return (
-            f"have a window ({tmin:g} to {tmax:g} s) that reaches outside the recording|"
-            "Shorten it with preprocess.tmin and preprocess.tmax"
+            f"have a window ({span}) that reaches outside the recording",
+            "Shorten it with preprocess.tmin and preprocess.tmax",
         )
+    window = windows.read(index)
     for problem, found in (
         ("hold NaN or infinity on", ~np.isfinite(window).all(axis=1)),
         ("are flat on", (window == window[:, :1]).all(axis=1)),
@@ -134,11 +205,11 @@ def _fault(window: np.ndarray | None, ch_names: list[str], tmin: float, tmax: fl
         if found.any():
             names = [name for name, bad in zip(ch_names, found, strict=True) if bad]
             listed = ",".join(name if name.isalnum() else f'"{name}"' for name in names)
-            return f"{problem} {', '.join(names)}|Set 'preprocess.exclude=[{listed}]'"
+            return f"{problem} {', '.join(names)}", f"Set 'preprocess.exclude=[{listed}]'"
     return None
 
 
-def _check_band(recording: Recording, steps: Preprocess) -> list[str]:
+def _check_filters(recording: Recording, steps: Preprocess) -> list[str]:
     low, high = steps.band or (None, None)
     nyquist = recording.sfreq / 2
     if low and low >= nyquist:
@@ -146,6 +217,9 @@ def _check_band(recording: Recording, steps: Preprocess) -> list[str]:
             f"preprocess.band starts at {low:g} Hz, but the Nyquist frequency of {recording.name} "
             f"is {nyquist:g} Hz. Lower the band."
         )
+    notes = []
     if high and high > nyquist:
-        return [f"preprocess.band reaches {high:g} Hz, but the data end at {nyquist:g} Hz."]
-    return []
+        notes.append(f"preprocess.band reaches {high:g} Hz, but the data end at {nyquist:g} Hz.")
+    if steps.notch and not notch_fits(steps, recording.sfreq):
+        notes.append(f"There is no notch at {steps.notch:g} Hz: the data end at {nyquist:g} Hz.")
+    return notes

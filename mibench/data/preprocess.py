@@ -16,8 +16,14 @@ def preprocess(epochs: np.ndarray, sfreq: float, n_times: int, steps: Preprocess
 
     Returns float32 (..., n_chans, n_times) at `steps.sfreq`.
     """
+    return scale(filtered(epochs, sfreq, n_times, steps), steps)
+
+
+def filtered(epochs: np.ndarray, sfreq: float, n_times: int, steps: Preprocess) -> np.ndarray:
+    """The part of `preprocess` that leaves microvolts, as float64."""
     epochs = np.asarray(epochs, dtype=np.float64)
-    if steps.notch and steps.notch + 1 < sfreq / 2:
+    if notch_fits(steps, sfreq):
+        assert steps.notch
         epochs = butterworth(epochs, sfreq, (steps.notch - 1, steps.notch + 1), 4, stop=True)
     if epochs.shape[-1] != n_times:
         epochs = scipy.signal.resample(epochs, n_times, axis=-1)
@@ -25,6 +31,14 @@ def preprocess(epochs: np.ndarray, sfreq: float, n_times: int, steps: Preprocess
         epochs = butterworth(epochs, steps.sfreq, steps.band, steps.order, causal=steps.causal)
     if steps.average_reference:
         epochs = epochs - epochs.mean(axis=-2, keepdims=True)
+    return epochs
+
+
+def notch_fits(steps: Preprocess, sfreq: float) -> bool:
+    return steps.notch is not None and steps.notch + 1 < sfreq / 2
+
+
+def scale(epochs: np.ndarray, steps: Preprocess) -> np.ndarray:
     if steps.zscore:
         epochs = epochs - epochs.mean(axis=-1, keepdims=True)
         epochs = epochs / np.maximum(epochs.std(axis=-1, keepdims=True), 1e-12)

@@ -8,7 +8,8 @@ import numpy as np
 
 from mibench.data.align import align
 from mibench.data.channels import canonical
-from mibench.data.epoching import cut_trials, wanted_channels
+from mibench.data.epoching import Windows, cut_trials, wanted_channels
+from mibench.data.identity import cue_times, fingerprint, trial_names
 from mibench.data.source import Recording, Source
 from mibench.data.trials import sorted_by_class
 from mibench.errors import MibenchError
@@ -18,30 +19,47 @@ Record = dict[str, Any]
 
 
 def prepare_subject(source: Source, subject: str, steps: Preprocess) -> tuple[np.ndarray, Record]:
-    """The subject's signals (n_trials, n_chans, n_times), and their metadata as JSON types."""
+    """The subject's signals (n_trials, n_chans, n_times), and a record of them.
+
+    All of the record but its `landmarks` is of JSON types.
+    """
     blocks: list[np.ndarray] = []
+    landmarks: list[np.ndarray] = []
     columns: dict[str, list[Any]] = defaultdict(list)
-    record: Record = {"notes": []}
+    record: Record = {"notes": [], "reading": [], "continuous": False, "sfreq": np.inf}
     origin, n_seen = hashlib.sha256(), 0
-    for recording in source.recordings(subject):
-        record["notes"] += recording.notes
-        if not len(recording.labels):
-            continue
+
+    def add(recording: Recording) -> None:
         ch_names = wanted_channels(recording, steps)
         if not blocks:
-            record |= {"ch_names": ch_names, "eog": list(recording.eog), "name": recording.name}
+            record.update(ch_names=ch_names, eog=list(recording.eog), name=recording.name)
             record["all_ch_names"] = list(recording.ch_names)
-        cut = cut_trials(recording, record["ch_names"], steps)
+        continuous = recording.onsets is not None
+        # What precedes an epoch's window may be another epoch's, so no filter starts there.
+        own_steps = steps if continuous else steps.model_copy(update={"continuous": False})
+        cut = cut_trials(recording, record["ch_names"], own_steps)
         check_alike(record, {"name": recording.name, "ch_names": ch_names}, blocks, cut.signals)
-        for name, values in _describe(recording, n_seen).items():
-            columns[name] += np.broadcast_to(values, len(recording.labels))[cut.kept].tolist()
-        columns["fingerprint"] += map(_fingerprint, cut.signals)
+        windows = Windows.of(recording, record["ch_names"], steps)
+        offset = np.array([0, len(columns["label"])], dtype=np.uint64)
+        landmarks.append(windows.landmarks(cut.kept) + offset)
+        for name, values in _describe(windows, n_seen).items():
+            columns[name] += np.broadcast_to(values, len(windows))[cut.kept].tolist()
+        columns["fingerprint"] += map(fingerprint, cut.signals)
+        columns["peak_to_peak"] += cut.peak_to_peak.tolist()
         origin.update(np.ascontiguousarray(recording.signals[..., ::16], dtype=np.float32).data)
         origin.update(repr([str(label) for label in recording.labels]).encode())
         record["notes"] += cut.notes
-        record["sfreq"] = min(record.get("sfreq", np.inf), float(recording.sfreq))
+        record["sfreq"] = min(record["sfreq"], float(recording.sfreq))
+        record["continuous"] |= continuous
         blocks.append(cut.signals)
-        n_seen += len(recording.labels)
+
+    for recording in source.recordings(subject):
+        record["notes"] += recording.notes
+        record["reading"] += recording.reading
+        if len(recording.labels):
+            add(recording)
+            n_seen += len(recording.labels)
+        del recording  # or it would stay in memory while the next one is read
     if not columns["label"]:
         raise MibenchError(
             f"Subject {subject} has no usable trial. Check the dataset's classes or events, or "
@@ -50,8 +68,9 @@ def prepare_subject(source: Source, subject: str, steps: Preprocess) -> tuple[np
     signals = np.concatenate(blocks)
     if steps.aligned:
         _align_sessions(signals, columns, subject, steps)
-    record |= {"origin": origin.hexdigest()[:12], "content": _fingerprint(signals)}
-    return signals, record | {"columns": columns}
+    record |= {"origin": origin.hexdigest()[:12], "content": fingerprint(signals)}
+    columns["content"] = [fingerprint(trial) for trial in signals]
+    return signals, record | {"columns": columns, "landmarks": np.concatenate(landmarks)}
 
 
 def check_alike(first: Record, other: Record, blocks: list[np.ndarray], block: np.ndarray) -> None:
@@ -69,7 +88,8 @@ def check_alike(first: Record, other: Record, blocks: list[np.ndarray], block: n
         )
 
 
-def _describe(recording: Recording, n_seen: int) -> dict[str, Any]:
+def _describe(windows: Windows, n_seen: int) -> dict[str, Any]:
+    recording = windows.recording
     return {
         "label": np.asarray(recording.labels, dtype=str),
         "file": recording.name,
@@ -78,12 +98,10 @@ def _describe(recording: Recording, n_seen: int) -> dict[str, Any]:
         "run": recording.run,
         "is_test": recording.is_test,
         "trial": n_seen + np.arange(len(recording.labels)),
-        "onset": np.nan if recording.onsets is None else recording.onsets / recording.sfreq,
+        "onset": cue_times(recording),
+        "name": trial_names(recording),
+        "marked": windows.marked(),
     }
-
-
-def _fingerprint(signals: np.ndarray) -> str:
-    return hashlib.sha256(signals.data).hexdigest()[:16]
 
 
 def _align_sessions(

@@ -4,6 +4,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from mibench.data.identity import fingerprint
+from mibench.storage import digest
+
+
+def _unset() -> np.ndarray:
+    return np.empty((0, 2), dtype=np.uint64)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Trials:
@@ -17,7 +24,11 @@ class Trials:
     is_test: np.ndarray  # whether the trial is in the dataset's own test part
     trial: np.ndarray  # its number among the subject's trials, dropped ones counted
     recording: np.ndarray  # the number of the first trial of its recording
-    onset: np.ndarray  # the cue's time in its recording, in seconds; NaN for epochs
+    onset: np.ndarray  # the cue's time in its recording, in seconds; NaN if unknown
+    name: np.ndarray = field(default_factory=_unset)  # which raw samples it is; see `identity.py`
+    content: np.ndarray = field(default_factory=_unset)  # the digest of its preprocessed signal
+    rejected: np.ndarray = field(default_factory=_unset)  # by `preprocess.reject` or its file
+    landmarks: np.ndarray = field(default_factory=_unset)  # rows of (digest, trial's row)
     sfreq: float
     tmin: float
     ch_names: list[str]
@@ -25,11 +36,31 @@ class Trials:
     recorded_sfreq: float = 0.0  # the lowest rate of any recording
     all_ch_names: list[str] = field(default_factory=list)  # all that could be picked, EOG too
     eog: list[str] = field(default_factory=list)
-    # Digests of each subject's raw recordings, whatever the preprocessing, and of these trials.
+    # Digests of each subject's raw recordings and labels, of its signals, and of all these trials.
     origins: dict[str, str] = field(default_factory=dict)
+    contents: dict[str, str] = field(default_factory=dict)
     identity: str = ""
+    continuous: bool = False  # whether any trial was cut from a continuous recording
     simulated: bool = False
     notes: list[str] = field(default_factory=list)
+    reading: list[str] = field(default_factory=list)  # how the files were understood
+
+    def __post_init__(self) -> None:
+        # Trials that were not read from recordings are known by their signals alone.
+        if not len(self.content):
+            content = np.array([fingerprint(trial) for trial in self.signals])
+            object.__setattr__(self, "content", content)
+            object.__setattr__(self, "name", content)
+            object.__setattr__(self, "rejected", np.zeros(len(self), dtype=bool))
+
+    def identity_of(self, subjects: list[str]) -> str:
+        """The digest of these subjects' trials, as if there were no others."""
+        rows = np.isin(self.subject, subjects)
+        labels = np.array(self.classes)[self.labels]
+        columns = (labels, self.session, self.run, self.is_test, self.trial)
+        contents = [[subject, self.contents.get(subject)] for subject in subjects]
+        described = [column[rows].tolist() for column in columns]
+        return digest([contents, described, self.classes, self.ch_names])
 
     def __len__(self) -> int:
         return len(self.labels)

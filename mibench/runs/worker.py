@@ -75,7 +75,7 @@ def _split(job: Job, study: Study) -> Split:
 def _score_fold(
     folder: Path, trials: Trials, split: Split, fitted: Fitted, seed: int, started: float
 ) -> None:
-    probabilities = fitted.decoder.score_trials(np.asarray(trials.signals)[split.test])
+    probabilities = fitted.decoder.score_trials(trials.signals[split.test])
     if not np.isfinite(probabilities).all():
         raise MibenchError("The model predicts NaN. Check the amplitudes with `mibench inspect`.")
     classes, key = np.array(trials.classes), {"subject": split.subject, "fold": split.fold}

@@ -1,0 +1,132 @@
+"""From each subject's prepared files to a study's trials."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+
+from mibench.data.channels import pick_channels
+from mibench.data.joined import Joined, mapped
+from mibench.data.source import Source, natural_order
+from mibench.data.subject import Record, check_alike
+from mibench.data.trials import Trials
+from mibench.errors import MibenchError
+from mibench.settings import Preprocess
+from mibench.storage import read_json
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """One subject's folder in the cache."""
+
+    signals: np.ndarray  # mapped
+    record: Record
+    landmarks: np.ndarray
+
+    @classmethod
+    def read(cls, folder: Path) -> "Prepared":
+        """Raises if a file is missing or cut short."""
+        record = read_json(folder / "record.json")
+        return cls(mapped(folder / "signals.npy"), record, np.load(folder / "landmarks.npy"))
+
+
+def assemble(source: Source, steps: Preprocess, subjects: dict[str, Prepared]) -> Trials:
+    records = {subject: prepared.record for subject, prepared in subjects.items()}
+    first = next(iter(records.values()))
+
+    def column(name: str) -> list[Any]:
+        return [value for record in records.values() for value in record["columns"][name]]
+
+    def lines(name: str) -> list[str]:
+        return list(dict.fromkeys(line for record in records.values() for line in record[name]))
+
+    _check_distinct(column("fingerprint"), column("file"))
+    classes = source.class_names() or natural_order(column("label"))
+    if len(classes) < 2:
+        raise MibenchError(
+            f"Every trial has the class {classes[0]}, so there is nothing to decode. Name at least "
+            "two classes in the dataset's settings."
+        )
+    counts = [len(prepared.signals) for prepared in subjects.values()]
+    starts = np.cumsum([0, *counts[:-1]])
+    landmarks = [
+        prepared.landmarks + np.array([0, start], dtype=np.uint64)
+        for prepared, start in zip(subjects.values(), starts, strict=True)
+    ]
+    rejected, notes = _reject(np.array(column("peak_to_peak")), np.array(column("marked")), steps)
+    trials = Trials(
+        signals=_join(list(subjects.values())),
+        labels=np.array([classes.index(label) for label in column("label")]),
+        subject=np.repeat(list(records), counts),
+        session=np.array(column("session")),
+        run=np.array(column("run")),
+        is_test=np.array(column("is_test")),
+        trial=np.array(column("trial")),
+        recording=np.array(column("recording")),
+        onset=np.array(column("onset")),
+        name=np.array(column("name")),
+        content=np.array(column("content")),
+        rejected=rejected,
+        landmarks=np.concatenate(landmarks),
+        sfreq=steps.sfreq,
+        tmin=steps.tmin,
+        ch_names=first["ch_names"],
+        classes=classes,
+        recorded_sfreq=min(record["sfreq"] for record in records.values()),
+        all_ch_names=first["all_ch_names"],
+        eog=first["eog"],
+        origins={subject: record["origin"] for subject, record in records.items()},
+        contents={subject: record["content"] for subject, record in records.items()},
+        continuous=any(record["continuous"] for record in records.values()),
+        simulated=source.simulated,
+        notes=lines("notes") + notes,
+        reading=lines("reading"),
+    )
+    return replace(trials, identity=trials.identity_of(trials.subjects))
+
+
+def _join(subjects: list[Prepared]) -> np.ndarray:
+    first, picks = subjects[0], []
+    for other in subjects:
+        check_alike(first.record, other.record, [first.signals], other.signals)
+        names = first.record["ch_names"], other.record["ch_names"]
+        picks.append(pick_channels(*names, other.record["name"]))
+    return cast(np.ndarray, Joined([each.signals for each in subjects], picks))
+
+
+def _reject(
+    peak_to_peak: np.ndarray, marked: np.ndarray, steps: Preprocess
+) -> tuple[np.ndarray, list[str]]:
+    """Which trials `steps` rejects, and notes that count them."""
+    causes = {}
+    if steps.reject:
+        causes[f"exceed {steps.reject:g} µV peak to peak"] = peak_to_peak > steps.reject
+    if steps.reject_marked:
+        causes["are marked as bad in their files"] = marked
+    fate = (
+        "neither trained on nor scored" if steps.reject_test else "not trained on, but are scored"
+    )
+    rejected, notes = np.zeros(len(marked), dtype=bool), []
+    for cause, found in causes.items():
+        rejected |= found
+        notes.append(f"{found.sum()} of {len(found)} trials {cause}. They are {fate}.")
+    if marked.any() and not steps.reject_marked:
+        notes.append(
+            f"{marked.sum()} of {len(marked)} trials are marked as bad in their files. They are "
+            "kept; preprocess.reject_marked=true leaves them out of training."
+        )
+    return rejected, notes
+
+
+def _check_distinct(fingerprints: list[str], files: list[str]) -> None:
+    seen: dict[str, str] = {}
+    for fingerprint, file in zip(fingerprints, files, strict=True):
+        if fingerprint in seen:
+            other = seen[fingerprint]
+            place = f"twice in {file}" if other == file else f"in both {other} and {file}"
+            raise MibenchError(
+                f"The same trial is {place}, which would leak between training and test. Remove "
+                "the copy, or leave its file out with dataset.pattern or subjects=[...]."
+            )
+        seen[fingerprint] = file

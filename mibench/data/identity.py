@@ -1,0 +1,114 @@
+"""Which raw samples a trial is, whatever its label, filters or file.
+
+A trial's name is its recording's content and its cue's sample; an epoch is a recording of its own.
+Its landmarks are digests of short stretches that the signal itself picks, so two trials that share
+a quarter of a second share a landmark, wherever each was cut.
+"""
+
+import hashlib
+
+import numpy as np
+
+from mibench.data.source import Recording
+
+LANDMARK_SECONDS = 0.1  # every stretch of this length holds a landmark
+N_STEPS = 24  # in a landmark, over its channels
+RESOLUTION = 4096  # of a step, per standard deviation: fine, yet above float32's rounding
+
+
+def fingerprint(signals: np.ndarray) -> str:
+    return hashlib.sha256(np.ascontiguousarray(signals, dtype=np.float32).data).hexdigest()[:16]
+
+
+def trial_names(recording: Recording) -> list[str]:
+    """Each trial as "<recording>:<sample>"."""
+    if recording.onsets is None:
+        return [f"{fingerprint(epoch)}:0" for epoch in recording.signals]
+    content = fingerprint(recording.signals[..., ::16])
+    return [f"{content}:{onset}" for onset in recording.onsets]
+
+
+def recordings_of(names: np.ndarray) -> set[str]:
+    return {name.partition(":")[0] for name in names.tolist()}
+
+
+def cue_times(recording: Recording) -> np.ndarray:
+    """Seconds into the recording (n_trials,); NaN where unknown.
+
+    Epochs made from arrays carry made-up positions. So positions that make epochs overlap count
+    only if the signals bear that out.
+    """
+    if recording.onsets is not None:
+        return recording.onsets / recording.sfreq
+    unknown = np.full(len(recording.labels), np.nan)
+    if recording.positions is None:
+        return unknown
+    order = np.argsort(recording.positions)
+    lags = np.round(np.diff(recording.positions[order]) * recording.sfreq).astype(int)
+    n_samples = recording.signals.shape[-1]
+    agreements = []
+    for index in np.flatnonzero(lags < n_samples - 8)[:20]:
+        earlier, later = recording.signals[order[index : index + 2]]
+        lag = lags[index]
+        agreements.append(_correlation(earlier[:, lag:], later[:, : n_samples - lag]))
+    if agreements and not np.median(agreements) > 0.8:
+        return unknown
+    return recording.positions
+
+
+def _correlation(first: np.ndarray, second: np.ndarray) -> float:
+    first, second = (np.nan_to_num(x - x.mean(axis=1, keepdims=True)) for x in (first, second))
+    return np.sum(first * second) / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-30)
+
+
+def find_landmarks(windows: np.ndarray, sfreq: float) -> np.ndarray:
+    """Rows (digest, trial) of uint64 for raw `windows` (n_trials, n_chans, n_samples).
+
+    A landmark holds the steps between samples of up to three channels, each standardised, so a
+    baseline or scale given to each trial does not hide it. It lies where the first channel's
+    step is the largest of some stretch, as in winnowing (Schleimer, Wilkerson and Aiken 2003).
+    """
+    from scipy.ndimage import grey_closing
+
+    n_chans, stride = windows.shape[1], max(round(sfreq / 100), 1)
+    signals = windows[:, sorted({0, n_chans // 2, n_chans - 1})].astype(np.float64)
+    steps = signals[..., stride:] - signals[..., :-stride]
+    length = N_STEPS // signals.shape[1]
+    offsets = stride * (np.arange(length) - length // 2)
+    if steps.shape[-1] <= np.ptp(offsets):
+        return np.empty((0, 2), dtype=np.uint64)
+    size, stretch = np.abs(steps[:, 0]), max(round(LANDMARK_SECONDS * sfreq), 2)
+    trial, sample = np.nonzero(size == grey_closing(size, (1, stretch)))
+    inside = (sample + offsets[0] >= 0) & (sample + offsets[-1] < size.shape[1])
+    trial, sample = trial[inside], sample[inside]
+
+    shapes = steps[trial[:, None], :, sample[:, None] + offsets]  # (n_found, length, n_chans)
+    shapes -= shapes.mean(axis=1, keepdims=True)
+    shapes /= shapes.std(axis=1, keepdims=True) + 1e-30
+    codes = np.floor(RESOLUTION * shapes + 1 / np.pi).astype(np.int64)
+    telling = _telling(codes)
+    weights = np.random.RandomState(0).randint(0, 2**64, N_STEPS, dtype=np.uint64)
+    digests = codes.reshape(-1, N_STEPS).view(np.uint64) @ weights
+    return np.column_stack([digests, trial.astype(np.uint64)])[telling]
+
+
+def _telling(codes: np.ndarray) -> np.ndarray:
+    """Flat stretches, jumps, ramps and decays look alike in trials that share nothing."""
+    n_values = 1 + (np.diff(np.sort(codes, axis=1), axis=1) > 0).sum(axis=1)
+    bends = np.diff(codes, axis=1)
+    turns = (bends > 0).any(axis=1) & (bends < 0).any(axis=1)
+    return (n_values > codes.shape[1] // 2).all(axis=1) & turns.any(axis=1)
+
+
+def sharing_landmarks(landmarks: np.ndarray, n_trials: int) -> np.ndarray:
+    """The pairs (n_pairs, 2) of trials that have a landmark in common."""
+    _, which, counts = np.unique(landmarks[:, 0], return_inverse=True, return_counts=True)
+    repeated = counts[which] > 1
+    if not repeated.any():
+        return np.empty((0, 2), dtype=int)
+    from scipy import sparse
+
+    entries = landmarks[repeated, 1].astype(int), which[repeated]
+    holds = sparse.csr_array((np.ones(repeated.sum()), entries), (n_trials, len(counts)))
+    shared = sparse.triu(holds @ holds.T, k=1, format="coo")
+    return np.column_stack([shared.row, shared.col])

@@ -1,0 +1,62 @@
+"""The subjects' mapped files as one array, so that no trial is stored twice."""
+
+import sys
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+
+class Joined(NDArrayOperatorsMixin):
+    """Read-only float32 (n_trials, n_chans, n_times). Choosing rows reads those rows alone.
+
+    Anything else works as on an array, by reading the whole. `picks` orders each part's channels.
+    """
+
+    dtype, ndim = np.dtype(np.float32), 3
+
+    def __init__(self, parts: list[np.ndarray], picks: list[list[int]]) -> None:
+        self.parts, self.picks = parts, picks
+        self.starts = np.cumsum([0, *map(len, parts)])
+        self.shape = (int(self.starts[-1]), *parts[0].shape[1:])
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        if isinstance(index, tuple):
+            return np.asarray(self)[index]
+        rows = np.arange(len(self))[index]
+        owners = np.searchsorted(self.starts, rows, side="right") - 1
+        chosen = np.empty((rows.size, *self.shape[1:]), dtype=self.dtype)
+        for place, (row, owner) in enumerate(zip(rows.flat, owners.flat, strict=True)):
+            trial = self.parts[owner][row - self.starts[owner]]
+            trial.take(self.picks[owner], axis=0, out=chosen[place], mode="clip")
+        return chosen.reshape(*rows.shape, *self.shape[1:])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:], dtype=dtype)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not hasattr(np.ndarray, name):
+            raise AttributeError(name)
+        return getattr(np.asarray(self), name)
+
+
+def mapped(file: Path) -> np.ndarray:
+    _allow_open_files()
+    return np.asarray(np.load(file, mmap_mode="r"))
+
+
+@cache
+def _allow_open_files() -> None:
+    """Each map holds a file open, and a shell may allow as few as 256."""
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        most = 10240 if hard == resource.RLIM_INFINITY else min(hard, 10240)
+        if 0 <= soft < most:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (most, hard))
