@@ -98,7 +98,7 @@ def save_gdf(path, signals, ch_names, sfreq, cues, types):
     path.write_bytes(header + np.round(100 * records).astype("<i2").tobytes() + events)
 
 
-def write_openbmi(root, subjects, n_trials=8, sfreq=SFREQ, ch_names=CAP):
+def write_openbmi(root, subjects, n_trials=8, sfreq=SFREQ, ch_names=CAP, dtype=np.float32):
     """Two days of two phases, each of `n_trials` trials. The online phases are the test part."""
     classes = ["right_hand", "left_hand"]
     for subject in map(int, subjects):
@@ -109,7 +109,7 @@ def write_openbmi(root, subjects, n_trials=8, sfreq=SFREQ, ch_names=CAP):
                 labels = shuffled(rng, classes, n_trials)
                 signals, cues = run(rng, labels, phase == "test", ch_names, sfreq)
                 phases[f"EEG_MI_{phase}"] = {
-                    "x": signals.T.astype(np.float32),
+                    "x": signals.T.astype(dtype),
                     "t": cues,
                     "y_dec": codes(labels, classes),
                     "fs": sfreq,

@@ -185,23 +185,53 @@ def test_a_window_cannot_cross_into_the_next_stored_trial(name, load):
 
 def test_stieger_reports_lost_trials_and_sessions(load, tmp_path):
     standins.write_stieger(tmp_path, [1], n_sessions=10)
-    trials = load("stieger2021", root=tmp_path, n_trials=6)
+    trials = load("stieger2021", root=tmp_path, n_trials=9)
     assert set(trials.session[trials.is_test]) == {"10"}
-    assert any("has 4 + 4" in note and "where 6 + 6" in note for note in trials.notes)
+    assert any("under half" in note and "(4 + 4" in note for note in trials.notes)
     assert any("10 sessions, not 7 or 11" in note for note in trials.notes)
 
 
-def test_counts_are_reported_only_where_they_differ(load):
-    assert load("bci_iv_2a", n_trials=8).notes == []
-    assert load("bci_iv_2a", n_subjects=8).notes == [
+def notes(name, data_dir, subject, **settings):
+    recordings = make_source(config(name)["dataset"] | settings, data_dir).recordings(str(subject))
+    return [note for recording in recordings for note in recording.notes]
+
+
+def test_stiegers_usual_losses_are_no_fault(data_dir):
+    assert not [note for note in notes("stieger2021", data_dir, 1, n_trials=6) if "4 + 4" in note]
+
+
+def test_the_known_counts_add_up_to_the_published_ones():
+    """High-Gamma's paper gives 963.1 ± 150.9 trials a subject; 2b has 6,520 in all."""
+
+    def counts(name):
+        dataset = config(name)["dataset"]
+        numbers = range(1, dataset["n_subjects"] + 1)
+        return [dataset["n_trials_by_subject"].get(str(n), dataset["n_trials"]) for n in numbers]
+
+    high_gamma = counts("high_gamma")
+    assert (np.mean(high_gamma), np.std(high_gamma)) == pytest.approx((963.1, 150.9), abs=0.05)
+    assert np.sum(counts("bci_iv_2b")) == 6520
+
+
+def test_known_faults_of_the_sets_are_told(data_dir, tmp_path):
+    standins.write_high_gamma(tmp_path, [14])
+    assert any("half of the sensors" in note for note in notes("high_gamma", tmp_path, 14))
+    assert not any("sensors" in note for note in notes("high_gamma", data_dir, 1))
+    assert any("20 to 30 times too large" in note for note in notes("cho2017", data_dir, 1))
+
+
+def test_counts_are_reported_only_where_they_differ(data_dir):
+    assert notes("bci_iv_2a", data_dir, 1, n_trials=8) == []
+    assert notes("bci_iv_2a", data_dir, 1, n_trials_by_subject={1: [8, 8]}) == []
+    assert notes("bci_iv_2a", data_dir, 1, n_subjects=8, n_trials_by_subject={2: 8}) == [
         "MOABB lists 9 subjects of BNCI2014_001, not 8.",
         "BNCI2014_001 subject 1 has 8 + 8 trials of all classes, where 288 + 288 are expected.",
     ]
 
 
 def test_an_absent_class_is_reported(load):
-    notes = load("physionet", classes=[*HANDS, "feet"]).notes
-    assert "PhysionetMI subject 88 has no trial of feet." in notes
+    trials = load("physionet", classes=[*HANDS, "feet"])
+    assert "PhysionetMI subject 88 has no trial of feet." in trials.notes
 
 
 def test_an_implausible_unit_is_reported(load):

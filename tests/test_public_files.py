@@ -1,17 +1,22 @@
-"""Finding, downloading and checking the public sets' files. Every server here is a mock."""
+"""Finding, checking and reading the public sets' files where they already lie."""
 
-import hashlib
-import io
 import json
 import os
 import shutil
+import socket
+import tracemalloc
+from functools import partial
+from operator import attrgetter
 from pathlib import Path
 
+import numpy as np
 import pytest
-import requests
 import standins
 import yaml
 
+from mibench.data.public import confine
+from mibench.data.public.loader import Loader
+from mibench.data.public.special_loaders import HighGammaLoader, make_loader
 from mibench.data.source import make_source
 from mibench.errors import MibenchError
 
@@ -19,97 +24,9 @@ CONF = Path(__file__).parents[1] / "conf/dataset"
 PAGE = b"\n<!DOCTYPE html><html><body>Service unavailable</body></html>"
 
 
-def source(name, data_dir):
-    return make_source(yaml.safe_load((CONF / f"{name}.yaml").read_bytes())["dataset"], data_dir)
-
-
-@pytest.fixture
-def serve(monkeypatch):
-    """Answer each HTTP request with `answer(url)`, and return the list of URLs asked for."""
-
-    def serve(answer):
-        asked = []
-
-        def send(session, request, **options):
-            asked.append(request.url)
-            response = requests.Response()
-            response.status_code, response.raw = 200, io.BytesIO(answer(request.url))
-            return response
-
-        monkeypatch.setattr(requests.Session, "send", send)
-        return asked
-
-    return serve
-
-
-def no_network(url):
-    raise requests.ConnectionError("Name or service not known")
-
-
-def test_only_the_missing_runs_are_downloaded(tmp_path, serve, caplog, capfd):
-    standins.write_physionet(tmp_path / "server", [1, 2], runs=(4, 8, 12))
-    standins.write_physionet(tmp_path / "data", [1], runs=(4, 12))
-    files = {path.name: path for path in (tmp_path / "server").rglob("*.edf")}
-    asked = serve(lambda url: files[Path(url).name].read_bytes())
-    physionet = source("physionet", tmp_path / "data")
-    for _ in range(2):
-        physionet.fetch(["1", "2"])
-    assert [Path(url).stem for url in asked] == ["S001R08", "S002R04", "S002R08", "S002R12"]
-    assert len(caplog.messages) == 1
-    assert "about 10 MB of PhysionetMI for 2 subject(s)" in caplog.text
-    assert capfd.readouterr() == ("", "")
-    assert len(list(physionet.recordings("2"))) == 3
-
-
-@pytest.mark.parametrize(
-    "name",
-    standins.names(
-        "openbmi physionet_fists_feet bci_iv_2a bci_iv_2b smr_bci high_gamma bci_iii_iva "
-        "ofner2017 p300 cho2017 kaya2018"
-    ),
-)
-def test_moabb_downloads_to_where_the_settings_look(name, tmp_path, serve, monkeypatch):
-    monkeypatch.setattr("mibench.data.public.source.check_file", lambda path: None)
-    serve(lambda url: b"data")
-    dataset = source(name, tmp_path / "new")
-    subjects = dataset.subjects()[:7] + dataset.subjects()[-1:]
-    dataset.fetch(subjects)
-    expected = {path for subject in subjects for path in dataset.files(subject)}
-    assert set(filter(Path.is_file, tmp_path.rglob("*"))) == expected
-
-
-def test_an_interrupted_stieger_download_is_not_taken_for_seven_sessions(
-    tmp_path, serve, monkeypatch
-):
-    md5 = hashlib.md5(b"data").hexdigest()
-    listing = [{"id": n, "name": f"S1_Session_{n}.mat", "supplied_md5": md5} for n in range(1, 12)]
-    stieger = source("stieger2021", tmp_path)
-    monkeypatch.setattr("moabb.datasets.download.fs_get_file_list", lambda article: listing)
-    asked = serve(lambda url: b"data" if len(asked) <= 7 else no_network(url))
-    with pytest.raises(MibenchError, match="Cannot download"):
-        stieger.fetch(["1"])
-    serve(lambda url: b"data")
-    stieger.fetch(["1"])
-    assert len(stieger.files("1")) == 11
-
-
-def test_no_network_names_the_size_the_file_and_the_remedy(tmp_path, serve, caplog):
-    serve(no_network)
-    with pytest.raises(MibenchError, match=r"sess01_subj01_EEG_MI.mat is missing.*data_dir="):
-        source("openbmi", tmp_path).fetch(["1", "2"])
-    assert "about 2.4 GB" in caplog.text
-
-
-def test_a_downloaded_error_page_is_refused(tmp_path, serve):
-    serve(lambda url: PAGE)
-    with pytest.raises(MibenchError, match=r"A01T.mat is a server's error page.*Delete it"):
-        source("bci_iv_2a", tmp_path).fetch(["1"])
-
-
-def test_a_data_dir_that_cannot_be_made_is_refused(tmp_path):
-    (tmp_path / "file").touch()
-    with pytest.raises(MibenchError, match=r"Cannot create.*data_dir="):
-        source("physionet", tmp_path / "file" / "data").fetch(["1"])
+def source(set_name, data_dir, **settings):
+    dataset = yaml.safe_load((CONF / f"{set_name}.yaml").read_bytes())["dataset"]
+    return make_source(dataset | settings, data_dir)
 
 
 @pytest.mark.parametrize(
@@ -148,11 +65,103 @@ def test_a_file_of_other_content_is_refused(tmp_path):
         list(dataset.recordings("1"))
 
 
-def test_high_gamma_is_found_where_earlier_releases_put_it(tmp_path):
-    standins.write_high_gamma(tmp_path, [1])
-    for folder in list(tmp_path.rglob("master/data/*")):
-        shutil.move(folder, tmp_path / "MNE-schirrmeister2017-data")
-    assert len(list(source("high_gamma", tmp_path).recordings("1"))) == 2
+@pytest.mark.parametrize(
+    ("name", "write", "place", "keeps_subfolders"),
+    [
+        ("high_gamma", standins.write_high_gamma, "MNE-schirrmeister2017-data", True),
+        ("bci_iv_2b", standins.write_2b, "MNE-bnci-data/database/data-sets/004-2014", True),
+        ("openbmi", standins.write_openbmi, "NEMAR/nm000338/sourcedata", True),
+        ("kaya2018", standins.write_kaya, "NEMAR/nm000137/sourcedata", True),
+        ("stieger2021", standins.write_stieger, "NEMAR/nm000339/sourcedata", True),
+        ("openbmi", standins.write_openbmi, None, False),
+        ("physionet", standins.write_physionet, None, False),
+        ("bci_iii_iva", standins.write_iva, None, False),
+    ],
+)
+def test_files_are_read_where_they_lie(name, write, place, keeps_subfolders, tmp_path):
+    """`place` is under data_dir. None is a plain folder elsewhere, and no data_dir exists."""
+    write(tmp_path / "usual", [1])
+    usual = source(name, tmp_path / "usual")
+    folder = tmp_path / "data" / place if place else tmp_path / "my files"
+    for file in usual.files("1"):
+        within = file.relative_to(tmp_path / "usual" / usual.folders[0])
+        target = folder / (within if keeps_subfolders else file.name)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(file, target)
+    moved = source(name, tmp_path / "data", **({} if place else {"folders": [str(folder)]}))
+    before = set(tmp_path.rglob("*"))
+    assert not moved.missing("1")
+    for ours, theirs in zip(moved.recordings("1"), usual.recordings("1"), strict=True):
+        np.testing.assert_array_equal(ours.signals, theirs.signals)
+        assert ours.labels == theirs.labels
+    assert set(tmp_path.rglob("*")) == before
+
+
+def test_a_name_that_needs_its_subfolder_is_not_guessed(tmp_path):
+    (tmp_path / "1.edf").touch()
+    assert source("high_gamma", tmp_path, folders=[str(tmp_path)]).missing("1")
+
+
+def test_any_moabb_class_finds_what_moabb_fetched_from_the_mirror(tmp_path):
+    standins.write_2b(tmp_path, [1])
+    shutil.copytree(tmp_path / standins.BNCI / "004-2014", tmp_path / "NEMAR/nm000135/sourcedata")
+    shutil.rmtree(tmp_path / "MNE-bnci-data")
+    dataset = source("moabb", tmp_path, name="BNCI2014_004")
+    assert (dataset.missing("1"), dataset.missing("2")) == (False, True)
+    assert len(list(dataset.recordings("1"))) == 5
+
+
+def test_reading_refuses_to_download(tmp_path):
+    standins.write_2b(tmp_path, [1])
+    next(tmp_path.rglob("B01E.mat")).unlink()
+    dataset = source("bci_iv_2b", tmp_path, patterns=["B{subject:02d}T.mat"])
+    with pytest.raises(MibenchError, match=r"needs B01E.mat, and reading never uses the network"):
+        list(dataset.recordings("1"))
+    with confine.offline(), pytest.raises(confine.NetworkWanted):
+        socket.getaddrinfo("localhost", None)
+
+
+@pytest.mark.parametrize(
+    ("name", "write", "arguments", "dtype"),
+    [
+        ("Lee2019_MI", standins.write_openbmi, {"test_run": True}, float),
+        ("Lee2019_MI", partial(standins.write_openbmi, dtype=float), {"sessions": [2]}, float),
+        ("Lee2019_MI", partial(standins.write_openbmi, dtype=np.int16), {}, float),
+        ("Schirrmeister2017", standins.write_high_gamma, {}, np.float32),
+        (
+            "Schirrmeister2017",
+            standins.write_high_gamma,
+            {"return_all_modalities": True},
+            np.float32,
+        ),
+    ],
+)
+def test_the_large_sets_have_exactly_moabbs_values(
+    name, write, arguments, dtype, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(HighGammaLoader, "BLOCK", 1001)
+    write(tmp_path, [1])
+    lean, plain = (
+        {key: loader.convert(raw(), "", None, 0.3) for key, raw in loader.read("1", "").items()}
+        for loader in (make_loader(name, arguments, tmp_path), Loader(name, arguments, tmp_path))
+    )
+    assert list(lean) == list(plain)
+    for key, theirs in plain.items():
+        expected = vars(theirs) | {"signals": theirs.signals.astype(dtype)}
+        np.testing.assert_equal(vars(lean[key]), expected)
+
+
+def test_openbmi_is_held_one_phase_at_a_time(tmp_path):
+    standins.write_openbmi(tmp_path, [1], n_trials=40, dtype=float)
+    dataset = source("openbmi", tmp_path)
+    phase_size = next(dataset.recordings("1")).signals.nbytes  # this also does the imports
+    tracemalloc.start()
+    try:
+        assert list(map(attrgetter("run"), dataset.recordings("1"))) == ["1train", "4test"] * 2
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 1.5 * phase_size
 
 
 @pytest.mark.parametrize(
@@ -166,9 +175,8 @@ def test_high_gamma_is_found_where_earlier_releases_put_it(tmp_path):
     ],
 )
 def test_data_dir_outranks_the_settings_of_mne(
-    saved, environment, data_dir, expected, tmp_path, monkeypatch, serve
+    saved, environment, data_dir, expected, tmp_path, monkeypatch
 ):
-    serve(no_network)
     monkeypatch.setenv("_MNE_FAKE_HOME_DIR", str(tmp_path))
     for key in ("MNE_DATA", "MNE_DATASETS_BNCI_PATH"):
         monkeypatch.delenv(key, raising=False)

@@ -10,6 +10,7 @@ dataset:
   n_trials: 280
   cue: -0.01  # MOABB takes MATLAB's positions, which count from 1, as they are
   scale: 0.1  # the files count in steps of 0.1 µV
+  true_labels: false  # true: all 280 trials, with the test labels downloaded if they are missing
   folders: [MNE-bnci-data/competition/download/competition_iii/berlin/100Hz]
   patterns:
     - [data_set_IVa_aa_mat.zip]
@@ -24,6 +25,9 @@ dataset:
     - [true_labels_aw.mat]
     - [true_labels_ay.mat]
   megabytes: 50
+  url: https://www.bbci.de/competition/download/competition_iii/berlin/100Hz
+  nemar_id: nm000143
+  keep_files: true  # false: delete each subject's download once it is prepared
   citation: >-
     Dornhege et al. (2004). Boosting bit rates in non-invasive EEG single-trial classifications by
     feature combination and multi-class paradigms. doi:10.1109/TBME.2004.827088

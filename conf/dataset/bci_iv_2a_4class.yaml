@@ -10,9 +10,14 @@ dataset:
   n_trials: 288
   cue: 2.0
   scale: 1.0
-  folders: [MNE-bnci-data/~bci/database/001-2014]
+  folders:
+    - MNE-bnci-data/~bci/database/001-2014
+    - MNE-bnci-data/database/data-sets/001-2014  # where earlier MOABB releases put them
   patterns: ["A{subject:02d}T.mat", "A{subject:02d}E.mat"]
   megabytes: 85
+  url: https://lampx.tugraz.at/~bci/database/001-2014
+  nemar_id: nm000139
+  keep_files: true  # false: delete each subject's download once it is prepared
   citation: >-
     Tangermann et al. (2012). Review of the BCI Competition IV. doi:10.3389/fnins.2012.00055
   licence: CC BY-ND 4.0

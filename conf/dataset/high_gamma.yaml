@@ -9,13 +9,19 @@ dataset:
   test_runs: [1test]
   n_subjects: 14
   n_trials: 1040
+  n_trials_by_subject: {"1": 480, "2": 973, "4": 1057, "5": 880, "8": 814, "13": 960}
   scale: 1.0
   folders:
     - MNE-schirrmeister2017-data/robintibor/high-gamma-dataset/raw/master/data
     - MNE-schirrmeister2017-data  # where earlier MOABB releases put them
   patterns: ["train/{subject}.edf", "test/{subject}.edf"]
   megabytes: 1000
+  url: https://web.gin.g-node.org/robintibor/high-gamma-dataset/raw/master/data
+  nemar_id: nm000172
+  keep_files: true  # false: delete each subject's download once it is prepared
   notes: ["High-Gamma holds executed movements, not imagined ones."]
+  notes_by_subject:
+    "14": its authors report that about half of the sensors carry no usable signal in the test file.
   citation: >-
     Schirrmeister et al. (2017). Deep learning with convolutional neural networks for EEG decoding
     and visualization. doi:10.1002/hbm.23730

@@ -31,6 +31,9 @@ dataset:
       - CLA-SubjectJ-170508-3St-LRHand-Inter.mat
       - CLA-SubjectJ-170510-3St-LRHand-Inter.mat
   megabytes: 100
+  url: https://ndownloader.figshare.com/files
+  nemar_id: nm000137
+  keep_files: true  # false: delete each subject's download once it is prepared
   citation: >-
     Kaya et al. (2018). A large electroencephalographic motor imagery dataset for
     electroencephalographic brain computer interfaces. doi:10.1038/sdata.2018.211

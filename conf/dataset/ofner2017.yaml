@@ -23,7 +23,22 @@ dataset:
     - motorimagination_subject{subject}_run8.gdf
     - motorimagination_subject{subject}_run9.gdf
     - motorimagination_subject{subject}_run10.gdf
+  patterns_by_argument:
+    executed:
+      - motorexecution_subject{subject}_run1.gdf
+      - motorexecution_subject{subject}_run2.gdf
+      - motorexecution_subject{subject}_run3.gdf
+      - motorexecution_subject{subject}_run4.gdf
+      - motorexecution_subject{subject}_run5.gdf
+      - motorexecution_subject{subject}_run6.gdf
+      - motorexecution_subject{subject}_run7.gdf
+      - motorexecution_subject{subject}_run8.gdf
+      - motorexecution_subject{subject}_run9.gdf
+      - motorexecution_subject{subject}_run10.gdf
   megabytes: 900
+  url: https://zenodo.org/record/834976/files
+  nemar_id: nm000173
+  keep_files: true  # false: delete each subject's download once it is prepared
   notes: ["Ofner2017: MOABB replaces the samples that the files lack with zeros."]
   citation: >-
     Ofner et al. (2017). Upper limb movements can be decoded from the time-domain of low-frequency

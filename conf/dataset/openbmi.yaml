@@ -15,6 +15,9 @@ dataset:
     - session1/s{subject}/sess01_subj{subject:02d}_EEG_MI.mat
     - session2/s{subject}/sess02_subj{subject:02d}_EEG_MI.mat
   megabytes: 1200
+  url: https://s3.ap-northeast-1.wasabisys.com/gigadb-datasets/live/pub/10.5524/100001_101000/100542
+  nemar_id: nm000338
+  keep_files: true  # false: delete each subject's download once it is prepared
   citation: >-
     Lee et al. (2019). EEG dataset and OpenBMI toolbox for three BCI paradigms: an investigation
     into BCI illiteracy. doi:10.1093/gigascience/giz002

@@ -10,9 +10,14 @@ dataset:
   n_subjects: 10
   n_trials: 576
   scale: 1.0
-  folders: [MNE-bnci-data/~bci/database/009-2014]
+  folders:
+    - MNE-bnci-data/~bci/database/009-2014
+    - MNE-bnci-data/database/data-sets/009-2014  # where earlier MOABB releases put them
   patterns: ["A{subject:02d}S.mat"]
   megabytes: 20
+  url: https://lampx.tugraz.at/~bci/database/009-2014
+  nemar_id: nm000188
+  keep_files: true  # false: delete each subject's download once it is prepared
   citation: Aricò et al. (2014), doi:10.1088/1741-2560/11/3/035008
   licence: CC BY-NC-ND 4.0
 preprocess:

@@ -13,6 +13,9 @@ dataset:
   folders: [MNE-eegbci-data/files/eegmmidb/1.0.0]
   patterns: ["S{subject:03d}/S{subject:03d}R*.edf"]  # * is each of the runs
   megabytes: 7.8
+  url: https://physionet.org/files/eegmmidb/1.0.0
+  nemar_id: on004362
+  keep_files: true  # false: delete each subject's download once it is prepared
   citation: >-
     Schalk et al. (2004). BCI2000: a general-purpose brain-computer interface (BCI) system.
     doi:10.1109/TBME.2004.827072

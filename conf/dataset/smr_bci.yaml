@@ -12,9 +12,14 @@ dataset:
   # The files name no channel. These are MIN2Net's names, which fit the three Laplacian crosses.
   ch_names: [FCC3, FCCz, FCC4, C5h, C3, C3h, C1h, Cz, C2h, C4h, C4, C6h, CCP3, CCPz, CCP4]
   scale: 1.0
-  folders: [MNE-bnci-data/~bci/database/002-2014]
+  folders:
+    - MNE-bnci-data/~bci/database/002-2014
+    - MNE-bnci-data/database/data-sets/002-2014  # where earlier MOABB releases put them
   patterns: ["S{subject:02d}T.mat", "S{subject:02d}E.mat"]
   megabytes: 65
+  url: https://lampx.tugraz.at/~bci/database/002-2014
+  nemar_id: nm000171
+  keep_files: true  # false: delete each subject's download once it is prepared
   citation: Steyrl, Scherer et al., doi:10.1515/bmt-2014-0117
   licence: CC BY-ND 4.0
 preprocess:

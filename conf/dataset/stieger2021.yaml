@@ -27,6 +27,9 @@ dataset:
     - S{subject}_Session_10.mat
     - S{subject}_Session_11.mat
   megabytes: 6000
+  url: https://ndownloader.figshare.com/files
+  nemar_id: nm000339
+  keep_files: true  # false: delete each subject's download once it is prepared
   notes:
     - >-
       Stieger2021: MOABB interpolates noisy channels, and leaves out trials that are flagged as

@@ -8,6 +8,7 @@ from typing import BinaryIO, Literal
 
 from mibench.errors import MibenchError
 
+FORMATS = (".edf", ".gdf", ".mat", ".zip")
 GDF_BYTES = {3: 2, 4: 2, 5: 4, 6: 4, 7: 8, 8: 8, 16: 4, 17: 8}  # of a sample, by its type's code
 
 
@@ -17,14 +18,26 @@ def check_file(path: Path) -> None:
     MOABB accepts whatever lies at the right path, and MNE reads what is left of a short EDF.
     """
     try:
-        with path.open("rb") as file:
-            fault = _fault(file, path.suffix.lower())
-    except (ValueError, struct.error):
-        fault = "has a damaged header"
+        fault = file_fault(path, path.suffix)
     except OSError as error:
         raise MibenchError(f"Cannot read {path} ({error}). Check its permissions.") from error
     if fault:
         raise MibenchError(f"{path} {fault}. Delete it and run again to download it anew.")
+
+
+def file_fault(path: Path, suffix: str) -> str | None:
+    """What is wrong with a file of the format `suffix`, as the end of a sentence about it."""
+    try:
+        with path.open("rb") as file:
+            return _fault(file, suffix.lower())
+    except (ValueError, struct.error):
+        return "has a damaged header"
+
+
+def is_error_page(start: bytes, suffix: str) -> bool:
+    """Whether a file's first bytes are those of a web page, where `suffix` promises data."""
+    text = start[:256].lstrip(b"\xef\xbb\xbf \t\r\n").lower()
+    return suffix.lower() in FORMATS and text.startswith((b"<!doctype", b"<html", b"<?xml"))
 
 
 def _fault(file: BinaryIO, suffix: str) -> str | None:
@@ -32,9 +45,9 @@ def _fault(file: BinaryIO, suffix: str) -> str | None:
     size = file.seek(0, os.SEEK_END)
     if not size:
         return "is empty"
-    if suffix not in (".edf", ".gdf", ".mat", ".zip"):
+    if suffix not in FORMATS:
         return None
-    if start.lstrip(b"\xef\xbb\xbf \t\r\n").lower().startswith((b"<!doctype", b"<html", b"<?xml")):
+    if is_error_page(start, suffix):
         return "is a server's error page, not data"
     if suffix == ".zip" and not zipfile.is_zipfile(file):
         return "is truncated or not a zip archive"

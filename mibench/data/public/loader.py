@@ -1,21 +1,26 @@
-"""The one module that calls MOABB: quietly, and away from the user's home."""
+"""Calling a MOABB dataset class, and turning what it returns into recordings."""
 
-import io
-import logging
 import os
-import tempfile
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mibench.data.public.location import PATH_SETTING, path_settings
+from mibench.data.public import confine
+from mibench.data.public.hosts import Remote
+from mibench.data.public.location import nemar_folders
+from mibench.data.public.parts import Key
 from mibench.data.source import Recording, natural_order
 from mibench.errors import MibenchError, did_you_mean
+
+Raws = dict[Key, Callable[[], Any]]  # each gives an `mne.io.Raw`, once
+
+
+class NotHere(MibenchError):
+    """MOABB would have used the network."""
 
 
 class Loader:
@@ -23,6 +28,9 @@ class Loader:
 
     def __init__(self, name: str, arguments: dict[str, Any], data_dir: Path | None) -> None:
         self.name, self.arguments, self.data_dir = name, arguments, data_dir
+        self.files: Mapping[str, Path] = {}  # a subject's, by the authors' names, where known
+        self.fetch: confine.Fetch | None = None  # without it, the network is out of reach
+        self.verify_tls = True
 
     @cached_property
     def dataset(self) -> Any:
@@ -39,28 +47,32 @@ class Loader:
                 )
             return known[self.name](**self.arguments)
 
-    def download(self, subject: str, remedy: str) -> list[Path]:
-        """Download those of the subject's files that are missing, and return all their paths."""
-        dataset = self.dataset
-        with self._guard(f"Cannot download subject {subject} of {self.name}", remedy):
-            return list(_flatten(dataset.data_path(self._number(subject))))
+    def upstream(self, url: str, name: str) -> Remote | None:
+        """The file `name` on the authors' host at `url`, unless that is known to lack it."""
+        return Remote((f"{url}/{name}",))
 
-    def read(self, subject: str, remedy: str) -> dict[tuple[str, str], Any]:
-        """The subject's `mne.io.Raw` objects by session and run, in time order."""
-        dataset, number = self.dataset, self._number(subject)
-        with self._guard(f"MOABB cannot read subject {subject} of {self.name}", remedy):
-            from moabb.datasets.preprocessing import FixedPipeline
+    def paths(self, subject: str, remedy: str) -> list[Path]:
+        """The subject's files as MOABB names them, which it cannot do without having them."""
+        number = self._number(subject)
+        with self._access(f"MOABB cannot get subject {subject} of {self.name}", remedy):
+            return list(_flatten(self.dataset.data_path(number)))
 
-            # The default pipeline shifts the markers, and loses those that it shifts too far.
-            sessions = dataset.get_data([number], process_pipeline=FixedPipeline([]))[number]
-        # MOABB starts each name with its place in time.
-        return {
-            (session, run): sessions[session][run]
-            for session in natural_order(sessions)
-            for run in natural_order(sessions[session])
-        }
+    def read(self, subject: str, remedy: str) -> Raws:
+        """The subject's runs in time order."""
+        number = self._number(subject)
+        access = partial(
+            self._access, f"MOABB cannot read subject {subject} of {self.name}", remedy
+        )
 
-    def convert(self, raw: Any, name: str, cue: float | None) -> Recording:
+        def read_run(raw: Callable[[], Any]) -> Any:
+            with access():
+                return raw()
+
+        with access():
+            raws = self._raws(number)
+        return {key: partial(read_run, raw) for key, raw in raws.items()}
+
+    def convert(self, raw: Any, name: str, cue: float | None, scale: float = 1.0) -> Recording:
         """EEG and EOG in microvolts, with a trial `cue` seconds after each marker of a class."""
         start, stop = self.dataset.interval
         notes = []
@@ -75,8 +87,7 @@ class Loader:
         ch_names = [channel for channel, kind in types.items() if kind in ("eeg", "eog")]
         with self._guard(f"Cannot read {name}", "If its file is damaged, delete it and run again."):
             markers, labels = _markers(raw, self.dataset.event_id)
-            signals = raw.get_data([raw.ch_names.index(channel) for channel in ch_names])
-        signals *= 1e6
+            signals = self._signals(raw, [raw.ch_names.index(each) for each in ch_names], scale)
         return Recording(
             name=name,
             signals=signals,
@@ -89,6 +100,22 @@ class Loader:
             notes=notes,
         )
 
+    def _raws(self, number: Any) -> Raws:
+        from moabb.datasets.preprocessing import FixedPipeline
+
+        # The default pipeline shifts the markers, and loses those that it shifts too far.
+        sessions = self.dataset.get_data([number], process_pipeline=FixedPipeline([]))[number]
+        # MOABB starts each name with its place in time.
+        return {
+            (session, run): partial(sessions[session].pop, run)
+            for session in natural_order(sessions)
+            for run in natural_order(sessions[session])
+        }
+
+    def _signals(self, raw: Any, picks: list[int], scale: float) -> np.ndarray:
+        """(n_picks, n_samples) microvolts."""
+        return to_microvolts(raw.get_data(picks), scale)
+
     def _number(self, subject: str) -> Any:
         known = {str(number): number for number in self.dataset.subject_list}
         if subject not in known:
@@ -99,16 +126,49 @@ class Loader:
         return known[subject]
 
     @contextmanager
+    def _access(self, failure: str, remedy: str) -> Iterator[None]:
+        """Let MOABB at the files that are here, and at others only through `fetch`."""
+        dataset, store = self.dataset, None
+        if dataset.nemar_id:
+            store = next(filter(Path.is_dir, nemar_folders(self.data_dir, dataset.nemar_id)), None)
+        dataset._sourcedata_store = lambda: store
+        fetch = confine.aloud(self.fetch) if self.fetch else None
+        with self._guard(failure, remedy), ExitStack() as stack:
+            from moabb.datasets.download import active_sourcedata_store
+
+            stack.enter_context(active_sourcedata_store(store))
+            stack.enter_context(confine.served_from(self.files, fetch))
+            if not fetch:
+                stack.enter_context(confine.offline())
+            elif self.verify_tls:
+                stack.enter_context(confine.verified_tls())
+            yield
+
+    @contextmanager
     def _guard(self, failure: str, remedy: str) -> Iterator[None]:
-        with _environment(self.data_dir), _silence():
+        with confine.environment(self.data_dir), confine.silence():
             try:
                 yield
             except MibenchError:
                 raise
+            except confine.NetworkWanted as wanted:
+                raise NotHere(
+                    f"{failure}: it needs {wanted}, and reading never uses the network. List "
+                    "every file in dataset.patterns, or set 'dataset.patterns=[]' to leave the "
+                    "files to MOABB."
+                ) from None
             except Exception as error:
                 cause = " ".join(f"{type(error).__name__}: {error}".split())
                 shown = cause if len(cause) < 200 else f"{cause[:200]}..."
                 raise MibenchError(f"{failure} ({shown}). {remedy}") from error
+
+
+def to_microvolts(volts: np.ndarray, scale: float) -> np.ndarray:
+    """In place."""
+    volts *= 1e6
+    if scale != 1:
+        volts *= scale
+    return volts
 
 
 def _markers(raw: Any, event_id: dict[str, Any]) -> tuple[np.ndarray, list[str]]:
@@ -134,37 +194,3 @@ def _flatten(paths: Any) -> Iterator[Path]:
     elif isinstance(paths, dict | list | tuple):
         for each in paths.values() if isinstance(paths, dict) else paths:
             yield from _flatten(each)
-
-
-@contextmanager
-def _environment(data_dir: Path | None) -> Iterator[None]:
-    """Point MOABB at the data. Left alone, it asks a mirror first and writes MNE's settings."""
-    values = {key: str(path) for key, path in path_settings(data_dir).items()}
-    with tempfile.TemporaryDirectory() as home:
-        values |= {"_MNE_FAKE_HOME_DIR": home, "MOABB_DOWNLOAD_PROVIDER": "upstream"}
-        # MOABB imports Matplotlib, which would put a font list in the user's home.
-        values["MPLCONFIGDIR"] = os.environ.get("MPLCONFIGDIR", home)
-        replaced = [key for key in os.environ if key in values or PATH_SETTING.fullmatch(key)]
-        before = {key: os.environ.pop(key) for key in replaced}
-        os.environ.update(values)
-        try:
-            yield
-        finally:
-            for key in values:
-                os.environ.pop(key, None)
-            os.environ.update(before)
-
-
-@contextmanager
-def _silence() -> Iterator[None]:
-    level = logging.root.manager.disable
-    logging.disable()
-    try:
-        with (
-            warnings.catch_warnings(action="ignore"),
-            redirect_stdout(io.StringIO()),
-            redirect_stderr(io.StringIO()),
-        ):
-            yield
-    finally:
-        logging.disable(level)

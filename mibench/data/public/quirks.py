@@ -3,16 +3,19 @@
 import io
 import zipfile
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import Field
 
+from mibench.data.public.hosts import Hosts, Remote
 from mibench.data.public.loader import Loader
 from mibench.data.public.source import Public, Runs
+from mibench.data.public.stored import Url, expand
 from mibench.data.source import Recording
 from mibench.errors import MibenchError
 
@@ -31,17 +34,13 @@ class PhysioNet(Public):
         dataset.data_path = partial(dataset._load_data, runs=runs)
         return loader
 
-    def _required(self, subject: str) -> list[Path]:
-        names = [f"R{run:02d}" for run in sorted(set(self.runs))]
-        return [
-            path.with_name(path.name.replace("R*", name))
-            for path in super()._required(subject)
-            for name in names
-        ]
+    def _required(self, subject: str) -> list[str]:
+        names, runs = super()._required(subject), sorted(set(self.runs))
+        return [name.replace("R*", f"R{run:02d}") for name in names for run in runs]
 
-    def _runs(self, subject: str, **arguments: Any) -> Runs:
+    def _runs(self, subject: str, files: Mapping[str, Path]) -> Runs:
         dataset = self._loader().dataset
-        loaded = super()._runs(subject, **arguments).values()
+        loaded = super()._runs(subject, files).values()
         runs = dict(zip(dataset.hand_runs + dataset.feet_runs, loaded, strict=True))
 
         def convert(run: int) -> Recording:
@@ -76,19 +75,42 @@ class OpenBMIWithRest(Public):
 class CompetitionIVa(Public):
     """BCI Competition III IVa, whose test labels were published apart from its signals."""
 
-    def _runs(self, subject: str, **arguments: Any) -> Runs:
-        ((key, convert),) = super()._runs(subject, **arguments).items()
-        return {key: lambda: self._add_test_trials(convert(), subject)}
+    incidental: ClassVar[set[str]] = Public.incidental | {"labels_url"}
 
-    def _add_test_trials(self, recording: Recording, subject: str) -> Recording:
+    true_labels: bool = False  # insist on them; otherwise they are used if they are there
+    labels_url: Url = "https://www.bbci.de/competition/iii/results/berlin_IVa"
+
+    def _required(self, subject: str) -> list[str]:
+        names = super()._required(subject)
+        if self.true_labels:
+            names += expand(self.optional_patterns, subject)
+        return names
+
+    def _remotes(
+        self, subject: str, hosts: Hosts, loader: Loader, url: str
+    ) -> dict[str, Remote | None]:
+        remotes = super()._remotes(subject, hosts, loader, url)
+        for name in remotes.keys() & expand(self.optional_patterns, subject):
+            remotes[name] = loader.upstream(self.labels_url.rstrip("/"), name)
+        return remotes
+
+    def _runs(self, subject: str, files: Mapping[str, Path]) -> Runs:
+        ((key, convert),) = super()._runs(subject, files).items()
+        return {key: lambda: self._add_test_trials(convert(), subject, files)}
+
+    def _add_test_trials(
+        self, recording: Recording, subject: str, files: Mapping[str, Path]
+    ) -> Recording:
         from scipy.io import loadmat
 
-        (archive,), (truth,) = self._required(subject), self._paths(self.optional_patterns, subject)
-        if not truth.is_file():
+        archive = files[self._required(subject)[0]]
+        (truth_name,) = expand(self.optional_patterns, subject)
+        truth = files.get(truth_name)
+        if truth is None:
             note = (
                 f"{self.name} subject {subject}: only the {len(recording.labels)} labelled trials "
-                f"are used. For the competition's test trials, put {truth.name} beside "
-                f"{archive.name}."
+                "are used. For the competition's test trials, set dataset.true_labels=true, which "
+                f"downloads {truth_name}."
             )
             return replace(recording, notes=[*recording.notes, note])
         with zipfile.ZipFile(archive) as folder:
@@ -114,27 +136,40 @@ class Stieger(Public):
     """Stieger2021, read a session at a time and without asking the server for its file list."""
 
     span: tuple[float, float]
+    url: Url | None = "https://ndownloader.figshare.com/files"
 
-    def _download(self, subject: str, **arguments: Any) -> list[Path]:
+    def _remotes(
+        self, subject: str, hosts: Hosts, loader: Loader, url: str
+    ) -> dict[str, Remote | None]:
+        required = self._required(subject)
         # Latest first: the sessions that everyone has then prove that the download was finished.
-        sessions = range(len(self.patterns) + len(self.optional_patterns), 0, -1)
-        download = super()._download
-        return [path for session in sessions for path in download(subject, sessions=[session])]
+        names = (required + expand(self.optional_patterns, subject))[::-1]
+        if hosts.provider == "nemar" or hosts.mirrored.keys() >= set(required):
+            return {name: None for name in names if name in required or name in hosts.mirrored}
+        remotes = {name: loader.upstream(url, name) for name in names}
+        return {name: remote for name, remote in remotes.items() if remote or name in required}
 
-    def _loader(self, files: list[Path] | None = None, **arguments: Any) -> Loader:
-        loader = super()._loader(interval=[0, self.span[1]], **arguments)
-        if files:
-            loader.dataset.data_path = lambda subject: files
-        return loader
+    def _loader(self, **arguments: Any) -> Loader:
+        return super()._loader(interval=[0, self.span[1]], **arguments)
 
-    def _runs(self, subject: str, **arguments: Any) -> Runs:
+    def _runs(self, subject: str, files: Mapping[str, Path]) -> Runs:
         read = super()._runs
-        files = {path.stem.rpartition("_")[2]: path for path in self.files(subject)}
+        sessions = {path.stem.rpartition("_")[2]: {name: path} for name, path in files.items()}
 
         def convert(session: str) -> Recording:
-            return read(subject, files=[files[session]])[session, "0"]()
+            return read(subject, sessions[session])[session, "0"]()
 
-        return {(session, "0"): partial(convert, session) for session in files}
+        return {(session, "0"): partial(convert, session) for session in sessions}
+
+    def _count_fault(self, subject: str, counts: list[int]) -> str | None:
+        """Nearly every session loses some trials, so only the loss of most is worth a warning."""
+        due = self.n_trials_by_subject.get(subject, self.n_trials)
+        if due is None or np.all(2 * np.array(counts) >= np.min(due)):
+            return None
+        return (
+            f"keeps under half of some sessions' trials ({' + '.join(map(str, counts))} remain). "
+            "An earlier end of dataset.span keeps more"
+        )
 
     def _count_notes(self, subject: str, cues: Counter[str], found: set[str]) -> list[str]:
         notes = super()._count_notes(subject, cues, found)

@@ -1,0 +1,236 @@
+"""A public set's files: where they lie, how they get there, and when they go."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from pathlib import Path, PurePosixPath
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
+from urllib.parse import urlsplit
+
+from pydantic import Field, PositiveFloat, PositiveInt, PrivateAttr, model_validator
+
+from mibench.data.public import temporary
+from mibench.data.public.hosts import NEMAR, Hosts, Remote
+from mibench.data.public.integrity import check_file
+from mibench.data.public.loader import Loader, NotHere
+from mibench.data.public.location import dataset_root, nemar_folders
+from mibench.data.public.special_loaders import make_loader
+from mibench.data.source import Source
+from mibench.errors import MibenchError
+
+if TYPE_CHECKING:
+    from mibench.data.public.batch import Batch
+
+Patterns = list[str] | list[list[str]]  # with {subject} in them, or a list for each subject
+Url = Annotated[str, Field(pattern=r"^https?://[^/]")]
+
+log = logging.getLogger(__name__)
+
+
+class Stored(Source):
+    """With `patterns`, finding files needs no MOABB. With `url` too, neither does getting them."""
+
+    incidental: ClassVar[set[str]] = Source.incidental | {
+        *("folders", "patterns", "optional_patterns", "patterns_by_argument", "megabytes"),
+        *("url", "nemar_id", "mirror", "verify_tls", "keep_files"),
+    }
+
+    name: str  # the class in moabb.datasets
+    arguments: dict[str, Any] = Field(default_factory=dict)  # of its constructor
+    n_subjects: PositiveInt | None = None
+    # Absolute, or under data_dir. Downloads go to the first.
+    folders: list[str] = Field(default_factory=list)
+    patterns: Patterns = Field(default_factory=list)  # a subject's files within a folder
+    optional_patterns: Patterns = Field(default_factory=list)
+    # Further files, which are needed when that one of `arguments` is true.
+    patterns_by_argument: dict[str, list[str]] = Field(default_factory=dict)
+    megabytes: PositiveFloat | None = None  # of one subject's files, roughly
+    url: Url | None = None  # the authors' folder
+    nemar_id: Annotated[str, Field(pattern=r"^(nm|on)\d{6}$")] | None = None
+    mirror: Annotated[str, Field(pattern=r"^https://[^/]")] = NEMAR
+    verify_tls: bool = True
+    keep_files: bool = True
+
+    # By subject, for the classes that cannot name their files without the network.
+    _downloaded: dict[str, list[Path]] = PrivateAttr(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _check_patterns(self) -> Self:
+        if self.patterns and not self.folders:
+            raise ValueError("dataset.patterns needs dataset.folders, the folder that holds them.")
+        if not self.patterns and not self.keep_files:
+            raise ValueError(
+                "dataset.keep_files=false needs dataset.folders and dataset.patterns, which tell "
+                "whose files are whose."
+            )
+        for patterns in (self.patterns, self.optional_patterns):
+            if patterns and isinstance(patterns[0], list) and len(patterns) != self.n_subjects:
+                raise ValueError("dataset.n_subjects must equal the number of lists of patterns.")
+        return self
+
+    def files(self, subject: str) -> list[Path]:
+        if self.patterns:
+            return list(self._located(subject).values())
+        return self._downloaded.get(subject) or self._loader().paths(subject, self._remedy)
+
+    def missing(self, subject: str) -> bool:
+        try:
+            return not all(path.is_file() for path in self.files(subject))
+        except NotHere:
+            return True
+
+    def fetch(self, subjects: Sequence[str]) -> None:
+        for _ in self.arrivals(subjects):
+            pass
+
+    def arrivals(self, subjects: Sequence[str]) -> Iterator[str]:
+        lacking = [subject for subject in subjects if self.missing(subject)]
+        yield from (subject for subject in subjects if subject not in lacking)
+        if not lacking:
+            return
+        if not self.verify_tls:
+            log.warning("dataset.verify_tls=false: any server can pose as the data's host.")
+        if self.patterns and self.url:
+            batch = self._plan(lacking, self.url)
+            log.warning(
+                "Downloading %s of %s for %d subject(s) to %s",
+                *(batch.describe_size(), self.name, len(lacking), self._folder),
+            )
+            yield from batch.arrivals()
+            return
+        loader = self._online(self._loader())
+        for subject in lacking:
+            log.info("Getting subject %s of %s through MOABB", subject, self.name)
+            self._downloaded[subject] = loader.paths(subject, self._remedy)
+            self._check_files(subject)
+            yield subject
+
+    def release(self, subject: str) -> None:
+        if not self.patterns:
+            return
+        # The required files go first, so that what an interruption leaves counts as missing.
+        for path in self.files(subject):
+            if self.keep_files:
+                temporary.keep(path)
+                continue
+            try:
+                temporary.delete_if_marked(path)
+            except OSError as error:
+                log.warning("Cannot delete %s (%s).", path, error.strerror)
+
+    @property
+    def _folder(self) -> Path:
+        """Where downloads go."""
+        return self._resolve(self.folders[0]) if self.folders else dataset_root(self.data_dir)
+
+    @property
+    def _remedy(self) -> str:
+        return (
+            f"Check the network and that {self._folder} is writable, point data_dir=... at a copy "
+            "of the files, or leave the subject out with subjects=[...]."
+        )
+
+    def _resolve(self, folder: str) -> Path:
+        return dataset_root(self.data_dir, folder) / Path(folder).expanduser()
+
+    def _loader(self, **arguments: Any) -> Loader:
+        return make_loader(self.name, self.arguments | arguments, self.data_dir)
+
+    def _required(self, subject: str) -> list[str]:
+        """The authors' names of the files that the subject must have."""
+        names = expand(self.patterns, subject)
+        for argument, patterns in self.patterns_by_argument.items():
+            if self.arguments.get(argument):
+                names += expand(patterns, subject)
+        return names
+
+    def _located(self, subject: str) -> dict[str, Path]:
+        """The subject's files by name. A required one that is missing has its download's path."""
+        if not self.patterns:
+            return {}
+        folders = list(map(self._resolve, self.folders))
+        if self.nemar_id:
+            folders += nemar_folders(self.data_dir, self.nemar_id)
+        required = self._required(subject)
+        names = required + expand(self.optional_patterns, subject)
+        located = {}
+        for name in names:
+            places = [folder / name for folder in folders]
+            if self._base_names_suffice:
+                places += [folder / PurePosixPath(name).name for folder in folders]
+            if found := next(filter(Path.is_file, places), None):
+                located[name] = found
+            elif name in required:
+                located[name] = places[0]
+        return located
+
+    @property
+    def _base_names_suffice(self) -> bool:
+        """Whether a file is known without its subfolder, as `train/1.edf` is not."""
+        names = [PurePosixPath(each).name for each in self.patterns if isinstance(each, str)]
+        return len(set(names)) == len(self.patterns) and all("{subject" in name for name in names)
+
+    def _check_files(self, subject: str) -> None:
+        for path in self.files(subject):
+            if not path.is_file():
+                raise MibenchError(
+                    f"{path} is missing. Copy it there, or correct dataset.folders and "
+                    "dataset.patterns."
+                )
+            check_file(path)
+
+    def _plan(self, subjects: list[str], url: str) -> "Batch":
+        hosts, loader = Hosts(self.name, self.nemar_id, self.mirror), self._loader()
+        files = {}
+        for subject in subjects:
+            here = {name for name, path in self._located(subject).items() if path.is_file()}
+            remotes = self._remotes(subject, hosts, loader, url.rstrip("/"))
+            files[subject] = {
+                self._folder / name: hosts.remote(name, upstream)
+                for name, upstream in remotes.items()
+                if name not in here
+            }
+        usual_size = 1e6 * (self.megabytes or 0) / len(self._required(subjects[0]))
+        return self._batch(self._folder, files, usual_size)
+
+    def _remotes(
+        self, subject: str, hosts: Hosts, loader: Loader, url: str
+    ) -> dict[str, Remote | None]:
+        """The files to have, in the order in which to get them, each as its authors serve it."""
+        return {name: loader.upstream(url, name) for name in self._required(subject)}
+
+    def _batch(self, folder: Path, files: dict[str, dict[Path, Remote]], size: float) -> "Batch":
+        from mibench.data.public.batch import Batch
+
+        batch = Batch(self.name, folder, files, size, self.verify_tls, self.keep_files)
+        batch.check_space()
+        return batch
+
+    def _online(self, loader: Loader) -> Loader:
+        """Let `loader` download each file as MOABB asks for it."""
+        try:
+            dataset_root(self.data_dir, *self.folders[:1]).mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise MibenchError(
+                f"Cannot create {self._folder} ({error.strerror}). Name another with data_dir=..."
+            ) from error
+        hosts = Hosts(self.name, self.nemar_id or loader.dataset.nemar_id, self.mirror)
+
+        def fetch(url: str, target: Path) -> None:
+            # The mirror keeps as much of a URL's end as tells the set's files apart.
+            parts = urlsplit(url).path.split("/")
+            ends = ["/".join(parts[start:]) for start in range(len(parts))]
+            name = next((end for end in ends if end in hosts.mirrored), target.name)
+            files = {name: {target: hosts.remote(name, Remote((url,)))}}
+            batch = self._batch(target.parent, files, 0)
+            log.info("Downloading %s to %s", batch.describe_size(), target)
+            list(batch.arrivals())
+
+        loader.fetch, loader.verify_tls = fetch, self.verify_tls
+        return loader
+
+
+def expand(patterns: Patterns, subject: str) -> list[str]:
+    """The names of a subject's files."""
+    shared = [pattern for pattern in patterns if isinstance(pattern, str)]
+    own = shared if len(shared) == len(patterns) else patterns[int(subject) - 1]
+    return [pattern.format(subject=int(subject)) for pattern in own]
