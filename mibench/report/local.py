@@ -1,4 +1,4 @@
-"""Trials from files that are already here. Neither a report nor a count may start a download."""
+"""Trials from the cache or from files that are here. No report or count may start a download."""
 
 from typing import TYPE_CHECKING
 
@@ -10,19 +10,21 @@ if TYPE_CHECKING:
 
 
 def local_trials(config: Config) -> "Trials":
+    from mibench.data.cache import unprepared
     from mibench.data.public import Public
-    from mibench.data.source import make_source, match_names
+    from mibench.data.source import make_source
     from mibench.runs.study import load_config_trials
 
     source = make_source(config.dataset, config.data_dir)
-    if isinstance(source, Public):
-        if not source.patterns:
+    cache_dir = config.output_dir / "cache"
+    for subject in unprepared(source, config.preprocess, cache_dir, config.subjects):
+        if isinstance(source, Public) and not source.patterns:
             raise MibenchError(
-                f"Only MOABB knows the files of {source.name}, and asking it may start a download. "
-                "Name them with dataset.folders and dataset.patterns."
+                f"Subject {subject} of {source.name} is not in the cache, and MOABB may download "
+                "while it reads. `mibench inspect` prepares it."
             )
-        subjects = source.subjects()
-        for subject in match_names(config.subjects or subjects, subjects, "subjects"):
-            if absent := [file for file in source.files(subject) if not file.is_file()]:
-                raise MibenchError(f"{absent[0]} is missing. `mibench inspect` downloads it.")
+        if source.missing(subject):
+            files = source.files(subject) if isinstance(source, Public) else []
+            absent = next((file for file in files if not file.is_file()), f"Subject {subject}")
+            raise MibenchError(f"{absent} is missing. `mibench inspect` downloads it.")
     return load_config_trials(config)
