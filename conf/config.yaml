@@ -1,5 +1,5 @@
-# Later entries win, and the command line wins over all. `mibench --cfg job --resolve` shows the
-# result; mibench/settings.py defines each key, and docs/configuration.md explains it.
+# Later entries win, and the command line wins over all. `mibench --origins` shows the result,
+# and each value's file; mibench/settings.py defines each key, and docs/configuration.md explains it.
 defaults:
   - schema
   - _self_
@@ -12,16 +12,24 @@ defaults:
   - optional variant/dataset: ${recipe}/${dataset}
   - optional variant/model: ${recipe}/${model}
   - optional variant/both: ${recipe}/${model}/${dataset}
-  # What a dataset needs whatever the recipe.
-  - optional variant/always: ${dataset}
   - loss: fixed
   - launcher: local
   - experiment: null
-  # Hydra's own launcher, logging and help are not used, and take a third of composing a config.
-  - override hydra/launcher: null
-  - override hydra/sweeper: null
+  # What a dataset needs whatever the recipe or experiment.
+  - optional variant/always: ${dataset}
+  - override hydra/launcher: folds
+  - override hydra/sweeper: grid
+  # Hydra's own logging, job folders and help are not used, and take a third of composing a config.
   - override hydra/help: null
   - override hydra/hydra_help: null
   - override hydra/hydra_logging: null
   - override hydra/job_logging: null
   - override hydra/output: null
+
+hydra:
+  job:
+    name: mibench
+  runtime:
+    output_dir: ${output_dir}
+  sweep:
+    dir: ${output_dir}/sweeper_${now:%Y-%m-%d_%H-%M-%S}  # for an outside sweeper's own files

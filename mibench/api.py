@@ -1,33 +1,50 @@
 """Studies and decoders from Python."""
 
+import inspect
+import traceback
 import warnings
 from pathlib import Path
 
 import pandas as pd
 
-from mibench.config import load_configs
+from mibench.arguments import config_name_override
 from mibench.decoder import Decoder
 from mibench.errors import MibenchError
+from mibench.launch import run_jobs
+from mibench.secrets import redact
 from mibench.sweep import Cell, Sweep
 
 
 def run(
-    *overrides: str, multirun: bool = False, config_dir: str | Path | None = None
+    *overrides: str,
+    multirun: bool = False,
+    config_dir: str | Path | None = None,
+    config_name: str | None = None,
 ) -> pd.DataFrame:
     """Do what `mibench OVERRIDES` does, and return the scores: a row for each fold.
 
     Further columns hold the swept keys, the run's `marks` and the fold's `folder`. If a job
     fails, the others are finished and stored before `MibenchError` is raised.
     """
-    jobs = load_configs(overrides, multirun, Path(config_dir) if config_dir else None)
-    sweep = Sweep([Cell(config, varied) for config, varied in jobs])
+    if config_name:
+        overrides += (config_name_override(config_name),)
+    _, cells = run_jobs(overrides, multirun, Path(config_dir) if config_dir else None, _execute)
+    if failures := [f"{cell.label} {cell.error}".strip() for cell in cells if cell.error]:
+        raise MibenchError(redact("\n".join(failures)))
+    return pd.concat(map(_rows, cells), ignore_index=True)
+
+
+def _execute(sweep: Sweep) -> None:
     for note in dict.fromkeys(note for planned in sweep.runs for note in planned.notes):
-        warnings.warn(note, stacklevel=2)
+        warnings.warn(note, stacklevel=_callers_level())
     for _ in sweep.execute():
         pass
-    if failures := [f"{cell.label} {cell.error}".strip() for cell in sweep.cells if cell.error]:
-        raise MibenchError("\n".join(failures))
-    return pd.concat(map(_rows, sweep.cells), ignore_index=True)
+
+
+def _callers_level() -> int:
+    """The `stacklevel` of whoever called `run`; a sweeper's frames may lie between."""
+    codes = [frame.f_code for frame, _ in traceback.walk_stack(inspect.currentframe())]
+    return codes.index(run.__code__) + 1
 
 
 def _rows(cell: Cell) -> pd.DataFrame:

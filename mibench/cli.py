@@ -5,13 +5,15 @@ import logging
 import os
 import signal
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from typing import NoReturn
 
 from mibench import __version__
-from mibench.arguments import add_config_dir, add_overrides, user_path
+from mibench.arguments import add_config_dir, add_overrides, config_name_override, user_path
 from mibench.errors import MibenchError
+from mibench.secrets import redact
 
 __all__ = ["COMMANDS", "add_config_dir", "add_overrides", "main", "user_path"]
 
@@ -32,55 +34,83 @@ EPILOG = """examples:
   mibench model=min2net dataset=openbmi
   mibench model=eegnet dataset=physionet protocol=loso subjects=[1,2,3] n_jobs=2
   mibench -m loss.beta1=0.1,0.5,1 loss.beta2=0.1,0.5,1
+  mibench -m 'model=glob(eeg*)' 'seed=range(3)'
+  mibench model=eegnet --origins            each value, and the file that gave it
   mibench experiment=min2net_beta_grid dataset=bci_iv_2a
 
 commands (each has its own --help):
 """ + "\n".join(f"  {name:12}{summary}" for name, summary in COMMANDS.items())
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(redact(message))
+
+
 def _parse(argv: list[str]) -> tuple[Callable[[argparse.Namespace], None], argparse.Namespace]:
     if argv and argv[0] in COMMANDS:
         name = argv.pop(0)
-        parser = argparse.ArgumentParser(f"mibench {name}", description=COMMANDS[name])
+        parser = _Parser(f"mibench {name}", description=COMMANDS[name])
     else:
         name = "train"
-        parser = argparse.ArgumentParser(
+        parser = _Parser(
             "mibench",
             description="Run a motor-imagery EEG study.",
             epilog=EPILOG,
             formatter_class=argparse.RawDescriptionHelpFormatter,
         )
         parser.add_argument("--version", action="version", version=f"mibench {__version__}")
+        parser.set_defaults(commands=list(COMMANDS))
     command = import_module(f"mibench.commands.{name}")
     command.add_arguments(parser)
-    return command.run, parser.parse_intermixed_args(argv)
+    arguments = parser.parse_intermixed_args(argv)
+    if getattr(arguments, "config_name", None):
+        arguments.overrides = [*arguments.overrides, config_name_override(arguments.config_name)]
+    return command.run, arguments
 
 
 def _terminate(*_: object) -> NoReturn:
     raise KeyboardInterrupt
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    run, arguments = _parse(list(sys.argv[1:] if argv is None else argv))
+def _without_secrets(record: logging.LogRecord) -> bool:
+    record.msg, record.args = redact(record.getMessage()), ()
+    return True
+
+
+@contextmanager
+def _shown_on_terminal(logger_name: str) -> Iterator[None]:
     from mibench.terminal import LogHandler
 
-    log = logging.getLogger("mibench")
-    log.handlers, log.propagate = [LogHandler()], False
+    handler = LogHandler()
+    handler.addFilter(_without_secrets)
+    log = logging.getLogger(logger_name)
+    log.handlers, log.propagate = [handler], False
     log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.handlers, log.propagate = [], True
+        log.setLevel(logging.NOTSET)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    run, arguments = _parse(list(sys.argv[1:] if argv is None else argv))
     previous = signal.signal(signal.SIGTERM, _terminate)
     try:
-        run(arguments)
+        with _shown_on_terminal("mibench"), _shown_on_terminal("hydra_plugins"):
+            run(arguments)
     except (MibenchError, OSError) as error:
         if os.environ.get("MIBENCH_DEBUG"):
             raise
-        remedy = " Check the path, its permissions and the free space." * isinstance(error, OSError)
-        print(f"Error: {str(error).rstrip()}{'.' * bool(remedy)}{remedy}", file=sys.stderr)
+        message = redact(str(error).rstrip())
+        if isinstance(error, OSError):
+            message += ". Check the path, its permissions and the free space."
+        print(f"Error: {message}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("Interrupted. Finished folds are kept; the same command resumes.", file=sys.stderr)
         return 130
     finally:
         signal.signal(signal.SIGTERM, previous)
-        log.handlers, log.propagate = [], True
-        log.setLevel(logging.NOTSET)
     return 0

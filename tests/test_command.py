@@ -120,12 +120,18 @@ def test_the_p300_keeps_its_band_under_any_model():
     assert load_config(["dataset=p300", "model=eegnet"]).preprocess.band == (1, 24)
 
 
+def test_the_p300_keeps_its_band_under_an_experiment_but_not_the_command_line():
+    overrides = ["dataset=p300", "experiment=recommended"]
+    assert load_config(overrides).preprocess.band == (1, 24)
+    assert load_config([*overrides, "preprocess.band=[2,12]"]).preprocess.band == (2, 12)
+
+
 def test_cfg_shows_what_will_be_used(command):
     shown = yaml.safe_load(command("model=eegnet", "protocol=loso", "--cfg", "job", "--resolve")[1])
     assert (shown["model"]["dropout"], shown["trainer"]["lr"]) == (0.25, 0.01)
 
 
-@pytest.mark.parametrize("name", ["~/my données", "/a b/l'été (2)", "/x/01"])
+@pytest.mark.parametrize("name", ["~/my données", "/a b/l'été (2)", "/x/01", "~/a,b"])
 def test_paths_need_no_quoting(name):
     config = load_config([f"output_dir={name}", "subjects=[Zoé,2]"])
     assert str(config.output_dir).endswith(name.lstrip("~")) and "~" not in str(config.output_dir)

@@ -1,6 +1,9 @@
-"""`mibench [OVERRIDES]`: run a configuration, or a sweep of them."""
+"""`mibench [OVERRIDES]`: run a configuration or a sweep of them, or show what would be run."""
 
+import logging
+import sys
 from argparse import ArgumentParser, Namespace
+from contextlib import redirect_stdout
 from typing import TYPE_CHECKING
 
 from mibench.arguments import add_overrides
@@ -9,36 +12,64 @@ from mibench.errors import MibenchError
 if TYPE_CHECKING:
     from mibench.sweep import Sweep
 
+INFO_TOPICS = ["all", "config", "defaults", "defaults-tree", "plugins", "searchpath"]
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_overrides(parser)
-    parser.add_argument("-c", "--cfg", choices=["job"], help="show the config and do not run")
-    parser.add_argument("--resolve", action="store_true", help="with --cfg: fill in ${...}")
+    show = parser.add_argument_group("show, and do not run")
+    show.add_argument("-c", "--cfg", choices=["job", "hydra", "all"], help="the config")
+    show.add_argument("--resolve", action="store_true", help="with --cfg: fill in ${...}")
+    show.add_argument("-p", "--package", metavar="KEY", help="only this part of the config")
+    show.add_argument("--origins", action="store_true", help="each value, and the file it is from")
+    show.add_argument(
+        "-i", "--info", nargs="?", const="all", choices=INFO_TOPICS, help="how Hydra composes it"
+    )
+    show.add_argument(
+        "-sc",
+        "--shell-completion",
+        action="store_true",
+        help='tab completion: eval "$(mibench -sc install=bash)"',
+    )
 
 
 def run(arguments: Namespace) -> None:
-    from mibench.config import show_configs
-
-    if arguments.cfg:
-        given = arguments.overrides, arguments.multirun, arguments.config_dir
-        print(show_configs(*given, arguments.resolve), end="")
-    else:
+    shows_config = bool(arguments.cfg or arguments.package or arguments.origins)
+    n_shown = [shows_config, bool(arguments.info), arguments.shell_completion].count(True)
+    if n_shown > 1:
+        raise MibenchError("--cfg, --info and -sc each show something else. Give one of them.")
+    if arguments.resolve and not shows_config:
+        logging.getLogger(__name__).warning("--resolve acts only with --cfg.")
+    if not n_shown:
         train(arguments)
+        return
+    with redirect_stdout(sys.stderr):  # programs read this output, so warnings stay out of it
+        text = _text_to_show(arguments)
+    print(text, end="")
+
+
+def _text_to_show(arguments: Namespace) -> str:
+    from mibench.config.completion import shell_completion
+    from mibench.config.show import show_configs, show_info
+
+    if arguments.shell_completion:
+        return shell_completion(arguments.overrides, arguments.commands)
+    given = arguments.overrides, arguments.multirun, arguments.config_dir
+    if arguments.info:
+        return show_info(*given, arguments.info)
+    part = arguments.cfg or "job"
+    return show_configs(*given, arguments.resolve, part, arguments.package, arguments.origins)
 
 
 def train(arguments: Namespace) -> "Sweep":
     """Run what the overrides describe, on the terminal. Any failed job ends in an error."""
-    from mibench.config import load_configs
-
-    jobs = load_configs(arguments.overrides, arguments.multirun, arguments.config_dir)
-
-    from mibench.sweep import Cell, Sweep
+    from mibench.launch import run_jobs
     from mibench.terminal import run_sweep
 
-    sweep = Sweep([Cell(config, varied) for config, varied in jobs])
-    run_sweep(sweep)
-    errors = [cell.error for cell in sweep.cells if cell.error]
+    given = arguments.overrides, arguments.multirun, arguments.config_dir
+    sweep, cells = run_jobs(*given, run_sweep)
+    errors = [cell.error for cell in cells if cell.error]
     if errors:
-        summary = f"{len(errors)} of {len(jobs)} jobs failed; the causes are above."
-        raise MibenchError(summary if len(jobs) > 1 else errors[0])
+        summary = f"{len(errors)} of {len(cells)} jobs failed; the causes are above."
+        raise MibenchError(summary if len(cells) > 1 else errors[0])
     return sweep

@@ -1,0 +1,270 @@
+"""Hydra's composition for one command, with errors that name a remedy."""
+
+import copy
+import importlib
+import logging
+import os
+import pkgutil
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from inspect import getmembers, isabstract, isclass
+from pathlib import Path
+from typing import Any, Self, cast
+
+from hydra import version
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.config_repository import ConfigRepository
+from hydra._internal.utils import create_config_search_path
+from hydra.core.config_search_path import ConfigSearchPath
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import Override
+from hydra.core.plugins import Plugins
+from hydra.core.utils import setup_globals
+from hydra.errors import HydraException
+from hydra.plugins.config_source import ConfigResult
+from hydra.plugins.plugin import Plugin
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+from yaml import YAMLError
+
+from mibench.config.overrides import as_text, parse, quoted, reparse
+from mibench.config.schema import CONF_DIR, GROUPS, leaves
+from mibench.errors import MibenchError, did_you_mean
+from mibench.secrets import redact
+
+MAIN_CONFIG = "config"
+_SEE_SETTINGS = "`mibench --cfg job` lists the settings."
+log = logging.getLogger(__name__)
+
+
+def add_user_folder(folder: Path) -> None:
+    """Make the user's modules importable, here and in every worker."""
+    if not folder.is_dir():
+        raise MibenchError(f"--config-dir {folder} is not a folder. Check the path.")
+    importlib.invalidate_caches()
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))
+        known = os.environ.get("PYTHONPATH")
+        os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [known, str(folder)]))
+
+
+def _register_plugins(folder: Path) -> None:
+    """Those in `folder/hydra_plugins`. Hydra itself looks only once in a process."""
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))
+    plugins = Plugins.instance()
+    for found in pkgutil.iter_modules([str(folder / "hydra_plugins")], "hydra_plugins."):
+        for _, member in getmembers(importlib.import_module(found.name), isclass):
+            if issubclass(member, Plugin) and not isabstract(member):
+                plugins.register(member)
+
+
+@contextmanager
+def open_loader(arguments: Sequence[str], config_dir: Path | None) -> Iterator["Loader"]:
+    """One command's loader. Hydra's global state is put back, for a caller that uses Hydra too."""
+    if config_dir:
+        add_user_folder(config_dir := config_dir.expanduser().absolute())
+        _register_plugins(config_dir)
+    _register_plugins(Path(__file__).with_name("plugins"))
+    outer_version, outer_config = version.getbase(), HydraConfig.instance().cfg
+    version.setbase("1.3")
+    setup_globals()
+    try:
+        yield Loader(arguments, config_dir)
+    except MissingMandatoryValue as error:
+        raise MibenchError(f"{error.full_key} has no value. Add {error.full_key}=...") from None
+    except (HydraException, OmegaConfBaseException, YAMLError) as error:
+        raise MibenchError(redact(_in_one_line(error))) from None
+    except MibenchError as error:
+        error.args = (redact(str(error)),)
+        raise
+    finally:
+        version.VersionBase.instance().version_base = outer_version
+        HydraConfig.instance().cfg = outer_config
+
+
+def _in_one_line(error: Exception) -> str:
+    return " ".join((str(error) or str(error.__cause__)).split())
+
+
+class Loader(ConfigLoaderImpl):
+    """Composes the configs of the command line `arguments`."""
+
+    def __init__(self, arguments: Sequence[str], config_dir: Path | None) -> None:
+        search_path = create_config_search_path(str(CONF_DIR))
+        if config_dir:
+            search_path.prepend("command-line", f"file://{config_dir}", anchor="schema")
+        super().__init__(search_path)
+        self.repository = _ReadOnce(search_path)
+        overrides = parse(arguments, self)
+        self.hydra_overrides = [each for each in overrides if each.is_hydra_override()]
+        self.task_overrides = [each for each in overrides if not each.is_hydra_override()]
+        self.config_name = MAIN_CONFIG
+        for override in self.hydra_overrides:
+            if override.key_or_group == "hydra.job.config_name":
+                self.config_name = str(override.value())
+        self._outlines: dict[tuple[str, ...], DictConfig] = {}
+
+    def lines(self, overrides: Sequence[Override]) -> list[str]:
+        """All that Hydra is given for a job with these overrides."""
+        return [as_text(override) for override in (*self.hydra_overrides, *overrides)]
+
+    def compose(self, overrides: Sequence[Override]) -> DictConfig:
+        """One job's config, with its `hydra` node and unresolved."""
+        try:
+            composed = self.load_configuration(self.config_name, self.lines(overrides), RunMode.RUN)
+        except (HydraException, ValueError) as error:
+            if refused := re.match(r"Could not override '(.+?)'\.\nTo append", str(error)):
+                return self.compose(self._allow_new_key(refused[1], overrides))
+            if absent := re.match(r"Could not delete from config\. '(.+?)' does not", str(error)):
+                raise self._cannot_delete(absent[1], overrides) from None
+            self._check_names([*self.hydra_overrides, *overrides])
+            raise MibenchError(_in_one_line(error)) from None
+        choices = composed.hydra.runtime.choices
+        if "dataset" not in choices:
+            raise MibenchError(
+                f"The config {self.config_name} does not build on mibench's. Start it with "
+                f"`defaults: [{MAIN_CONFIG}, _self_]`."
+            )
+        # Hydra would merge a list of files, and the run would bear the name of only one.
+        self._check_names([each for each in overrides if each.key_or_group in GROUPS])
+        return composed
+
+    def outline(self, overrides: Sequence[Override]) -> DictConfig:
+        """The config as far as it says which jobs there are: its `sweep` lines, and the sweeper.
+
+        Other overrides are left out, since they may name a key that only some job's model has.
+        """
+        shaping = self.shaping(overrides)
+        key = tuple(map(as_text, shaping))
+        if key not in self._outlines:
+            self._outlines[key] = self.compose(shaping)
+        return self._outlines[key]
+
+    def is_plain(self, overrides: Sequence[Override]) -> bool:
+        """Whether the outline is the main config's own, which need not be composed to be known."""
+        return not self.hydra_overrides and not self.shaping(overrides)
+
+    def is_group(self, override: Override) -> bool:
+        """Whether the override picks a file, rather than setting a value."""
+        if not override.is_sweep_override() and isinstance(override.value(), dict):
+            return False
+        return self.repository.group_exists(override.key_or_group)
+
+    def dataset_defaults(self, name: str) -> dict[str, Any]:
+        """A dataset's own settings, whatever the command and its config say of the target's."""
+        chosen = parse([f"dataset={quoted(name)}"], self)
+        self._check_names(chosen)
+        paths = [each for each in self.hydra_overrides if each.key_or_group == "hydra.searchpath"]
+        lines = [as_text(override) for override in (*paths, *chosen)]
+        composed = self.load_configuration(MAIN_CONFIG, lines, RunMode.RUN)
+        return cast(dict[str, Any], OmegaConf.to_container(composed.dataset))
+
+    def layers(self, overrides: Sequence[Override]) -> Iterator[tuple[str, dict[str, Any]]]:
+        """Each file of a job in the order of merging, with the values that it sets."""
+        lines = self.lines(overrides)
+        _, repository = self._parse_overrides_and_create_caching_repo(self.config_name, lines)
+        for default in self.compute_defaults_list(self.config_name, lines, RunMode.RUN).defaults:
+            loaded = self._load_single_config(default, repository)
+            name = f"{str(default.config_path).removesuffix('.yaml')}.yaml"
+            if not loaded.path.startswith("file://"):
+                name = "default"
+            elif loaded.provider != "main":
+                name = str(Path(loaded.path.removeprefix("file://"), name))
+            yield name, leaves(OmegaConf.to_container(loaded.config))
+
+    def shaping(self, overrides: Sequence[Override]) -> list[Override]:
+        return [
+            override
+            for override in overrides
+            if not override.is_sweep_override()
+            and (
+                override.key_or_group in ("experiment", "sweep")
+                or (override.key_or_group not in GROUPS and self.is_group(override))
+            )
+        ]
+
+    def _check_names(self, overrides: Sequence[Override]) -> None:
+        """Explain a file that does not exist."""
+        if not self.repository.config_exists(self.config_name):
+            raise MibenchError(
+                f"There is no config {self.config_name}. Name the folder that holds it with "
+                "--config-dir."
+            ) from None
+        for override in overrides:
+            group = override.key_or_group
+            if override.is_delete() or override.is_sweep_override() or not self.is_group(override):
+                continue
+            options, option = self.get_group_options(group), override.get_value_element_as_str()
+            if options and override.value() not in options:
+                raise MibenchError(
+                    f"There is no {group} {option}.{did_you_mean(option, options)} Choose from "
+                    f"{', '.join(options)}."
+                ) from None
+
+    def _known_keys(self, overrides: Sequence[Override]) -> list[str]:
+        """The keys of the files that `overrides` pick."""
+        base = self.compose([override for override in overrides if self.is_group(override)])
+        return list(leaves(OmegaConf.to_container(base)))
+
+    def _cannot_delete(self, key: str, overrides: Sequence[Override]) -> MibenchError:
+        known = self._known_keys(overrides)
+        if key in known:
+            return MibenchError(f"{key} has no value to delete. Leave out ~{key}.")
+        return MibenchError(f"There is no setting {key}.{did_you_mean(key, known)} {_SEE_SETTINGS}")
+
+    def _allow_new_key(self, key: str, overrides: Sequence[Override]) -> list[Override]:
+        """`overrides` with ++ before `key`, which Hydra refused; or else the error for a slip."""
+        known = self._known_keys(overrides)
+        refused = [each for each in overrides if each.get_key_element() == key]
+        # A dictionary may bring keys of its own, and no model's file need list `weights`.
+        exists = any(f"{name}.".startswith(f"{key}.") for name in known)
+        if refused and (
+            key == "model.weights" or (exists and isinstance(refused[0].value(), dict))
+        ):
+            (forced,) = reparse([f"++{as_text(refused[0])}"], self)
+            return [forced if override is refused[0] else override for override in overrides]
+        group, _, name = key.partition(".")
+        if refused and group in GROUPS and name in ("name", "type"):
+            value, options = str(refused[0].value()), self.get_group_options(group)
+            choices = [f"{group}={option}" for option in options]
+            hint = did_you_mean(f"{group}={value.lower()}", choices)
+            remedy = f"{hint} `mibench list` shows each {group}."
+        else:
+            hint = did_you_mean(key, [*GROUPS, *known])
+            remedy = f"{hint} {_SEE_SETTINGS}"
+        raise MibenchError(f"There is no setting {key}.{remedy}") from None
+
+
+class _ReadOnce(ConfigRepository):
+    """Reads each file once, for all jobs of one command. The next command reads it afresh."""
+
+    def __init__(self, search_path: ConfigSearchPath) -> None:
+        super().__init__(search_path)
+        self.loaded: dict[tuple[str, int], ConfigResult | None] = {}
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return copy.copy(self)  # Hydra takes a copy for each job
+
+    def load_config(self, config_path: str) -> ConfigResult | None:
+        key = config_path, len(self.sources)  # hydra.searchpath adds sources
+        if key not in self.loaded:
+            try:
+                self.loaded[key] = super().load_config(config_path)
+            except UnicodeDecodeError:
+                raise MibenchError(f"Cannot read {config_path}.yaml. Save it as UTF-8.") from None
+            self._warn_if_hidden(config_path)
+        return copy.deepcopy(self.loaded[key])
+
+    def _warn_if_hidden(self, config_path: str) -> None:
+        holders = (each for each in self.sources if each.scheme() == "file")
+        folders = [Path(each.path).resolve() for each in holders if each.is_config(config_path)]
+        for folder in folders[1:]:
+            if folder != folders[0]:
+                log.warning(
+                    "%s.yaml in %s is not used, since %s has one of that name. Rename it.",
+                    *(config_path, folder, folders[0]),
+                )

@@ -1,0 +1,67 @@
+"""From a command's overrides to its finished sweep."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mibench.config.jobs import Job, check_jobs
+from mibench.config.loader import Loader, open_loader
+from mibench.config.sweeping import launch
+from mibench.errors import MibenchError
+from mibench.secrets import redact
+from mibench.settings import Config
+
+if TYPE_CHECKING:
+    from mibench.sweep import Cell, Sweep
+
+
+def run_jobs(
+    overrides: Sequence[str],
+    multirun: bool,
+    config_dir: Path | None,
+    execute: Callable[["Sweep"], None],
+) -> "tuple[Sweep, list[Cell]]":
+    """`execute` each batch of jobs as a sweep. Returns the last sweep, and the cells of all.
+
+    After several batches, one more sweep gathers their finished jobs, so that they share a table.
+    """
+    sweeps: list[Sweep] = []
+    cells: list[Cell] = []
+
+    def run_batch(jobs: list[Job]) -> list[float | MibenchError]:
+        checked = check_jobs(loader, jobs, len(cells), _swept_keys(loader, jobs))
+        sweeps.append(_plan(checked))
+        execute(sweeps[-1])
+        cells.extend(sweeps[-1].cells)
+        return [_validation_accuracy(cell) for cell in sweeps[-1].cells]
+
+    with open_loader(overrides, config_dir) as loader:
+        launch(loader, multirun, run_batch)
+    if not sweeps:
+        raise MibenchError("The sweeper asked for no job. Check its settings with --cfg hydra.")
+    finished = [(cell.config, cell.varied) for cell in cells if not cell.error]
+    if len(sweeps) > 1 and finished:
+        sweeps.append(_plan(finished))
+        execute(sweeps[-1])
+    return sweeps[-1], cells
+
+
+def _plan(jobs: list[tuple[Config, dict[str, str]]]) -> "Sweep":
+    from mibench.sweep import Cell, Sweep  # slow to import, so only once the configs are checked
+
+    return Sweep([Cell(config, varied) for config, varied in jobs])
+
+
+def _swept_keys(loader: Loader, jobs: list[Job]) -> set[str]:
+    """The keys that the sweeper set. They label a job even if it is alone in its batch."""
+    fixed = {each.key_or_group for each in loader.task_overrides if not each.is_sweep_override()}
+    return {override.key_or_group for job in jobs for override in job.given} - fixed
+
+
+def _validation_accuracy(cell: "Cell") -> float | MibenchError:
+    """All that a sweeper learns of a job, so that it cannot choose on test data."""
+    from mibench.runs.store import by_subject
+
+    if cell.error:
+        return MibenchError(redact(cell.error))
+    return float(by_subject(cell.scores)["val_accuracy"].mean())
