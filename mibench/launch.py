@@ -1,5 +1,6 @@
 """From a command's overrides to its finished sweep."""
 
+import logging
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,6 +14,8 @@ from mibench.settings import Config
 
 if TYPE_CHECKING:
     from mibench.sweep import Cell, Sweep
+
+log = logging.getLogger(__name__)
 
 
 def run_jobs(
@@ -30,10 +33,20 @@ def run_jobs(
 
     def run_batch(jobs: list[Job]) -> list[float | MibenchError]:
         checked = check_jobs(loader, jobs, len(cells), _swept_keys(loader, jobs))
-        sweeps.append(_plan(checked))
-        execute(sweeps[-1])
-        cells.extend(sweeps[-1].cells)
-        return [_validation_accuracy(cell) for cell in sweeps[-1].cells]
+        batch = _cells(checked)
+        try:
+            sweeps.append(_sweep(batch))
+        except MibenchError as error:
+            if not sweeps:
+                raise
+            # Earlier batches ran, so the fault lies in these jobs and the sweeper may go on.
+            for cell in batch:
+                cell.error = cell.error or str(error)
+                log.warning("Cannot run %s: %s", cell.label, cell.error)
+        else:
+            execute(sweeps[-1])
+        cells.extend(batch)
+        return [_validation_accuracy(cell) for cell in batch]
 
     with open_loader(overrides, config_dir) as loader:
         launch(loader, multirun, run_batch)
@@ -41,15 +54,22 @@ def run_jobs(
         raise MibenchError("The sweeper asked for no job. Check its settings with --cfg hydra.")
     finished = [(cell.config, cell.varied) for cell in cells if not cell.error]
     if len(sweeps) > 1 and finished:
-        sweeps.append(_plan(finished))
+        sweeps.append(_sweep(_cells(finished)))
         execute(sweeps[-1])
     return sweeps[-1], cells
 
 
-def _plan(jobs: list[tuple[Config, dict[str, str]]]) -> "Sweep":
-    from mibench.sweep import Cell, Sweep  # slow to import, so only once the configs are checked
+# mibench.sweep is slow to import, so these two wait until the configs are checked.
+def _cells(jobs: list[tuple[Config, dict[str, str]]]) -> "list[Cell]":
+    from mibench.sweep import Cell
 
-    return Sweep([Cell(config, varied) for config, varied in jobs])
+    return [Cell(config, varied) for config, varied in jobs]
+
+
+def _sweep(cells: "list[Cell]") -> "Sweep":
+    from mibench.sweep import Sweep
+
+    return Sweep(cells)
 
 
 def _swept_keys(loader: Loader, jobs: list[Job]) -> set[str]:

@@ -126,6 +126,13 @@ def test_an_outside_sweeper_goes_on_past_a_failed_job(command, tmp_path, sweeper
     assert len(list(tmp_path.glob("runs/*/scores.csv"))) == 2
 
 
+def test_a_later_batch_that_cannot_start_does_not_end_the_sweep(command, tmp_path):
+    batches = ["hydra.sweeper.max_batch_size=1", "test_subjects=[1],[9],[2]"]
+    status, out, err = command("-m", *quick(tmp_path), *batches)
+    assert status == 1 and "1 of 3 jobs failed" in err and "Cannot run test_subjects=[9]" in out
+    assert len(read_csv(next(tmp_path.glob("runs/*/scores.csv")))) == 2
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("sweeper", ["basic", "grid"])
 def test_python_gets_the_scores_of_every_batch(tmp_path, sweeper):
@@ -329,6 +336,7 @@ def test_a_program_that_uses_hydra_itself_may_call_us(tmp_path):
     ("arguments", "message"),
     [
         ("model.name=eegnet", "Did you mean model=eegnet?"),
+        ("model.name=xyz", "Did you mean model=NAME?"),
         ("dataset.name=PhysioNet", "Did you mean dataset=physionet?"),
         ("model=csp,eegnet", "several values. Sweep over them with -m model=csp,eegnet."),
         ("model=[csp,eegnet]", "There is no model [csp,eegnet]"),

@@ -9,6 +9,7 @@ import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from difflib import get_close_matches
 from inspect import getmembers, isabstract, isclass
 from pathlib import Path
 from typing import Any, Self, cast
@@ -53,11 +54,20 @@ def add_user_folder(folder: Path) -> None:
 
 def _register_plugins(folder: Path) -> None:
     """Those in `folder/hydra_plugins`. Hydra itself looks only once in a process."""
+    if (marker := folder / "hydra_plugins" / "__init__.py").exists():
+        raise MibenchError(f"{marker} would hide all other plugins from Hydra. Delete it.")
     if str(folder) not in sys.path:
         sys.path.append(str(folder))
     plugins = Plugins.instance()
-    for found in pkgutil.iter_modules([str(folder / "hydra_plugins")], "hydra_plugins."):
-        for _, member in getmembers(importlib.import_module(found.name), isclass):
+    for found in pkgutil.iter_modules([str(folder / "hydra_plugins")]):
+        try:
+            module = importlib.import_module(f"hydra_plugins.{found.name}")
+        except ImportError as error:
+            raise MibenchError(
+                f"Cannot import the plugin {found.name} in {folder} ({error}). Install what it "
+                "needs, or move it away."
+            ) from None
+        for _, member in getmembers(module, isclass):
             if issubclass(member, Plugin) and not isabstract(member):
                 plugins.register(member)
 
@@ -177,6 +187,7 @@ class Loader(ConfigLoaderImpl):
             yield name, leaves(OmegaConf.to_container(loaded.config))
 
     def shaping(self, overrides: Sequence[Override]) -> list[Override]:
+        """Those that may bring `sweep` lines or a sweeper: an experiment, or a user's own group."""
         return [
             override
             for override in overrides
@@ -222,17 +233,15 @@ class Loader(ConfigLoaderImpl):
         refused = [each for each in overrides if each.get_key_element() == key]
         # A dictionary may bring keys of its own, and no model's file need list `weights`.
         exists = any(f"{name}.".startswith(f"{key}.") for name in known)
-        if refused and (
-            key == "model.weights" or (exists and isinstance(refused[0].value(), dict))
-        ):
+        is_dictionary = refused and isinstance(refused[0].value(), dict)
+        if (exists and is_dictionary) or (refused and key == "model.weights"):
             (forced,) = reparse([f"++{as_text(refused[0])}"], self)
             return [forced if override is refused[0] else override for override in overrides]
         group, _, name = key.partition(".")
         if refused and group in GROUPS and name in ("name", "type"):
             value, options = str(refused[0].value()), self.get_group_options(group)
-            choices = [f"{group}={option}" for option in options]
-            hint = did_you_mean(f"{group}={value.lower()}", choices)
-            remedy = f"{hint} `mibench list` shows each {group}."
+            nearest = get_close_matches(value.lower(), options, n=1) or ["NAME"]
+            remedy = f" Did you mean {group}={nearest[0]}? `mibench list` shows each {group}."
         else:
             hint = did_you_mean(key, [*GROUPS, *known])
             remedy = f"{hint} {_SEE_SETTINGS}"
@@ -265,6 +274,6 @@ class _ReadOnce(ConfigRepository):
         for folder in folders[1:]:
             if folder != folders[0]:
                 log.warning(
-                    "%s.yaml in %s is not used, since %s has one of that name. Rename it.",
-                    *(config_path, folder, folders[0]),
+                    f"{config_path}.yaml in {folder} is not used, since {folders[0]} has one of "
+                    "that name. Rename it."
                 )

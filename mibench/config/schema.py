@@ -27,7 +27,7 @@ def setting_names(composed: DictConfig) -> list[str]:
 
 def leaves(tree: Any, prefix: str = "") -> dict[str, Any]:
     """The values of nested dictionaries, by dotted key."""
-    found = {}
+    found: dict[str, Any] = {}
     for key, value in tree.items():
         if isinstance(value, dict) and value:
             found |= leaves(value, f"{prefix}{key}.")

@@ -28,7 +28,7 @@ def launch(loader: Loader, multirun: bool, task: Task) -> None:
     """Call `task` with each batch of the command's jobs."""
     given = loader.task_overrides
     if not loader.is_plain(given):
-        _warn_of_idle_keys(loader.outline(given).hydra)
+        _check_hydras_keys(loader.outline(given).hydra)
     if not _is_multirun(loader, multirun):
         refuse_sweeps(given)
         if names_sweeper(loader):
@@ -85,7 +85,8 @@ def _has_outside_sweeper(loader: Loader) -> bool:
     return bool(target != _SWEEPER)
 
 
-def _warn_of_idle_keys(hydra: DictConfig) -> None:
+def _check_hydras_keys(hydra: DictConfig) -> None:
+    """A config file may set what the command line would be refused."""
     if OmegaConf.select(hydra, "launcher._target_") != _LAUNCHER:
         raise MibenchError("hydra/launcher has no effect here. Use n_jobs or launcher=slurm.")
     idle = [key for key in _IDLE_KEYS if OmegaConf.select(hydra, key)]
@@ -112,8 +113,9 @@ def _sweep(loader: Loader, config: DictConfig, task: Any) -> None:
 def _sweep_outside(loader: Loader, task: Task) -> None:
     """Such a sweeper may write files, its config among them, to `hydra.sweep.dir`."""
     given = loader.task_overrides
-    where = [each for each in given if each.key_or_group == "output_dir"]
-    config = loader.compose(loader.shaping(given) + [o for o in where if not o.is_sweep_override()])
+    fixed = [each for each in given if not each.is_sweep_override()]
+    where = [each for each in fixed if each.key_or_group == "output_dir"]
+    config = loader.compose(loader.shaping(given) + where)
     HydraConfig.instance().set_config(config)
     folder = Path(config.hydra.sweep.dir).expanduser().absolute()
     OmegaConf.set_readonly(config.hydra, None)
