@@ -1,0 +1,87 @@
+"""A stored run's parameters, metrics and tags, as plain values."""
+
+import hashlib
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from mibench.report.audit import read_audit
+from mibench.runs.store import METRICS, StoredRun, by_subject
+from mibench.secrets import redact
+
+# These do not change a run's results, and MLflow forbids a parameter a second value.
+NOT_PARAMETERS = {"test_subjects", "folds", "fit_all", "n_jobs", "tracking", "launcher", "names"}
+NOT_PARAMETERS |= {"data_dir", "output_dir", "pretrain", "name"}
+LONGEST_VALUE = 5000
+
+
+def valid_key(name: str) -> str:
+    """A metric's key that MLflow accepts; names that had to change stay distinct."""
+    safe = re.sub(r"[^A-Za-z0-9_/ -]", "_", name)
+    if safe == name:
+        return name
+    return f"{safe[:200]}_{hashlib.sha256(name.encode()).hexdigest()[:4]}"
+
+
+def parameters(stored: StoredRun) -> dict[str, str]:
+    settings = dict(_flatten(stored.config.model_dump(mode="json", exclude=NOT_PARAMETERS)))
+    values = stored.config.names | settings
+    return {key: redact(str(value))[:LONGEST_VALUE] for key, value in values.items()}
+
+
+def _flatten(settings: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in settings.items():
+        if isinstance(value, dict) and not prefix:
+            yield from _flatten(value, f"{name}.")
+        else:
+            yield prefix + name, value
+
+
+def tags(stored: StoredRun) -> dict[str, str]:
+    found = {"marks": "; ".join(stored.marks) or "none", "complete": str(stored.complete)}
+    if commit := stored.info["provenance"].get("commit"):
+        found["mlflow.source.git.commit"] = commit
+    if audit := read_audit(stored):
+        found["audit"] = "flagged" if audit["flagged"] else "passed"
+        found["audit_verdict"] = audit["verdict"]
+    return found
+
+
+def metrics(stored: StoredRun) -> dict[str, float]:
+    """The scores of the finished folds, and the audit's. One that is undefined is NaN."""
+    found: dict[str, float | None] = {"n_folds": len(stored.finished)}
+    if stored.finished:
+        subjects = by_subject(stored.scores)
+        for metric in [*METRICS, "val_accuracy"]:
+            found[metric] = subjects[metric].mean()
+            found[f"{metric}_sd"] = subjects[metric].std()
+        for metric in ("accuracy", "f1", "kappa"):
+            for subject, value in subjects[metric].items():
+                found[f"subject_{metric}/{subject}"] = value
+    if audit := read_audit(stored):
+        found |= {f"audit/{each['name']}": each["accuracy"] for each in audit["controls"]}
+        found |= {f"audit/without {each['name']}": each["loss"] for each in audit["removals"]}
+    return {
+        valid_key(name): float("nan" if value is None else value) for name, value in found.items()
+    }
+
+
+def is_score(key: str) -> bool:
+    """Whether `metrics` gives such a key, as opposed to a curve or a metric of the user's."""
+    of_part = re.match(r"(subject_(accuracy|f1|kappa)|audit)/", key)
+    return bool(of_part) or key.removesuffix("_sd") in [*METRICS, "val_accuracy"]
+
+
+def curves(stored: StoredRun) -> Iterator[tuple[str, float, int]]:
+    """Key, value and epoch of each column's mean over the folds that reached that epoch."""
+    if stored.history.empty:
+        return
+    columns = stored.history.drop(columns=["subject", "fold", "member", "selected"])
+    for (stage, epoch), row in columns.groupby(["stage", "epoch"]).mean().iterrows():
+        for name, value in row.dropna().items():
+            yield valid_key(f"{'curves' if stage == 'train' else stage}/{name}"), value, epoch
+
+
+def seconds(stored: StoredRun) -> float:
+    """The time that the finished folds took, added up."""
+    return float(stored.scores["seconds"].sum()) if stored.finished else 0.0
