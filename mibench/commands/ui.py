@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from mibench.cli import user_path
+from mibench.arguments import user_path
 
 
 def add_arguments(parser: ArgumentParser) -> None:

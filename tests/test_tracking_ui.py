@@ -1,0 +1,116 @@
+"""`mibench ui` in a process of its own, and MLflow's real UI in a browser."""
+
+import os
+import re
+import shutil
+import signal
+import socket
+from urllib.error import HTTPError
+from urllib.parse import urlparse
+from urllib.request import Request, urlopen
+
+import pytest
+from studies import start, tiny
+from test_tracking import TRACKED, by_name
+
+import mibench
+
+CHROMIUM_FLAGS = [
+    *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"),
+    *("--disable-component-update", "--disable-sync"),
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+]
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    """An output_dir that was moved after two sweeps, and the scores of the later, over β."""
+    folder = tmp_path_factory.mktemp("ui") / "first place"
+    mibench.run(*tiny(folder, *TRACKED, "model=csp", "seed=0,1"), multirun=True)
+    betas = "loss.beta1=0.1,1", "loss.beta2=0.1,1"
+    scores = mibench.run(*tiny(folder, *TRACKED, *betas), multirun=True)
+    return folder.rename(folder.with_name("my résultats")), scores
+
+
+@pytest.fixture
+def ui(study):
+    """The process, and the first address that it prints."""
+    with start("ui", str(study[0]), "--port", "0", start_new_session=True) as process:
+        try:
+            first_line = process.stdout.readline()
+            assert "http://" in first_line, first_line or process.stderr.read()
+            yield process, first_line.split()[-1]
+        finally:
+            process.kill()
+
+
+@pytest.fixture
+def page():
+    """A new user's browser on a laptop's screen, which reaches nothing but 127.0.0.1."""
+    playwright = pytest.importorskip("playwright.sync_api")
+    if not (chromium := shutil.which("chromium")):
+        pytest.skip("no chromium on the PATH")
+
+    def only_loopback(route):
+        if urlparse(route.request.url).hostname == "127.0.0.1":
+            route.continue_()
+        else:
+            route.abort()
+
+    with playwright.sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=chromium, args=CHROMIUM_FLAGS)
+        page = browser.new_page(viewport={"width": 1280, "height": 720})
+        page.set_default_timeout(120_000)
+        page.route("**/*", only_loopback)
+        yield page
+        browser.close()
+
+
+def test_the_printed_address_shows_a_beta_sweeps_accuracies_without_a_click(page, study, ui):
+    from playwright.sync_api import expect
+
+    folder, scores = study
+    page.goto(ui[1])
+    columns = []
+    for key in ("params.`loss.beta1`", "params.`loss.beta2`", "metrics.`accuracy`"):
+        cells = page.locator(f'.ag-cell[col-id="{key}"]').filter(has_text=re.compile(r"\d"))
+        expect(cells).to_have_count(4, timeout=120_000)
+        for cell in cells.all():
+            expect(cell).to_be_in_viewport(ratio=0.9, timeout=120_000)
+        columns.append(map(float, cells.all_inner_texts()))
+    shown = {(beta1, beta2): accuracy for beta1, beta2, accuracy in zip(*columns, strict=True)}
+    means = scores.groupby(["loss.beta1", "loss.beta2"])["accuracy"].mean()
+    assert shown == pytest.approx({tuple(map(float, key)): mean for key, mean in means.items()})
+
+    sweep = by_name(folder)["min2net by loss.beta1, loss.beta2 on simulated"].info.run_id
+    (figure,) = folder.glob("sweeps/*/*_heat_map.png")
+    artifact = ui[1].replace("latest", f"get-artifact?run_uuid={sweep}&path={figure.name}")
+    assert page.request.get(artifact).body() == figure.read_bytes()
+
+
+def test_the_server_takes_runs_refuses_other_sites_and_stops_quietly(
+    ui, study, command, tmp_path, monkeypatch
+):
+    process, address = ui
+    with pytest.raises(HTTPError, match="403"):
+        urlopen(Request(address, headers={"Host": "elsewhere.test"}))
+
+    origin = address.removesuffix("/latest")
+    with monkeypatch.context() as patch:
+        patch.setenv("MLFLOW_TRACKING_URI", origin.replace("://", "://ann:swordfish@"))
+        command(*tiny(tmp_path, *TRACKED, "model=csp", "seed=7", "name=sent"))
+        command(*tiny(tmp_path, "model=csp", "folds=[0]", "seed=8", "name=untracked"))
+        status, out, _ = command("ui", tmp_path)
+    assert status == 0 and f"{origin}/#/experiments/" in out and "swordfish" not in out
+    runs = by_name(study[0])
+    assert runs["sent"].data.metrics["n_folds"] == 3 and "untracked" not in runs
+    assert not (tmp_path / "mlflow.db").exists()
+
+    os.killpg(process.pid, signal.SIGINT)
+    assert (process.communicate(timeout=60)[1], process.returncode) == ("", 0)
+
+
+def test_a_port_in_use_is_explained(command, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        status, _, err = command("ui", tmp_path, "--port", taken.getsockname()[1])
+    assert status == 1 and "Give another with --port" in err
