@@ -22,6 +22,7 @@ from mibench.tracking.ui import update_store
 
 TRACKED = ["tracking.enabled=true", "folds=[0]"]
 GRID = [*TRACKED, "model=csp", "seed=0,1"]
+SWEEP = "csp by seed on simulated"
 
 
 def mlflow_runs(output_dir):
@@ -50,13 +51,13 @@ def plan(overrides):
 @pytest.fixture(scope="module")
 def original(tmp_path_factory):
     folder = tmp_path_factory.mktemp("tracking") / "my résultats 100%"
-    mibench.run(*tiny(folder, *GRID, "name=seeds"), multirun=True)
+    mibench.run(*tiny(folder, *GRID), multirun=True)
     return folder
 
 
 @pytest.fixture
 def copy(original, tmp_path):
-    """A finished sweep called "seeds", away from where it was made."""
+    """A finished sweep, away from where it was made."""
     return shutil.copytree(original, tmp_path / "a copy")
 
 
@@ -123,7 +124,7 @@ def test_a_finished_command_needs_no_mlflow_and_draws_nothing(command, original,
     before = {file: file.stat().st_mtime_ns for file in original.glob("sweeps/*/*.png")}
     for name in ("mlflow", "mlflow.entities", "sqlalchemy"):
         monkeypatch.setitem(sys.modules, name, None)
-    status, out, _ = command("-m", *tiny(original, *GRID, "name=seeds"))
+    status, out, _ = command("-m", *tiny(original, *GRID))
     assert status == 0 and "Warning" not in out
     assert before and before == {file: file.stat().st_mtime_ns for file in before}
 
@@ -203,10 +204,10 @@ def test_what_the_user_did_in_mlflow_survives(copy):
     shutil.rmtree(copy / "mlartifacts")
 
     update_store(copy)
-    assert set(by_name(copy)) == {"seeds", "the good one"}
+    assert set(by_name(copy)) == {SWEEP, "the good one"}
     assert "scores.csv" in artifacts(copy, client.get_run(kept))
 
-    mibench.run(*tiny(copy, *GRID, "name=seeds", "folds=[0,1]"), multirun=True)
+    mibench.run(*tiny(copy, *GRID, "folds=[0,1]"), multirun=True)
     runs = by_name(copy)
     assert runs["seed=1"].info.run_id == deleted
     data = runs["the good one"].data
@@ -237,12 +238,12 @@ def test_a_deleted_database_is_rebuilt_and_never_renamed_while_open(copy, monkey
     monkeypatch.setattr(Path, "replace", as_on_windows)
     update_store(copy)
     after = by_name(copy)
-    assert "mlflow.db" in renamed and set(after) == {"seeds", "seed=0", "seed=1"}
+    assert "mlflow.db" in renamed and set(after) == {SWEEP, "seed=0", "seed=1"}
     for name, run in after.items():
         assert run.data.metrics == before[name].data.metrics
         assert run.data.params == before[name].data.params
         assert artifacts(copy, run) == files[name]
-    assert after["seed=0"].data.tags["mlflow.parentRunId"] == after["seeds"].info.run_id
+    assert after["seed=0"].data.tags["mlflow.parentRunId"] == after[SWEEP].info.run_id
 
 
 def test_a_damaged_run_hides_no_other(copy, caplog):

@@ -35,9 +35,8 @@ def _save(store: Store, name: str, settings: list[str], search: str, order: str)
         "columnWidths": pixels,
         "runsHiddenMode": "SHOW_ALL",
     }
-    # Earlier MLflow releases read the state itself, and later ones an envelope around it.
-    envelope = {"name": name, "createdAt": int(1000 * time.time()), "state": json.dumps(state)}
+    view = {"name": name, "createdAt": int(1000 * time.time()), "state": json.dumps(state)}
     experiment, key = store.experiment_id, name.lower().replace(" ", "-")
     tag = f"mlflow.sharedViewState.{key}"
-    store.client.set_experiment_tag(experiment, tag, json.dumps(state | envelope))
+    store.client.set_experiment_tag(experiment, tag, json.dumps(view))
     return f"/#/experiments/{experiment}/runs?workflowType=machine_learning&viewStateShareKey={key}"
