@@ -170,12 +170,16 @@ def test_the_runs_of_a_command_that_was_killed_outright_stop_running(copy):
 
 
 def test_a_copy_keeps_its_artifacts_and_leaves_the_original_alone(original, copy):
-    before = sorted(original.rglob("*"))
-    mibench.run(*tiny(copy, *TRACKED, "model=csp", "seed=2"))
-    runs = by_name(copy)
-    assert len(runs) == 4 and sorted(original.rglob("*")) == before
+    def stamps():
+        return {file: file.stat().st_mtime_ns for file in original.glob("mlartifacts/**/*")}
+
+    before = stamps()
+    assert "scores.csv" in artifacts(original, by_name(original)["seed=0"])
+    mibench.run(*tiny(copy, *TRACKED, "model=csp", "seed=0,2", "folds=[1]"), multirun=True)
+    runs = by_folder(copy)
+    assert len(runs) == 5 and stamps() == before
     assert all(run.info.artifact_uri.startswith(copy.as_uri()) for run in runs.values())
-    assert "scores.csv" in artifacts(copy, runs["seed=0"])
+    assert all(artifacts(copy, run) for run in runs.values())
 
 
 def test_a_database_elsewhere_follows_a_move_but_not_a_copy(copy, tmp_path):

@@ -84,7 +84,10 @@ class Store:
             for file in self.output_dir.glob(pattern):
                 redact_config(file)
         from mlflow import MlflowClient
+        from mlflow.tracking._tracking_service import utils
 
+        # MLflow remembers each run's folder by its id alone, which a copied output_dir shares.
+        getattr(utils, "_artifact_repos_cache", {}).clear()
         if self.is_own:
             with _no_open_connections():
                 if not self.database.exists():
