@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run test install lint bench bench-scale braindecode
+.PHONY: run test install lint seal bench bench-scale braindecode
 
 # For example: make run ARGS="model=eegnet protocol=loso"
 run: install
@@ -18,6 +18,10 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Declares that the code, as it is now, changes no stored result; see docs/development.md.
+seal: install
+	$(BIN)/python scripts/seal.py
 
 bench: braindecode
 	$(BIN)/python scripts/bench.py $(ARGS)

@@ -8,6 +8,7 @@ from types import ModuleType
 
 MOVED = {
     "mibench.data.files.tables": "mibench.data.files.csv",
+    "mibench.report.settings": "mibench.report.recipes",
     "mibench.runs.sweep": "mibench.sweep",
     "mibench.runs.tracking": "mibench.tracking",
     "mibench.tables": "mibench.csv_files",

@@ -23,6 +23,7 @@ EVERYONE = "all"
 
 class Protocol(Section):
     across_subjects: ClassVar[bool] = False  # no subject is in two of a fold's sets
+    disjoint_tests: ClassVar[bool] = False  # a subject's folds test other trials each
 
     name: str
     seed: NonNegativeInt = 42
@@ -171,6 +172,7 @@ class Transfer(LeaveOneSubjectOut):
 
 
 class KFold(Protocol):
+    disjoint_tests: ClassVar[bool] = True
     n_folds: FoldCount = 10
     validation_size: Share = 0.1
     shuffle: bool = True

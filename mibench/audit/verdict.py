@@ -5,11 +5,9 @@ from dataclasses import asdict, dataclass
 from mibench.audit.controls import ALPHA, MARGIN, MUSCLE_BAND, Control, Controls, permutation_test
 from mibench.audit.removal import BANDS, Removal, passes, score_removals
 from mibench.runs.plan import Run
-from mibench.runs.store import StoredRun, by_subject
+from mibench.runs.store import AUDIT_FORMAT, StoredRun, by_subject
 from mibench.storage import write_json
 from mibench.training.environment import fold_environment
-
-AUDIT_FORMAT = 1
 
 
 @dataclass(frozen=True)

@@ -119,6 +119,17 @@ def make_source(dataset: dict[str, Any], data_dir: Path | None = None) -> Source
     return locate(values.pop("_target_")).parse(values, "dataset")
 
 
+def source_settings(dataset: dict[str, Any]) -> dict[str, Any]:
+    """Those of a `dataset` config that can change its trials, with defaults filled in."""
+    try:
+        source = make_source(dataset)
+    except MibenchError:
+        return dataset  # a stored run's source may be out of reach
+    return {"_target_": type(source).__name__} | source.model_dump(
+        mode="json", exclude=source.incidental
+    )
+
+
 def natural_order(names: Iterable[str]) -> list[str]:
     """Distinct names, sorted so that S2 comes before S10."""
 

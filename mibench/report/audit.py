@@ -4,16 +4,11 @@ import math
 from typing import Any
 
 from mibench.report.forms import Cell, Row, Table, number, p_value
-from mibench.runs.store import StoredRun, by_subject
-from mibench.storage import read_json
+from mibench.runs.store import AUDIT_FORMAT, StoredRun, by_subject, read_audit
 
-AUDIT_FORMAT = 1
+__all__ = ["AUDIT_FORMAT", "Audit", "audit_tables", "read_audit"]
+
 Audit = dict[str, Any]
-
-
-def read_audit(run: StoredRun) -> Audit | None:
-    path = run.folder / "audit.json"
-    return read_json(path, AUDIT_FORMAT) if path.exists() else None
 
 
 def audit_tables(name: str, title: str, audit: Audit, run: StoredRun) -> list[Table]:

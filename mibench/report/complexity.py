@@ -20,8 +20,8 @@ from mibench.models.build import Shape, build_model
 from mibench.report.forms import Cell, Row, Table, number
 from mibench.report.local import local_trials
 from mibench.report.published import PAPERS, Published, published_cost, published_score
+from mibench.report.recipes import flat_settings
 from mibench.report.results import Result, gather
-from mibench.report.settings import flat_settings
 from mibench.runs.store import stored_runs
 from mibench.settings import Config
 from mibench.training.environment import fold_environment

@@ -7,8 +7,8 @@ from functools import cache
 from pathlib import Path
 
 from mibench.models.build import Shape
+from mibench.report.recipes import Settings, composed_settings, differing, flat_settings, spelt_out
 from mibench.report.results import Result
-from mibench.report.settings import Settings, composed_settings, differing, flat_settings, spelt_out
 from mibench.settings import Config
 
 Record = dict[str, str]
@@ -77,13 +77,13 @@ def published_score(result: Result) -> Published | str:
             return f"none for this {group}"
     if obstacle := candidates[0]["obstacle"]:
         return obstacle
-    if (n_subjects := len(info["folds"])) != (due := result.settings.get("dataset.n_subjects")):
+    if (n_subjects := len(info["folds"])) != (due := result.config.dataset.get("n_subjects")):
         return f"{n_subjects} of {due} subjects"
     if any(mark.startswith("incomplete") for mark in result.marks):
         return "run incomplete"
 
     size = len(info["ch_names"]), len(info["classes"])
-    ours = spelt_out(result.settings, *size)
+    ours = spelt_out(flat_settings(result.config), *size)
     gaps = [differing(ours, spelt_out(paper_settings(each), *size)) for each in candidates]
     gap, record = min(zip(gaps, candidates, strict=True), key=lambda pair: len(pair[0]))
     if gap:

@@ -10,8 +10,9 @@ from typing import TypeVar
 
 import pandas as pd
 
-from mibench.errors import MibenchError
-from mibench.report.settings import Settings, default_settings, differing, flat_settings
+from mibench.report.recipes import data_settings, default_settings
+from mibench.runs.acting import Settings, differing
+from mibench.runs.scores import subject_scores
 from mibench.runs.store import METRICS, FoldKey, StoredRun
 from mibench.settings import Config
 from mibench.storage import digest
@@ -36,13 +37,8 @@ class Result:
         cls, label: str, runs: list[StoredRun], folds: Collection[FoldKey] | None = None
     ) -> "Result":
         """The scores of runs that differ in their seed alone, on `folds` or all finished ones."""
-        tables = []
-        marks: list[str] = []
-        for run in runs:
-            shown = [folds is None or key in folds for key in run.finished]
-            tables.append(run.scores if all(shown) else run.scores[shown])
-            partial = f"incomplete: {sum(shown)} of {len(run.planned)} folds"
-            marks += run.marks if all(shown) else [*run.info["marks"], partial]
+        tables = [run.scores if folds is None else run.scores_of(folds) for run in runs]
+        marks = [m for run, own in zip(runs, tables, strict=True) for m in run.marks_of(len(own))]
         return cls(label, runs, pd.concat(tables, ignore_index=True), list(dict.fromkeys(marks)))
 
     @property
@@ -67,12 +63,17 @@ class Result:
 
     @cached_property
     def settings(self) -> Settings:
-        return flat_settings(self.config)
+        """All that acts in its method and defines its data, but for the seed and the subjects."""
+        method = self.runs[0].method
+        settings = method.settings | data_settings(self.config)
+        if method.code:
+            settings["code"] = digest(method.code)[:6]
+        return settings
 
     @cached_property
     def subjects(self) -> pd.DataFrame:
         """Fractions, a row a subject: the mean over its folds of the mean over seeds."""
-        columns = self.scores[[*METRICS, *VALIDATION]].astype(float)
+        columns = subject_scores(self.scores)[[*METRICS, *VALIDATION]].astype(float)
         folds = columns.groupby([self.scores["subject"], self.scores["fold"]], sort=False).mean()
         means = folds.groupby(level="subject", sort=False).mean()
         return means.loc[[name for name in self.runs[0].info["folds"] if name in means.index]]
@@ -89,12 +90,12 @@ class Result:
     @cached_property
     def splits(self) -> str:
         """Equal for results that train, validate and test on the same trials."""
-        return digest([self.runs[0].info["origins"], self.config.protocol, self.tested])
+        return digest([splits_of(self.runs[0]), self.tested])
 
     @cached_property
     def fold_trials(self) -> dict[FoldKey, TestTrials]:
         # The splits follow from the trials and the protocol, so one run of a study stands for all.
-        study = digest([self.runs[0].info["identity"], self.config.protocol])
+        study = digest([self.runs[0].info["identity"], _splitting(self.runs[0])])
         for key in self.folds:
             if (study, key) not in _test_trials:
                 run = next(run for run in self.runs if key in run.finished)
@@ -113,10 +114,14 @@ class Result:
         return trials
 
     @cached_property
-    def tested(self) -> tuple[tuple[str, str, int], ...]:
-        """Equal, within one process, for results that share their test trials."""
-        origins = self.runs[0].info["origins"]
-        return tuple(sorted((name, origins[name], hash(own)) for name, own in self.trials.items()))
+    def tested(self) -> tuple[tuple[str, int], ...]:
+        """Equal, within one process, for results that score the same trials and classes."""
+        name = self.runs[0].trial_name
+        names = {
+            subject: frozenset((name(subject, number), label) for number, label in own)
+            for subject, own in self.trials.items()
+        }
+        return tuple(sorted((subject, hash(own)) for subject, own in names.items()))
 
     @cached_property
     def chance(self) -> pd.Series:
@@ -131,6 +136,19 @@ class Result:
         return pd.Series({subject: bounds[case] for subject, case in cases.items()})
 
 
+def splits_of(run: StoredRun) -> str:
+    """Equal for runs that split the same recordings in the same way."""
+    return digest([run.info["origins"], _splitting(run)])
+
+
+def _splitting(run: StoredRun) -> list[object]:
+    settings = run.method.settings
+    protocol = {key: value for key, value in settings.items() if key.startswith("protocol.")}
+    if settings.get("preprocess.reject_test"):
+        protocol["rejection"] = {k: v for k, v in settings.items() if k.startswith("preprocess.")}
+    return [protocol, run.method.corrections]
+
+
 def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
     """`items` by `key`, in the order of first appearance."""
     groups: dict[Hashable, list[Item]] = {}
@@ -142,20 +160,15 @@ def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list
 def gather(runs: Iterable[StoredRun]) -> list[Result]:
     """A result for each method and study, labelled by what sets it apart from its namesakes."""
 
-    def method(run: StoredRun) -> str:
-        try:
-            return digest([flat_settings(run.config), run.info["identity"]])
-        except MibenchError as error:
-            raise MibenchError(
-                f"{run.folder / 'config.yaml'} cannot be read. {error} Restore the file, or move "
-                "the run's folder elsewhere."
-            ) from error
+    def kind(run: StoredRun) -> str:
+        pretraining = data_settings(run.config)["pretrain"]
+        return digest([run.method.digest, run.info["identity"], pretraining, run.superseded])
 
     results = []
-    for alike in grouped(runs, method):
-        # Two runs of one seed (edited model code, say) are not replicates.
-        distinct = len({run.config.seed for run in alike}) == len(alike)
-        results += [Result.of("", each) for each in ([alike] if distinct else [[r] for r in alike])]
+    for alike in grouped(runs, kind):
+        # Runs of one seed are one computation under two names, and no replicates.
+        seeds = grouped(alike, lambda run: run.config.seed)
+        results.append(Result.of("", [max(same, key=lambda r: len(r.finished)) for same in seeds]))
     groups = grouped(results, lambda r: tuple(map(r.title, ("model", "dataset", "protocol"))))
     return [result for namesakes in groups for result in _labelled(namesakes)]
 
@@ -206,6 +219,11 @@ def pick_on_validation(label: str, results: Sequence[Result]) -> Result:
     merit = rows.groupby(["unit", "cell"], as_index=False)[VALIDATION].mean().round(10)
     ranked = merit.sort_values([*VALIDATION, "cell"], ascending=[False, True, True])
     scores = rows.merge(ranked.drop_duplicates("unit")[["unit", "cell"]])
+    owners = [
+        next((run for run in results[cell].runs if run.config.seed == seed), results[cell].runs[0])
+        for cell, seed in zip(scores["cell"], scores.get("seed", scores["cell"]), strict=True)
+    ]
+    scores = owners[0].pooled(scores, owners)
     marks = list(dict.fromkeys(mark for result in results for mark in result.marks))
     return Result(label, [run for r in results for run in r.runs], scores, marks, picked=True)
 
@@ -221,9 +239,11 @@ def choose_reference(results: Sequence[Result], wanted: str | None = None) -> Re
         return [
             wanted == result.label,
             wanted in result.aliases,
-            model == "wmb" and settings["model.weighted"] and not settings["model.keep"],
-            model == "wmb" and settings["model.backbone"] == "eegnet",
-            settings["loss.rule"] == "alphagrad",
+            model == "wmb"
+            and bool(settings.get("model.weighted"))
+            and not settings.get("model.keep"),
+            model == "wmb" and settings.get("model.backbone") == "eegnet",
+            settings.get("loss.rule") == "alphagrad",
             model in ("eegsym", "sfcnn", "min2net") and all(result.config.loss.weights.values()),
         ]
 

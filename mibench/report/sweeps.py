@@ -8,8 +8,8 @@ from statistics import mode
 from typing import Any
 
 from mibench.report.forms import file_name
-from mibench.report.results import Result, grouped, pick_on_validation, short_key
-from mibench.runs.store import RUN_FORMAT, FoldKey, StoredRun
+from mibench.report.results import Result, grouped, pick_on_validation, short_key, splits_of
+from mibench.runs.store import SWEEP_FORMAT, FoldKey, StoredRun
 from mibench.storage import digest, read_json
 
 Varied = dict[str, str]
@@ -90,7 +90,7 @@ class Block:
 
 def read_sweep(folder: Path, known: Sequence[StoredRun] = ()) -> list[Block]:
     """The blocks of `<output_dir>/sweeps/<name>`. `known` holds runs that are already read."""
-    sweep = read_json(folder / "sweep.json", RUN_FORMAT)
+    sweep = read_json(folder / "sweep.json", SWEEP_FORMAT)
     runs: dict[str, StoredRun] = {}
     for name in {cell["run"] for cell in sweep["cells"] if cell["run"] and not cell["error"]}:
         run_folder = folder.parents[1] / "runs" / name
@@ -136,12 +136,9 @@ def _split(cells: list[dict[str, Any]]) -> list[list[dict[str, Any]]]:
 
 
 def _entries(cells: list[dict[str, Any]], runs: dict[str, StoredRun]) -> list[Entry]:
-    def study(run: StoredRun) -> str:
-        return digest([run.info["origins"], run.config.protocol])
-
     # A run may have gained folds from another command. Cells are compared on those they all have.
     common: dict[str, set[FoldKey] | None] = {}
-    for peers in grouped((runs[cell["run"]] for cell in cells if cell["run"] in runs), study):
+    for peers in grouped((runs[cell["run"]] for cell in cells if cell["run"] in runs), splits_of):
         shared = set.intersection(*(set(run.finished) for run in peers))
         common |= {run.name: shared or None for run in peers}
     keys = dict.fromkeys(key for cell in cells for key in cell["varied"])
@@ -154,7 +151,9 @@ def _entries(cells: list[dict[str, Any]], runs: dict[str, StoredRun]) -> list[En
         done = list(
             {cell["run"]: runs[cell["run"]] for cell in seeds if cell["run"] in runs}.values()
         )
-        lost = [cell["error"] or "Its files are gone." for cell in seeds if cell["run"] not in runs]
+        lost = [
+            cell["error"] or "It has no finished fold." for cell in seeds if cell["run"] not in runs
+        ]
         result = None
         if done:
             label = describe({key: value for key, value in varied.items() if (key, value) != usual})

@@ -1,59 +1,28 @@
 """From a config to a run's folder and the work that it still lacks."""
 
-import hashlib
-import inspect
+import shutil
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Literal
-from urllib.parse import quote
 
 import numpy as np
 import yaml
 
+from mibench.code import load_code, own_files
 from mibench.data.source import match_names
 from mibench.errors import MibenchError
 from mibench.provenance import provenance
-from mibench.runs.store import RUN_FORMAT, FoldKey, fold_folder
+from mibench.runs.acting import searched_keys
+from mibench.runs.archive import Archive, adopt, did, is_done, name_trials
+from mibench.runs.format1 import RESULTS_VERSION
+from mibench.runs.job import RUN_FORMAT, FoldKey, Job
+from mibench.runs.method import MethodIdentity, code_targets, corrections_for, identify
+from mibench.runs.store import StoredRun
 from mibench.runs.study import Study
-from mibench.settings import Config, Method, locate
+from mibench.settings import Config
 from mibench.storage import digest, read_json, write_json, write_text
 
-# Raise this when a fix changes results, so that stored folds are not taken for new ones.
-RESULTS_VERSION = 1
-
-
-@dataclass(frozen=True)
-class Job:
-    """One decoder to train. It is small, so that any worker on any node can take it."""
-
-    config: Config
-    run_folder: Path
-    identity: str  # of the study, so that a worker notices data that changed meanwhile
-    kind: Literal["fold", "pretrain", "all"]
-    subject: str = ""
-    fold: int = 0
-
-    @property
-    def folder(self) -> Path:
-        if self.kind == "fold":
-            return fold_folder(self.run_folder, self.subject, self.fold)
-        if self.kind == "all":
-            return self.run_folder / "decoders" / quote(self.subject, safe="")
-        return self.run_folder / "pretrained"
-
-    @property
-    def workspace(self) -> Path:
-        """What the job keeps while it is unfinished: its saved state and its progress."""
-        return self.run_folder / "unfinished" / f"{self.kind}_{self.folder.name}"
-
-    @property
-    def label(self) -> str:
-        return {
-            "fold": f"subject {self.subject}, fold {self.fold}",
-            "all": f"all trials of {self.subject}",
-            "pretrain": "pre-training",
-        }[self.kind]
+__all__ = ["RESULTS_VERSION", "Job", "Run", "plan_run", "run_digest"]
 
 
 @dataclass(frozen=True)
@@ -71,40 +40,116 @@ class Run:
         return len(self.requested) - sum(job.kind == "fold" for job in self.pending)
 
 
-def plan_run(config: Config, study: Study) -> Run:
+def plan_run(config: Config, study: Study, archive: Archive | None = None) -> Run:
     """Check all that can be checked before training, and write the run's description."""
-    labels = [config.names.get(group, group) for group in ("model", "dataset", "protocol")]
-    name = "_".join([*labels, run_digest(config, study)]).replace("/", "-")
-    folder = config.output_dir / "runs" / name
+    archive = archive or Archive(config.output_dir)
     requested = _requested(config, study)
-    jobs = [Job(config, folder, study.identity, "fold", *key) for key in requested]
-    if config.fit_all:
-        owners = [split.subject for split in study.protocol.split_all(study.trials)]
-        tested = {subject for subject, _ in requested}
-        owners = [owner for owner in owners if owner in tested or study.protocol.across_subjects]
-        jobs += [Job(config, folder, study.identity, "all", owner) for owner in owners]
-    if study.pretraining:
-        jobs.insert(0, Job(config, folder, study.identity, "pretrain"))
-    pending = [job for job in jobs if not job.folder.is_dir()]
+    method, idle = _identify(config, study)
+    remarks = _idle_notes(config, idle)
+    earlier = archive.same_method(config, method)
+    folder = _folder(config, study, method, earlier)
+    jobs = _jobs(config, study, method, folder, requested)
 
-    marks = _marks(config, study)
-    if (folder / "run.json").exists() and not pending:
-        notes = read_json(folder / "run.json", RUN_FORMAT)["notes"]
+    is_known = (folder / "run.json").exists()
+    if is_known and all(is_done(job, job.folder) for job in jobs):
+        pending, notes = [], read_json(folder / "run.json", RUN_FORMAT)["notes"]
     else:
         notes = _data_notes(study) + _check(config, study, requested[0])
-    run = Run(config, study, folder, requested, pending, marks, notes)
-    _describe(run)
-    return run
+        remarks += _discard_damaged(jobs)
+        remarks += _reuse(jobs, earlier, study)
+        pending = [job for job in jobs if not job.folder.is_dir()]
+    run = Run(config, study, folder, requested, pending, _marks(config, study), notes)
+    _describe(run, method)
+    if not is_known or (folder / "superseded.json").exists():
+        remarks += archive.review(config, study, method)
+    if config.trainer.logger and run.n_done:
+        remarks.append("trainer.logger sees only the folds that are still to train.")
+    return replace(run, notes=notes + remarks)
 
 
 def run_digest(config: Config, study: Study) -> str:
     """Covers all that can change a fold's result, and nothing else."""
-    method = Method(**{name: getattr(config, name) for name in Method.model_fields})
-    target = config.model.get("_target_", "")
-    own_code = ""
-    if not target.startswith("mibench."):
-        own_code = hashlib.sha256(Path(inspect.getfile(locate(target))).read_bytes()).hexdigest()
-    return digest([RESULTS_VERSION, method.changed(), study.identity, own_code])
+    return _digest(config, study, _identify(config, study)[0])
+
+
+def _identify(config: Config, study: Study) -> tuple[MethodIdentity, dict[str, str]]:
+    code, corrections = load_code(code_targets(config)), corrections_for(config)
+    return identify(config, study.facts, code, corrections, config.output_dir / "cache")
+
+
+def _digest(config: Config, study: Study, method: MethodIdentity) -> str:
+    return digest([method.digest, config.seed, study.identity])
+
+
+def _idle_notes(config: Config, idle: dict[str, str]) -> list[str]:
+    searched = searched_keys(config)
+    for key in searched:
+        if key in idle:
+            raise MibenchError(f"search: {key} has no effect, since {idle[key]}. Take it out.")
+    reasons = idle | dict.fromkeys(searched, "search chooses it")
+    return [
+        f"{key} has no effect on {config.names.get('model', 'the model')}: {reasons[key]}."
+        for key in config.given
+        if key in reasons
+    ]
+
+
+def _folder(config: Config, study: Study, method: MethodIdentity, earlier: list[StoredRun]) -> Path:
+    """The run's folder. One of format 1 keeps its name, and so its sweeps and MLflow run."""
+    labels = [config.names.get(group, group) for group in ("model", "dataset", "protocol")]
+    label, key = "_".join(labels).replace("/", "-"), _digest(config, study, method)
+    namesakes = [run for run in earlier if run.name.rpartition("_")[0] == label]
+    for run in namesakes:
+        if run.info.get("key") == key:
+            return run.folder
+    for run in sorted(namesakes, key=lambda run: -len(run.finished)):
+        if "key" not in run.info and run.info["identity"] == study.trials.identity:
+            everything = config.model_copy(update={"fit_all": True})
+            jobs = _jobs(everything, study, method, run.folder, list(study.splits))
+            stored = [job for job in jobs if job.folder.is_dir()]
+            if all(did(run, job, study) for job in stored):
+                for job in stored:
+                    adopt(run, job)
+                return run.folder
+    return config.output_dir / "runs" / f"{label}_{key}"
+
+
+def _jobs(
+    config: Config, study: Study, method: MethodIdentity, folder: Path, requested: list[FoldKey]
+) -> list[Job]:
+    blank = Job(config, folder, study.identity, "fold", code=method.code)
+    jobs = [replace(blank, subject=subject, fold=fold) for subject, fold in requested]
+    if config.fit_all:
+        tested = {subject for subject, _ in requested}
+        owners = [s for s in study.final_splits if s in tested or study.protocol.across_subjects]
+        jobs += [replace(blank, kind="all", subject=owner) for owner in owners]
+    if study.pretraining:
+        jobs.insert(0, replace(blank, kind="pretrain"))
+    made_by = [method.digest, config.seed]
+    return [
+        replace(job, key=digest([made_by, study.inputs_of(job.kind, job.subject, job.fold)]))
+        for job in jobs
+    ]
+
+
+def _discard_damaged(jobs: list[Job]) -> list[str]:
+    damaged = [job for job in jobs if job.folder.is_dir() and not is_done(job, job.folder)]
+    for job in damaged:
+        shutil.rmtree(job.folder)
+    return [f"The files of {job.label} are damaged or outdated, and made anew." for job in damaged]
+
+
+def _reuse(jobs: list[Job], earlier: list[StoredRun], study: Study) -> list[str]:
+    n_reused = 0
+    for job in jobs:
+        if job.folder.is_dir():
+            continue
+        if donor := next((run for run in earlier if did(run, job, study)), None):
+            adopt(donor, job)
+            n_reused += job.kind == "fold"
+    if not n_reused:
+        return []
+    return [f"Folds with unchanged inputs are taken from an earlier run ({n_reused})."]
 
 
 def _requested(config: Config, study: Study) -> list[FoldKey]:
@@ -128,15 +173,17 @@ def _check(config: Config, study: Study, key: FoldKey) -> list[str]:
 
 
 def _marks(config: Config, study: Study) -> list[str]:
-    marks = []
+    marks, steps = [], config.preprocess
     if study.trials.simulated:
         marks.append("simulated data")
     elif any(trials.simulated for trials in study.pretraining):
         marks.append("pre-trained on simulated data")
-    if config.preprocess.aligned:
-        marks.append(
-            "aligned on unlabelled test data" + ", online" * config.preprocess.align_online
-        )
+    if steps.align_online:
+        marks.append("aligned on unlabelled test data, online")
+    elif steps.aligned:
+        marks.append("aligned on unlabelled test data")
+    if steps.reject_test and (steps.reject or steps.reject_marked):
+        marks.append("rejected test trials are not scored")
     return marks
 
 
@@ -145,22 +192,26 @@ def _data_notes(study: Study) -> list[str]:
     for trials in study.pretraining:
         if extra := [name for name in trials.classes if name not in study.trials.classes]:
             notes.append(f"Pre-training leaves out the class {', '.join(extra)}.")
-    if study.protocol.purge:
+    if study.protocol.purge and study.facts.overlapping:
         notes.append("Training trials that share samples with a test trial are left out.")
     return list(dict.fromkeys(notes))
 
 
-def _describe(run: Run) -> None:
-    trials = run.study.trials
+def _describe(run: Run, method: MethodIdentity) -> None:
+    trials, file = run.study.trials, run.folder / "run.json"
     settings = yaml.safe_dump(
         run.config.model_dump(mode="json"), sort_keys=False, allow_unicode=True
     )
     write_text(run.folder / "config.yaml", settings)
-    if (run.folder / "run.json").exists():
+    known = read_json(file, RUN_FORMAT) if file.exists() else {}
+    if "key" in known:
         return
+    name_trials(run.folder, trials, trials.origins)
     counts = np.bincount(trials.labels, minlength=len(trials.classes))
     description = {
         "format": RUN_FORMAT,
+        "key": _digest(run.config, run.study, method),
+        "method": asdict(method),
         "folds": Counter(subject for subject, _ in run.study.splits),
         "classes": trials.classes,
         "class_counts": counts.tolist(),
@@ -168,9 +219,10 @@ def _describe(run: Run) -> None:
         "sfreq": trials.sfreq,
         "n_times": trials.signals.shape[-1],
         "identity": trials.identity,
+        "pretraining": run.study.identities[1:],
         "origins": trials.origins,
         "marks": run.marks,
         "notes": run.notes,
-        "provenance": provenance(),
+        "provenance": known.get("provenance") or provenance(own_files(code_targets(run.config))),
     }
-    write_json(run.folder / "run.json", description)
+    write_json(file, description)

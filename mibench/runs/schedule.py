@@ -3,16 +3,18 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from pathlib import Path
 
 import pandas as pd
 
 from mibench.csv_files import write_csv
 from mibench.errors import MibenchError
+from mibench.runs.archive import Archive
 from mibench.runs.execute import Outcome, run_locally
 from mibench.runs.plan import Job, Run, plan_run
-from mibench.runs.store import RUN_FORMAT, StoredRun, by_subject
-from mibench.runs.study import Study, load_study, study_key
+from mibench.runs.store import SWEEP_FORMAT, StoredRun, by_subject
+from mibench.runs.study import Study, load_study, prepare_together, study_key
 from mibench.settings import Config
 from mibench.storage import digest, write_json
 
@@ -37,15 +39,16 @@ class Cell:
         if not self.run:
             return []
         shown, planned = len(self.run.requested), len(self.run.study.splits)
-        return self.run.marks + [f"incomplete: {shown} of {planned} folds"] * (shown < planned)
+        if shown < planned:
+            return [*self.run.marks, f"incomplete: {shown} of {planned} folds"]
+        return self.run.marks
 
     @property
     def scores(self) -> pd.DataFrame:
         """A row for each fold that was asked for; none unless all of them are finished."""
         if self.error or not (self.run and self.stored):
             return pd.DataFrame()
-        requested = set(self.run.requested)
-        return self.stored.scores[[key in requested for key in self.stored.finished]]
+        return self.stored.scores_of(self.run.requested)
 
 
 class Schedule:
@@ -54,15 +57,20 @@ class Schedule:
     def __init__(self, cells: list[Cell]) -> None:
         self.cells, self.config = cells, cells[0].config
         self.folder: Path | None = None
+        self.started = datetime.now(UTC)
         self._plan()
+        if len(cells) > 1:
+            self._describe_sweep()
 
     def _plan(self) -> None:
         studies: dict[str, Study] = {}
+        archives = {folder: Archive(folder) for folder in {c.config.output_dir for c in self.cells}}
+        prepare_together([cell.config for cell in self.cells])
         for cell in self.cells:
             try:
                 if (key := study_key(cell.config)) not in studies:
                     studies[key] = load_study(cell.config)
-                cell.run = plan_run(cell.config, studies[key])
+                cell.run = plan_run(cell.config, studies[key], archives[cell.config.output_dir])
             except MibenchError as error:
                 cell.error = str(error)
         if not self.runs and len({cell.error for cell in self.cells}) == 1:
@@ -82,24 +90,27 @@ class Schedule:
         """Do the pending jobs, yielding each outcome. A run is recorded as soon as it is whole."""
         pending = self.pending
         left = Counter(job.run_folder for job in pending)
+        failures: dict[Path, list[Outcome]] = {}
         # Folds start from their run's pre-trained network, so those come first.
         for pretraining in (True, False):
-            failed = {cell.run.folder for cell in self.cells if cell.run and cell.error}
             jobs = [job for job in pending if (job.kind == "pretrain") == pretraining]
-            for outcome in self._launch([job for job in jobs if job.run_folder not in failed]):
+            for outcome in self._launch([job for job in jobs if job.run_folder not in failures]):
                 folder = outcome.job.run_folder
                 left[folder] -= 1
+                if outcome.error:
+                    failures.setdefault(folder, []).append(outcome)
                 for cell in self.cells:
                     if cell.run and cell.run.folder == folder:
-                        cell.error = cell.error or outcome.error
+                        cell.error = _explain(failures.get(folder, []))
                         if not left[folder]:
                             self._record(cell)
                 yield outcome
         for cell in self.cells:
             if not cell.stored:
                 self._record(cell)
-        if len(self.cells) > 1:
-            self._record_sweep()
+        if self.folder:
+            self._describe_sweep()
+            write_csv(self.folder / "cells.csv", self.table())
 
     def _launch(self, jobs: list[Job]) -> Iterator[Outcome]:
         config = self.config
@@ -131,15 +142,30 @@ class Schedule:
         varied = pd.DataFrame([cell.varied for cell in self.cells]).fillna("")
         return pd.concat([varied, pd.DataFrame(rows)], axis=1)
 
-    def _record_sweep(self) -> None:
+    def _describe_sweep(self) -> None:
         cells = [
             {"varied": cell.varied, "run": cell.run and cell.run.folder.name, "error": cell.error}
             for cell in self.cells
         ]
         title = self.config.names.get("experiment", "sweep")
-        name = f"{title}_{digest([[cell['varied'], cell['run']] for cell in cells])}"
-        self.folder = self.config.output_dir / "sweeps" / name
-        write_json(
-            self.folder / "sweep.json", {"format": RUN_FORMAT, "title": title, "cells": cells}
-        )
-        write_csv(self.folder / "cells.csv", self.table())
+        key = digest([[cell["varied"], cell["run"]] for cell in cells])
+        self.folder = self.config.output_dir / "sweeps" / f"{title}_{key}"
+        names = {cell.config.name for cell in self.cells}
+        description = {
+            "format": SWEEP_FORMAT,
+            "title": title,
+            "name": names.pop() if len(names) == 1 else None,
+            "started": self.started.isoformat(timespec="milliseconds"),
+            "cells": cells,
+        }
+        write_json(self.folder / "sweep.json", description)
+
+
+def _explain(failures: list[Outcome]) -> str | None:
+    """The first failure of a run in full, and the others by name."""
+    if len(failures) < 2:
+        return failures[0].error if failures else None
+    others = "; ".join(outcome.job.label for outcome in failures[1:6])
+    if len(failures) > 6:
+        others += f"; and {len(failures) - 6} more"
+    return f"{failures[0].error} Also failed: {others}."

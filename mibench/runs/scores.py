@@ -1,7 +1,9 @@
 """The scorer: the only code that uses test labels."""
 
 import numpy as np
-from scipy.stats import rankdata
+import pandas as pd
+
+METRICS = ["accuracy", "f1", "kappa", "f1_macro", "balanced_accuracy", "auc"]
 
 
 def score(labels: np.ndarray, probabilities: np.ndarray) -> dict[str, float]:
@@ -17,7 +19,7 @@ def score(labels: np.ndarray, probabilities: np.ndarray) -> dict[str, float]:
     accuracy, by_chance = right.sum() / len(labels), actual @ predicted / len(labels) ** 2
     f1 = 2 * right / np.maximum(actual + predicted, 1)
     f1_macro = f1[actual + predicted > 0].mean()
-    rank_sums = (rankdata(probabilities, axis=0) * np.eye(n_classes)[labels]).sum(0)
+    rank_sums = (pd.DataFrame(probabilities).rank().to_numpy() * np.eye(n_classes)[labels]).sum(0)
     with np.errstate(invalid="ignore"):
         auc = (rank_sums - actual * (actual + 1) / 2) / (actual * (len(labels) - actual))
         scores = {
@@ -30,3 +32,33 @@ def score(labels: np.ndarray, probabilities: np.ndarray) -> dict[str, float]:
             "log_loss": -np.log(probabilities[np.arange(len(labels)), labels].clip(1e-12)).mean(),
         }
     return {name: float(value) for name, value in scores.items()}
+
+
+def pool_folds(
+    scores: pd.DataFrame, predictions: list[pd.DataFrame], classes: list[str]
+) -> pd.DataFrame:
+    """`scores` with a column `subject_<metric>`: the score of a subject's folds taken together.
+
+    F1, kappa and AUC of a few trials are biased or undefined, so their mean over small folds is
+    not the subject's. `predictions` has a table for each row; seeds are pooled apart.
+    """
+    pooled = np.empty((len(scores), len(METRICS)))
+    for rows in scores.groupby(["subject", "seed"]).indices.values():
+        table = pd.concat([predictions[row] for row in rows])
+        labels = table["label"].map(classes.index).to_numpy(dtype=int)
+        found = score(labels, table[[f"p_{name}" for name in classes]].to_numpy())
+        pooled[rows] = [found[metric] for metric in METRICS]
+    names = [f"subject_{metric}" for metric in METRICS]
+    return scores.assign(**dict(zip(names, pooled.T, strict=True)))
+
+
+def subject_scores(scores: pd.DataFrame) -> pd.DataFrame:
+    """The rows of `scores` with the metrics whose mean is their subject's: pooled ones, if any."""
+    pooled = [metric for metric in METRICS if f"subject_{metric}" in scores]
+    return scores.assign(**{metric: scores[f"subject_{metric}"] for metric in pooled})
+
+
+def by_subject(scores: pd.DataFrame) -> pd.DataFrame:
+    """Each subject's scores over its folds, indexed by subject: the unit of analysis."""
+    grouped = subject_scores(scores).groupby("subject", sort=False)
+    return grouped[[*METRICS, "val_accuracy"]].mean().assign(n_folds=grouped.size())

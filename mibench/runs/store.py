@@ -1,25 +1,39 @@
 """A run's folder. The folds' files are the record; all else is a view of them."""
 
+from collections.abc import Collection
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 import pandas as pd
 import yaml
 
 from mibench.csv_files import read_csv, write_csv
+from mibench.errors import MibenchError
+from mibench.protocols import PROTOCOLS
+from mibench.runs.format1 import format1_method
+from mibench.runs.job import RUN_FORMAT, FoldKey, fold_folder, read_record, read_scores
+from mibench.runs.method import MethodIdentity, corrections_for
+from mibench.runs.scores import METRICS, by_subject, pool_folds
 from mibench.settings import Config
-from mibench.storage import read_json
+from mibench.storage import digest, read_json, write_json
 
-RUN_FORMAT = 1
-METRICS = ["accuracy", "f1", "kappa", "f1_macro", "balanced_accuracy", "auc"]
+__all__ = [
+    "AUDIT_FORMAT",
+    "METRICS",
+    "RUN_FORMAT",
+    "SWEEP_FORMAT",
+    "FoldKey",
+    "StoredRun",
+    "by_subject",
+    "fold_folder",
+    "read_audit",
+    "stored_runs",
+]
 
-FoldKey = tuple[str, int]  # subject and fold
-
-
-def fold_folder(run_folder: Path, subject: str, fold: int) -> Path:
-    return run_folder / "folds" / f"{quote(subject, safe='')}_{fold}"
+SWEEP_FORMAT = 1
+AUDIT_FORMAT = 2
 
 
 class StoredRun:
@@ -33,7 +47,8 @@ class StoredRun:
             for subject, count in self.info["folds"].items()
             for fold in range(count)
         ]
-        self.finished = [key for key in self.planned if self.fold_folder(*key).is_dir()]
+        present = set(folder.glob("folds/*"))
+        self.finished = [key for key in self.planned if self.fold_folder(*key) in present]
 
     @property
     def name(self) -> str:
@@ -44,23 +59,99 @@ class StoredRun:
 
     @cached_property
     def config(self) -> Config:
-        return Config.parse(yaml.safe_load((self.folder / "config.yaml").read_text("utf-8")))
+        file = self.folder / "config.yaml"
+        try:
+            return Config.parse(yaml.safe_load(file.read_text("utf-8")))
+        except (MibenchError, OSError, ValueError, yaml.YAMLError) as error:
+            raise MibenchError(
+                f"{file} cannot be read. {error} Restore the file, or move the run's folder "
+                "elsewhere."
+            ) from error
+
+    @cached_property
+    def method(self) -> MethodIdentity:
+        if "method" in self.info:
+            return MethodIdentity(**self.info["method"])
+        return format1_method(self.folder, self.config, self.info)
 
     @property
     def complete(self) -> bool:
         return len(self.finished) == len(self.planned)
 
+    @cached_property
+    def superseded(self) -> str | None:
+        """Why a later run takes this one's place, if one does."""
+        if (file := self.folder / "superseded.json").exists():
+            return read_json(file)["reason"]
+        for correction in corrections_for(self.config):
+            if correction not in self.info.get("method", {}).get("corrections", []):
+                return f"made before {correction}"
+        return None
+
+    def marks_of(self, n_folds: int) -> list[str]:
+        """What must stand beside the scores of so many of its folds, wherever they are shown."""
+        marks = list(self.info["marks"])
+        if self.superseded:
+            marks.append(f"superseded: {self.superseded}")
+        if n_folds < len(self.planned):
+            marks.append(f"incomplete: {n_folds} of {len(self.planned)} folds")
+        return marks
+
     @property
     def marks(self) -> list[str]:
-        """What must stand beside this run's scores wherever they are shown."""
-        partial = f"incomplete: {len(self.finished)} of {len(self.planned)} folds"
-        return self.info["marks"] + [partial] * (not self.complete)
+        return self.marks_of(len(self.finished))
+
+    @cached_property
+    def _rows(self) -> dict[FoldKey, dict[str, Any]]:
+        return {key: read_scores(self.fold_folder(*key)) for key in self.finished}
 
     @cached_property
     def scores(self) -> pd.DataFrame:
-        """A row a fold."""
-        files = (self.fold_folder(*key) / "scores.json" for key in self.finished)
-        return pd.DataFrame([read_json(file, RUN_FORMAT)["scores"] for file in files])
+        return self.scores_of(self.finished)
+
+    def scores_of(self, folds: Collection[FoldKey]) -> pd.DataFrame:
+        """A row for each finished one of `folds`. Give them to `by_subject` for the subjects'."""
+        wanted = set(folds)
+        scores = pd.DataFrame([row for key, row in self._rows.items() if key in wanted])
+        return self.pooled(scores, [self] * len(scores))
+
+    def pooled(self, scores: pd.DataFrame, owners: list["StoredRun"]) -> pd.DataFrame:
+        """`scores`, each row of its own run in `owners`, pooled if this protocol asks for it."""
+        if not (PROTOCOLS[self.config.protocol["name"]].disjoint_tests and "n_test" in scores):
+            return scores
+        keys = zip(owners, scores["subject"], scores["fold"], strict=True)
+        tables = [read_csv(run.fold_folder(*key) / "predictions.csv") for run, *key in keys]
+        return pool_folds(scores, tables, self.info["classes"])
+
+    @cached_property
+    def records(self) -> list[dict[str, Any]]:
+        return [read_record(self.fold_folder(*key)) for key in self.finished]
+
+    @property
+    def devices(self) -> list[str]:
+        """Those that trained its folds, as far as they were recorded."""
+        return sorted({record["device"] for record in self.records if record.get("device")})
+
+    @property
+    def notes(self) -> list[str]:
+        """What was noticed about its data, and while its folds trained."""
+        while_training = (note for record in self.records for note in record.get("notes", []))
+        return list(dict.fromkeys([*self.info["notes"], *while_training]))
+
+    @cached_property
+    def _trial_names(self) -> dict[str, dict[str, str]]:
+        file = self.folder / "trials.json"
+        return read_json(file) if file.exists() else {}
+
+    def trial_name(self, subject: str, number: int | str) -> str:
+        """Which raw samples a test trial is. Format 1 knew only its place in the subject's data."""
+        known = self._trial_names.get(subject, {})
+        return known.get(str(number), f"{self.info['origins'][subject]}/{number}")
+
+    @cached_property
+    def state(self) -> str:
+        """Changes whenever the run's folds, scores or marks do."""
+        return digest([RUN_FORMAT, list(self._rows.values()), self.marks])
 
     @cached_property
     def predictions(self) -> pd.DataFrame:
@@ -73,29 +164,33 @@ class StoredRun:
         return self._gather("history.csv")
 
     def _gather(self, name: str) -> pd.DataFrame:
-        files = (self.fold_folder(*key) / name for key in self.finished)
+        files = (self.fold_folder(*key) / name for key in self._rows)
         tables = [read_csv(file) for file in files if name != "history.csv" or file.exists()]
         return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
 
     def collate(self) -> None:
-        """Bring `scores.csv` and `predictions.csv` up to date with the folds."""
-        scores, predictions = self.folder / "scores.csv", self.folder / "predictions.csv"
-        current = predictions.exists() and scores.exists()
-        if self.finished and not (current and self._same_as(read_csv(scores))):
-            write_csv(predictions, self.predictions)
-            write_csv(scores, self.scores)
+        """Bring `scores.csv`, `subjects.csv` and `predictions.csv` up to date with the folds."""
+        files = [self.folder / f"{name}.csv" for name in ("scores", "subjects", "predictions")]
+        receipt = self.folder / ".collated.json"
 
-    def _same_as(self, written: pd.DataFrame) -> bool:
-        return written["seconds"].round(3).tolist() == self.scores["seconds"].round(3).tolist()
+        def written() -> list[Any]:
+            return [self.state, *(file.stat().st_size for file in files)]
 
-
-def by_subject(scores: pd.DataFrame) -> pd.DataFrame:
-    """Each subject's mean over its folds, indexed by subject. Subjects are the unit of analysis."""
-    grouped = scores.groupby("subject", sort=False)
-    return grouped[[*METRICS, "val_accuracy"]].mean().assign(n_folds=grouped.size())
+        with suppress(MibenchError, OSError):
+            if not self.finished or read_json(receipt) == written():
+                return
+        tables = self.scores, by_subject(self.scores).reset_index(), self.predictions
+        for file, table in zip(files, tables, strict=True):
+            write_csv(file, table)
+        write_json(receipt, written())
 
 
 def stored_runs(output_dir: Path) -> list[StoredRun]:
     """Every run under `output_dir` that has a finished fold."""
     runs = [StoredRun(file.parent) for file in sorted((output_dir / "runs").glob("*/run.json"))]
     return [run for run in runs if run.finished]
+
+
+def read_audit(run: StoredRun) -> dict[str, Any] | None:
+    path = run.folder / "audit.json"
+    return read_json(path, AUDIT_FORMAT) if path.exists() else None

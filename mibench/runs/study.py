@@ -1,18 +1,21 @@
 """The data of a run: its trials, their splits, and any datasets to pre-train on."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mibench.data.cache import load_trials
+from mibench.data.identity import recordings_of
 from mibench.data.source import make_source
 from mibench.data.trials import Trials
 from mibench.errors import MibenchError
 from mibench.protocols import Protocol, make_protocol
+from mibench.runs.acting import Facts
 from mibench.settings import Config
-from mibench.splits import Split
+from mibench.splits import Split, overlapping_pairs
 from mibench.storage import digest
 
 STUDY_KEYS = {"dataset", "preprocess", "protocol", "pretrain", "subjects", "data_dir", "output_dir"}
@@ -24,11 +27,48 @@ class Study:
     protocol: Protocol
     splits: dict[tuple[str, int], Split]
     pretraining: list[Trials]
+    _inputs: dict[tuple[str, str, int], str] = field(default_factory=dict, compare=False)
 
     @property
+    def identities(self) -> list[str]:
+        """Of the trials, and then of each set to pre-train on."""
+        return [each.identity for each in (self.trials, *self.pretraining)]
+
+    @cached_property
     def identity(self) -> str:
-        protocol = self.protocol.changed(exclude={"pretrain"})
-        return digest([protocol, *(each.identity for each in (self.trials, *self.pretraining))])
+        return digest([self.identities, [self.inputs_of("fold", *key) for key in self.splits]])
+
+    @cached_property
+    def facts(self) -> Facts:
+        trials = self.trials
+        overlapping = bool(len(overlapping_pairs(trials)))
+        n_times = trials.signals.shape[-1]
+        return Facts(trials.ch_names, trials.classes, n_times, trials.continuous, overlapping)
+
+    @cached_property
+    def final_splits(self) -> dict[str, Split]:
+        """Those of `fit_all`, by whom their decoder is for."""
+        return {split.subject: split for split in self.protocol.split_all(self.trials)}
+
+    def split_of(self, kind: str, subject: str, fold: int) -> Split:
+        return self.splits[subject, fold] if kind == "fold" else self.final_splits[subject]
+
+    def inputs_of(self, kind: str, subject: str, fold: int) -> str:
+        """The digest of all the data that one job sees, whatever else is in the study."""
+        if (job := (kind, subject, fold)) not in self._inputs:
+            sets = [] if kind == "pretrain" else self.split_of(*job).sets.values()
+            contents = [hashlib.sha256(self._described[rows].data).hexdigest() for rows in sets]
+            shared = [self.trials.classes, self.trials.ch_names, self.identities[1:]]
+            self._inputs[job] = digest([job, contents, shared, self.trials.simulated])
+        return self._inputs[job]
+
+    @cached_property
+    def _described(self) -> np.ndarray:
+        """A digest for each trial's signal, label, subject and number."""
+        trials = self.trials
+        rows = zip(trials.content, trials.labels, trials.subject, trials.trial, strict=True)
+        texts = ("/".join(map(str, row)).encode() for row in rows)
+        return np.array([hashlib.sha256(text).digest() for text in texts], dtype="S12")
 
 
 def study_key(config: Config) -> str:
@@ -41,12 +81,22 @@ def load_config_trials(config: Config) -> Trials:
     return load_trials(source, config.preprocess, config.output_dir / "cache", config.subjects)
 
 
+def prepare_together(configs: list[Config]) -> None:
+    """Where downloads are deleted once they are read, read each for all of `configs` at once."""
+    fleeting = [config for config in configs if config.dataset.get("keep_files") is False]
+    for config in {study_key(config): config for config in fleeting}.values():
+        peers = [each.preprocess for each in fleeting if each.dataset == config.dataset]
+        source = make_source(config.dataset, config.data_dir)
+        load_trials(source, config.preprocess, config.output_dir / "cache", config.subjects, peers)
+
+
 def load_study(config: Config) -> Study:
     protocol = make_protocol(config.protocol)
     for entry in config.pretrain:
         _refuse_same_dataset(config.dataset, entry)
     trials = load_config_trials(config)
-    splits = {(split.subject, split.fold): split for split in protocol.split(trials)}
+    found = protocol.split(trials, config.preprocess.reject_test)
+    splits = {(split.subject, split.fold): split for split in found}
     pretraining = [_load_pretraining(config, entry, trials) for entry in config.pretrain]
     return Study(trials, protocol, splits, pretraining)
 
@@ -72,9 +122,7 @@ def _load_pretraining(config: Config, entry: dict[str, Any], target: Trials) -> 
         "preprocess": config.preprocess.model_copy(update=window),
     }
     trials = load_config_trials(config.model_copy(update=changes))
-    if set(trials.origins.values()) & set(target.origins.values()) or (
-        _fingerprints(trials) & _fingerprints(target)
-    ):
+    if _share_samples(trials, target):
         raise _seen(entry["name"])
     if missing := [name for name in target.classes if name not in trials.classes]:
         raise MibenchError(
@@ -85,5 +133,7 @@ def _load_pretraining(config: Config, entry: dict[str, Any], target: Trials) -> 
     return trials
 
 
-def _fingerprints(trials: Trials) -> set[bytes]:
-    return {hashlib.sha256(np.asarray(trial).data).digest() for trial in trials.signals}
+def _share_samples(first: Trials, second: Trials) -> bool:
+    if recordings_of(first.name) & recordings_of(second.name):
+        return True
+    return bool(np.isin(first.landmarks[:, 0], second.landmarks[:, 0]).any())

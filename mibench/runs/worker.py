@@ -8,13 +8,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from mibench.code import own_files, require_code
 from mibench.csv_files import write_csv
 from mibench.data.trials import Trials
 from mibench.decoder import Decoder
 from mibench.errors import MibenchError
-from mibench.runs.plan import Job
+from mibench.provenance import provenance
+from mibench.runs.job import RUN_FORMAT, Job
+from mibench.runs.method import code_targets
 from mibench.runs.scores import score
-from mibench.runs.store import RUN_FORMAT
 from mibench.runs.study import Study, load_study, study_key
 from mibench.splits import Split
 from mibench.storage import atomic, digest, write_json
@@ -27,7 +29,9 @@ _studies: dict[tuple[str, str], Study] = {}
 
 def do_job(job: Job) -> None:
     started = time.perf_counter()
-    config, study = job.config, _study(job)
+    config, targets = job.config, code_targets(job.config)
+    require_code(targets, job.code)
+    study = _study(job)
     # The seed depends on the fold alone, so results are the same in any order and on any worker.
     seed = int(digest([config.seed, job.kind, job.subject, job.fold]), 16)
     with fold_environment(config.trainer.threads), atomic(job.folder) as draft:
@@ -37,22 +41,30 @@ def do_job(job: Job) -> None:
             method = config.model_copy(update={"finetune": untuned})
             fitted = fit_decoder(method, task, seed, workspace=job.workspace)
         else:
-            split = _split(job, study)
+            split = study.split_of(job.kind, job.subject, job.fold)
             task = Task.from_split(study.trials, split)
             start = Decoder.load(job.run_folder / "pretrained") if study.pretraining else None
             fitted = fit_decoder(config, task, seed, start, job.workspace)
             write_json(draft / "split.json", split.describe(study.trials))
-        simulated = study.trials.simulated
-        origin = {"run": job.run_folder.name, "trained_for": job.label, "simulated": simulated}
-        replace(fitted.decoder, provenance=fitted.decoder.provenance | origin).save(
-            draft / "decoder"
-        )
+        _described(fitted.decoder, job, study).save(draft / "decoder")
         if fitted.history:
             key = {"subject": job.subject, "fold": job.fold}
             write_csv(draft / "history.csv", pd.DataFrame(key | row for row in fitted.history))
         if job.kind == "fold":
             _score_fold(draft, study.trials, split, fitted, config.seed, started)
+        record = {"format": RUN_FORMAT, "key": job.key, "code": job.code, "device": fitted.device}
+        record["notes"] = getattr(fitted, "notes", [])
+        write_json(draft / "fold.json", record | provenance(own_files(targets)))
     shutil.rmtree(job.workspace, ignore_errors=True)
+
+
+def _described(decoder: Decoder, job: Job, study: Study) -> Decoder:
+    """`decoder`, knowing what it was trained on."""
+    simulated = study.trials.simulated
+    origin = {"run": job.run_folder.name, "trained_for": job.label, "simulated": simulated}
+    continuous = decoder.preprocess.continuous and study.trials.continuous
+    steps = decoder.preprocess.model_copy(update={"continuous": continuous})
+    return replace(decoder, preprocess=steps, provenance=decoder.provenance | origin)
 
 
 def _study(job: Job) -> Study:
@@ -64,12 +76,6 @@ def _study(job: Job) -> Study:
         _studies.clear()
         _studies[key] = study
     return _studies[key]
-
-
-def _split(job: Job, study: Study) -> Split:
-    if job.kind == "fold":
-        return study.splits[job.subject, job.fold]
-    return next(s for s in study.protocol.split_all(study.trials) if s.subject == job.subject)
 
 
 def _score_fold(

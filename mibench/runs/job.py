@@ -1,0 +1,82 @@
+"""One decoder to train, and the files that it leaves."""
+
+import csv
+import io
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+from urllib.parse import quote
+
+from mibench.code import Code
+from mibench.errors import MibenchError
+from mibench.settings import Config
+from mibench.storage import read_json
+
+RUN_FORMAT = 2
+
+FoldKey = tuple[str, int]  # subject and fold
+
+
+def fold_folder(run_folder: Path, subject: str, fold: int) -> Path:
+    return run_folder / "folds" / f"{quote(subject, safe='')}_{fold}"
+
+
+@dataclass(frozen=True)
+class Job:
+    """It is small, so that any worker on any node can take it."""
+
+    config: Config
+    run_folder: Path
+    identity: str  # of the study, so that a worker notices data that changed meanwhile
+    kind: Literal["fold", "pretrain", "all"]
+    subject: str = ""
+    fold: int = 0
+    code: Code = field(default_factory=dict)  # and so for code
+    key: str = ""  # of its method, seed and trials: jobs with one key have one result
+
+    @property
+    def folder(self) -> Path:
+        if self.kind == "fold":
+            return fold_folder(self.run_folder, self.subject, self.fold)
+        if self.kind == "all":
+            return self.run_folder / "decoders" / quote(self.subject, safe="")
+        return self.run_folder / "pretrained"
+
+    @property
+    def workspace(self) -> Path:
+        """What the job keeps while it is unfinished: its saved state and its progress."""
+        return self.run_folder / "unfinished" / f"{self.kind}_{self.folder.name}_{self.key}"
+
+    @property
+    def label(self) -> str:
+        return {
+            "fold": f"subject {self.subject}, fold {self.fold}",
+            "all": f"all trials of {self.subject}",
+            "pretrain": "pre-training",
+        }[self.kind]
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    """A finished job's key, device, commits and notes. Empty for a job of format 1."""
+    file = folder / "fold.json"
+    return read_json(file, RUN_FORMAT) if file.exists() else {}
+
+
+def read_scores(folder: Path) -> dict[str, Any]:
+    """A fold's row of scores, once its tables are seen to be whole."""
+    scores = read_json(folder / "scores.json", RUN_FORMAT)["scores"]
+    for name, count in (("predictions.csv", "n_test"), ("history.csv", "n_epochs")):
+        if scores.get(count) and _count_rows(folder / name) != scores[count]:
+            raise MibenchError(
+                f"{folder / name} is cut short or damaged: it should have {scores[count]} rows. "
+                "Restore it, or run the command that made it again, which trains that fold anew."
+            )
+    return scores
+
+
+def _count_rows(file: Path) -> int | None:
+    try:
+        text = file.read_text("utf-8")
+        return sum(1 for _ in csv.reader(io.StringIO(text))) - 1 if text.endswith("\n") else None
+    except (OSError, ValueError, csv.Error):
+        return None
