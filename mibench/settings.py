@@ -4,6 +4,7 @@ A run's digest leaves out values that equal the defaults here, so that a new set
 orphan stored runs. Hence a default never changes: put other values in a file under `conf/`.
 """
 
+import sys
 from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -64,8 +65,23 @@ def explain(error: ValidationError, prefix: str = "") -> str:
     return f"{key}={fault['input']!r} is not valid. {fault['msg']}."
 
 
+_GIVEN_CLASSES: dict[str, type] = {}
+
+
+def target_for(given: type) -> str:
+    """A `_target_` for a class. It holds in this process even if no import leads to the class."""
+    target = f"{given.__module__}.{given.__qualname__}"
+    if getattr(sys.modules.get(given.__module__), given.__qualname__, None) is given:
+        _GIVEN_CLASSES.pop(target, None)
+    else:
+        _GIVEN_CLASSES[target] = given
+    return target
+
+
 def locate(target: str) -> Any:
     """The class that a `_target_` such as `package.module.Class` names."""
+    if target in _GIVEN_CLASSES:
+        return _GIVEN_CLASSES[target]
     module, _, name = target.rpartition(".")
     try:
         return getattr(import_module(module), name)
@@ -134,6 +150,10 @@ class Loss(Section):
     warmup_epochs: PositiveInt = 2  # GradApprox
     equal_windows: bool = False  # GradApprox: about as many validation as training batches
     class_weights: bool = False
+
+    @property
+    def compares_gradients(self) -> bool:
+        return self.rule in ("alphagrad", "adamt")
 
     @property
     def weights(self) -> dict[str, float]:
@@ -259,6 +279,25 @@ class Method(Section):
     search_trials: PositiveInt = 20  # draws in each fold, where `search` has a range
     seed: NonNegativeInt = 0
 
+    @field_validator("search", mode="before")
+    @classmethod
+    def _lists_or_ranges(cls, search: Any) -> Any:
+        for key, values in search.items() if isinstance(search, dict) else ():
+            if isinstance(values, dict) and {"low", "high"} <= set(values) <= set(
+                Range.model_fields
+            ):
+                Range.parse(values, f"search.{key}")
+            elif not (values and isinstance(values, list | tuple | Range)):
+                raise ValueError(
+                    f"search cannot try {key}:{values}. Write {key}:[a,b], or a range such as "
+                    f"{key}:{{low:1e-4,high:1e-2,log:true}}."
+                )
+        return search
+
+    @property
+    def checkpoint_minutes(self) -> float | None:
+        return self.trainer.checkpoint_minutes
+
 
 class Config(Method):
     """One run."""
@@ -281,6 +320,14 @@ class Config(Method):
     names: dict[str, str] = {}
     # The dotted keys that the user's command line set: for notes only.
     given: list[str] = Field([], exclude=True)
+
+    @property
+    def checkpoint_minutes(self) -> float | None:
+        """On a cluster, short enough that a fold is saved several times before it is requeued."""
+        minutes = self.trainer.checkpoint_minutes
+        if minutes is None or self.launcher.name == "local":
+            return minutes
+        return min(minutes, self.launcher.timeout_min / 4)
 
     @property
     def title(self) -> str:

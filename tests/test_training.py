@@ -7,6 +7,7 @@ from studies import noise_trials
 
 from mibench.config import load_config
 from mibench.errors import MibenchError
+from mibench.losses.weighting import GradApprox
 from mibench.models.base import TARGET
 from mibench.models.build import Shape
 from mibench.models.classical import TangentSpace
@@ -69,6 +70,38 @@ def test_weights_are_averaged_over_the_best_epochs(scripted):
 def test_stopping_waits_for_min_epochs(scripted):
     scripted(range(1, 50))
     assert len(fit("model=sfcnn trainer.patience=1 trainer.min_epochs=6").history) == 6
+
+
+@pytest.mark.parametrize(("recipe", "n_epochs", "best"), [("alphagrad", 6, 2), ("standard", 4, 4)])
+def test_equal_accuracies_renew_patience_and_the_first_wins(monkeypatch, recipe, n_epochs, best):
+    scores = iter(zip(range(9, 0, -1), [0.5, 0.7, 0.6, 0.7, 0.6, 0.6, 0.6, 0.6, 0.6], strict=True))
+    monkeypatch.setattr(
+        Selection, "_validate", lambda _: (np.array([(s := next(scores))[0]]), s[1])
+    )
+    stopping = "trainer.monitor=accuracy trainer.patience=2 trainer.min_epochs=0"
+    selected = column(fit(f"model=sfcnn recipe={recipe} {stopping}"), "selected")
+    assert (len(selected), selected.index(1) + 1) == (n_epochs, best)
+
+
+def test_gradapprox_counts_about_as_many_validation_as_training_batches(monkeypatch):
+    # The authors' code cuts 72 validation trials into pairs, beside 29 training batches.
+    windows = []
+    monkeypatch.setattr(GradApprox, "after_epoch", lambda *arguments: windows.append(arguments[-1]))
+    task = task_of(trials=noise_trials(1, 720))
+    fit("loss=gradapprox trainer.max_epochs=1", task)
+    assert (len(task.validation), windows) == (72, [[29, 36]])
+
+
+def test_alphagrads_collapse_is_noted():
+    assert fit("loss=alphagrad trainer.max_epochs=1").notes == []
+    (note,) = fit("loss=alphagrad trainer.max_epochs=1 loss.beta3=1e-3").notes
+    assert "loss.alpha" in note
+
+
+def test_the_head_is_tuned_under_a_rule_that_needs_the_frozen_layers():
+    stages = "finetune.enabled=true finetune.head_epochs=1 finetune.max_epochs=0"
+    fitted = fit(f"loss=alphagrad trainer.max_epochs=1 {stages}", task_of("multi_source"))
+    assert column(fitted, "stage") == ["pretrain", "head"]
 
 
 def test_wmbs_learning_rate():

@@ -6,3 +6,4 @@ model:
   _target_: mibench.models.external.Braindecode
   name: EEGNet
   args: null  # such as {drop_prob: 0.5}
+  weights: null  # or a decoder's folder, to start from

@@ -8,3 +8,4 @@ model:
   hidden: 64
   frame: 25
   dropout: 0.5
+  weights: null  # or a decoder's folder, to start from

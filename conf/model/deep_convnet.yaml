@@ -11,3 +11,4 @@ model:
   bias: true
   conv_norm: 2.0
   head_norm: 0.5
+  weights: null  # or a decoder's folder, to start from

@@ -9,3 +9,4 @@ model:
   dropout: 0.2
   tcn_maps: 12
   tcn_dropout: 0.3
+  weights: null  # or a decoder's folder, to start from

@@ -13,3 +13,4 @@ model:
   dropout: ${own_or_pooled:0.5,0.25}
   head_norm: 0.25
   momentum: 0.01
+  weights: null  # or a decoder's folder, to start from

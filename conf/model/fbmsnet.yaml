@@ -7,6 +7,7 @@ model:
   depth: 8
   n_windows: 4
   latent_layer: ${one_of:${loss.rule},alphagrad,adamt}
+  weights: null  # or a decoder's folder, to start from
 preprocess:
   band: null  # the model has its own filter bank
 loss:

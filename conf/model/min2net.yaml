@@ -6,6 +6,7 @@ model:
   _target_: mibench.models.min2net.MIN2Net
   latent_dim: null  # a number, `channels`, or null: channels for two classes and 64 for more
   margin: 1.0
+  weights: null  # or a decoder's folder, to start from
 loss:
   beta1: 0.5
   beta2: 0.5

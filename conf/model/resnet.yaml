@@ -5,3 +5,4 @@ defaults:
 model:
   _target_: mibench.models.resnet.ResNet
   n_filters: 48
+  weights: null  # or a decoder's folder, to start from

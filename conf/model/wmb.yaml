@@ -11,3 +11,4 @@ model:
   f1: null
   width: null
   backbone_args: null
+  weights: null  # or a decoder's folder, to start from

@@ -12,4 +12,5 @@ trainer:
   schedule: plateau
   plateau_patience: 6
   monitor: accuracy
+  ties: first
   patience: 20

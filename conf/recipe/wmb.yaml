@@ -6,6 +6,7 @@ preprocess:
   band: [0.5, 100]
   order: 3
   causal: true
+  continuous: true
 trainer:
   max_epochs: ${own_or_pooled:200,800}
   batch_size: ${own_or_pooled:32,576}

@@ -1,9 +1,12 @@
 """Any model as a scikit-learn classifier."""
 
+import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+from omegaconf import OmegaConf
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.model_selection import train_test_split
 from sklearn.utils.validation import check_is_fitted
@@ -15,6 +18,7 @@ from mibench.data.source import Recording
 from mibench.errors import MibenchError
 from mibench.models.base import TARGET
 from mibench.models.build import Shape
+from mibench.settings import Method, target_for
 from mibench.training.environment import fold_environment
 from mibench.training.examples import Examples
 from mibench.training.fold import Task, check_method, fit_decoder
@@ -23,25 +27,45 @@ from mibench.training.fold import Task, check_method, fit_decoder
 class Classifier(ClassifierMixin, BaseEstimator):
     """`model` with its recipe's preprocessing and training, changed by `overrides`.
 
+    `model` is the name of a YAML file, ours or one in `config_dir`; or a model of your own, as its
+    class, as the class's import path, or as a dict with `_target_` and its settings.
+
     Takes MNE Epochs, or microvolts (n_trials, n_chans, n_samples) at `sfreq` Hz that start `tmin`
     seconds from the cue. A stratified `validation_size` of the trials chooses the epoch.
     """
 
     def __init__(
         self,
-        model: str = "eegnet",
+        model: str | type | dict[str, Any] = "eegnet",
         overrides: Sequence[str] = (),
         sfreq: float | None = None,
         ch_names: list[str] | None = None,
         tmin: float = 0.0,
         validation_size: float = 0.2,
+        config_dir: str | Path | None = None,
     ) -> None:
         self.model, self.overrides, self.validation_size = model, overrides, validation_size
         self.sfreq, self.ch_names, self.tmin = sfreq, ch_names, tmin
+        self.config_dir = config_dir
+
+    def _method(self) -> Method:
+        folder = Path(self.config_dir) if self.config_dir else None
+        no_data = ["dataset=files", "dataset.path=."]
+        if isinstance(self.model, str) and "." not in self.model:
+            return load_config([f"model={self.model}", *no_data, *self.overrides], folder)
+        model = dict(self.model) if isinstance(self.model, dict) else {"_target_": self.model}
+        if isinstance(model.get("_target_"), type):
+            model["_target_"] = target_for(model["_target_"])
+        own = [each for each in self.overrides if each.lstrip("+").startswith("model.")]
+        others = [each for each in self.overrides if each not in own]
+        changes = OmegaConf.from_dotlist([each.lstrip("+").removeprefix("model.") for each in own])
+        model |= OmegaConf.to_container(changes)  # type: ignore[arg-type]
+        # braindecode's file stands in: it holds nothing but the recipe for an outside model.
+        method = load_config(["model=braindecode", *no_data, *others], folder)
+        return method.model_copy(update={"model": model})
 
     def fit(self, X: Any, y: Any) -> Self:
-        given = [f"model={self.model}", "dataset=files", "dataset.path=.", *self.overrides]
-        method = load_config(given)
+        method = self._method()
         steps = method.preprocess.model_copy(update={"bad_trials": "error"})
         recording = Recording.from_epochs(X, self.sfreq, self.ch_names, self.tmin)
         self.classes_, labels = np.unique(y, return_inverse=True)
@@ -59,8 +83,11 @@ class Classifier(ClassifierMixin, BaseEstimator):
         shape = Shape(len(ch_names), signals.shape[-1], len(classes), steps.sfreq, ch_names)
         task = Task(train, validation, shape, classes, [])
         with fold_environment(method.trainer.threads):
-            check_method(method, task, pretrained=False)
-            self.decoder_ = fit_decoder(method, task, method.seed).decoder
+            notes = check_method(method, task, pretrained=False)
+            fitted = fit_decoder(method, task, method.seed)
+        for note in notes + fitted.notes:
+            warnings.warn(note, stacklevel=2)
+        self.decoder_, self.chosen_ = fitted.decoder, fitted.chosen
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:

@@ -39,7 +39,7 @@ def export_onnx(decoder: Decoder, path: Path) -> tuple[list[str], float]:
         import onnxscript  # noqa: F401
     except ImportError as error:
         raise MibenchError(
-            f"Export needs {error.name}. In mibench's folder, run pip install '.[onnx]'."
+            f"Export needs {error.name}. Run pip install onnx onnxruntime onnxscript."
         ) from error
     networks = [member.model for member in decoder.members if isinstance(member.model, Network)]
     if len(networks) < len(decoder.members):

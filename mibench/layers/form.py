@@ -1,5 +1,7 @@
 """The switch between a layer's fast form and its plain one."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 from torch import Tensor, nn
@@ -32,3 +34,15 @@ def use_plain_form(module: Module) -> Module:
         if isinstance(layer, TwoForms):
             layer.fast = False
     return module
+
+
+@contextmanager
+def plain_form(module: nn.Module, wanted: bool) -> Iterator[None]:
+    """The plain form for a while, if `wanted`: the fast one knows no half precision."""
+    fast = [each for each in module.modules() if isinstance(each, TwoForms) and each.fast]
+    layers = fast if wanted else []
+    for layer in layers:
+        layer.fast = False
+    yield
+    for layer in layers:
+        layer.fast = True

@@ -65,7 +65,7 @@ class TemporalNormSpatial(TemporalSpatial):
         self.norm = norm
 
     def forward(self, x: Tensor) -> Tensor:
-        if not self.fast or x.requires_grad:
+        if not self.fast or x.requires_grad or x.is_mps:  # which lacks float64
             maps = self._filter_each_electrode(x)
             return self.spatial(self.norm(maps.flatten(2)).view(maps.shape))
         filters, bias, padding = self.temporal.weight[:, 0], self.temporal.bias, self.temporal.zeros

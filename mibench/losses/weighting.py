@@ -1,5 +1,7 @@
 """Rules that weight a model's losses: fixed, AlphaGrad, AdaMT and GradApprox."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -20,6 +22,12 @@ class Fixed:
 
     def after_epoch(self, train: np.ndarray, validation: np.ndarray, n_batches: list[int]) -> None:
         """See an epoch's mean losses, and how many training and validation batches it had."""
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "settings"}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
 
     def _gradients(self, losses: list[Tensor], shared: Tensor | None) -> list[Tensor]:
         assert shared is not None

@@ -1,7 +1,7 @@
 """What all networks share: the contract, and one training step."""
 
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -36,7 +36,6 @@ class Network(LightningModule):
 
     def __init__(self) -> None:
         super().__init__()
-        self.automatic_optimization = False
         self.class_weights: Tensor | None = None
 
     def transform(self, signals: np.ndarray) -> np.ndarray:
@@ -89,22 +88,37 @@ class Network(LightningModule):
     def prepare_training(self, rule: Fixed, optimizer: torch.optim.Optimizer) -> None:
         self.rule, self.optimizer = rule, optimizer
         self.limited = [layer for layer in self.modules() if vars(layer).get("weight_limit")]
-        self.step_losses: list[Tensor] = []
+        self.step_losses: list[Tensor] = []  # of this epoch: each step's, in the rule's order
+        self.returned_losses: list[Tensor] = []  # and what `training_step` returned
+        self.objective: Tensor | None = None  # the weighted loss, until its step is taken
         constrain(self.limited)
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
+    def configure_optimizers(self) -> Any:
+        """The optimizer that the `trainer` settings describe."""
         return self.optimizer
 
-    def training_step(self, batch: Batch) -> None:
+    def training_step(self, batch: Batch, batch_idx: int = 0) -> Tensor | None:
+        """The weighted loss; or, where Lightning does not optimise, the whole step."""
         named = self.losses(batch, self.rule.names)[1]
         losses = [named[name] for name in self.rule.names]
         self.rule.before_step(losses, self.shared_weight)
         stacked = torch.stack(losses)
-        stacked.backward(stacked.new_tensor(self.rule.weights))
+        weights = stacked.new_tensor(self.rule.weights)
+        self.step_losses.append(stacked.detach())
+        if self.automatic_optimization:
+            self.objective = (weights * stacked).sum()
+            return self.objective
+        self.descend(stacked, weights)
+        return None
+
+    def descend(self, losses: Tensor, weights: Tensor | None = None) -> None:
+        losses.backward(weights)
         self.optimizer.step()
         self.optimizer.zero_grad()
         constrain(self.limited)
-        self.step_losses.append(stacked.detach())
+
+    def validation_step(self, batch: Batch, batch_idx: int = 0) -> Any:
+        """For a subclass's own measures. `val_loss` and `val_accuracy` come from `losses`."""
 
     @torch.no_grad()
     def predict_proba(self, signals: np.ndarray) -> np.ndarray:
@@ -113,7 +127,7 @@ class Network(LightningModule):
             self.eval()
         chunks = (signals[start : start + 64] for start in range(0, len(signals), 64))
         inputs = (torch.tensor(self.transform(chunk), device=self.device) for chunk in chunks)
-        return torch.cat([self(x) for x in inputs]).double().softmax(1).cpu().numpy()
+        return torch.cat([self(x) for x in inputs]).cpu().double().softmax(1).numpy()
 
     def arrays(self) -> dict[str, np.ndarray]:
         """All that was learned."""

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from mibench.layers import BatchNorm, Conv, Dropout, MeanPool, NormELU, SpatialConv, TemporalSpatial
 from mibench.models.base import Network
-from mibench.models.build import Rate
+from mibench.models.construction import Rate
 
 
 class CNNLSTM(Network):

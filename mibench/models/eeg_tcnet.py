@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from mibench.layers import ELU, Conv, Dropout, NormELU, he_normal, max_norm
 from mibench.models.base import Network
-from mibench.models.build import Rate
+from mibench.models.construction import Rate
 from mibench.models.eegnet import EEGNet
 
 

@@ -12,7 +12,7 @@ from mibench.data.channels import hemispheres
 from mibench.errors import MibenchError
 from mibench.layers import Conv, Dropout, MeanPool, MultiScale, NormELU, glorot, he_normal
 from mibench.models.base import Network
-from mibench.models.build import Rate
+from mibench.models.construction import Rate
 
 
 class AlongTime(nn.Sequential):

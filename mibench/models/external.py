@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from mibench.errors import MibenchError, did_you_mean
 from mibench.models.base import Network
-from mibench.models.build import Shape, construct
+from mibench.models.construction import Shape, construct
 
 
 class External(Network):
@@ -45,8 +45,7 @@ class Braindecode(External):
             from braindecode import models
         except (ImportError, OSError, RuntimeError) as error:
             raise MibenchError(
-                f"braindecode does not import ({error}). Install the extra: "
-                "pip install '.[braindecode]' in mibench's folder."
+                f"braindecode does not import ({error}). Run pip install 'braindecode>=1.8'."
             ) from error
         if not isinstance(model_class := getattr(models, name, None), type):
             raise MibenchError(

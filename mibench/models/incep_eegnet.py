@@ -15,7 +15,7 @@ from mibench.layers import (
     max_norm,
 )
 from mibench.models.base import Network
-from mibench.models.build import Rate
+from mibench.models.construction import Rate
 
 
 class Inception(nn.Module):

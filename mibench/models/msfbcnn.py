@@ -5,7 +5,7 @@ from torch import nn
 
 from mibench.layers import BatchNorm, MultiScale, SpatialConv, TemporalNormSpatial, glorot
 from mibench.models.base import Network
-from mibench.models.build import Rate
+from mibench.models.construction import Rate
 from mibench.models.shallow_convnet import log_power
 
 

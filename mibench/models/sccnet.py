@@ -5,7 +5,7 @@ from torch import nn
 
 from mibench.layers import BatchNorm, Conv, Dropout, Log, MeanPool, Square
 from mibench.models.base import Network
-from mibench.models.build import Rate
+from mibench.models.construction import Rate
 
 
 class SCCNet(Network):

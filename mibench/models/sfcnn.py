@@ -11,7 +11,7 @@ from mibench.data.preprocess import band_edges, filter_bank
 from mibench.errors import MibenchError
 from mibench.layers import Dropout
 from mibench.models.base import Network
-from mibench.models.build import Rate
+from mibench.models.construction import Rate
 
 
 class SFCNN(Network):

@@ -15,7 +15,7 @@ from mibench.layers import (
     glorot,
 )
 from mibench.models.base import Network
-from mibench.models.build import Rate
+from mibench.models.construction import Rate
 
 
 def log_power(n_maps: int, pool: int, stride: int, dropout: float) -> list[nn.Module]:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from mibench.errors import MibenchError
 from mibench.models.base import TARGET, Batch, Network
-from mibench.models.build import Shape, construct
+from mibench.models.construction import Shape, construct
 from mibench.models.deep_convnet import DeepConvNet
 from mibench.models.eeg_tcnet import EEGTCNet
 from mibench.models.eegnet import EEGNet

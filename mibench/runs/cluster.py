@@ -11,14 +11,33 @@ from submitit.core.utils import FailedJobError, UncompletedJobError
 from mibench.errors import MibenchError
 from mibench.runs.execute import Outcome, run_locally
 from mibench.runs.plan import Job
-from mibench.settings import Launcher
+from mibench.settings import Config, Launcher
+
+MAX_REQUEUES = 100
 
 
 class Share(submitit.helpers.Checkpointable):
-    """One array task. When pre-empted or out of time it is requeued, and skips what it has done."""
+    """One array task. When pre-empted or out of time it is requeued, and goes on where it was."""
 
     def __call__(self, jobs: list[Job], n_jobs: int) -> list[Outcome]:
         return [outcome for outcome in run_locally(jobs, n_jobs) if outcome.error]
+
+
+def check_launcher(config: Config) -> None:
+    """Refuse a launcher that cannot start. A cluster's devices are checked where a fold runs."""
+    if config.launcher.name != "local":
+        _check_cluster(config.launcher, config.n_jobs)
+    elif config.trainer.accelerator in ("cuda", "mps") or config.trainer.precision == "16-mixed":
+        from mibench.training.devices import pick_device
+
+        pick_device(config.trainer)
+
+
+def _check_cluster(launcher: Launcher, n_cores: int) -> None:
+    if n_cores < 1:
+        raise MibenchError("On a cluster, n_jobs is each array task's cores. Give 1 or more.")
+    if launcher.name == "slurm" and not shutil.which("sbatch"):
+        raise MibenchError("sbatch is not on the PATH. Run on a login node, or use launcher=local.")
 
 
 def run_on_cluster(
@@ -52,12 +71,9 @@ def run_on_cluster(
 
 
 def _executor(launcher: Launcher, n_cores: int, log_dir: Path) -> submitit.AutoExecutor:
-    if n_cores < 1:
-        raise MibenchError("On a cluster, n_jobs is each array task's cores. Give 1 or more.")
-    if launcher.name == "slurm" and not shutil.which("sbatch"):
-        raise MibenchError("sbatch is not on the PATH. Run on a login node, or use launcher=local.")
+    _check_cluster(launcher, n_cores)
     cluster = "slurm" if launcher.name == "slurm" else "local"
-    executor = submitit.AutoExecutor(log_dir, cluster=cluster, slurm_max_num_timeout=20)
+    executor = submitit.AutoExecutor(log_dir, cluster=cluster, slurm_max_num_timeout=MAX_REQUEUES)
     optional = {
         "mem_gb": launcher.mem_gb,
         "gpus_per_node": launcher.gpus,

@@ -6,7 +6,7 @@ import numpy as np
 
 from mibench.data.channels import hemispheres
 from mibench.errors import MibenchError
-from mibench.models.build import Shape
+from mibench.models.construction import Shape
 from mibench.settings import Augment
 
 UNSIDED = {"feet", "both_feet", "tongue", "rest", "passive", "hands", "both_hands", "both_hand"}

@@ -54,6 +54,17 @@ class TrainingBatches:
             yield as_batch(inputs, labels, batch.domains)
 
 
+class ValidationBatches:
+    def __init__(self, parts: list[Examples]) -> None:
+        self.parts = parts
+
+    def __len__(self) -> int:
+        return len(self.parts)
+
+    def __iter__(self) -> Iterator[Batch]:
+        return (as_batch(part.inputs(), part.labels, part.domains) for part in self.parts)
+
+
 def validation_batches(examples: Examples, batch_size: int) -> list[Examples]:
     """The same batches at every epoch, with the classes mixed so that triplets exist."""
     order = np.arange(len(examples))

@@ -4,21 +4,34 @@ import logging
 import signal
 import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import lightning.pytorch as lightning
 import numpy as np
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 from lightning.pytorch.plugins.environments import LightningEnvironment
-from torch import nn
 
 from mibench.errors import MibenchError
+from mibench.layers import constrain
+from mibench.layers.form import plain_form
 from mibench.losses.weighting import RULES, Fixed
 from mibench.models.base import Network
 from mibench.settings import Loss, Trainer
 from mibench.training.augment import Augmenter
-from mibench.training.batches import TrainingBatches, validation_batches
+from mibench.training.batches import TrainingBatches, ValidationBatches, validation_batches
+from mibench.training.devices import claim_device, pick_device
 from mibench.training.examples import Examples
+from mibench.training.extensions import is_extended, make_callbacks, make_logger, steps_itself
+from mibench.training.optimizers import make_optimizer
+from mibench.training.randomness import random_state, set_random_state
+from mibench.training.resume import Resume
 from mibench.training.selection import Selection
+from mibench.training.workspace import Stage, Workspace
+
+__all__ = ["fit_network", "make_rule", "pick_device"]
 
 for _name in ("lightning", "lightning.pytorch", "lightning.fabric"):
     logging.getLogger(_name).setLevel(logging.ERROR)
@@ -32,18 +45,12 @@ def make_rule(network: Network, loss: Loss) -> Fixed:
             f"loss={loss.rule} balances several losses, and this model has one. Use loss=fixed, "
             "or a model such as min2net or fbmsnet."
         )
-    if loss.rule in ("alphagrad", "adamt") and network.shared_weight is None:
+    if loss.compares_gradients and network.shared_weight is None:
         raise MibenchError(
             f"loss={loss.rule} needs a latent layer that all losses share. Set "
             "model.latent_layer=true, or give your network a `shared_weight`."
         )
     return RULES[loss.rule](loss, names)
-
-
-def pick_device(settings: Trainer) -> str:
-    if settings.accelerator == "cuda" and not torch.cuda.is_available():
-        raise MibenchError("PyTorch sees no CUDA device. Set trainer.accelerator=auto.")
-    return "cuda" if settings.accelerator != "cpu" and torch.cuda.is_available() else "cpu"
 
 
 def fit_network(
@@ -57,46 +64,54 @@ def fit_network(
     *,
     fresh: bool = True,
     head_only: bool = False,
+    stage: Stage | None = None,
 ) -> list[dict[str, float]]:
-    """Train in place, ending on the weights that validation chose. Returns a row an epoch."""
+    """Train in place, ending on the weights that validation chose. Returns a row an epoch.
+
+    What `stage` has saved is not trained again.
+    """
+    stage, device = stage or Stage(Workspace()), claim_device(settings)
     batches = TrainingBatches(train, settings, network.transform, augmenter, seed)
     if fresh and type(network).calibrate is not Network.calibrate:
         prepared = train.transformed(network.transform) if augmenter.active else batches.examples
         network.calibrate(prepared.store, prepared.rows)
-    device = pick_device(settings)
+    if finished := stage.recall().get("finished"):
+        network.load_arrays(finished["arrays"])
+        set_random_state(finished["random"], device)
+        return finished["history"]
+
     network.to(device).train()
     if loss.class_weights:
         counts = np.bincount(train.labels).clip(min=1)
         weights = len(train) / (len(counts) * counts)
         network.class_weights = torch.tensor(weights, dtype=torch.float32, device=device)
-    frozen = _freeze_all_but_head(network) if head_only else []
-    network.prepare_training(make_rule(network, loss), _optimizer(network, settings))
+    if head_only and loss.compares_gradients:  # at a layer that is frozen now
+        loss = loss.model_copy(update={"rule": "fixed"})
     held_out = validation_batches(validation.transformed(network.transform), settings.batch_size)
-    selection = Selection(network, held_out, settings)
-    _run(network, batches, selection, device, settings.max_epochs)
+    with _frozen_but_head(network, head_only), plain_form(network, settings.precision != "32"):
+        network.prepare_training(make_rule(network, loss), make_optimizer(network, settings))
+        selection = Selection(network, held_out, settings)
+        _run(network, batches, selection, stage, device)
     selection.restore()
-    for parameter in frozen:
-        parameter.requires_grad = True
+    result = {"arrays": network.arrays(), "random": random_state(device)}
+    stage.keep({"finished": result | {"history": selection.history}})
     return selection.history
 
 
-def _freeze_all_but_head(network: Network) -> list[nn.Parameter]:
-    head = set(network.final_layer.parameters())
-    frozen = [each for each in network.parameters() if each.requires_grad and each not in head]
+@contextmanager
+def _frozen_but_head(network: Network, wanted: bool) -> Iterator[None]:
+    frozen = []
+    if wanted:
+        head = set(network.final_layer.parameters())
+        frozen = [each for each in network.parameters() if each.requires_grad and each not in head]
+        for module in network.modules():
+            if hasattr(module, "running_mean"):
+                module.eval()
     for parameter in frozen:
         parameter.requires_grad = False
-    for module in network.modules():
-        if hasattr(module, "running_mean"):
-            module.eval()
-    return frozen
-
-
-def _optimizer(network: Network, settings: Trainer) -> torch.optim.Optimizer:
-    parameters = [each for each in network.parameters() if each.requires_grad]
-    if settings.optimizer == "adadelta":
-        return torch.optim.Adadelta(parameters, settings.lr, weight_decay=settings.weight_decay)
-    adam = torch.optim.AdamW if settings.optimizer == "adamw" else torch.optim.Adam
-    return adam(parameters, settings.lr, weight_decay=settings.weight_decay, fused=True)
+    yield
+    for parameter in frozen:
+        parameter.requires_grad = True
 
 
 class _KeepSignals(lightning.Callback):
@@ -115,23 +130,60 @@ class _KeepSignals(lightning.Callback):
                     signal.signal(number, handler)
 
 
+class _AfterStep(lightning.Callback):
+    """Completes a step that Lightning or the network's own `training_step` took."""
+
+    def on_train_batch_end(self, _: Any, network: Any, outputs: Any, *__: Any) -> None:
+        if outputs and "loss" in outputs:
+            network.returned_losses.append(outputs["loss"].float())
+        elif network.objective is not None:
+            network.descend(network.objective)  # an override called ours, and returned nothing
+        network.objective = None
+        constrain(network.limited)
+
+
 def _run(
-    network: Network, batches: TrainingBatches, selection: Selection, device: str, max_epochs: int
+    network: Network,
+    batches: TrainingBatches,
+    selection: Selection,
+    stage: Stage,
+    device: torch.device,
 ) -> None:
-    signals = _KeepSignals()
+    settings, signals = selection.settings, _KeepSignals()
+    resume = Resume(stage, selection, batches)
+    callbacks: list[lightning.Callback] = [selection, resume, signals]
+    if is_extended(network, settings):
+        network.automatic_optimization = not steps_itself(network)
+        callbacks += [_AfterStep(), *make_callbacks(settings)]
+        held_out = ValidationBatches(selection.validation)
+        options: dict[str, Any] = {
+            "logger": make_logger(settings, stage.logs) or False,
+            "default_root_dir": stage.logs,
+            "log_every_n_steps": min(len(batches), 50),
+            "precision": settings.precision,
+            "gradient_clip_val": settings.gradient_clip_val,
+            "enable_checkpointing": any(isinstance(each, ModelCheckpoint) for each in callbacks),
+            "enable_progress_bar": any(isinstance(each, ProgressBar) for each in callbacks),
+            "enable_model_summary": False,
+            "num_sanity_val_steps": 0,
+        }
+    else:
+        # The same steps, without the cost of Lightning's logging, closures and validation loop.
+        network.automatic_optimization, held_out, options = False, None, {"barebones": True}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="lightning")
         trainer = lightning.Trainer(
-            accelerator=device,
-            devices=1,
-            max_epochs=max_epochs,
-            callbacks=[selection, signals],
-            barebones=True,
-            deterministic="warn" if device == "cuda" else None,
-            plugins=[LightningEnvironment()],  # a fold is one process, on a cluster too
+            accelerator=device.type,
+            devices=[device.index] if device.type == "cuda" else 1,
+            min_epochs=settings.min_epochs,
+            max_epochs=settings.max_epochs,
+            callbacks=callbacks,
+            deterministic="warn" if device.type == "cuda" else None,
+            plugins=[LightningEnvironment(), resume.handover],  # one process, on a cluster too
+            **options,
         )
         try:
-            trainer.fit(network, batches)
+            trainer.fit(network, batches, held_out, ckpt_path=resume.ckpt_path)
         except SystemExit:
             raise KeyboardInterrupt from None
         finally:

@@ -1,57 +1,37 @@
-"""A fold's decoder: its members, their stages, and settings chosen on validation data."""
+"""A fold's decoder: its members, and the settings that its validation trials choose."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
-from mibench.data.trials import Trials, sorted_by_class
+from mibench.data.trials import sorted_by_class
 from mibench.decoder import Decoder, Member
 from mibench.errors import MibenchError
 from mibench.models.base import TARGET, Network
-from mibench.models.build import Shape, build_model
-from mibench.models.classical import Classical
+from mibench.models.build import build_model, given_weights, model_class_of
 from mibench.provenance import provenance
 from mibench.settings import Method
-from mibench.splits import Split
 from mibench.training.augment import Augmenter
-from mibench.training.examples import Examples
-from mibench.training.fit import fit_network, make_rule, pick_device
+from mibench.training.checks import check_model
+from mibench.training.devices import claim_device
+from mibench.training.extensions import hook_notes, steps_itself
+from mibench.training.fit import make_rule
+from mibench.training.member import History, fit_member
+from mibench.training.search import Merit, candidates, idle_keys, make_search, with_choice
+from mibench.training.selection import DivergedError
+from mibench.training.start import load_weights
+from mibench.training.task import Task
+from mibench.training.workspace import Stage, Workspace
 
-History = list[dict[str, Any]]
+__all__ = ["Fitted", "History", "Task", "candidates", "check_method", "check_model", "fit_decoder"]
 
-
-@dataclass(frozen=True)
-class Task:
-    """All that training may see."""
-
-    train: Examples
-    validation: Examples
-    shape: Shape
-    classes: list[str]
-    sources: list[str]
-
-    @classmethod
-    def from_split(cls, trials: Trials, split: Split) -> "Task":
-        subjects = list(dict.fromkeys(trials.subject[split.train].tolist()))
-        sources = [subject for subject in subjects if subject != split.subject]
-        numbers = {subject: number for number, subject in enumerate(sources)}
-
-        def examples(rows: np.ndarray) -> Examples:
-            domains = [numbers.get(subject, TARGET) for subject in trials.subject[rows].tolist()]
-            return Examples(trials.signals, rows, trials.labels[rows], np.array(domains))
-
-        n_sources = len(sources) if split.subject in subjects else 0
-        n_chans, n_times = trials.signals.shape[1:]
-        shape = Shape(
-            n_chans, n_times, len(trials.classes), trials.sfreq, trials.ch_names, n_sources
-        )
-        return cls(
-            examples(split.train), examples(split.validation), shape, trials.classes, sources
-        )
+COLLAPSED_WEIGHT = 0.01  # of the classifier's loss, where the weights average 1
+_AFTER_PRETRAINING = [
+    f"finetune.{each}" for each in ("lr", "batch_size", "head_epochs", "max_epochs")
+]
 
 
 @dataclass(frozen=True)
@@ -61,33 +41,50 @@ class Fitted:
     validation_probabilities: np.ndarray  # from members that never trained on those trials
     chosen: dict[str, Any]  # the values of `search` that won
     device: str = "cpu"
-
-
-def candidates(method: Method) -> list[dict[str, Any]]:
-    search = method.search or {}
-    return [dict(zip(search, values, strict=True)) for values in product(*search.values())]
+    notes: list[str] = field(default_factory=list)  # what a reader of the scores should know
 
 
 def check_method(method: Method, task: Task, pretrained: bool) -> list[str]:
     """Refuse, before any training, a method that cannot run on `task`. Returns notes."""
-    notes = Augmenter(method.augment, task.shape, task.classes).notes
-    pick_device(method.trainer)
-    for config in [method.model | choice for choice in candidates(method)] + method.ensemble.also:
-        model = build_model(config, task.shape)
-        model.transform(task.train.take(slice(1)).inputs())
-        if isinstance(model, Network):
-            make_rule(model, method.loss)
-        elif method.loss.rule != "fixed" or pretrained:
+    check_model(method)
+    if pretrained and (early := [k for k in method.search or {} if k not in _AFTER_PRETRAINING]):
+        raise MibenchError(
+            f"protocol=transfer pre-trains one network for all folds, so search cannot choose "
+            f"{early[0]}. Sweep over it with -m, or search {', '.join(_AFTER_PRETRAINING)}."
+        )
+    notes = []
+    for choice in candidates(method):
+        variant = with_choice(method, choice)
+        notes += Augmenter(variant.augment, task.shape, task.classes).notes
+        for config in (variant.model, *variant.ensemble.also):
+            notes += _check_member(variant, config, task, pretrained)
+        if variant.finetune.enabled and not (pretrained or task.shape.n_sources):
+            raise MibenchError("finetune.enabled needs protocol=multi_source or protocol=transfer.")
+        if not variant.trainer.shuffle and sorted_by_class(task.train.labels):
+            notes.append("The trials are stored sorted by class, so the batches are shuffled.")
+    return list(dict.fromkeys(notes))
+
+
+def _check_member(
+    method: Method, config: dict[str, Any], task: Task, pretrained: bool
+) -> list[str]:
+    model = build_model(config, task.shape)
+    model.transform(task.train.take(slice(1)).inputs())
+    if not isinstance(model, Network):
+        if pretrained:
             raise MibenchError(
-                "A classical model has no losses to weight and cannot be pre-trained. Use "
-                "loss=fixed and a protocol other than transfer."
+                "A classical model cannot be pre-trained. Use a protocol other than transfer."
             )
-    if pretrained and method.search:
-        raise MibenchError("protocol=transfer pre-trains one network. Leave out search.")
-    if method.finetune.enabled and not (pretrained or task.shape.n_sources):
-        raise MibenchError("finetune.enabled needs protocol=multi_source or protocol=transfer.")
-    if not method.trainer.shuffle and sorted_by_class(task.train.labels):
-        notes.append("The trials are stored sorted by class, so the batches are shuffled.")
+        return []
+    make_rule(model, method.loss)
+    if method.trainer.gradient_clip_val and steps_itself(model):
+        raise MibenchError(
+            f"{type(model).__name__} optimises by hand, where trainer.gradient_clip_val cannot "
+            "act. Leave it out, and call self.clip_gradients in training_step."
+        )
+    notes = hook_notes(model_class_of(config))
+    if given_weights(config) is not None:
+        notes += load_weights(model, config, method, task)
     return notes
 
 
@@ -98,35 +95,94 @@ def fit_decoder(
     pretrained: Decoder | None = None,
     workspace: Path | None = None,
 ) -> Fitted:
-    """Train each candidate of `method.search`, and keep the best on the validation trials."""
+    """Train each trial of `method.search`, and keep the best on the validation trials.
 
-    def merit(fitted: Fitted) -> tuple[float, float]:
-        probabilities, labels = fitted.validation_probabilities, task.validation.labels
-        right = probabilities[np.arange(len(labels)), labels]
-        return np.mean(probabilities.argmax(1) == labels), np.log(right + 1e-12).mean()
+    The state is saved in `workspace` now and then, and a later call continues from it.
+    """
+    if method.search:  # a pre-training leaves the keys of the fine-tuning to the folds
+        idle = idle_keys(method)
+        acting = {key: values for key, values in method.search.items() if key not in idle}
+        method = method.model_copy(update={"search": acting})
+    saved, search = Workspace(workspace, method.checkpoint_minutes), make_search(method, seed)
+    best, best_trial = None, None
+    for trial in range(search.n_trials):
+        choice = search.ask()
+        if saved.has_lost(trial):
+            search.tell(saved.merits[trial])
+            continue
+        if search.n_trials > 1:
+            saved.progress |= {"trial": trial + 1, "n_trials": search.n_trials}
+        try:
+            fitted = _fit_ensemble(method, choice, task, seed, pretrained, Stage(saved, trial))
+            merit = _merit(fitted, task)
+        except DivergedError:
+            if best is None and trial == search.n_trials - 1:
+                raise
+            merit = None
+        search.tell(merit)
+        if merit and (best is None or merit > _merit(best, task)):
+            best, best_trial = fitted, trial
+        saved.end_trial(trial, merit, best_trial)
+    assert best is not None
+    notes = best.notes + _search_notes(saved.merits) + saved.notes
+    return replace(best, notes=list(dict.fromkeys(notes)))
 
-    fits = (_fit_ensemble(method, choice, task, seed, pretrained) for choice in candidates(method))
-    return max(fits, key=merit)
+
+def _merit(fitted: Fitted, task: Task) -> Merit:
+    probabilities, labels = fitted.validation_probabilities, task.validation.labels
+    right = probabilities[np.arange(len(labels)), labels]
+    return float(np.mean(probabilities.argmax(1) == labels)), float(np.log(right + 1e-12).mean())
+
+
+def _search_notes(merits: list[Merit | None]) -> list[str]:
+    if None in merits:
+        return ["Some trials of the search turned NaN, and were passed over."]
+    if len(merits) > 1 and len(set(merits)) == 1:
+        return ["All trials of the search validated exactly alike, so it kept the first."]
+    return []
 
 
 def _fit_ensemble(
-    method: Method, choice: dict[str, Any], task: Task, seed: int, pretrained: Decoder | None
+    method: Method,
+    choice: dict[str, Any],
+    task: Task,
+    seed: int,
+    pretrained: Decoder | None,
+    place: Stage,
 ) -> Fitted:
-    configs = [method.model | choice] * method.ensemble.seeds + method.ensemble.also
+    method = with_choice(method, choice)
+    configs = [method.model] * method.ensemble.seeds + method.ensemble.also
+    plan = list(product(_rotations(task, method.ensemble.folds, seed), configs))
     members: list[Member] = []
     history: History = []
-    for rotation, config in product(_rotations(task, method.ensemble.folds, seed), configs):
-        number = len(members)
+    for number, (rotation, config) in enumerate(plan):
+        if len(plan) > 1 or "member" in place.workspace.progress:
+            place.workspace.progress |= {"member": number + 1, "n_members": len(plan)}
         start = pretrained.members[number] if pretrained else None
         member_seed = int(np.random.SeedSequence([seed, number]).generate_state(1)[0])
-        model, rows = _fit_model(method, config, rotation, member_seed, start)
-        members.append(Member(config, model))
+        member, rows = fit_member(
+            method, config, rotation, member_seed, start, replace(place, member=number)
+        )
+        members.append(member)
         history += [{"member": number, **row} for row in rows]
     tmax = method.preprocess.tmax or method.preprocess.tmin + task.shape.n_times / task.shape.sfreq
     steps = method.preprocess.model_copy(update={"tmax": tmax})
     decoder = Decoder(members, task.shape, task.classes, steps, task.sources, provenance())
     unseen = replace(decoder, members=members[: len(configs)])
-    return Fitted(decoder, history, unseen.score_trials(task.validation.inputs()), choice)
+    probabilities = unseen.score_trials(task.validation.inputs())
+    device = str(claim_device(method.trainer)) if history else "cpu"
+    return Fitted(decoder, history, probabilities, choice, device, _collapse_notes(method, history))
+
+
+def _collapse_notes(method: Method, history: History) -> list[str]:
+    if method.loss.rule != "alphagrad":
+        return []
+    if all(row["weight_classification"] >= COLLAPSED_WEIGHT for row in history):
+        return []
+    return [
+        f"AlphaGrad drove the classifier's weight below {COLLAPSED_WEIGHT:g}, where it hardly "
+        "learns. Lower loss.alpha, or choose it with 'search={loss.alpha:[1e-4,1e-3,1e-2]}'."
+    ]
 
 
 def _rotations(task: Task, count: int, seed: int) -> list[Task]:
@@ -143,64 +199,3 @@ def _rotations(task: Task, count: int, seed: int) -> list[Task]:
             replace(task, train=kept.join(task.validation), validation=task.train.take(withheld))
         )
     return tasks
-
-
-def _fit_model(
-    method: Method, config: dict[str, Any], task: Task, seed: int, start: Member | None
-) -> tuple[Network | Classical, History]:
-    torch.manual_seed(seed)
-    model = build_model(config, task.shape)
-    augmenter = Augmenter(method.augment, task.shape, task.classes)
-    if isinstance(model, Classical):
-        _fit_classical(model, method, task, augmenter, seed)
-        return model, []
-
-    history: History = []
-
-    def stage(name: str, train: Examples, head_only: bool = False, **changes: Any) -> None:
-        settings = method.trainer.model_copy(update=changes)
-        fresh = not (history or start)
-        rows = fit_network(
-            model, train, task.validation, settings, method.loss, augmenter, seed + len(history),
-            fresh=fresh, head_only=head_only,
-        )  # fmt: skip
-        history.extend({"stage": name, **row} for row in rows)
-
-    finetune, own = method.finetune, task.train.domains == TARGET
-    if start:
-        model.load_arrays(start.model.arrays())
-    elif finetune.enabled:
-        stage("pretrain", task.train if finetune.pretrain_on_target else task.train.take(~own))
-    if finetune.enabled:
-        train = task.train if start else task.train.take(own)
-        changes = {"lr": finetune.lr, "batch_size": finetune.batch_size, "min_epochs": 0}
-        for name, epochs in (("head", finetune.head_epochs), ("finetune", finetune.max_epochs)):
-            if epochs:
-                stage(name, train, name == "head", max_epochs=epochs, **changes)
-    else:
-        stage("train", task.train)
-    model.finish()
-    return model, history
-
-
-def _fit_classical(
-    model: Classical, method: Method, task: Task, augmenter: Augmenter, seed: int
-) -> None:
-    train = task.train
-    inputs, labels, own = (
-        train.transformed(model.transform).store,
-        train.labels,
-        train.domains == TARGET,
-    )
-    if augmenter.active:
-        # Without epochs to repeat, one augmented copy joins the trials.
-        signals, more = augmenter(train.inputs(), labels, np.random.default_rng(seed))
-        copy = replace(train, store=signals, rows=np.arange(len(signals)))
-        inputs = np.concatenate([inputs, copy.transformed(model.transform).store])
-        labels, own = np.r_[labels, more], np.r_[own, own]
-    if method.finetune.enabled:
-        # In place of a second stage, the target's trials weigh as much as all the others.
-        repeats = np.where(own, max(round((~own).sum() / own.sum()), 1), 1)
-        inputs, labels = inputs.repeat(repeats, axis=0), labels.repeat(repeats)
-    validation = task.validation.transformed(model.transform).store, task.validation.labels
-    model.fit((inputs, labels), validation, method.loss.class_weights)

@@ -5,7 +5,7 @@ import numpy as np
 from mibench.data.trials import Trials
 from mibench.models.build import Shape
 from mibench.training.examples import Examples
-from mibench.training.fold import Task
+from mibench.training.task import Task
 
 VALIDATION_SHARE = 0.1
 

@@ -1,70 +1,144 @@
 """After each epoch: validate, set the learning rate, keep the best weights, decide to stop."""
 
 import math
+from typing import Any
 
 import lightning.pytorch as lightning
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from mibench.errors import MibenchError
 from mibench.models.base import Batch, Network
 from mibench.settings import Trainer
-from mibench.training.batches import as_batch
+from mibench.training.batches import ValidationBatches
 from mibench.training.examples import Examples
+from mibench.training.optimizers import make_scheduler
 
 State = dict[str, Tensor]
 
+_OTHER_COLUMNS = ("subject", "fold", "member", "stage", "selected")  # of the stored history
+
+
+class DivergedError(MibenchError):
+    """A loss turned NaN or infinite."""
+
 
 class Patience:
-    """Counts the epochs since a cost last fell by more than `min_delta`."""
+    """Counts the epochs since a cost last fell by more than `min_delta`, or tied if that counts."""
 
-    def __init__(self, min_delta: float) -> None:
-        self.min_delta, self.best, self.waited = min_delta, math.inf, 0
+    def __init__(self, min_delta: float, ties_count: bool = False) -> None:
+        self.min_delta, self.ties_count = min_delta, ties_count
+        self.best, self.waited = math.inf, 0
 
     def update(self, cost: float) -> None:
         self.waited += 1
-        if cost < self.best - self.min_delta:
+        if cost < self.best - self.min_delta or (self.ties_count and cost == self.best):
             self.best, self.waited = cost, 0
 
 
 class Selection(lightning.Callback):
-    """Validates in a loop of its own, which costs far less than Lightning's."""
+    """Validates in a loop of its own, which costs far less than Lightning's.
+
+    Where Lightning's runs too, this comes first at its end, so that all others see the scores.
+    """
 
     def __init__(self, network: Network, validation: list[Examples], settings: Trainer) -> None:
         self.network, self.validation, self.settings = network, validation, settings
-        self.stopping, self.plateau = Patience(settings.min_delta), Patience(1e-4)
+        self.first_of_ties = settings.ties == "first" and settings.monitor == "accuracy"
+        self.stopping = Patience(settings.min_delta, self.first_of_ties)
+        self.scheduler: LRScheduler | None = None
         self.best: list[tuple[tuple[float, float], int, State]] = []
         self.history: list[dict[str, float]] = []
 
+    def on_fit_start(self, trainer: lightning.Trainer, _: lightning.LightningModule) -> None:
+        offered = self.network.optimizer
+        if offered in trainer.optimizers and not trainer.lr_scheduler_configs:
+            self.scheduler = make_scheduler(offered, self.settings)
+        self.network.optimizer = trainer.optimizers[0]
+
+    def on_train_epoch_start(
+        self, trainer: lightning.Trainer, _: lightning.LightningModule
+    ) -> None:
+        self._add_logged(trainer)
+        self.rate = self.network.optimizer.param_groups[0]["lr"]
+
+    def on_validation_epoch_end(
+        self, trainer: lightning.Trainer, _: lightning.LightningModule
+    ) -> None:
+        self._end_epoch(trainer)
+        row = self.history[-1]
+        self.network.log_dict({name: float(row[name]) for name in row if name != "epoch"})
+
     def on_train_epoch_end(self, trainer: lightning.Trainer, _: lightning.LightningModule) -> None:
+        if trainer.barebones:
+            self._end_epoch(trainer)
+
+    def on_train_end(self, trainer: lightning.Trainer, _: lightning.LightningModule) -> None:
+        self._add_logged(trainer)
+
+    def _add_logged(self, trainer: lightning.Trainer) -> None:
+        """Put what the last epoch gave to `self.log` in its row."""
+        if self.history and not trainer.barebones:
+            for name, value in trainer.callback_metrics.items():
+                if name not in _OTHER_COLUMNS:
+                    self.history[-1].setdefault(name, float(value))
+
+    def _end_epoch(self, trainer: lightning.Trainer) -> None:
         rule, epoch = self.network.rule, len(self.history) + 1
-        train = torch.stack(self.network.step_losses).mean(0).double().cpu().numpy()
-        n_batches = [len(self.network.step_losses), len(self.validation)]
-        self.network.step_losses.clear()
+        train_loss, train = self._training_losses()
         validation, accuracy = self._validate()
-        for name, total in zip(rule.names, train + validation, strict=True):
+        totals = validation + (train_loss if train is None else train)
+        for name, total in zip(rule.names, totals, strict=True):
             if not math.isfinite(total):
-                raise MibenchError(
+                raise DivergedError(
                     f"The {name} loss turned NaN or infinite in epoch {epoch}. Lower trainer.lr, "
                     "and check the amplitudes with `mibench inspect`."
                 )
         # The starting weights, so that epochs stay comparable while a rule moves them.
         loss = float(rule.initial @ validation)
-        row = {"epoch": epoch, "lr": self.network.optimizer.param_groups[0]["lr"]}
-        row |= {"train_loss": rule.initial @ train, "val_loss": loss, "val_accuracy": accuracy}
+        row = {"epoch": epoch, "lr": float(self.rate)}
+        row |= {"train_loss": train_loss, "val_loss": loss, "val_accuracy": accuracy}
         for kind, values in (("train", train), ("val", validation), ("weight", rule.weights)):
-            row |= {f"{kind}_{name}": value for name, value in zip(rule.names, values, strict=True)}
+            if values is not None:
+                names = [f"{kind}_{name}" for name in rule.names]
+                row |= dict(zip(names, values.tolist(), strict=True))
         self.history.append(row)
-        rule.after_epoch(train, validation, n_batches)
+        if train is not None:
+            rule.after_epoch(train, validation, self._windows(int(trainer.num_training_batches)))
 
         cost = {"loss": loss, "accuracy": -accuracy, "last": -epoch}[self.settings.monitor]
-        self._remember((cost, loss), epoch)
+        self._remember((cost, epoch if self.first_of_ties else loss), epoch)
         self.stopping.update(cost)
-        self.plateau.update(cost)
-        self.network.optimizer.param_groups[0]["lr"] = self._next_rate(row["lr"], epoch)
+        if isinstance(self.scheduler, ReduceLROnPlateau):
+            self.scheduler.step(cost)
+        elif self.scheduler:
+            self.scheduler.step()
         patience = self.settings.patience or math.inf
-        trainer.should_stop = self.stopping.waited >= patience and epoch >= self.settings.min_epochs
+        if self.stopping.waited >= patience and epoch >= self.settings.min_epochs:
+            trainer.should_stop = True
+
+    def _training_losses(self) -> tuple[float, np.ndarray | None]:
+        """The epoch's mean loss, and its parts unless the network's own step hides them."""
+        network = self.network
+        parts, returned = network.step_losses, network.returned_losses
+        network.step_losses, network.returned_losses = [], []
+        if parts:
+            means = torch.stack(parts).mean(0).cpu().double().numpy()
+            return float(network.rule.initial @ means), means
+        if returned:
+            return float(torch.stack(returned).mean()), None
+        raise MibenchError(
+            f"{type(network).__name__}.training_step gave no loss in a whole epoch. Return it."
+        )
+
+    def _windows(self, n_training_batches: int) -> list[int]:
+        """The training and validation batches an epoch, as GradApprox counts them."""
+        if not self.network.rule.settings.equal_windows:
+            return [n_training_batches, len(self.validation)]
+        n_trials = sum(map(len, self.validation))
+        return [n_training_batches, math.ceil(n_trials / max(n_trials // n_training_batches, 1))]
 
     @torch.no_grad()
     def _validate(self) -> tuple[np.ndarray, float]:
@@ -73,26 +147,14 @@ class Selection(lightning.Callback):
         training = [module for module in network.modules() if module.training]
         _set_training(training, False)
         totals, n_right = torch.zeros(len(names), device=network.device), 0
-        for examples in self.validation:
-            tensors = as_batch(examples.inputs(), examples.labels, examples.domains)
+        for tensors in ValidationBatches(self.validation):
             batch = Batch(*(tensor.to(network.device) for tensor in tensors))
             logits, losses = network.losses(batch, names)
-            totals += len(examples) * torch.stack([losses[name] for name in names])
+            totals += len(batch.labels) * torch.stack([losses[name] for name in names])
             n_right += int((logits.argmax(1) == batch.labels).sum())
         _set_training(training, True)
         count = sum(map(len, self.validation))
-        return totals.double().cpu().numpy() / count, n_right / count
-
-    def _next_rate(self, rate: float, epoch: int) -> float:
-        settings, progress = self.settings, epoch / self.settings.max_epochs
-        if settings.schedule == "plateau" and self.plateau.waited >= settings.plateau_patience:
-            self.plateau.waited = 0
-            return min(rate, max(rate / 2, settings.min_lr))
-        if settings.schedule == "inverse":
-            return settings.lr / (1 + 10 * progress) ** 0.75
-        if settings.schedule == "cosine":
-            return max(settings.lr * (1 + math.cos(math.pi * progress)) / 2, settings.min_lr)
-        return rate
+        return totals.cpu().double().numpy() / count, n_right / count
 
     def _remember(self, cost: tuple[float, float], epoch: int) -> None:
         if len(self.best) < self.settings.average_epochs or cost < self.best[-1][0]:
@@ -105,7 +167,7 @@ class Selection(lightning.Callback):
         states = [state for _, _, state in self.best]
         self.network.load_state_dict(
             {
-                name: torch.stack([state[name] for state in states]).mean(0)
+                name: torch.stack([state[name].cpu() for state in states]).mean(0)
                 if value.is_floating_point()
                 else value
                 for name, value in states[0].items()
@@ -113,6 +175,23 @@ class Selection(lightning.Callback):
         )
         for row in self.history:
             row["selected"] = int(row["epoch"] in [epoch for _, epoch, _ in self.best])
+
+    def state(self) -> dict[str, Any]:
+        """All that `load` needs. No `state_dict`, which would swell users' checkpoint files."""
+        return {
+            "history": self.history,
+            "best": self.best,
+            "stopping": vars(self.stopping),
+            "scheduler": self.scheduler and self.scheduler.state_dict(),
+            "rule": self.network.rule.state_dict(),
+        }
+
+    def load(self, state: dict[str, Any]) -> None:
+        self.history, self.best = state["history"], state["best"]
+        vars(self.stopping).update(state["stopping"])
+        if self.scheduler:
+            self.scheduler.load_state_dict(state["scheduler"])
+        self.network.rule.load_state_dict(state["rule"])
 
 
 def _set_training(modules: list[nn.Module], training: bool) -> None:

@@ -1,0 +1,68 @@
+"""Calling a model's class with the data's shape and with checked settings."""
+
+import inspect
+from dataclasses import asdict, dataclass, fields
+from typing import Annotated, Any, get_type_hints
+
+from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
+
+from mibench.errors import MibenchError, did_you_mean
+
+Rate = Annotated[float, Field(ge=0, lt=1)]
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What a model may learn of the data when it is built. It takes those that it names."""
+
+    n_chans: int
+    n_times: int
+    n_classes: int
+    sfreq: float
+    ch_names: list[str]
+    n_sources: int = 0  # other subjects, beside a target's own training trials
+
+
+def construct(model_class: type, shape: Shape, settings: dict[str, Any]) -> Any:
+    """Call `model_class` with the facts of `shape` that it takes, and with checked `settings`."""
+    parameters = inspect.signature(model_class).parameters
+    facts = asdict(shape) | {"n_outputs": shape.n_classes, "shape": shape}
+    arguments = {name: value for name, value in facts.items() if name in parameters}
+    return model_class(**arguments | checked_settings(model_class, settings))
+
+
+def checked_settings(model_class: type, settings: dict[str, Any]) -> dict[str, Any]:
+    """`settings` in the types that `model_class` declares. None may be unknown or missing."""
+    parameters = inspect.signature(model_class).parameters
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    types, checked = declared_types(model_class), {}
+    for name, value in settings.items():
+        if name not in parameters and not takes_any:
+            raise MibenchError(
+                f"{model_class.__name__} has no setting {name}.{did_you_mean(name, parameters)} "
+                "`mibench --cfg job` lists the model's settings."
+            )
+        try:
+            checked[name] = as_type(value, types.get(name, Any))
+        except ValidationError as error:
+            reason = error.errors()[0]["msg"]
+            raise MibenchError(f"model.{name}={value!r} is not valid. {reason}.") from None
+    supplied = {*settings, *(fact.name for fact in fields(Shape)), "n_outputs", "shape"}
+    for name, parameter in parameters.items():
+        named = parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+        if named and parameter.default is parameter.empty and name not in supplied:
+            raise MibenchError(f"{model_class.__name__} needs {name}. Add +model.{name}=...")
+    return checked
+
+
+def declared_types(model_class: type) -> dict[str, Any]:
+    try:
+        return get_type_hints(model_class.__init__, include_extras=True)  # type: ignore[misc]
+    except NameError:
+        return {}
+
+
+def as_type(value: Any, annotation: Any) -> Any:
+    """`value` as an `annotation`, or pydantic's `ValidationError`."""
+    adapter = TypeAdapter(tuple[annotation], config=ConfigDict(arbitrary_types_allowed=True))
+    return adapter.validate_python((value,))[0]

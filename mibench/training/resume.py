@@ -1,0 +1,101 @@
+"""Saving a stage between two epochs, and taking it up there."""
+
+import time
+from typing import Any
+
+import lightning.pytorch as lightning
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from mibench.training.batches import TrainingBatches
+from mibench.training.randomness import random_state, set_random_state
+from mibench.training.selection import Selection
+from mibench.training.workspace import Record, Stage
+
+_IN_MEMORY = "mibench-state"
+
+
+class _Handover(TorchCheckpointIO):
+    """Passes one checkpoint to and from Lightning in memory, as its files are pickles."""
+
+    checkpoint: dict[str, Any]
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *args: Any, **kw: Any) -> None:
+        if str(path) == _IN_MEMORY:
+            self.checkpoint = checkpoint
+        else:
+            super().save_checkpoint(checkpoint, path, *args, **kw)
+
+    def load_checkpoint(self, path: Any, *args: Any, **kw: Any) -> dict[str, Any]:
+        if str(path) == _IN_MEMORY:
+            return self.checkpoint
+        return super().load_checkpoint(path, *args, **kw)
+
+
+class Resume(lightning.Callback):
+    """Reports the progress, and saves when it is due. It must precede users' callbacks.
+
+    It saves as an epoch starts, since only then have all schedulers and hooks seen the one before.
+    """
+
+    def __init__(self, stage: Stage, selection: Selection, batches: TrainingBatches) -> None:
+        self.stage, self.selection, self.batches = stage, selection, batches
+        self.saved: Record | None = stage.recall().get("unfinished")
+        self.handover = _Handover()
+        self.ckpt_path = None
+        if self.saved:
+            self.handover.checkpoint, self.ckpt_path = self.saved["lightning"], _IN_MEMORY
+        self.epoch_started: float | None = None
+
+    def on_fit_start(self, trainer: lightning.Trainer, _: lightning.LightningModule) -> None:
+        if self.saved:
+            trainer.fit_loop.load_state_dict(self.saved["loop"])
+            trainer.fit_loop.restarting = False  # or Lightning would finish the last epoch again
+
+    def on_train_epoch_start(
+        self, trainer: lightning.Trainer, network: lightning.LightningModule
+    ) -> None:
+        workspace = self.stage.workspace
+        if self.saved:
+            self._restore(self.saved, trainer, network)
+            self.saved = None
+        elif self.selection.history and workspace.save_is_due:
+            self.stage.keep({"unfinished": self._state(trainer, network)})
+        history, now = self.selection.history, time.monotonic()
+        workspace.report(
+            stage=self.stage.name,
+            epoch=len(history),
+            max_epochs=trainer.max_epochs,
+            val_accuracy=history[-1]["val_accuracy"] if history else None,
+            seconds_per_epoch=self.epoch_started and now - self.epoch_started,
+        )
+        self.epoch_started = now
+
+    def _state(self, trainer: lightning.Trainer, network: lightning.LightningModule) -> Record:
+        trainer.save_checkpoint(_IN_MEMORY, weights_only=False)
+        checkpoint = self.handover.checkpoint
+        for key in ("hyper_parameters", "hparams_type"):  # the config makes them again
+            checkpoint.pop(key, None)
+        return {
+            "loop": checkpoint.pop("loops")["fit_loop"],
+            "lightning": checkpoint,
+            "selection": self.selection.state(),
+            "metrics": dict(trainer.callback_metrics),
+            "should_stop": trainer.should_stop,
+            "training": [module.training for module in network.modules()],
+            "trainable": [parameter.requires_grad for parameter in network.parameters()],
+            "random": random_state(network.device),
+        }
+
+    def _restore(
+        self, saved: Record, trainer: lightning.Trainer, network: lightning.LightningModule
+    ) -> None:
+        """What Lightning's checkpoint leaves out."""
+        self.selection.load(saved["selection"])
+        self.batches.epoch = len(self.selection.history)
+        trainer.callback_metrics.update(saved["metrics"])
+        trainer.should_stop = saved["should_stop"]
+        for module, training in zip(network.modules(), saved["training"], strict=True):
+            module.training = training
+        for parameter, trainable in zip(network.parameters(), saved["trainable"], strict=True):
+            parameter.requires_grad = trainable
+        set_random_state(saved["random"], network.device)

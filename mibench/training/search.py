@@ -1,0 +1,165 @@
+"""The settings that `search` tries in a fold: every combination of lists, or Optuna's draws."""
+
+import inspect
+from itertools import product
+from typing import Any
+
+from pydantic import ValidationError
+
+from mibench.errors import MibenchError
+from mibench.models.build import model_class_of
+from mibench.models.construction import as_type, declared_types
+from mibench.settings import Method, Range
+from mibench.training.idle import why_idle
+
+Choice = dict[str, Any]
+Merit = tuple[float, float]  # the validation accuracy, then the mean log-likelihood for ties
+
+_SECTIONS = ("model", "loss", "trainer", "finetune", "augment", "ensemble")
+_NO_EFFECT = ("threads", "accelerator", "logger", "checkpoint_minutes")
+_REFUSED = {
+    **{f"trainer.{name}": "is no part of the method. Set it outside search" for name in _NO_EFFECT},
+    "model.weights": "is checked against the data before any fold. Sweep over it with -m",
+    "ensemble.also": "names further models. Sweep over it with -m",
+    "ensemble.folds": "adds members that train on the validation trials. Sweep over it with -m",
+}
+
+
+def full_key(key: str) -> str:
+    """A bare name is the model's."""
+    return key if "." in key else f"model.{key}"
+
+
+def with_choice(method: Method, choice: Choice) -> Method:
+    """`method` with the values of `choice`, which are checked."""
+    changed: dict[str, Any] = {}
+    for key, value in choice.items():
+        section, *path = full_key(key).split(".")
+        changed[section] = _with_value(
+            changed.get(section) or dict(getattr(method, section)), path, value
+        )
+    for section, values in changed.items():
+        if section != "model":
+            changed[section] = getattr(method, section).parse(values, section)
+    return method.model_copy(update=changed)
+
+
+def _with_value(tree: Any, path: list[str], value: Any) -> Any:
+    if not path:
+        return value
+    tree = tree if isinstance(tree, dict) else {}
+    return tree | {path[0]: _with_value(tree.get(path[0]), path[1:], value)}
+
+
+def candidates(method: Method) -> list[Choice]:
+    """Every combination of the listed values, with each range standing as its two ends."""
+    values = {
+        key: [each.low, each.high] if isinstance(each, Range) else each
+        for key, each in (method.search or {}).items()
+    }
+    return [dict(zip(values, chosen, strict=True)) for chosen in product(*values.values())]
+
+
+def check_search(method: Method) -> None:
+    """Refuse a key that cannot be chosen within a fold, or whose values would change nothing."""
+    search = method.search or {}
+    keys = [full_key(key) for key in search]
+    for key in keys:
+        if key.partition(".")[0] not in _SECTIONS:
+            raise MibenchError(
+                f"search cannot choose {key}: it takes the settings that act after preprocessing, "
+                f"under {', '.join(_SECTIONS)}. Sweep over others with -m {key}=a,b."
+            )
+        if key in _REFUSED:
+            raise MibenchError(f"search cannot choose {key}, which {_REFUSED[key]}.")
+        if keys.count(key) > 1:
+            raise MibenchError(f"search names {key} twice. Keep one.")
+    for key, values in search.items():
+        if isinstance(values, Range) and not _draws_whole_numbers(method, key, values):
+            with_choice(method, {key: values.low + (values.high - values.low) / 3.1})
+    for key, need in idle_keys(method).items():
+        raise MibenchError(
+            f"search over {key} would change nothing, as it needs {need}. Set that, or leave "
+            f"{key} out of search."
+        )
+
+
+def idle_keys(method: Method) -> dict[str, str]:
+    """The searched keys that act in no candidate, each with what it needs."""
+    variants = [with_choice(method, choice) for choice in candidates(method)]
+    needs = {
+        key: [why_idle(variant, full_key(key)) for variant in variants]
+        for key in method.search or {}
+    }
+    return {key: str(each[0]) for key, each in needs.items() if all(each)}
+
+
+def _draws_whole_numbers(method: Method, key: str, bounds: Range) -> bool:
+    """Whole bounds draw whole numbers, unless the setting is known to take fractions."""
+    if bounds.low % 1 or bounds.high % 1:
+        return False
+    section, _, name = full_key(key).partition(".")
+    if section == "model":
+        model_class = model_class_of(method.model)
+        parameter = inspect.signature(model_class).parameters.get(name)
+        example = method.model.get(name, parameter and parameter.default)
+        annotation = declared_types(model_class).get(name, float if type(example) is float else int)
+    else:
+        field = type(getattr(method, section)).model_fields.get(name)
+        annotation = field.annotation if field else int
+    try:
+        as_type(bounds.low + 0.5, annotation)
+    except ValidationError:
+        return True
+    return False
+
+
+class Grid:
+    """Every combination, in order. Without `search` that is the one empty choice."""
+
+    def __init__(self, method: Method) -> None:
+        choices = candidates(method)
+        self.n_trials, self.choices = len(choices), iter(choices)
+
+    def ask(self) -> Choice:
+        return next(self.choices)
+
+    def tell(self, merit: Merit | None) -> None:
+        """Take the last choice's merit: None if its training diverged."""
+
+
+class Sampler:
+    """Optuna's TPE. The same seed and merits give the same draws, which is how it resumes."""
+
+    def __init__(self, method: Method, seed: int) -> None:
+        import optuna
+
+        optuna.logging.set_verbosity(optuna.logging.WARNING)
+        sampler = optuna.samplers.TPESampler(seed=seed % 2**32)
+        self.study = optuna.create_study(direction="maximize", sampler=sampler)
+        self.method, self.n_trials = method, method.search_trials
+
+    def ask(self) -> Choice:
+        self.trial = self.study.ask()
+        search = self.method.search or {}
+        # Sorted, as the order in which the keys were written is no part of a method.
+        drawn = {key: self._draw(key, search[key]) for key in sorted(search, key=full_key)}
+        return {key: drawn[key] for key in search}
+
+    def _draw(self, key: str, values: list[Any] | Range) -> Any:
+        if not isinstance(values, Range):
+            return values[self.trial.suggest_categorical(key, range(len(values)))]  # type: ignore[call-overload]
+        if _draws_whole_numbers(self.method, key, values):
+            return self.trial.suggest_int(key, int(values.low), int(values.high), log=values.log)
+        drawn = self.trial.suggest_float(key, values.low, values.high, log=values.log)
+        # Rounded before use, so that the short value in a report is the one that trained.
+        return float(min(max(float(f"{drawn:.4g}"), values.low), values.high))
+
+    def tell(self, merit: Merit | None) -> None:
+        self.study.tell(self.trial, merit[0] + 1e-6 * merit[1] if merit else -1.0)
+
+
+def make_search(method: Method, seed: int) -> Grid | Sampler:
+    if any(isinstance(values, Range) for values in (method.search or {}).values()):
+        return Sampler(method, seed)
+    return Grid(method)

@@ -1,0 +1,157 @@
+"""Starting a network from `model.weights`."""
+
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mibench.data.channels import NAMED_SETS, canonical, hemispheres
+from mibench.decoder import Decoder
+from mibench.errors import MibenchError
+from mibench.models.base import Network
+from mibench.models.build import Shape, build_model, given_weights, model_settings
+from mibench.models.eegsym import EEGSym
+from mibench.settings import Method, Preprocess
+from mibench.training.randomness import seeded
+from mibench.training.task import Task
+from mibench.training.weights import is_released, weights_path
+
+Arrays = dict[str, np.ndarray]
+
+_RELEASED_INPUT = Preprocess(band=None, average_reference=True, zscore=True)
+_SHAPE_THE_INPUT = ("tmin", "band", "average_reference", "zscore", "align")
+
+
+@dataclass(frozen=True)
+class _Source:
+    arrays: Arrays
+    classes: list[str]
+    preprocess: Preprocess
+    notes: list[str]
+
+
+def load_weights(
+    network: Network, config: dict[str, Any], method: Method, task: Task, member: int = 0
+) -> list[str]:
+    """Give `network` the weights that `config` names, class by class. Returns notes."""
+    path = weights_path(str(given_weights(config)), task.shape.n_chans)
+    with seeded(0):  # so that the models built on the way leave the member's own draws alone
+        if path.is_file():
+            source = _from_keras(path, config, task.shape)
+        else:
+            source = _from_decoder(path, config, task.shape, member)
+        more = replace(task.shape, n_classes=task.shape.n_classes + 1)
+        wider = build_model(config, more).arrays()
+    arrays, notes = network.arrays(), list(source.notes)
+    order = _class_order(source.classes, task.classes)
+    for name, own in arrays.items():
+        given = source.arrays.get(name, np.empty(0))
+        by_class = np.flatnonzero(np.not_equal(own.shape, wider[name].shape))
+        if by_class.size and order is None:
+            continue
+        if by_class.size and given.ndim == own.ndim:
+            given = given.take(order or [], by_class[0])
+        if given.shape != own.shape:
+            raise MibenchError(
+                f"model.weights: {name} has the shape {given.shape} in {path}, and {own.shape} "
+                "here. Use the model settings and the window with which it was trained."
+            )
+        arrays[name] = given
+    network.load_arrays(arrays)
+    if order is None:
+        mismatch = (
+            f"model.weights tell {', '.join(source.classes)} apart, and the data have "
+            f"{', '.join(task.classes)}"
+        )
+        if not method.trainer.max_epochs:
+            raise MibenchError(
+                f"{mismatch}. Name the classes alike, or train a new last layer with "
+                "trainer.max_epochs above 0."
+            )
+        notes.append(f"{mismatch}, so the last layer starts anew.")
+    return notes + _input_notes(source.preprocess, method.preprocess)
+
+
+def _class_order(known: list[str], wanted: list[str]) -> list[int] | None:
+    """The position in `known` of each wanted class; None unless all are there."""
+
+    def plain(name: str) -> str:
+        return re.sub(r"[\W_]+", "", name.casefold())
+
+    def side(name: str) -> str:
+        return plain(name).removesuffix("hand")
+
+    for spelling in (str, plain, side):
+        have, want = list(map(spelling, known)), list(map(spelling, wanted))
+        if set(want) <= set(have) and len(set(want)) == len(want):
+            return [have.index(name) for name in want]
+    return None
+
+
+def _input_notes(trained_on: Preprocess, steps: Preprocess) -> list[str]:
+    then, now = trained_on.model_dump(mode="json"), steps.model_dump(mode="json")
+    others = [f"preprocess.{key}={then[key]}" for key in _SHAPE_THE_INPUT if then[key] != now[key]]
+    if not others:
+        return []
+    return [f"model.weights learned from other input ({', '.join(others)}), and may score lower."]
+
+
+def _from_keras(file: Path, config: dict[str, Any], shape: Shape) -> _Source:
+    from mibench.training.keras_weights import eegsym_arrays
+
+    network = build_model(config, replace(shape, n_classes=2))
+    if not isinstance(network, EEGSym):
+        raise MibenchError(
+            f"model.weights={file} is a file, and only EEGSym's are read. Use model=eegsym, or "
+            "give the folder of a decoder of this model."
+        )
+    if _by_side(shape.ch_names) not in [_by_side(NAMED_SETS[f"eegsym{n}"]) for n in (8, 16)]:
+        raise MibenchError(
+            "EEGSym's weights belong to certain electrodes in a certain order. Set "
+            "preprocess.channels=eegsym8 or eegsym16."
+        )
+    if (shape.sfreq, shape.n_times) != (128, 384):
+        raise MibenchError(
+            "EEGSym's weights take 3 s at 128 Hz. Set preprocess.sfreq=128, and preprocess.tmax "
+            "3 s after tmin."
+        )
+    notes = []
+    if not is_released(file):
+        notes.append(
+            f"{file.name} is not a released file, so mibench cannot tell which data it saw, and "
+            "takes its classes for left and right hand."
+        )
+    classes = ["left_hand", "right_hand"]
+    return _Source(eegsym_arrays(file, network), classes, _RELEASED_INPUT, notes)
+
+
+def _by_side(ch_names: list[str]) -> list[list[str]]:
+    return [[canonical(ch_names[index]) for index in side] for side in hemispheres(ch_names)]
+
+
+def _from_decoder(folder: Path, config: dict[str, Any], shape: Shape, member: int) -> _Source:
+    decoder, target = Decoder.load(folder), config["_target_"]
+    alike = [each for each in decoder.members if each.config["_target_"] == target]
+    if not alike:
+        raise MibenchError(
+            f"model.weights: {folder} holds {decoder.members[0].config['_target_']}, not "
+            f"{target}. Choose that model."
+        )
+    same_channels = list(map(canonical, decoder.ch_names)) == list(map(canonical, shape.ch_names))
+    if not same_channels or decoder.shape.sfreq != shape.sfreq:
+        raise MibenchError(
+            f"model.weights: {folder} takes other input. Set preprocess.sfreq="
+            f"{decoder.shape.sfreq:g} and preprocess.channels=[{','.join(decoder.ch_names)}]."
+        )
+    chosen, notes = alike[member % len(alike)], []
+    if len(decoder.members) > 1:
+        notes.append(
+            f"model.weights is an ensemble of {len(decoder.members)}: each member here starts "
+            "from one of its networks, in turn."
+        )
+    then, now = model_settings(chosen.config), model_settings(config)
+    if others := [f"model.{key}={then[key]}" for key in then if then[key] != now.get(key)]:
+        notes.append(f"model.weights were trained with {', '.join(others)}.")
+    return _Source(chosen.model.arrays(), decoder.classes, decoder.preprocess, notes)
