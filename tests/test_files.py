@@ -291,7 +291,7 @@ def test_bad_settings_are_explained(settings, message, folder, load):
         ({"X": X * 1e-6}, "dataset.unit=V"),
         ({"X": X * 1e-3}, "dataset.unit=mV"),
         ({"X": X * 1e3}, "dataset.unit=nV"),
-        ({"X": None, "y": None, "X_train": X, "X_test": X, "y_train": Y}, "dataset.signals"),
+        ({"X": None, "y": None, "first": X, "second": X, "y_first": Y}, "dataset.signals"),
     ],
 )
 def test_bad_variables_are_explained(variables, message, folder, load):

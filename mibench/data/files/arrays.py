@@ -5,42 +5,133 @@ from pathlib import Path
 
 import numpy as np
 
-from mibench.data.files.axes import arrange
-from mibench.data.files.content import Content, Reading
+from mibench.data.files.axes import arrange, unflatten
+from mibench.data.files.content import Content, Reading, setting
+from mibench.data.files.devices import UNKNOWN, recognise_unnamed
 from mibench.data.files.events import as_name, decode_labels, is_among, set_sample_labels
-from mibench.data.files.layout import suffix_of
+from mibench.data.files.formats import suffix_of
+from mibench.data.files.names import GROUPS, Kind, kind_of, position
+from mibench.data.files.onsets import Positions, set_events
+from mibench.data.files.parts import add_groups, join
+from mibench.data.files.struct_reader import read_structs
 from mibench.data.files.units import microvolts_in
-from mibench.data.files.variables import Variables, load_variables
+from mibench.data.files.variables import (
+    Variables,
+    array_of,
+    load_variables,
+    named,
+    overview,
+    sizes_of,
+    vector_of,
+)
 from mibench.errors import MibenchError
 
 # The usual names of variables, in lower case and without underscores.
 USUAL_NAMES = {
     "signals": r"x|data|eeg|signals?|epochs|trials",
     "labels": r"y|(class|true)?labels?|class(es)?|targets?|truey|markers?",
-    "sfreq": r"sfreq|fs|srate|fsample|sampl(e|ing)(rate|freq|frequency)",
+    "sfreq": r"sfreq|fs|srate|fsample|sampl(e|ing)(rate|freq|frequency)|sampfreq",
     "ch_names": r"(ch|chan|channel)(names?|labels?)|channels|chans?|clab|electrodes",
+    "onsets": r"(cue|event|trial)?(onsets?|pos|positions?|latenc(y|ies)|samples|starts?)"
+    r"|(cue|event)times?",
+    "times": r"times?|t",
     "tmin": r"tmin",
     "unit": r"units?",
 }
+_PART = re.compile(r"(?i)train(ing)?|test(ing)?|val(id|idation)?(?![a-z])")
 
 
 def read_arrays(path: Path, reading: Reading) -> Content:
-    """Read epochs, one variable of epochs a class, or a continuous recording."""
+    """Read a toolbox's struct, or else epochs, a variable a class, or a continuous recording."""
     variables = load_variables(path, reading)
-    labels = _labels(variables, reading)
-    names = _signal_names(variables, reading, is_labelled=labels is not None)
+    content = read_structs(variables, reading)
+    if content is None:
+        is_matlab = suffix_of(path) == ".mat"
+        parts = _split_parts(variables, reading)
+        contents = [_read_plain(own, settings, is_matlab) for own, settings in parts.values()]
+        content = contents[0]
+        if len(contents) > 1:
+            content = join(contents, "part", ["test" if p == "test" else "train" for p in parts])
+    if content.is_epochs and not content.groups:
+        _add_groups(content, variables, reading)
+    return content
+
+
+def may_hold_subjects(path: Path) -> bool:
+    """Whether a file has a vector that is named as one of subjects. Quick."""
+    return any(size > 1 for size in sizes_of(path, GROUPS["subject"]))
+
+
+def _split_parts(variables: Variables, reading: Reading) -> dict[str, tuple[Variables, Reading]]:
+    """The variables and settings for each of x_train, x_val and x_test, if the file has such."""
+
+    def part_of(name: str) -> str:
+        found = _PART.search(name)
+        return next((p for p in ("train", "val", "test") if found and p in found[0].lower()), "")
+
+    def plain(name: str) -> str:
+        return re.sub(r"^[_.]|[_.]$|_(?=[_.])|(?<=\.)[_.]", "", _PART.sub("", name)) or "X"
+
+    large = [name for name, array in variables.items() if array is not None and array.ndim > 1]
+    twins = {plain(name) for name in large if part_of(name) == "train"}
+    twins &= {plain(name) for name in large if part_of(name) == "test"}
+    asked = [name for name in reading.signals or () if name.casefold() in map(str.casefold, large)]
+    if not twins or (asked and [part_of(name) for name in asked] != ["train"]):
+        return {"": (variables, reading)}
+    if not asked and any(not part_of(name) for name in _usual(variables, "signals")):
+        return {"": (variables, reading)}
+    shared = {name: array for name, array in variables.items() if not part_of(name)}
+    update = {
+        "signals": reading.signals and [plain(n) if n in asked else n for n in reading.signals],
+        "onsets": reading.onsets and plain(reading.onsets),
+    }
+    parts = {}
+    for part in ("train", "val", "test"):
+        own = {plain(name): array for name, array in variables.items() if part_of(name) == part}
+        if twins & set(own):
+            labels = reading.labels and plain(reading.labels)
+            if part != "train":  # labels that name no part belong to the training part
+                theirs = (*_usual(shared, "labels"), reading.labels)
+                shared = {name: array for name, array in shared.items() if name not in theirs}
+                labels = labels if labels and labels.casefold() in map(str.casefold, own) else None
+            parts[part] = (shared | own, reading.model_copy(update=update | {"labels": labels}))
+    return parts
+
+
+def _read_plain(variables: Variables, reading: Reading, is_matlab: bool) -> Content:
     own = _value(variables, "ch_names", needed=reading.ch_names is None)
+    if own is None:
+        in_labels = (variables[name] for name in _usual(variables, "labels"))
+        own = next(filter(_names_channels, in_labels), None)
     ch_names = None
     if own is not None and own.dtype.kind in "SU":
         ch_names = [as_name(name) for name in own.ravel()]
-    n_chans = len(ch_names or reading.ch_names or ()) or None
-
+    channels = [*(ch_names or ()), *(reading.ch_names or ())]
+    chosen = [name for name in reading.signals or () if _is_channel(name, channels, variables)]
+    in_channel = bool(reading.labels and _is_channel(reading.labels, channels, variables))
+    label = None if in_channel else _label_name(variables, reading)
+    labels = None if label is None else decode_labels(vector_of(variables, label), label)
+    asked = [name for name in reading.signals or () if name not in chosen]
+    names = _signal_names(variables, asked, reading, is_labelled=labels is not None)
     arrays = [np.asarray(variables[name]) for name in names]
+
+    n_chans = len(ch_names or reading.ch_names or ()) or None
     if n_chans == 1 and 1 not in arrays[0].shape and arrays[0].ndim == 2:
         arrays = [array[:, None] for array in arrays]  # MATLAB's reader drops axes of length 1
-    n_labels = None if labels is None else len(labels)
-    usual = suffix_of(path) != ".mat"
-    signals, counts, notes = arrange(arrays, reading.axes, n_chans, n_labels, usual)
+    if arrays[0].ndim == 2 and len(reading.axes or ()) == 3:
+        arrays = [unflatten(arrays[0], reading.axes or (), n_chans)]
+    where = None
+    if arrays[0].ndim == 2 and labels is not None and len(labels) != max(arrays[0].shape):
+        where = _positions(variables, reading, label or "", len(labels), is_matlab)
+    elif reading.onsets and not reading.event_file:
+        raise MibenchError(
+            "dataset.onsets needs a continuous recording and a label for each position. Name "
+            "those with dataset.labels, or leave dataset.onsets out."
+        )
+    if arrays[0].ndim == 2 and not ch_names and n_chans not in arrays[0].shape:
+        n_chans = None  # dataset.ch_names may leave out the rows that are no EEG
+    n_labels = None if labels is None or where else len(labels)
+    signals, counts, notes = arrange(arrays, reading.axes, n_chans, n_labels, not is_matlab)
 
     unit = _value(variables, "unit", needed=False)
     content = Content(
@@ -50,15 +141,127 @@ def read_arrays(path: Path, reading: Reading) -> Content:
         microvolts=None if unit is None or unit.size != 1 else microvolts_in(str(unit.item())),
         tmin=_number(variables, "tmin"),
         notes=notes,
+        layout=f"arrays, with the signals in {', '.join(names)}",
+        chosen=chosen,
+        label_source=f"the variable {label}" if label else "",
     )
+    _use_times(content, variables, reading)
     if labels is not None and content.is_epochs:
         content.labels = labels.tolist()
+    elif labels is not None and where:
+        set_events(content, labels, where, reading)
     elif labels is not None:
         set_sample_labels(content, labels, content.rate(reading))
     elif len(names) > 1:
         content.labels = np.repeat(names, counts).tolist()
         content.notes.append(f"Each of the variables {', '.join(names)} is taken for one class.")
+    elif not content.is_epochs and not ch_names and len(reading.ch_names or ()) != len(signals):
+        _take_board(content, reading)
+    if labels is None:
+        content.label_hints = _label_hints(variables, content)
     return content
+
+
+def _is_channel(name: str, channels: list[str], variables: Variables) -> bool:
+    """Whether a setting names a channel, and not a variable."""
+    if name.partition(":")[0].casefold() in map(str.casefold, variables):
+        return False
+    return name.casefold() in map(str.casefold, channels) or bool(re.fullmatch(r"(ch)?\d+", name))
+
+
+def _positions(
+    variables: Variables, reading: Reading, label: str, n_labels: int, is_matlab: bool
+) -> Positions | None:
+    """Where the labels of a continuous recording lie, if a variable says so."""
+    if reading.onsets:
+        name = named(variables, reading.onsets, "dataset.onsets")
+        return Positions(vector_of(variables, name), name, from_one=is_matlab)
+    rising = []
+    for name in _vectors(variables, n_labels):
+        values = vector_of(variables, name)
+        if (
+            name != label
+            and values.dtype.kind in "iuf"
+            and (np.diff(values.astype(float)) >= 0).all()
+        ):
+            rising += [name] if len(np.unique(values)) > n_labels / 2 else []
+    usual = [name for name in rising if name in _usual(variables, "onsets")]
+    if len(usual) == 1:
+        return Positions(vector_of(variables, usual[0]), usual[0], from_one=is_matlab)
+    if rising:
+        raise MibenchError(
+            f"It is continuous, and has {n_labels} labels. If their positions are in "
+            f"{' or '.join(rising)}, set {' or '.join(setting('onsets', n) for n in rising)}."
+        )
+    return None
+
+
+def _vectors(variables: Variables, length: int | None = None) -> list[str]:
+    """The vectors and the columns of narrow matrices, of any length or of the one given."""
+    names = []
+    for name, array in variables.items():
+        if array is None or array.dtype.hasobject or array.size < 2:
+            continue
+        if np.squeeze(array).ndim == 1 and length in (None, array.size):
+            names.append(name)
+        elif array.ndim == 2 and array.shape[1] <= 4 and length in (None, len(array)):
+            names += [f"{name}:{at + 1}" for at in range(array.shape[1])]
+    return names
+
+
+def _label_hints(variables: Variables, content: Content) -> list[str]:
+    names = _vectors(variables, len(content.signals) if content.is_epochs else None)
+    vectors = {name: vector_of(variables, name) for name in names}
+    return [n for n, v in vectors.items() if 1 < len(np.unique(v)) <= min(v.size / 2, 20)]
+
+
+def _use_times(content: Content, variables: Variables, reading: Reading) -> None:
+    """Take time zero, and the rate if it is not known, from a vector of the samples' times."""
+    n_times = content.signals.shape[-1]
+    for name in set(_usual(variables, "times")) & set(_vectors(variables, n_times)):
+        times = np.ravel(vector_of(variables, name))
+        if times.dtype.kind not in "iuf" or not (np.diff(times.astype(float)) > 0).all():
+            continue
+        step = float(times[-1] - times[0]) / (n_times - 1)
+        per_second = 1000 if step > 1 / 20 else 1  # no EEG is sampled below 20 Hz
+        if not (content.sfreq or reading.sfreq) and step != 1 and per_second / step >= 20:
+            content.sfreq = round(per_second / step, 3)
+            content.notes.append(f"The rate, {content.sfreq:g} Hz, comes from {name}.")
+        if content.tmin is None and times[0] < 0:
+            content.tmin = round(times[0] / step) / content.rate(reading)
+        if not content.is_epochs and step != 1:
+            content.clock = times / per_second
+
+
+def _take_board(content: Content, reading: Reading) -> None:
+    """Keep the EEG and read the markers, if the rows are those of a known board."""
+    rows = content.signals
+    device, roles = recognise_unnamed(len(rows), lambda at: rows[at].astype(float))
+    if device is UNKNOWN or roles is None or content.chosen:
+        return
+    eeg = [at for at, role in enumerate(roles) if device.has("eeg", role)]
+    content.signals, content.known_eeg = rows[eeg], range(len(eeg))
+    content.layout, content.zero_is_off = device.name, device.zero_is_off
+    content.left_out = [f"row {at + 1}" for at in range(len(rows)) if at not in eeg]
+    if not (content.sfreq or reading.sfreq):
+        rate = rows.shape[1] / np.ptp(rows[-2]) if roles[-2] == "timestamp" else device.rates[0]
+        content.sfreq = device.rate_near(rate, 0.1)
+    names = [str(at + 1) for at in range(len(rows))]
+    label = reading.labels or (names[-1] if roles[-1] != "other" else None)
+    if label:
+        markers = rows[position(names, label.removeprefix("ch"), "dataset.labels", "row")]
+        set_sample_labels(content, decode_labels(markers), content.rate(reading))
+        content.label_source = f"row {label}"
+
+
+def _add_groups(content: Content, variables: Variables, reading: Reading) -> None:
+    n_trials = len(content.signals)
+    names = [
+        name
+        for name in _vectors(variables, n_trials)
+        if ":" not in name or name in (reading.subject_column, reading.session_column)
+    ]
+    add_groups(content, names, lambda at: vector_of(variables, names[at]), reading)
 
 
 def _usual(variables: Variables, role: str) -> list[str]:
@@ -69,40 +272,15 @@ def _usual(variables: Variables, role: str) -> list[str]:
     ]
 
 
-def _overview(variables: Variables) -> str:
-    return ", ".join(
-        f"{name} {'(pickled)' if value is None else value.shape}"
-        for name, value in variables.items()
-    )
-
-
-def _named(variables: Variables, wanted: str, key: str) -> str:
-    matches = [name for name in variables if name.casefold() == wanted.casefold()]
-    if wanted not in variables and len(matches) != 1:
-        raise MibenchError(
-            f"It has no variable {wanted}. Set {key} to one of {_overview(variables)}."
-        )
-    return wanted if wanted in variables else matches[0]
-
-
-def _array(variables: Variables, name: str) -> np.ndarray:
-    if (array := variables[name]) is None:
-        raise MibenchError(
-            f"Its variable {name} holds pickled objects, which could run code and are not read. "
-            f"Save it as a plain array, as in np.array(list({name}))."
-        )
-    return array
-
-
 def _value(variables: Variables, role: str, needed: bool = True) -> np.ndarray | None:
     names = [name for name in _usual(variables, role) if needed or variables[name] is not None]
-    arrays = [_array(variables, name) for name in names]
+    arrays = [array_of(variables, name) for name in names]
     # `channels` may be a count beside the names.
     return max(arrays, key=lambda array: array.dtype.kind in "SU", default=None)
 
 
 def _number(variables: Variables, role: str) -> float | None:
-    values = {float(v) for name in _usual(variables, role) for v in _array(variables, name).flat}
+    values = {float(v) for name in _usual(variables, role) for v in array_of(variables, name).flat}
     if len(values) > 1 or not all(np.isfinite(v) and (v > 0 or role == "tmin") for v in values):
         raise MibenchError(
             f"Its {role} is {', '.join(f'{value:g}' for value in sorted(values)[:3])}. Save one "
@@ -111,33 +289,46 @@ def _number(variables: Variables, role: str) -> float | None:
     return values.pop() if values else None
 
 
-def _labels(variables: Variables, reading: Reading) -> np.ndarray | None:
+def _names_channels(array: np.ndarray | None) -> bool:
+    if array is None or array.dtype.kind != "U" or not 1 < array.size == len(np.unique(array)):
+        return False
+    return bool(np.mean([kind_of(name) is Kind.EEG for name in array.ravel().tolist()]) > 0.5)
+
+
+def _label_name(variables: Variables, reading: Reading) -> str | None:
     names = _usual(variables, "labels")
     if reading.labels:
-        names = [_named(variables, reading.labels, "dataset.labels")]
+        names = [named(variables, reading.labels, "dataset.labels")]
     elif "y" in names:
         names = ["y"]
+    else:  # MATLAB's toolboxes keep the names of the channels in `label`
+        names = [name for name in names if not _names_channels(variables[name])]
     if len(names) > 1:
-        raise MibenchError(f"Its labels could be {' or '.join(names)}. Set dataset.labels to one.")
-    return decode_labels(_array(variables, names[0])) if names else None
+        options = " or ".join(setting("labels", name) for name in names)
+        raise MibenchError(f"Its labels could be {' or '.join(names)}. Set {options}.")
+    return names[0] if names else None
 
 
-def _signal_names(variables: Variables, reading: Reading, is_labelled: bool) -> list[str]:
+def _signal_names(
+    variables: Variables, asked: list[str], reading: Reading, is_labelled: bool
+) -> list[str]:
     """The variable that holds the signals, or the variables that each hold a class."""
     for name in _usual(variables, "signals"):
-        _array(variables, name)
+        array_of(variables, name)
     ranks = {
         name: array.ndim
         for name, array in variables.items()
         if array is not None and array.dtype.kind in "iuf" and array.ndim in (2, 3)
     }
-    if reading.signals:
-        names = [_named(variables, name, "dataset.signals") for name in reading.signals]
+    if asked:
+        names = [named(variables, name, "dataset.signals") for name in asked]
     else:
         names = [name for name, rank in ranks.items() if rank == max(ranks.values())]
+        if max(ranks.values(), default=0) == 2:  # the others list events or electrodes
+            sizes = {name: array_of(variables, name).size for name in names}
+            names = [name for name in names if sizes[name] > max(sizes.values()) / 20]
         usual = [name for name in _usual(variables, "signals") if name in names]
-        wanted = [event for events in (reading.events or {}).values() for event in events]
-        is_named = any(is_among(event, names) for event in wanted)
+        is_named = any(is_among(event, names) for event in reading.wanted_events)
         # Parts of a study, such as X_train and X_test, must not pass for classes.
         has_parts = any(re.search(r"(?i)train|test|label|\by(\b|_)", name) for name in variables)
         if len(names) > 1 and (is_labelled or not is_named) and (usual or has_parts):
@@ -145,7 +336,7 @@ def _signal_names(variables: Variables, reading: Reading, is_labelled: bool) -> 
     is_by_class = not is_labelled and all(ranks.get(name) == 3 for name in names)
     if not names or names[0] not in ranks or (len(names) > 1 and not is_by_class):
         raise MibenchError(
-            f"Cannot tell which variable holds its signals, among {_overview(variables)}. Name an "
+            f"Cannot tell which variable holds its signals, among {overview(variables)}. Name an "
             "array of two or three axes with dataset.signals, and its labels with dataset.labels."
         )
     return names

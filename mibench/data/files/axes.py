@@ -5,6 +5,7 @@ from itertools import permutations
 
 import numpy as np
 
+from mibench.data.files.events import ROW_A_TRIAL
 from mibench.errors import MibenchError
 
 AXES = ("trials", "channels", "time")
@@ -34,9 +35,13 @@ def arrange(
     if not fitting:
         counts = {"channel names": n_chans, "labels": n_labels}
         known = " and ".join(f"{count} {name}" for name, count in counts.items() if count)
+        advice = ""
+        if len(shape) == 2 and n_labels == shape[0]:
+            advice = f" {ROW_A_TRIAL}"
         raise MibenchError(
             f"Its signals, of shape {' and '.join(str(array.shape) for array in arrays)}, do not "
             f"fit {known or 'together'}. Check dataset.ch_names, dataset.labels and dataset.axes."
+            f"{advice}"
         )
     is_certain = len(fitting) == 1 and (bool(given) or fitting == [target])
     if len(fitting) > 1:
@@ -50,6 +55,17 @@ def arrange(
     arranged = [array.transpose([order.index(axis) for axis in target]) for array in arrays]
     notes = [f"The axes are taken to be {', '.join(order)}; dataset.axes gives another order."]
     return np.concatenate(arranged), [len(array) for array in arranged], [] if is_certain else notes
+
+
+def unflatten(rows: np.ndarray, given: Sequence[str], n_chans: int | None) -> np.ndarray:
+    """A row a trial as three axes, in the order `given`."""
+    if given[0] != "trials" or not n_chans or rows.shape[1] % n_chans:
+        raise MibenchError(
+            f"To cut its rows of {rows.shape[1]} values into channels, dataset.axes must begin "
+            "with trials, and dataset.ch_names must name channels that share those values equally."
+        )
+    inner = (n_chans, -1) if given[1] == "channels" else (-1, n_chans)
+    return rows.reshape(len(rows), *inner)
 
 
 def _fits(

@@ -1,5 +1,7 @@
 """What every reader is given, and what it returns."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
 
@@ -17,6 +19,11 @@ def _listed(value: Any) -> Any:
 
 Names = Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)]
 Axis = Literal["trials", "channels", "time"]
+OnsetUnit = Literal["s", "ms", "samples0", "samples1", "clock"]
+
+
+class NoSuchName(MibenchError):
+    """A setting names a variable, column or channel that the file lacks."""
 
 
 class Reading(Section):
@@ -30,6 +37,13 @@ class Reading(Section):
     axes: list[Axis] | None = None
     signals: Names | None = None
     labels: str | None = None
+    onsets: str | None = None
+    onset_unit: OnsetUnit | None = None
+    cue_delay: float | None = None
+    event_file: str | None = None
+    stream: str | None = None
+    subject_column: str | Literal[False] | None = None
+    session_column: str | Literal[False] | None = None
     encoding: str | None = None
     max_gb: PositiveFloat = 4.0
 
@@ -47,6 +61,15 @@ class Reading(Section):
                 f"dataset.unit={unit} is not known. Use V, mV, uV, nV or the microvolts per count."
             )
         return unit
+
+    @property
+    def wanted_events(self) -> list[str]:
+        """The events of all classes."""
+        return [event for events in (self.events or {}).values() for event in events]
+
+    def group_column(self, group: str) -> str | Literal[False] | None:
+        """The setting for the column of subjects or sessions. False: none is to be used."""
+        return {"subject": self.subject_column, "session": self.session_column}.get(group)
 
     def check_size(self, n_bytes: float) -> None:
         """Refuse content of this size before it is loaded."""
@@ -74,6 +97,28 @@ class Content:
     notes: list[str] = field(default_factory=list)  # true of many files alike
     faults: list[str] = field(default_factory=list)  # of this file, shown with its name
 
+    layout: str = ""
+    columns: list[str] = field(default_factory=list)  # of a table, one for each channel
+    left_out: list[str] = field(default_factory=list)  # columns that are not in `signals`
+    chosen: list[str] = field(default_factory=list)  # the channels that dataset.signals names
+    is_listed: bool = False  # dataset.signals has chosen the channels in `signals`
+    known_eeg: Sequence[int] = ()  # channels that the file vouches for
+    not_eeg: Sequence[int] = ()  # channels that the file gives another type
+    zero_is_off: bool = False  # channels of zeros were switched off
+    may_be_volts: bool = False  # the producer writes volts or microvolts, and does not say which
+    clock: np.ndarray | None = None  # each sample's time stamp, in seconds
+
+    label_source: str = ""
+    label_hints: list[str] = field(default_factory=list)  # what dataset.labels could name
+    aliases: dict[str, str] = field(default_factory=dict)  # the file's names for its codes
+    are_classes: bool = False  # every event is a trial
+    cue_delay: float = 0.0  # seconds from an event to its cue
+    rejected: np.ndarray | None = None  # for each event or epoch
+    bad_spans: list[tuple[float, float]] = field(default_factory=list)  # seconds
+    # The subject, session, part (train or test) and run of each epoch, or of each sample.
+    groups: dict[str, np.ndarray] = field(default_factory=dict)
+    group_sources: dict[str, str] = field(default_factory=dict)
+
     @property
     def is_epochs(self) -> bool:
         return self.signals.ndim == 3
@@ -84,6 +129,21 @@ class Content:
         if sfreq is None:
             raise MibenchError("It does not state its sampling rate. Set dataset.sfreq, in Hz.")
         return sfreq
+
+
+def setting(key: str, value: str | Sequence[str]) -> str:
+    """A `dataset` setting as it is typed into a shell, for a message."""
+    text = quoted(value) if isinstance(value, str) else f"[{','.join(map(quoted, value))}]"
+    if re.fullmatch(r"[\w./:-]+", text):
+        return f"dataset.{key}={text}"
+    return "'" + f"dataset.{key}={text}".replace("'", "'\\''") + "'"
+
+
+def quoted(name: str) -> str:
+    """A name as a setting's value, in quotes unless it is plain."""
+    if re.fullmatch(r"[\w./:-]+", name, re.ASCII):
+        return name
+    return '"' + name.replace('"', '\\"') + '"'
 
 
 def check_promise(promised: float, held: float, what: str) -> None:

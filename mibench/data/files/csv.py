@@ -1,179 +1,289 @@
-"""The meaning of the columns of a CSV or TSV file, which has one row a sample."""
+"""The meaning of the columns of a CSV or TSV file."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from mibench.data.channels import electrode
+from mibench.data.files.character import is_code, is_signal
+from mibench.data.files.clocks import read_clock, use_clock
 from mibench.data.files.content import Content, Reading
-from mibench.data.files.events import as_names, changes, set_sample_labels
-from mibench.data.files.text import Table, read_table
-from mibench.data.files.units import microvolts_in
+from mibench.data.files.devices import UNKNOWN, Device, recognise, recognise_unnamed
+from mibench.data.files.encoding import decode
+from mibench.data.files.events import as_name, as_names, changes, choose_labels, set_sample_labels
+from mibench.data.files.names import (
+    GROUPS,
+    LABEL,
+    STATUS,
+    TIME,
+    TRIAL,
+    Kind,
+    is_electrode,
+    kind_of,
+    matching,
+    position,
+    shortened,
+    split_unit,
+)
+from mibench.data.files.onsets import nearest_samples
+from mibench.data.files.parts import add_groups
+from mibench.data.files.text import Table, parse_table, read_table
+from mibench.data.files.wide import read_trial_rows, upright
 from mibench.errors import MibenchError
 
-_LABEL = re.compile(
-    r"(?i)y|(class|event|trial)?[ _.]?(label|class|marker|event|trigger|stim|stimulus|target"
-    r"|condition|direction|annotation|task|cue)(e?s)?[ _.]?(channel|id|code|name|value|type|\d)?"
-)
-_TIME = re.compile(r"(?i)t|(time|sec|second|timestamp|time[ _]stamp)s?([ _]m?s)?( ?[(\[].*)?")
-_TRIAL = re.compile(r"(?i)(trial|epoch)s?[ _.]?(id|no|nr|number|index)?")
-_OTHER = re.compile(
-    r"(?i)|unnamed.*|id|no|nr|#|.*(time|date|index|count|sample|packet|battery|accel|gyro|analog"
-    r"|digital|other|aux|subject|session|quality|valid|duration|interpolated).*|run|block"
-    r"|acc[ _.]?[xyz]"
-)
-_ANY_ROLE = re.compile(r"(?i)label|class|marker|time|timestamp")
-_UNIT = re.compile(r"(.*?)[ _]*[(\[_ ](\w+)[)\]]?")
+EXCERPT_BYTES = 2**16
+_ANY_ROLE = re.compile(r"(?i)label|class|marker|time|timestamp|channel")
 _RATE = re.compile(
-    r"(?i)\b(?:sampl\w*[ _]?(?:rate|freq\w*)|sfreq|srate|fs)\W{1,6}(?:hz\W+)?([\d.]+)"
+    r"(?i)\b(?:sampl\w*[ _]?(?:rate|freq\w*)|sampling|sfreq|srate|fs)\W{1,6}(?:hz\W+|eeg_)?"
+    r"(\d+(?:\.\d+)?)|^Time:([\d.]+)Hz"
 )
 
 
 def read_csv(path: Path, reading: Reading) -> Content:
-    """Read a continuous recording, or epochs if a column numbers the trials."""
+    """Read a continuous recording, or epochs if the rows or a column tell the trials apart."""
     reading.check_size(6 * path.stat().st_size)  # the text, its lines and the numbers
-    table = read_table(path, reading.encoding, _ANY_ROLE)
-    names = table.header or [str(at + 1) for at in table.frame.columns]
-    label = _label_column(table, names, reading)
-    clock, trial = (next(iter(_matching(names, role)), None) for role in (_TIME, _TRIAL))
-    columns = _signal_columns(table, names, reading, label)
-
-    ch_names, scales = zip(*(_split_unit(names[at]) for at in columns), strict=True)
-    signals = np.array([table.numbers(at) for at in columns])
-    content = Content(signals=signals, notes=list(table.notes))
-    content.ch_names = list(ch_names) if table.header else None
-    if all(scales):
-        content.microvolts = scales[0]
-        content.signals *= np.array(scales)[:, None] / scales[0]
-    used = (*columns, label, clock, trial)
-    unused = [name or f"column {at + 1}" for at, name in enumerate(names) if at not in used]
-    if unused and not reading.signals:
-        content.notes.append(
-            f"Columns not taken for EEG: {', '.join(unused)}. dataset.signals lists those to take."
-        )
-
-    labels = None if label is None else as_names(table.words(label))
-    trials = None if trial is None else table.words(trial)
-    n_trials = 1 if trials is None else _count_trials(trials)
-    if stated := _RATE.search(table.preamble):
-        content.sfreq = float(stated[1].rstrip("."))
-    if clock is not None and clock in table.numeric:
-        times = table.numbers(clock, strict=False)
-        _use_clock(content, times[: len(times) // n_trials], names[clock], reading)
-    if n_trials > 1:
-        _cut_epochs(content, n_trials, labels)
-    elif labels is not None:
-        set_sample_labels(content, labels, content.rate(reading), trials)
+    table = read_table(path, reading.encoding, _ANY_ROLE, reading.wanted_events)
+    table = _with_header(table, reading)
+    content = read_trial_rows(table, reading) or _read_samples(upright(table, reading), reading)
+    content.notes += table.notes
+    if table.footer:
+        content.faults.append(f"The lines from {table.footer[0][:40]!r} on are not samples.")
     return content
 
 
-def _count_trials(numbers: np.ndarray) -> int:
-    """How many trials a column numbers, if all are equally long; otherwise 1."""
-    lengths = np.diff(changes(numbers), append=len(numbers))
-    return len(lengths) if len(set(lengths)) == 1 else 1
+def may_hold_subjects(path: Path, reading: Reading) -> bool:
+    """Whether a column of subjects differs between the two ends of a file. Quick."""
+    with path.open("rb") as file:
+        head = file.read(EXCERPT_BYTES)
+        file.seek(max(path.stat().st_size - EXCERPT_BYTES, len(head)))
+        tail = file.read()
+    if b"\0" in head:  # UTF-16 cannot be cut at any byte
+        head, tail = path.read_bytes(), b""
+    if tail:
+        head = head.rpartition(b"\n")[0] + b"\n" + tail.partition(b"\n")[2]
+    text, _ = decode(head, reading.encoding)
+    if not any(map(GROUPS["subject"].fullmatch, re.findall(r"[^\W\d]+", text[:EXCERPT_BYTES]))):
+        return False
+    table = parse_table(text, [], _ANY_ROLE)
+    columns = matching(table.header or [], GROUPS["subject"])
+    return any(table.frame[at].nunique() > 1 for at in columns)
 
 
-def _matching(names: list[str], role: re.Pattern[str]) -> list[int]:
-    return [at for at, name in enumerate(names) if role.fullmatch(name)]
+def _with_header(table: Table, reading: Reading) -> Table:
+    """Headings for a table that has them elsewhere: in Emotiv's first line, or in the settings."""
+    listed = re.search(r"\blabels:([^,\n]+)", table.preamble)
+    if listed and len(listed[1].split()) == table.frame.shape[1]:
+        return replace(table, header=listed[1].split())
+    given = reading.ch_names or []
+    if table.header or reading.axes or len(given) != table.frame.shape[1]:
+        return table
+    has_roles = reading.labels in given or matching(given, LABEL) or matching(given, TIME)
+    return replace(table, header=given) if has_roles else table
 
 
-def _split_unit(name: str) -> tuple[str, float | None]:
-    """`C3 (mV)` gives C3 and 1000."""
-    match = _UNIT.fullmatch(name)
-    scale = microvolts_in(match[2]) if match else None
-    return (match[1], scale) if match and scale else (name, None)
+def _read_samples(table: Table, reading: Reading) -> Content:
+    """Read a table with a row a sample."""
+    names = table.names
+    device, roles = _recognise(table)
+    label = _label_column(table, roles, device, reading)
+    columns = _signal_columns(table, roles, device, reading, label)
+    content = _signals(table, columns)
+    content.layout = f"{device.name or 'table'}, {table.arrangement}"
+    content.may_be_volts = device.may_be_volts
+    content.zero_is_off = device.zero_is_off and not reading.signals
+    content.is_listed = bool(reading.signals)
+    if device.eeg:
+        content.known_eeg = range(len(columns))
+    if stated := _RATE.search(table.preamble) or _RATE.search(names[0]):
+        content.sfreq = float(stated[1] or stated[2])
+
+    labels = None if label is None else as_names(table.words(label))
+    if device.event_rows:
+        table, labels = _without_event_rows(table, content, labels)
+    usable = [role if not device.has("idle", role) else "" for role in roles]
+    clocks = [at for at, role in enumerate(roles) if device.has("clock", role)]
+    clock = next(iter(clocks + matching(roles, TIME)), None)
+    trial = next(iter(matching(usable, TRIAL)), None)
+    grouped = add_groups(content, names, table.words, reading)
+    times = None if clock is None else read_clock(table, clock)
+    starts = _trial_starts(table, trial, times, content)
+    if clock is not None and times is not None:
+        use_clock(content, times, starts, names[clock], device, reading)
+    elif len(device.rates) == 1 and not (content.sfreq or reading.sfreq):
+        content.sfreq = device.rates[0]
+
+    used = {*columns, *grouped, label, clock, trial}
+    unused = [at for at in range(len(names)) if at not in used]
+    content.left_out = [_title(table, at) for at in unused]
+    if unused and not reading.signals:
+        content.notes.append(
+            f"Columns not taken for EEG: {shortened(content.left_out)}. dataset.signals lists "
+            "those to take."
+        )
+    if label is None:
+        content.label_hints = [names[at] for at in unused if _may_be_labels(table, at)]
+    else:
+        content.label_source = f"the column {names[label]}"
+    dates = [at for at, role in enumerate(roles) if device.has("event_times", role)]
+    if label is not None and dates and device.has("labels", roles[label]):
+        _set_dated_events(content, table.words(label), table.words(dates[0]))
+    elif _are_epochs(starts, labels, content.signals.shape[-1]):
+        _cut_epochs(content, starts, labels)
+    elif labels is not None:
+        numbers = np.searchsorted(starts, np.arange(len(labels)), side="right")
+        set_sample_labels(content, labels, content.rate(reading), numbers)
+        if times is not None and len(starts) > 1:
+            _start_at_zero(content, times)
+    return content
 
 
-def _column(names: list[str], wanted: str, key: str) -> int:
-    """The column with this name, or else with this number, counted from 1."""
-    for at, name in enumerate(names):
-        if wanted.casefold() in (name.casefold(), _split_unit(name)[0].casefold()):
-            return at
-    if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
-        return int(wanted) - 1
-    raise MibenchError(f"It has no column {wanted}. Set {key} from {', '.join(names)}.")
+def _title(table: Table, column: int) -> str:
+    return (table.header and table.header[column]) or f"column {column + 1}"
 
 
-def _label_column(table: Table, names: list[str], reading: Reading) -> int | None:
+def _recognise(table: Table) -> tuple[Device, list[str]]:
+    """The producer, and the name by which each column's role is told."""
+    if table.header and not all(name.isdecimal() for name in table.header[1:]):
+        return recognise(table.header), table.header
+    skipped = 1 if table.header and not table.header[0] else 0  # the index that pandas writes
+    device, roles = recognise_unnamed(
+        len(table.names) - skipped,
+        lambda at: table.numbers(at + skipped, strict=False),
+        table.preamble,
+    )
+    return (device, table.names[:skipped] + roles) if roles else (UNKNOWN, table.names)
+
+
+def _label_column(table: Table, roles: list[str], device: Device, reading: Reading) -> int | None:
     if reading.labels:
-        return _column(names, reading.labels, "dataset.labels")
-    columns = [at for at in _matching(names, _LABEL) if table.frame[at].notna().any()]
+        return position(table.names, reading.labels, "dataset.labels")
+    columns = [
+        at
+        for at, role in enumerate(roles)
+        if (LABEL.fullmatch(role) or device.has("labels", role)) and not device.has("idle", role)
+    ]
+    columns = [at for at in columns or matching(roles, STATUS) if table.frame[at].notna().any()]
     if not columns and not table.header:
         columns = [at for at in table.frame.columns if at not in table.numeric]
         columns = [at for at in columns if 0 < table.frame[at].nunique() <= 20]
-    if len(columns) > 1:
-        raise MibenchError(
-            f"Its labels could be in the columns {' or '.join(names[at] for at in columns)}. Set "
-            "dataset.labels to one."
-        )
-    return columns[0] if columns else None
+    found = {table.names[at]: map(as_name, table.frame[at].dropna().unique()) for at in columns}
+    chosen = choose_labels(found, reading)
+    return None if chosen is None else table.names.index(chosen)
+
+
+def _may_be_labels(table: Table, column: int) -> bool:
+    codes, distinct = table.frame[column].factorize()
+    return len(distinct) > 1 and is_code(codes)
 
 
 def _signal_columns(
-    table: Table, names: list[str], reading: Reading, label: int | None
+    table: Table, roles: list[str], device: Device, reading: Reading, label: int | None
 ) -> list[int]:
+    """The columns that may be channels. `pick_eeg` has the last word."""
     if reading.signals:
-        columns = [_column(names, name, "dataset.signals") for name in reading.signals]
+        columns = [position(table.names, name, "dataset.signals") for name in reading.signals]
         if label in columns:
             raise MibenchError("dataset.signals includes the column of labels. Take it out.")
         return columns
-    named = {at for role in (_LABEL, _TIME, _TRIAL, _OTHER) for at in _matching(names, role)}
-    columns = [
-        at
-        for at, name in enumerate(names)
-        if at != label
-        and at not in named
-        and (electrode(_split_unit(name)[0]) or (at in table.numeric and _is_signal(table, at)))
-    ]
+
+    def may_be_channel(at: int, role: str) -> bool:
+        is_named_otherwise = kind_of(role) is Kind.OTHER or LABEL.fullmatch(role)
+        if at == label or is_named_otherwise or device.rules_out(role):
+            return False
+        if is_electrode(role) or device.has("eeg", role):
+            return True
+        return at in table.numeric and is_signal(table.numbers(at, strict=False))
+
+    columns = [at for at, role in enumerate(roles) if may_be_channel(at, role)]
     if not columns:
         raise MibenchError(
-            f"None of its columns ({', '.join(names[:20])}) looks like a channel. It needs one row "
-            "a sample; list the columns of EEG in dataset.signals."
+            f"None of its columns ({shortened(table.names, 20)}) looks like a channel of raw EEG. "
+            "List those that are in dataset.signals."
         )
     return columns
 
 
-def _is_signal(table: Table, column: int) -> bool:
-    """False for counters, clocks and codes, which would give the class away if taken for EEG."""
-    values = table.numbers(column)
-    steps = np.diff(values[np.isfinite(values)])
-    if len(steps) < 20 or not steps.any():
+def _signals(table: Table, columns: list[int]) -> Content:
+    ch_names, scales = zip(*(split_unit(table.names[at]) for at in columns), strict=True)
+    content = Content(signals=np.array([table.numbers(at) for at in columns]))
+    content.ch_names = list(ch_names) if table.header else None
+    content.columns = [] if table.header else [table.names[at] for at in columns]
+    if all(scales):
+        content.microvolts = scales[0]
+        content.signals *= np.array(scales)[:, None] / scales[0]
+    return content
+
+
+def _without_event_rows(
+    table: Table, content: Content, labels: np.ndarray | None
+) -> tuple[Table, np.ndarray | None]:
+    """Drop the rows that hold no sample, and move their events to the next sample."""
+    is_sample = ~np.isnan(content.signals).all(axis=0)
+    content.signals = content.signals[:, is_sample]
+    if labels is not None:
+        moved = labels[is_sample].astype(object)
+        following = np.cumsum(is_sample)
+        # A marker outranks the blinks that the headband reports.
+        for row in np.flatnonzero(~is_sample & (labels != "") & (following < len(moved))):
+            if "marker" in labels[row].lower() or not moved[following[row]]:
+                moved[following[row]] = labels[row]
+        labels = moved.astype(str)
+    return replace(table, frame=table.frame[is_sample]), labels
+
+
+def _trial_starts(
+    table: Table, trial: int | None, times: np.ndarray | None, content: Content
+) -> np.ndarray:
+    """The rows at which a trial's number, a subject or a session changes, or the clock restarts."""
+    starts = [changes(values) for values in content.groups.values()]
+    if trial is not None:
+        starts.append(changes(table.words(trial)))
+    elif times is not None and times[0] <= 0:
+        starts.append(np.flatnonzero((times[1:] == times[0]) & (times[:-1] > times[0])) + 1)
+    return np.unique(np.concatenate([[0], *starts]))
+
+
+def _are_epochs(starts: np.ndarray, labels: np.ndarray | None, n_rows: int) -> bool:
+    """Whether the stretches are equally long trials, and not buffers or runs with markers."""
+    if len(starts) < 2 or len(set(np.diff(starts, append=n_rows))) > 1:
+        return False
+    if labels is None:
         return True
-    return bool(np.mean(steps != 0) > 0.1 and np.mean(steps >= 0) < 0.98)
+    found = [set(trial.tolist()) - {""} for trial in labels.reshape(len(starts), -1)]
+    is_sparse = np.mean(labels != "") < 0.05
+    is_mixed = any(len(names) > 1 for names in found)
+    return not is_mixed and not (is_sparse and np.mean([not names for names in found]) > 0.5)
 
 
-def _use_clock(content: Content, times: np.ndarray, name: str, reading: Reading) -> None:
-    """Take the rate from evenly spaced times, or check a known rate against them."""
-    rows = np.flatnonzero(np.isfinite(times))
-    if len(rows) < 2 or times[rows[-1]] <= times[rows[0]]:
+def _cut_epochs(content: Content, starts: np.ndarray, labels: np.ndarray | None) -> None:
+    content.signals = content.signals.reshape(len(content.signals), len(starts), -1).swapaxes(0, 1)
+    content.groups = {group: values[starts] for group, values in content.groups.items()}
+    if labels is not None:
+        content.labels = [max(trial.tolist()) for trial in labels.reshape(len(starts), -1)]
+
+
+def _start_at_zero(content: Content, times: np.ndarray) -> None:
+    """Move the cue of each block that begins before time zero to that time."""
+    if content.lengths is None:
         return
-    steps = np.diff(times[rows]) / np.diff(rows)
-    step = float(steps.mean())
-    says_ms = bool(re.search(r"(?i)[ _(\[]ms", name))
-    # No EEG is sampled below 20 Hz, so longer steps are milliseconds; steps of 1 may be a count.
-    rate = (1000 if says_ms or step > 1 / 20 else 1) / step
-    is_clock = rate >= 20 and (says_ms or step != 1)
-    known = content.sfreq or reading.sfreq
-    if known and is_clock and abs(rate / known - 1) > 0.02:
-        content.faults.append(
-            f"Its column {name} implies {rate:.0f} samples a second, not {known:g}. Samples were "
-            "lost, or dataset.sfreq is wrong."
-        )
-    if not known and is_clock and np.all(np.abs(steps - step) < 0.5 * step):
-        content.sfreq = float(round(rate)) if abs(rate - round(rate)) < 1e-3 * rate else rate
-        content.notes.append(f"The rate, {content.sfreq:g} Hz, comes from the column {name}.")
-    if times[0] < 0:
-        content.tmin = round(times[0] / step) / content.rate(reading)
+    for index, (start, length) in enumerate(zip(content.onsets, content.lengths, strict=True)):
+        block = times[start : start + length]
+        if block[0] < 0 < block[-1]:
+            lead = int(np.nanargmin(np.abs(block)))
+            content.onsets[index], content.lengths[index] = start + lead, length - lead
 
 
-def _cut_epochs(content: Content, n_trials: int, labels: np.ndarray | None) -> None:
-    content.signals = content.signals.reshape(len(content.signals), n_trials, -1).swapaxes(0, 1)
-    for trial in () if labels is None else labels.reshape(n_trials, -1):
-        found = sorted(set(trial.tolist()) - {""})
-        if len(found) > 1:
-            raise MibenchError(
-                f"Trial {len(content.labels) + 1} has the labels {' and '.join(found)}. Remove the "
-                "column of trial numbers to cut trials where the label changes."
-            )
-        content.labels.append(found[0] if found else "")
+def _set_dated_events(content: Content, codes: np.ndarray, dates: np.ndarray) -> None:
+    """Events from cells such as `769:33282`, each at its own time if that is on the clock."""
+    events = []
+    for row in np.flatnonzero(codes != ""):
+        names, stamps = codes[row].split(":"), dates[row].replace(",", ".").split(":")
+        samples = np.full(len(names), np.nan)
+        if content.clock is not None and len(stamps) == len(names) and all(stamps):
+            samples = nearest_samples(content.clock, np.array(stamps, dtype=float))
+        samples = np.nan_to_num(samples, nan=row).astype(int)
+        events += zip(samples.tolist(), map(as_name, names), strict=True)
+    events.sort(key=lambda event: event[0])
+    content.onsets = np.array([sample for sample, _ in events], dtype=int)
+    content.labels = [name for _, name in events]

@@ -8,13 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from mibench.data.files.content import Content
+from mibench.data.files.content import Content, Reading, quoted, setting
 from mibench.data.source import natural_order
 from mibench.errors import MibenchError
 
 # A value held for less than this is a marker; one held for longer labels a block.
 MARKER_SECONDS = 0.25
 STRAY_SECONDS = 0.1
+ROW_A_TRIAL = (
+    "If a row is a trial, one channel after the other, set 'dataset.axes=[trials,channels,time]' "
+    "and name the channels with dataset.ch_names."
+)
 
 
 def as_name(value: Any) -> str:
@@ -36,18 +40,26 @@ def as_names(values: Any) -> np.ndarray:
     return np.array([spellings[name.casefold()] for name in names], dtype=str)[positions]
 
 
-def decode_labels(values: Any) -> np.ndarray:
-    """Names from a vector of labels, or from a one-hot matrix, whose classes count from 0."""
+def decode_labels(values: Any, name: str = "", first_class: int = 0) -> np.ndarray:
+    """Names from a vector of labels, or from a one-hot matrix, in the variable `name`."""
     array = np.squeeze(values)
     if array.ndim < 2:
         return as_names(array)
     if array.ndim == 2 and array.dtype.kind in "biuf" and np.isin(array, (-1, 0, 1)).all():
         for axis in (1, 0):
             if ((array == 1).sum(axis=axis) == 1).all():
-                return as_names(array.argmax(axis=axis))
+                return as_names(array.argmax(axis=axis) + first_class)
+    remedy = "Name the variable that holds them with dataset.labels"
+    if name and array.ndim == 2 and array.shape[1] <= 30:
+        found = {at + 1: Counter(as_names(column).tolist()) for at, column in enumerate(array.T)}
+        options = [
+            f"{setting('labels', f'{name}:{number}')} for {listing(counts)}"
+            for number, counts in found.items()
+            if 1 < len(counts) <= max(min(len(array) / 2, 20), 2)
+        ]
+        remedy = f"Choose a column: set {', or '.join(options)}" if options else remedy
     raise MibenchError(
-        f"Its labels have the shape {array.shape}, and are neither a vector nor one-hot. Name the "
-        "variable that holds them with dataset.labels."
+        f"Its labels have the shape {array.shape}, and are neither a vector nor one-hot. {remedy}."
     )
 
 
@@ -66,6 +78,11 @@ def set_sample_labels(
     starts = changes(names) if trials is None else np.union1d(changes(names), changes(trials))
     lengths, values = np.diff(starts, append=len(names)), names[starts]
     is_event = ~np.isin(values, ("", "0"))
+    if len(starts) > max(len(names) / 5, 8) and np.mean(names != "") > 0.9 and is_event.any():
+        raise MibenchError(
+            f"Its label changes {len(starts) - 1} times in {len(names)} rows, so these are not "
+            f"samples. {ROW_A_TRIAL} Otherwise name the right labels with dataset.labels."
+        )
     if is_event.any() and np.median(lengths[is_event]) >= MARKER_SECONDS * sfreq:
         # A few empty or mistyped cells must neither be a trial nor make two trials of a block.
         is_stray = lengths < STRAY_SECONDS * sfreq
@@ -85,14 +102,33 @@ def _key(name: str) -> str:
 
 
 def _aliases(name: str) -> set[str]:
-    """`Stimulus/S  1` answers to that, `Stimulus`, `S1` and `1`."""
-    stimulus = re.findall(r"^(?:Stimulus/)?S +([0-9]+)$|^Stimulus/S([0-9]+)$", name)
-    return {_key(alias) for alias in (name, *name.split("/"), *map("".join, stimulus))}
+    """`Stimulus/S  1` answers to that, `Stimulus`, `S1` and `1`, and Mentalab's `sw_1` to `1`."""
+    code = re.findall(r"^(?:Stimulus/)?S +([0-9]+)$|^(?:Stimulus/S|sw_)([0-9]+)$", name)
+    return {_key(alias) for alias in (name, *name.split("/"), *map("".join, code))}
 
 
 def is_among(wanted: str, found: Iterable[str]) -> bool:
     """Whether an event named in `dataset.events` is one of those found."""
     return any(_key(wanted) in _aliases(name) for name in found)
+
+
+def holds_wanted(found: Iterable[str], reading: Reading) -> bool:
+    """Whether any of the events found belongs to a class; without classes, whether there is any."""
+    names = set(found) - {""}
+    if not reading.events:
+        return bool(names - {"0"})
+    return any(is_among(event, names) for event in reading.wanted_events)
+
+
+def choose_labels(candidates: Mapping[str, Iterable[str]], reading: Reading) -> str | None:
+    """Which of several columns, channels or streams holds the classes. None if there are none."""
+    found = {name: set(values) - {""} for name, values in candidates.items()}
+    active = [name for name in found if found[name] - {"0"}]
+    names = [name for name in active if holds_wanted(found[name], reading)] or active
+    if len(names) > 1:
+        options = " or ".join(setting("labels", name) for name in names)
+        raise MibenchError(f"Its labels could be in {' or '.join(names)}. Set {options}.")
+    return next(iter(names or found), None)
 
 
 def classify(found: Iterable[str], events: Mapping[str, Sequence[str]]) -> dict[str, str]:
@@ -114,11 +150,13 @@ def listing(counts: Counter[str]) -> str:
     """Events with their counts, as in `T0 (15), T1 (8)`."""
     names = natural_order(counts)
     shown = ", ".join(f"{name or 'no label'} ({counts[name]})" for name in names[:30])
-    return (shown or "none") + f" and {len(names) - 30} more" * (len(names) > 30)
+    return f"{shown} and {len(names) - 30} more" if len(names) > 30 else shown or "none"
 
 
 def example(counts: Counter[str]) -> str:
     """A `dataset.events` setting, ready for the shell, made of events that were found."""
-    names = [*natural_order(filter(None, counts))[-2:], "EVENT", "EVENT"]
-    first, second = (name if re.fullmatch(r"[\w/-]+", name) else f'"{name}"' for name in names[:2])
+    names = natural_order(filter(None, counts))
+    if {"769", "770"} <= set(names):  # the cues of GDF and OpenViBE
+        return "'dataset.events={left:769,right:770}'"
+    first, second = map(quoted, [*names[-2:], "EVENT", "EVENT"][:2])
     return f"'dataset.events={{first:{first},second:{second}}}'"

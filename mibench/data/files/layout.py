@@ -4,19 +4,50 @@ import os
 import re
 import unicodedata
 from collections import Counter
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from mibench.data.files.formats import (
+    ARRAY_SUFFIXES,
+    MNE_SUFFIXES,
+    RECORDER_SUFFIXES,
+    SUFFIXES,
+    TABLE_SUFFIXES,
+    is_recording,
+    suffix_of,
+)
+from mibench.data.files.patterns import FIELDS, compile_pattern, event_file_of
+from mibench.data.files.sidecars import (
+    BIDS_NAME,
+    bids_root,
+    files_read,
+    labels_file,
+    secondary_files,
+)
 from mibench.data.source import match_names, natural_order
 from mibench.errors import MibenchError
 
-MNE_SUFFIXES = (".edf", ".bdf", ".gdf", ".vhdr", ".set", ".fif", ".fif.gz")
-ARRAY_SUFFIXES = (".npz", ".npy", ".mat")
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
-SUFFIXES = MNE_SUFFIXES + ARRAY_SUFFIXES + TABLE_SUFFIXES
-FIELDS = ("subject", "session", "run", "label")
-_BIDS_NAME = re.compile(r"sub-[^_]+(_[a-z]+-[^_]+)*_eeg\.\w+")
+__all__ = [
+    "ARRAY_SUFFIXES",
+    "FIELDS",
+    "MNE_SUFFIXES",
+    "SUFFIXES",
+    "TABLE_SUFFIXES",
+    "Entry",
+    "bids_root",
+    "discover",
+    "fields_of",
+    "files_read",
+    "labels_file",
+    "suffix_of",
+]
+
+# BCI Competition IV and BNCI: A01T and A01E, or B0101T to B0105E.
+_COMPETITION = re.compile(r"[ABS](?P<subject>\d\d)(?P<session>(?:\d\d)?[TE])\.(gdf|mat)")
+TABLE_OF_SAMPLES_BYTES = 50_000  # a smaller table beside an XDF file is no export of it
 
 
 @dataclass(frozen=True)
@@ -30,17 +61,25 @@ class Entry:
     run: str = ""
     label: str | None = None
     position: str = ""  # orders the files of one run: the name, less any label
+    event_file: Path | None = None  # that of dataset.event_file
+    is_shared: bool = False  # the file holds other subjects too
+    fields: Mapping[str, str] = field(default_factory=dict, compare=False)  # as the name has them
 
 
-def suffix_of(path: Path | str) -> str | None:
-    """The file's suffix in lower case, if it is that of a known format."""
-    return next((suffix for suffix in SUFFIXES if str(path).lower().endswith(suffix)), None)
+def discover(
+    root: Path,
+    pattern: str | None,
+    task: str | None,
+    event_file: str | None = None,
+    subjects_in: Callable[[Entry], list[str]] = lambda _: [],
+) -> tuple[list[Entry], list[str]]:
+    """The study's files in recorded order, and notes on how they were chosen.
 
-
-def discover(root: Path, pattern: str | None, task: str | None) -> tuple[list[Entry], list[str]]:
-    """The study's files in recorded order, and notes on how they were chosen."""
+    `subjects_in` names the subjects of a file that tells them apart itself.
+    """
     if root.is_file():
-        return [Entry(root, root.name, run="0")], []
+        entries = [Entry(root, root.name, fields=fields_of(root, pattern))]
+        return _in_order(_completed(entries, root.parent, event_file, subjects_in)), []
     if not root.is_dir():
         raise MibenchError(f"{root} does not exist. Set dataset.path to a folder of recordings.")
     found = _walk(root)
@@ -49,63 +88,149 @@ def discover(root: Path, pattern: str | None, task: str | None) -> tuple[list[En
             f"{root} holds no recording ({', '.join(SUFFIXES)}). Set dataset.path to a folder "
             "that does."
         )
+    if event_file:
+        found = _without_event_files(found, root, pattern, event_file)
+    names = [entry.path.name for entry in found if entry.name.count("/") > 2]
     if pattern:
         entries, notes = _by_pattern(found, pattern)
-    elif (root / "dataset_description.json").exists():
+    elif (root / "dataset_description.json").exists() or any(map(BIDS_NAME.fullmatch, names)):
         entries, notes = _by_bids(root, found, task), []
     else:
         entries, notes = _by_folders(found)
+    entries = _completed(_without_originals(entries), root, event_file, subjects_in)
+    if any(entry.is_shared for entry in entries):
+        notes = [note for note in notes if "subject" not in note]
     return _in_order(entries), notes
 
 
+def fields_of(path: Path, pattern: str | None) -> dict[str, str]:
+    """The fields of `pattern` in the end of a path, wherever that lies."""
+    regex = compile_pattern(pattern or "*")
+    for start in range(len(path.parts) - 1, 0, -1):
+        name = "/".join(path.parts[start:])
+        if match := regex.fullmatch(_stem(name)) or regex.fullmatch(name):
+            return match.groupdict()
+    return {}
+
+
 def _walk(root: Path) -> list[Entry]:
-    entries = []
+    paths: list[Path] = []
     for folder, subfolders, names in os.walk(root, followlinks=True):
         subfolders[:] = [name for name in subfolders if not name.startswith((".", "__MACOSX"))]
-        paths = [Path(folder, name) for name in names if suffix_of(name) and name[0] not in ".~"]
-        arrays_and_fifs = [path for path in paths if suffix_of(path) in (".npy", ".fif")]
-        secondary = {other for path in arrays_and_fifs for other in _companions(path)}
-        for path in set(paths) - secondary:
-            name = unicodedata.normalize("NFC", path.relative_to(root).as_posix())
-            entries.append(Entry(path, name))
+        paths += filter(is_recording, (Path(folder, name) for name in names if name[0] not in ".~"))
+    secondary = {other for path in paths for other in secondary_files(path)}
+    entries = [
+        Entry(path, unicodedata.normalize("NFC", path.relative_to(root).as_posix()))
+        for path in set(paths) - secondary
+    ]
     return sorted(entries, key=lambda entry: entry.name)
 
 
+def _without_event_files(
+    found: list[Entry], root: Path, pattern: str | None, template: str
+) -> list[Entry]:
+    named = set()
+    for entry in found:
+        fields = fields_of(entry.path, pattern) if pattern else _in_folders(entry).fields
+        with suppress(MibenchError):  # raised again if the file proves to be a recording
+            named |= {event_file_of(entry.path, template, fields, root).resolve()} - {
+                entry.path.resolve()
+            }
+    return [entry for entry in found if entry.path.resolve() not in named] or found
+
+
+def _without_originals(entries: list[Entry]) -> list[Entry]:
+    """Leave out a recorder's own file where its export lies beside it."""
+    exports = {_stem(e.name) for e in entries if suffix_of(e.name) not in RECORDER_SUFFIXES}
+    return [
+        entry
+        for entry in entries
+        if suffix_of(entry.name) not in RECORDER_SUFFIXES or _stem(entry.name) not in exports
+    ]
+
+
+def _completed(
+    entries: list[Entry],
+    root: Path,
+    event_file: str | None,
+    subjects_in: Callable[[Entry], list[str]],
+) -> list[Entry]:
+    """The entries with their files of events, and one for each subject of a file."""
+    completed = []
+    for entry in entries:
+        if event_file:
+            events = event_file_of(entry.path, event_file, entry.fields, root)
+            entry = replace(entry, event_file=events)
+        subjects = subjects_in(entry)
+        # Where the files are not the subjects, they are the sessions.
+        is_session = subjects and entry.session == "0" and len({e.subject for e in entries}) > 1
+        session = entry.subject if is_session else entry.session
+        shares = [replace(entry, subject=s, session=session, is_shared=True) for s in subjects]
+        completed += shares or [entry]
+    return completed
+
+
 def _stem(name: str) -> str:
-    return re.sub(r"[-_](epo|raw)$", "", name[: -len(suffix_of(name) or "")])
+    return re.sub(r"[-_](epo|raw)$", "", name[: len(name) - len(suffix_of(name) or "")])
 
 
 def _by_folders(found: list[Entry]) -> tuple[list[Entry], list[str]]:
+    def of(*suffixes: str) -> list[Entry]:
+        return [entry for entry in found if suffix_of(entry.name) in suffixes]
+
     # Beside other recordings, tables are lists of participants or events; .txt is mostly prose.
-    chosen = (
-        [entry for entry in found if suffix_of(entry.name) not in TABLE_SUFFIXES]
-        or [entry for entry in found if suffix_of(entry.name) != ".txt"]
-        or found
-    )
+    large = [e for e in of(*TABLE_SUFFIXES) if e.path.stat().st_size > TABLE_OF_SAMPLES_BYTES]
+    recorded = [] if large else of(*RECORDER_SUFFIXES)
+    chosen = of(*MNE_SUFFIXES, *ARRAY_SUFFIXES) or recorded or of(".csv", ".tsv") or of(".txt")
+    notes = _left_out(found, chosen, "Files in other formats beside the recordings are not read")
+    if named := _by_competition(chosen):
+        return named, notes
     depths = {entry.name.count("/"): entry.name for entry in chosen}
     if len(depths) > 1 or max(depths) > 2:
         raise MibenchError(
             f"Cannot tell the subject and session of {' and '.join(depths.values())}. Lay the "
             "files out as <subject>/<session>.<ext>, or describe their names with dataset.pattern."
         )
-    notes = _left_out(found, chosen, "Tables beside the recordings are not read")
     if 0 in depths and len(chosen) > 1:
         notes.append(
             "Each file is taken for a different subject. If a subject has several, say so with "
             "dataset.pattern, or that subject is on both sides of a split across subjects."
         )
-    entries = []
-    for entry in chosen:
-        subject, session, run, *_ = [*_stem(entry.name).split("/"), "", ""]
-        entries.append(replace(entry, subject=subject, session=session or "0", run=run))
-    return entries, notes
+    return list(map(_in_folders, chosen)), notes
+
+
+def _in_folders(entry: Entry) -> Entry:
+    return _placed(entry, dict(zip(FIELDS[:3], _stem(entry.name).split("/"), strict=False)))
+
+
+def _placed(entry: Entry, fields: dict[str, Any]) -> Entry:
+    return replace(entry, fields=fields, **fields)
+
+
+def _by_competition(found: list[Entry]) -> list[Entry]:
+    """The files by the names of BCI Competition IV and BNCI, if a subject has a T and an E file."""
+    matches = [_COMPETITION.fullmatch(entry.name) for entry in found]
+    entries = [
+        _placed(e, match.groupdict()) for e, match in zip(found, matches, strict=True) if match
+    ]
+    trained, tested = ({e.subject for e in entries if e.session[-1] == end} for end in "TE")
+    if len(entries) < len(found) or not trained & tested:
+        return []
+    if suffix_of(found[0].name) == ".mat":
+        from scipy.io import whosmat
+
+        with suppress(Exception):  # labs give their own exports such names too
+            if [kind for *_, kind in whosmat(found[0].path)] in (["cell"], ["struct"]):
+                return entries
+        return []
+    return entries
 
 
 def _by_bids(root: Path, found: list[Entry], task: str | None) -> list[Entry]:
     entities = {
         entry: dict(re.findall(r"([a-z]+)-([^_]+)_", entry.path.name))
         for entry in found
-        if entry.name.startswith("sub-") and _BIDS_NAME.fullmatch(entry.path.name)
+        if entry.name.startswith("sub-") and BIDS_NAME.fullmatch(entry.path.name)
     }
     tasks = natural_order(each.get("task", "") for each in entities.values())
     if not tasks:
@@ -114,19 +239,23 @@ def _by_bids(root: Path, found: list[Entry], task: str | None) -> list[Entry]:
         raise MibenchError(f"{root} holds the tasks {', '.join(tasks)}. Set dataset.task to one.")
     chosen = match_names([task], tasks, "dataset.task") if task else tasks
     return [
-        replace(entry, subject=each["sub"], session=each.get("ses", "0"), run=each.get("run", ""))
+        _placed(
+            entry,
+            {"subject": each["sub"], "session": each.get("ses", "0"), "run": each.get("run", "")},
+        )
         for entry, each in entities.items()
         if each.get("task", "") in chosen
     ]
 
 
 def _by_pattern(found: list[Entry], pattern: str) -> tuple[list[Entry], list[str]]:
-    regex, entries = _compile(pattern), []
+    regex, entries = compile_pattern(pattern), []
     for entry in found:
         if match := regex.fullmatch(_stem(entry.name)) or regex.fullmatch(entry.name):
             fields: dict[str, Any] = match.groupdict()
             start, end = match.span("label") if "label" in fields else (0, 0)
-            entries.append(replace(entry, position=entry.name[:start] + entry.name[end:], **fields))
+            position = entry.name[:start] + entry.name[end:]
+            entries.append(_placed(replace(entry, position=position), fields))
     if not entries:
         raise MibenchError(
             f"No file matches dataset.pattern={pattern}. It must describe the whole name below "
@@ -138,34 +267,6 @@ def _by_pattern(found: list[Entry], pattern: str) -> tuple[list[Entry], list[str
     if "subject" not in regex.groupindex:
         notes.append("dataset.pattern has no {subject}, so all files are taken for one subject's.")
     return entries, notes
-
-
-def _compile(pattern: str) -> re.Pattern[str]:
-    if re.search(r"\{\w+\}\{\w+\}", pattern):
-        raise MibenchError(
-            f"dataset.pattern={pattern} does not say where one field ends and the next begins. "
-            "Give one of them a width, as in {subject:2}."
-        )
-    text = unicodedata.normalize("NFC", pattern).replace("\\", "/").removeprefix("./")
-    regex = ""
-    for token in re.split(r"(\{[^{}]*\}|\*\*/|\*)", text):
-        if not token.startswith("{"):
-            regex += {"**/": "(?:.*/)?", "*": "[^/]*"}.get(token, re.escape(token))
-            continue
-        name, _, width = token[1:-1].partition(":")
-        if name not in FIELDS or not re.fullmatch(r"([1-9][0-9]*)?", width):
-            raise MibenchError(
-                f"dataset.pattern has the unknown field {token}. Use {{subject}}, {{session}}, "
-                "{run} or {label}, with a width as in {subject:2} if need be."
-            )
-        body = f"[^/]{{{width}}}" if width else "[^/]+?"
-        regex += f"(?P={name})" if f"<{name}>" in regex else f"(?P<{name}>{body})"
-    if re.search(r"\{\w+\}\*|(?<!\*)\*\{\w+\}", text):
-        raise MibenchError(
-            f"dataset.pattern={pattern} does not say where a field ends and * begins. Put the "
-            "character that parts them in between, or give a width, as in {subject:2}."
-        )
-    return re.compile(regex, re.IGNORECASE)
 
 
 def _left_out(found: list[Entry], chosen: list[Entry], reason: str) -> list[str]:
@@ -189,47 +290,3 @@ def _in_order(entries: list[Entry]) -> list[Entry]:
         replace(e, run=e.name if sharing[e.subject, e.session, e.run] > 1 else e.run or "0")
         for e in sorted(entries, key=key)
     ]
-
-
-def bids_root(path: Path) -> Path | None:
-    """The BIDS tree that a recording belongs to, if any."""
-    roots = path.parents[2:4] if _BIDS_NAME.fullmatch(path.name) else ()
-    return next((root for root in roots if (root / "dataset_description.json").exists()), None)
-
-
-def labels_file(path: Path) -> Path | None:
-    """The file with the labels of an .npy: `a_labels.npy` or `a_y.npy`; `y.npy` for `X.npy`."""
-    swapped = [re.sub(r"(?<![A-Za-z])[Xx](?![A-Za-z])", y, path.stem) for y in ("y", "Y", "labels")]
-    stems = [f"{path.stem}_labels", f"{path.stem}_y", *swapped]
-    others = (path.with_stem(stem) for stem in stems if stem != path.stem)
-    return next(filter(Path.exists, others), None)
-
-
-def _companions(path: Path) -> list[Path]:
-    """The files that hold the rest of a recording."""
-    match suffix_of(path):
-        case ".npy":
-            return [other] if (other := labels_file(path)) else []
-        case ".fif":
-            parts: list[Path] = []
-            while (part := path.with_stem(f"{path.stem}-{len(parts) + 1}")).exists():
-                parts.append(part)
-            return parts
-        case ".set":
-            own = path.with_suffix(".fdt")
-            return [own] if own.exists() else sorted(path.parent.glob("*.[fF][dD][tT]"))
-        case ".vhdr":
-            named = re.findall(rb"(?im)^(?:Data|Marker)File=([^\r\n]+)", path.read_bytes())
-            others = [path.parent / name.decode(errors="replace").strip() for name in named]
-            others += [path.with_suffix(suffix) for suffix in (".eeg", ".vmrk")]
-            return list(dict.fromkeys(filter(Path.exists, others)))
-    return []
-
-
-def files_read(path: Path) -> list[Path]:
-    """A recording's file, and every other that is read with it."""
-    files = [path, *_companions(path)]
-    if root := bids_root(path):
-        for folder in path.parents[: path.parents.index(root) + 1]:
-            files += sorted([*folder.glob("[!.]*.tsv"), *folder.glob("[!.]*.json")])
-    return list(filter(Path.exists, files))

@@ -8,10 +8,26 @@ from typing import Any
 import mne
 import numpy as np
 
-from mibench.data.files.content import Content, Reading, check_promise
-from mibench.data.files.events import as_name, changes
-from mibench.data.files.layout import bids_root, files_read, suffix_of
+from mibench.data.files.content import Content, NoSuchName, Reading, check_promise
+from mibench.data.files.devices import recognise
+from mibench.data.files.encoding import guess_code_page
+from mibench.data.files.events import as_name, changes, choose_labels, holds_wanted
+from mibench.data.files.formats import suffix_of
+from mibench.data.files.names import LABEL, STATUS
+from mibench.data.files.sidecars import bids_root, files_read
+from mibench.data.files.struct_reader import eeglab_positions
+from mibench.data.files.variables import load_variables
 from mibench.errors import MibenchError
+
+FORMAT_NAMES = {
+    ".edf": "EDF",
+    ".bdf": "BDF",
+    ".gdf": "GDF",
+    ".vhdr": "BrainVision",
+    ".set": "EEGLAB",
+    ".fif": "FIF",
+    ".fif.gz": "FIF",
+}
 
 
 def read_mne(path: Path, reading: Reading) -> Content:
@@ -28,30 +44,51 @@ def read_mne(path: Path, reading: Reading) -> Content:
         if suffix_of(path) in (".vhdr", ".fif"):
             check_promise(n_values, n_bytes, "values")
         reading.check_size(8.0 * n_values)
-        content = _signals(data)
+        content = _signals(data, is_typed=bids_root(path) is not None)
+        content.chosen = reading.signals or []
+        content.layout = FORMAT_NAMES[suffix_of(path) or ""]
+        if device := recognise(data.ch_names).name:
+            content.layout = f"{device}, {content.layout}"
         if is_raw:
             content.faults += _check_length(path, data)
             _add_events(content, data, reading)
+            content.bad_spans = _bad_spans(data)
         else:
             names = {code: name for name, code in data.event_id.items()}
             content.labels = [as_name(names[code]) for code in data.events[:, 2]]
             content.tmin = float(data.tmin)
-            content.positions = _positions(path, data)
+            content.positions = _positions(path, data, reading)
+            content.label_source = "the events of the epochs"
     for warning in caught:
         if lost := re.match(r"Omitted (\d+) annotation", str(warning.message)):
             content.faults.append(f"{lost[1]} events lie outside the recording and give no trial.")
     return content
 
 
-def _positions(path: Path, epochs: Any) -> np.ndarray | None:
+def _positions(path: Path, epochs: Any, reading: Reading) -> np.ndarray | None:
     """Each cue's time in the recording that the epochs were cut from, in seconds."""
     if suffix_of(path) == ".set":
-        return None
+        variables = load_variables(path, reading)
+        return eeglab_positions(variables, "EEG." if "EEG.srate" in variables else "")
     samples = epochs.events[:, 0]
     if (np.diff(np.sort(samples)) == 1).all():  # EpochsArray's default merely counts
         return None
     # Events keep the rate of the raw recording when epochs are resampled or decimated.
     return samples / float(np.ravel(epochs._raw_sfreq)[0])
+
+
+def _bad_spans(raw: Any) -> list[tuple[float, float]]:
+    spans = raw.annotations
+    return [
+        (float(start), float(start + duration))
+        for start, duration, name in zip(
+            spans.onset - raw.first_time,
+            np.nan_to_num(spans.duration),
+            spans.description,
+            strict=True,
+        )
+        if name.lower().startswith("bad")
+    ]
 
 
 def _open(path: Path, reading: Reading) -> Any:
@@ -68,7 +105,10 @@ def _open(path: Path, reading: Reading) -> Any:
         if suffix == ".set" and "number of trials" in str(error):
             return mne.read_epochs_eeglab(path)
         if options and not reading.encoding and "latin1" in str(error):
-            return _open_raw(path, {"encoding": "latin1"})
+            raw = _open_raw(path, {"encoding": "latin1"})
+            words = " ".join(set(raw.annotations.description)).encode("latin1", errors="replace")
+            page = guess_code_page(words, reading.wanted_events)
+            return raw if page == "cp1252" else _open_raw(path, {"encoding": page})
         raise
 
 
@@ -81,7 +121,7 @@ def _open_raw(path: Path, options: dict[str, str]) -> Any:
     return mne.io.read_raw(path, **options)
 
 
-def _signals(data: Any) -> Content:
+def _signals(data: Any, is_typed: bool) -> Content:
     kinds = dict(zip(data.ch_names, data.get_channel_types(), strict=True))
     # BrainVision's reader types a channel without a position as misc.
     kinds |= {name: "eog" for name in kinds if kinds[name] == "misc" and "EOG" in name.upper()}
@@ -96,7 +136,13 @@ def _signals(data: Any) -> Content:
         microvolts=1e6,
         eog=[name for name, kind in kinds.items() if kind == "eog"],
     )
-    if others := [name for name, kind in kinds.items() if kind not in (*wanted, "stim")]:
+    # Most formats call every channel EEG, so the type counts only in BIDS or with a position.
+    places = [data.info["chs"][index]["loc"][:3] for index in picks]
+    content.known_eeg = [
+        at for at, xyz in enumerate(places) if is_typed or np.nan_to_num(xyz).any()
+    ]
+    content.left_out = [name for name, kind in kinds.items() if kind not in wanted]
+    if others := [name for name in content.left_out if kinds[name] != "stim"]:
         content.notes.append(f"Channels that are not EEG are left out: {', '.join(others)}.")
     if bads := data.info["bads"]:
         content.faults.append(
@@ -134,20 +180,42 @@ def _add_events(content: Content, raw: Any, reading: Reading) -> None:
     stims = [raw.ch_names[index] for index in mne.pick_types(raw.info, stim=True, exclude=())]
     if reading.labels:
         if reading.labels not in raw.ch_names:
-            raise MibenchError(
+            raise NoSuchName(
                 f"It has no channel {reading.labels}. Set dataset.labels to the channel with the "
                 f"event codes, among {', '.join(raw.ch_names)}."
             )
         events, stims = set(), [reading.labels]
+    if not stims and not holds_wanted((name for _, name in events), reading):
+        stims = _marker_channels(raw, reading)
+    content.label_source = "the annotations" if events else ""
     if stims:
         stim = next((name for name in stims if name in ("STI101", "STI 014")), stims[0])
         if len(stims) > 1:
             content.notes.append(f"Event codes come from {stim}; dataset.labels names another.")
+        content.label_source = " and ".join(
+            filter(None, [content.label_source, f"the channel {stim}"])
+        )
         annotated = {name for _, name in events}
         events |= {event for event in _codes(raw, stim) if event[1] not in annotated}
     ordered = sorted(event for event in events if event[1])
     content.onsets = np.array([sample for sample, _ in ordered], dtype=int)
     content.labels = [name for _, name in ordered]
+
+
+def _marker_channels(raw: Any, reading: Reading) -> list[str]:
+    """The channel of markers, in a file that types it as EEG."""
+    device = recognise(raw.ch_names)
+    names = [
+        name
+        for name in raw.ch_names
+        if (LABEL.fullmatch(name) or STATUS.fullmatch(name) or device.has("labels", name))
+        and not device.has("idle", name)
+    ]
+    found = {name: [code for _, code in _codes(raw, name)] for name in names}
+    # A channel that changes all the time holds no markers, whatever its name.
+    found = {name: codes for name, codes in found.items() if 0 < len(codes) < raw.n_times / 10}
+    chosen = choose_labels(found, reading)
+    return [chosen] if chosen else []
 
 
 def _codes(raw: Any, stim: str) -> list[tuple[int, str]]:

@@ -1,7 +1,6 @@
 """One file of any format, completed from the settings and turned into a `Recording`."""
 
 import io
-import re
 import warnings
 from collections import Counter
 from collections.abc import Iterator
@@ -10,20 +9,28 @@ from pathlib import Path
 
 import numpy as np
 
-from mibench.data.channels import canonical
-from mibench.data.files.content import Content, Reading
-from mibench.data.files.events import as_name, classify
-from mibench.data.files.layout import ARRAY_SUFFIXES, MNE_SUFFIXES, SUFFIXES, suffix_of
-from mibench.data.files.units import choose_scale, typical_amplitude
+from mibench.data.files.character import is_code, runs_across
+from mibench.data.files.content import Content, NoSuchName, Reading
+from mibench.data.files.events import (
+    ROW_A_TRIAL,
+    as_name,
+    as_names,
+    choose_labels,
+    classify,
+    holds_wanted,
+    set_sample_labels,
+)
+from mibench.data.files.formats import ARRAY_SUFFIXES, MNE_SUFFIXES, SUFFIXES, suffix_of
+from mibench.data.files.graz import HIDDEN_CUE, mark_rejected
+from mibench.data.files.names import LABEL, STATUS, is_electrode, position, shortened
+from mibench.data.files.picking import Picked, pick_eeg
+from mibench.data.files.sidecars import events_file
+from mibench.data.files.units import PLAUSIBLE, choose_scale, typical_amplitude
 from mibench.data.source import Recording
 from mibench.errors import MibenchError
 
 TRIAL_SECONDS = 4.0
-# Many formats type every channel as EEG, and muscles or triggers would give the class away.
-_EOG = re.compile(r"(?<![A-Z])[HVLR]?EOG")
-_NOT_EEG = re.compile(
-    r"(?<![A-Z])(E[CKM]G|TRIG|STATUS|STIM|MARKER|EVENT|GSR|RESP|ACC|GYRO)|^EXG\d$"
-)
+SHORTEST_SECONDS = 0.25  # of a signal that has more channels than samples
 
 
 @contextmanager
@@ -43,22 +50,101 @@ def blaming(name: str) -> Iterator[None]:
         ) from error
 
 
-def read_content(path: Path, reading: Reading) -> Content:
-    """What a file holds, by the reader of its format."""
+def read_content(path: Path, reading: Reading, event_file: Path | None = None) -> Content:
+    """What a file holds, with the events of `event_file`, or of one that its name points to."""
     if not path.is_file():
         raise MibenchError("There is no such file. Check the path.")
-    if suffix_of(path) in MNE_SUFFIXES:
+    beside = event_file or events_file(path)
+    is_wanted = event_file is not None or (beside is not None and reading.onsets is not None)
+    if not is_wanted:
+        try:
+            content = _read_format(path, reading)
+        except NoSuchName:
+            if not (beside and reading.labels):
+                raise
+            is_wanted = True
+    if is_wanted:  # these settings then speak of the file of events
+        content = _read_format(path, reading.model_copy(update={"labels": None, "onsets": None}))
+    elif reading.onsets and suffix_of(path) not in ARRAY_SUFFIXES:
+        raise MibenchError(
+            "dataset.onsets names positions in a variable or a file of events, and it has neither. "
+            "Set dataset.event_file, or leave dataset.onsets out."
+        )
+    has_own = holds_wanted(content.labels, reading) and HIDDEN_CUE not in content.labels
+    if beside and beside.is_file() and (is_wanted or not has_own):
+        from mibench.data.files.event_files import read_event_file
+
+        with blaming(beside.name):
+            read_event_file(content, beside, reading)
+    elif beside and not has_own:
+        raise MibenchError(f"Its file of events, {beside}, is missing. Correct dataset.event_file.")
+    elif beside and suffix_of(beside) != ".mat":
+        content.faults.append(f"Its own events are used, not {beside.name} (dataset.event_file).")
+    if HIDDEN_CUE in content.labels and suffix_of(path) == ".gdf":
+        content.faults.append(
+            f"The classes of its cues ({HIDDEN_CUE}) are hidden. Put {path.stem}.mat, with the "
+            "true labels, beside it."
+        )
+    mark_rejected(content)
+    return content
+
+
+def _read_format(path: Path, reading: Reading) -> Content:
+    suffix = suffix_of(path)
+    if suffix in MNE_SUFFIXES:
         from mibench.data.files.mne_formats import read_mne as read
-    elif suffix_of(path) in ARRAY_SUFFIXES:
+    elif suffix in ARRAY_SUFFIXES:
         from mibench.data.files.arrays import read_arrays as read
-    elif suffix_of(path):
+    elif suffix == ".xdf":
+        from mibench.data.files.xdf import read_xdf as read
+    elif suffix == ".dat":
+        from mibench.data.files.bci2000 import read_bci2000 as read
+    elif suffix:
         from mibench.data.files.csv import read_csv as read
     else:
         raise MibenchError(f"Its format is not known. Use one of {', '.join(SUFFIXES)}.")
     content = read(path, reading)
     if not content.signals.size:
         raise MibenchError("It holds no samples. Leave it out with dataset.pattern.")
+    if content.sfreq is not None and not 1 <= content.sfreq <= 1e6:
+        raise MibenchError(f"It states a rate of {content.sfreq:g} Hz. Copy or export it again.")
+    if suffix in (".xdf", ".dat"):
+        content.chosen = reading.signals or []
+    if suffix in (*ARRAY_SUFFIXES, ".xdf") and not content.label_source:
+        _labels_from_channel(content, reading)
+    if content.is_epochs and content.labels and len(content.labels) != len(content.signals):
+        raise MibenchError(
+            f"It has {len(content.signals)} epochs and {len(content.labels)} labels. Name the "
+            "variable with a label for each in dataset.labels."
+        )
     return content
+
+
+def _labels_from_channel(content: Content, reading: Reading) -> None:
+    """Read the labels from the channel of markers, if there is one."""
+    n_chans = content.signals.shape[-2]
+    given = reading.ch_names if len(reading.ch_names or ()) == n_chans else None
+    names = content.ch_names or given or [f"ch{at + 1}" for at in range(n_chans)]
+    if content.labels:
+        return
+    if reading.labels:
+        among = given if given and reading.labels in given else names
+        channels = [position(among, reading.labels, "dataset.labels", "variable or channel")]
+    else:
+        channels = [at for at, n in enumerate(names) if LABEL.fullmatch(n) or STATUS.fullmatch(n)]
+    found = {names[at]: as_names(content.signals[..., at, :]) for at in channels}
+    chosen = choose_labels({name: set(found[name].tolist()) for name in found}, reading)
+    if chosen is None:
+        rows = (content.signals[..., at, :].ravel() for at in range(n_chans))
+        content.label_hints += [n for n, row in zip(names, rows, strict=True) if is_code(row)]
+        return
+    content.label_source = f"the channel {chosen}"
+    content.not_eeg = [*content.not_eeg, names.index(chosen)]
+    if not content.is_epochs:
+        set_sample_labels(content, found[chosen], content.rate(reading))
+        return
+    for trial in found[chosen].reshape(len(content.signals), -1):
+        content.labels.append("/".join(sorted(set(trial.tolist()) - {"", "0"})) or "0")
 
 
 def label_whole(content: Content, label: str) -> None:
@@ -67,8 +153,11 @@ def label_whole(content: Content, label: str) -> None:
         content.notes.append("Classes come from {label} in the names, not from within the files.")
     if not content.is_epochs:
         content.signals, content.lengths = content.signals[None], None
+        content.groups, content.cue_delay = {}, 0.0
+        content.rejected = np.array([bool(content.bad_spans)])
         content.notes.append("Each file is one trial.")
     content.labels = [as_name(label)] * len(content.signals)
+    content.label_source = "the names of the files"
 
 
 def to_recording(content: Content, name: str, reading: Reading) -> tuple[Recording, Counter[str]]:
@@ -80,93 +169,120 @@ def to_recording(content: Content, name: str, reading: Reading) -> tuple[Recordi
         if own is not None and given is not None and not np.isclose(own, given):
             notes.append(f"dataset.{key}={given:g} is not used for files that state {own:g}.")
 
-    ch_names, picks, eog = _channels(content, reading, notes)
-    signals = (
-        content.signals
-        if len(picks) == content.signals.shape[-2]
-        else content.signals[..., picks, :]
-    )
-    amplitude = typical_amplitude(signals, sfreq)
-    scale, unit_notes = choose_scale(amplitude, content.microvolts, reading.unit)
+    _check_shape(content, reading, sfreq)
+    picked = pick_eeg(content, reading, notes)
+    signals = content.signals
+    if picked.positions != list(range(signals.shape[-2])):
+        signals = signals[..., picked.positions, :]
+    scale = _scale(content, typical_amplitude(signals, sfreq), reading, notes)
 
     found = content.labels
     if content.is_epochs and not any(found):
         kept, labels, ignored = list(range(len(signals))), [""] * len(signals), Counter[str]()
     else:
-        classes = {label: label for label in found if label}
-        classes = classify(classes, reading.events) if reading.events else classes
+        classes = _classes(content, reading)
         kept = [index for index, label in enumerate(found) if label in classes]
         labels = [classes[found[index]] for index in kept]
         ignored = Counter(label for label in found if label not in classes)
     if content.is_epochs and len(kept) < len(signals):
         signals = signals[kept]
-    tmax = _trial_length(content, kept, sfreq, notes)
+    delay = content.cue_delay if reading.cue_delay is None else reading.cue_delay
+    if content.cue_delay and reading.cue_delay is None:
+        notes.append(f"The cue is taken to come {delay:g} s into a trial (dataset.cue_delay).")
+    tmin = (reading.tmin or 0.0) if content.tmin is None else content.tmin
+    if content.is_epochs:
+        tmin -= delay
+    tmax = _trial_length(content, kept, sfreq, notes, delay)
     recording = Recording(
         name=name,
         signals=np.multiply(signals, scale, dtype=np.float32, order="C"),
         sfreq=sfreq,
-        ch_names=ch_names,
+        ch_names=picked.ch_names,
         labels=labels,
-        onsets=None if content.is_epochs else content.onsets[kept],
-        positions=None if content.positions is None else content.positions[kept],
-        tmin=(reading.tmin or 0.0) if content.tmin is None else content.tmin,
+        onsets=None if content.is_epochs else content.onsets[kept] + round(delay * sfreq),
+        positions=None if content.positions is None else content.positions[kept] + delay,
+        tmin=tmin,
         tmax=tmax,
-        eog=eog,
-        notes=notes + unit_notes,
+        eog=picked.eog,
+        notes=notes,
+        reading=_describe(content, reading, picked, tmin, delay),
+        rejected=False if content.rejected is None else content.rejected[kept],
+        bad_spans=() if content.is_epochs else content.bad_spans,
     )
     return recording, ignored
 
 
-def _channels(
-    content: Content, reading: Reading, notes: list[str]
-) -> tuple[list[str], list[int], list[str]]:
-    """The names and positions of the EEG and EOG channels, and the names of the latter."""
-    own, given, n_chans = content.ch_names, reading.ch_names, content.signals.shape[-2]
-    names = own or given or [f"ch{index + 1}" for index in range(n_chans)]
-    if not (own or given):
-        notes.append("Unnamed channels are called ch1, ch2, ...; dataset.ch_names names them.")
-    if given and not (own and set(map(canonical, given)) <= set(map(canonical, own))):
-        if len(given) != n_chans:
-            raise MibenchError(
-                f"It has {n_chans} channels ({', '.join(own or ['unnamed'])}), and "
-                f"dataset.ch_names has {len(given)}. Name every channel there, and choose among "
-                "them with preprocess.channels."
-            )
-        if own:
-            _check_renaming(own, given)
-            notes.append(f"The channels {', '.join(own)} are renamed {', '.join(given)}.")
-        names = given
-    before = own or names
-    is_other = [
-        bool(_NOT_EEG.search(new.upper())) or old == reading.labels
-        for old, new in zip(before, names, strict=True)
+def _check_shape(content: Content, reading: Reading, sfreq: float) -> None:
+    """Refuse a reading in which the channels cannot be channels."""
+    n_chans, n_times = content.signals.shape[-2:]
+    if reading.axes or any(map(is_electrode, content.ch_names or ())):
+        return
+    if n_chans > n_times and n_times < SHORTEST_SECONDS * sfreq:
+        raise MibenchError(
+            f"It would have {n_chans} channels of {n_times / sfreq:.2g} s. Give the order of its "
+            "axes with dataset.axes, or correct dataset.sfreq."
+        )
+    if not content.is_epochs and n_chans >= 48 and runs_across(content.signals):
+        raise MibenchError(
+            f"It would have {n_chans} channels, whose values run on from one to the next as in "
+            f"time. {ROW_A_TRIAL} If a row is a sample, set 'dataset.axes=[time,channels]'."
+        )
+
+
+def _scale(content: Content, amplitude: float | None, reading: Reading, notes: list[str]) -> float:
+    is_open = content.may_be_volts and not (content.microvolts or reading.unit)
+    if is_open and amplitude and 2 <= 1e6 * amplitude <= PLAUSIBLE[1]:
+        notes.append("The files state no unit, and their amplitudes are those of volts.")
+        return 1e6
+    scale, unit_notes = choose_scale(amplitude, content.microvolts, reading.unit)
+    notes += unit_notes
+    return scale
+
+
+def _classes(content: Content, reading: Reading) -> dict[str, str]:
+    """The class of each event that has one, by its code or by the file's name for it."""
+    codes = set(content.labels) - {""}
+    if not reading.events:
+        return {code: code for code in codes}
+    by_name = classify(content.aliases.values(), reading.events)
+    named = {code: by_name[name] for code, name in content.aliases.items() if name in by_name}
+    return named | classify(codes, reading.events)
+
+
+def _describe(
+    content: Content, reading: Reading, picked: Picked, tmin: float, delay: float
+) -> list[str]:
+    """How the file was read, in words that are the same for all files of its layout."""
+    left_out = [*content.left_out, *picked.left_out]
+    lines = [
+        f"Layout: {content.layout}",
+        f"Taken: {shortened(picked.ch_names)}",
+        f"Left out: {shortened(left_out) or 'nothing'}",
+        f"Labels: {content.label_source or 'none'}",
     ]
-    if others := [name for name, other in zip(names, is_other, strict=True) if other]:
-        notes.append(f"Channels that are not EEG are left out: {', '.join(others)}.")
-    picks = [index for index, other in enumerate(is_other) if not other]
-    eog = [names[i] for i in picks if before[i] in content.eog or _EOG.search(names[i].upper())]
-    return [names[index] for index in picks], picks, eog
+    lines += [f"{group.capitalize()}s: {name}" for group, name in content.group_sources.items()]
+    if not content.is_epochs:
+        event = "each event" if content.lengths is None else "the start of each block"
+        return [*lines, f"Time zero: {delay:g} s after {event}" if delay else f"Time zero: {event}"]
+    origin = "as the file says"
+    if content.tmin is None:
+        origin = "assumed (dataset.tmin)" if reading.tmin is None else "by dataset.tmin"
+    zero = f"{-tmin:g} s into each epoch" if tmin < 0 else f"{tmin:g} s before each epoch"
+    return [*lines, f"Time zero: {zero if tmin else 'the first sample of each epoch'}, {origin}"]
 
 
-def _check_renaming(own: list[str], given: list[str]) -> None:
-    """Refuse to give a channel the name that the file gives to another."""
-    taken = [canonical(name) for name in own]
-    for old, new in zip(own, given, strict=True):
-        if canonical(new) in taken and canonical(new) != canonical(old):
-            raise MibenchError(
-                f"dataset.ch_names would rename {old} to {new}, which is another of its channels. "
-                f"Follow the file's order: {', '.join(own)}."
-            )
-
-
-def _trial_length(content: Content, kept: list[int], sfreq: float, notes: list[str]) -> float:
+def _trial_length(
+    content: Content, kept: list[int], sfreq: float, notes: list[str], delay: float
+) -> float:
     """Seconds from a cue to the end of its trial, which must not reach into the next block."""
     if content.lengths is None or not kept:
         return TRIAL_SECONDS
     lengths = content.lengths[kept]
     # A last block that is cut short is one bad trial, and no reason to shorten the others.
     inner = lengths[content.onsets[kept] + lengths < content.signals.shape[-1]]
-    shortest = np.floor(10 * (inner if inner.size else lengths).min() / sfreq + 1e-6) / 10
+    shortest = (
+        np.floor(10 * (inner if inner.size else lengths).min() / sfreq - 10 * delay + 1e-6) / 10
+    )
     notes.append(
         "Each block of equally labelled samples gives one trial, from its start. The shortest "
         f"lasts {shortest:g} s: a later preprocess.tmax would reach into what follows it."

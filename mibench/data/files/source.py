@@ -2,19 +2,26 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import ClassVar
 
-from mibench.data.files.content import Content, Names, Reading
+from mibench.data.files.content import Content, Names, Reading, setting
 from mibench.data.files.events import example, is_among, listing
-from mibench.data.files.layout import Entry, discover, files_read
+from mibench.data.files.formats import ARRAY_SUFFIXES, TABLE_SUFFIXES, suffix_of
+from mibench.data.files.layout import Entry, discover, fields_of
+from mibench.data.files.parts import Place, check_one_subject, divide
+from mibench.data.files.patterns import event_file_of
 from mibench.data.files.reader import blaming, label_whole, read_content, to_recording
+from mibench.data.files.sidecars import files_read
 from mibench.data.files.split import split_in_time
-from mibench.data.source import Recording, Source, match_names
+from mibench.data.source import Recording, Source, match_names, natural_order
 from mibench.errors import MibenchError
 from mibench.settings import Share, UserPath
+
+_OWN_TEST_NOTE = "The test part is the one that the files name."
 
 
 class Files(Source, Reading):
@@ -36,25 +43,35 @@ class Files(Source, Reading):
 
     def files(self, subject: str) -> list[Path]:
         entries = self._layout[0][subject]
-        return list(dict.fromkeys(file for entry in entries for file in files_read(entry.path)))
+        files = [file for entry in entries for file in files_read(entry.path)]
+        files += [e.event_file for e in entries if e.event_file and e.event_file.is_file()]
+        return list(dict.fromkeys(files))
 
     def recordings(self, subject: str) -> Iterator[Recording]:
-        sessions = list(dict.fromkeys(entry.session for entry in self._layout[0][subject]))
-        if self.test_sessions:
-            every = [entry.session for entries in self._layout[0].values() for entry in entries]
-            known = list(dict.fromkeys(every))
-            tested = match_names(self.test_sessions, known, "dataset.test_sessions")
-            notes = []
-            if not set(tested) & set(sessions):
-                notes = [f"Subject {subject} has none of dataset.test_sessions: no test part."]
-        elif len(sessions) > 1:
-            tested = sessions[-1:]
-            notes = [f"The test part is the last session, {tested[0]} (dataset.test_sessions)."]
-        else:
-            yield from split_in_time(list(self._read_subject(subject)), self.test_share)
+        named = list(dict.fromkeys(entry.session for entry in self._layout[0][subject]))
+        every = [entry.session for entries in self._layout[0].values() for entry in entries]
+        if len(named) > 1:
+            tested, notes = self._test_sessions(subject, named, every)
+            for entry, place, each in self._read_subject(subject):
+                if "part" in place and not self.test_sessions:
+                    yield replace(each, notes=[*each.notes, _OWN_TEST_NOTE])
+                else:
+                    yield replace(
+                        each, is_test=entry.session in tested, notes=[*notes, *each.notes]
+                    )
             return
-        for each in self._read_subject(subject):
-            yield replace(each, is_test=each.session in tested, notes=[*notes, *each.notes])
+        # Only the files themselves can now tell of more sessions.
+        recordings = [each for *_, each in self._read_subject(subject)]
+        sessions = list(dict.fromkeys(each.session for each in recordings if each.labels))
+        if not self.test_sessions and any(each.is_test and each.labels for each in recordings):
+            yield from (replace(each, notes=[*each.notes, _OWN_TEST_NOTE]) for each in recordings)
+        elif self.test_sessions or len(sessions) > 1:
+            known = every if sessions in ([], named) else sessions
+            tested, notes = self._test_sessions(subject, sessions, known)
+            for each in recordings:
+                yield replace(each, is_test=each.session in tested, notes=[*notes, *each.notes])
+        else:
+            yield from split_in_time(recordings, self.test_share)
 
     def read_recording(self, path: Path | str) -> Recording:
         """Read one file under these settings, wherever it lies and whether labelled or not.
@@ -63,52 +80,135 @@ class Files(Source, Reading):
         Without `events`, the labels are the events' own names.
         """
         path = Path(path).expanduser().absolute()
+        events = None
+        if self.event_file:
+            events = event_file_of(path, self.event_file, fields_of(path, self.pattern), self.path)
         with blaming(path.name):
-            recording, ignored = to_recording(read_content(path, self), path.name, self)
+            content = read_content(path, self, events)
+            recording, ignored = to_recording(content, path.name, self)
         return replace(recording, notes=[*recording.notes, *_ignored_note(ignored)])
 
     @cached_property
     def _layout(self) -> tuple[dict[str, list[Entry]], list[str]]:
         """Each subject's files, and notes on them."""
-        entries, notes = discover(self.path, self.pattern, self.task)
+        entries, notes = discover(
+            self.path, self.pattern, self.task, self.event_file, self._subjects_in
+        )
         by_subject: dict[str, list[Entry]] = {}
         for entry in entries:
             by_subject.setdefault(entry.subject, []).append(entry)
         return by_subject, notes
 
-    def _read_subject(self, subject: str) -> Iterator[Recording]:
+    @cached_property
+    def _last_shared(self) -> dict[Path, Content]:
+        """The file of several subjects that was read last, so that it is not read for each."""
+        return {}
+
+    def _subjects_in(self, entry: Entry) -> list[str]:
+        if not (self.subject_column or self._may_hold_subjects(entry)):
+            return []
+        with blaming(entry.name):
+            content = self._content(replace(entry, is_shared=True))
+            if self.subject_column and "subject" not in content.groups:
+                raise MibenchError(
+                    "dataset.subject_column needs a table, or epochs in arrays. Take the subject "
+                    "from the name with dataset.pattern instead."
+                )
+        return natural_order(map(str, set(content.groups.get("subject", ()))))
+
+    def _may_hold_subjects(self, entry: Entry) -> bool:
+        if self.subject_column is False:
+            return False
+        with suppress(MibenchError), blaming(entry.name):  # a fault is told when the file is read
+            if suffix_of(entry.path) in TABLE_SUFFIXES:
+                from mibench.data.files import csv
+
+                return csv.may_hold_subjects(entry.path, self)
+            if suffix_of(entry.path) in ARRAY_SUFFIXES:
+                from mibench.data.files import arrays
+
+                return arrays.may_hold_subjects(entry.path)
+        return False
+
+    def _content(self, entry: Entry) -> Content:
+        if entry.path in self._last_shared:
+            return self._last_shared[entry.path]
+        content = read_content(entry.path, self, entry.event_file)
+        if entry.label is not None:
+            label_whole(content, entry.label)
+        if not entry.is_shared:
+            check_one_subject(content)
+        elif "subject" in content.groups:
+            self._last_shared.clear()
+            self._last_shared[entry.path] = content
+        return content
+
+    def _test_sessions(
+        self, subject: str, sessions: list[str], known: list[str]
+    ) -> tuple[list[str], list[str]]:
+        """The sessions of the test part, and notes on them."""
+        if not self.test_sessions:
+            note = f"The test part is the last session, {sessions[-1]} (dataset.test_sessions)."
+            return sessions[-1:], [note]
+        known = list(dict.fromkeys(known))
+        tested = match_names(self.test_sessions, known, "dataset.test_sessions")
+        if set(tested) & set(sessions):
+            return tested, []
+        return tested, [f"Subject {subject} has none of dataset.test_sessions: no test part."]
+
+    def _read_subject(self, subject: str) -> Iterator[tuple[Entry, Place, Recording]]:
         entries = self._layout[0][subject]
         found, ignored = Counter[str](), Counter[str]()
         for entry in entries:
-            with blaming(entry.name):
-                content = read_content(entry.path, self)
-                if entry.label is not None:
-                    label_whole(content, entry.label)
-                self._check_labelled(content)
-                recording, unused = to_recording(content, entry.name, self)
-            found.update(content.labels)
-            ignored += unused
-            del content  # or the file would be in memory twice while its trials are cut
-            notes = [*self._layout[1], *recording.notes]
-            if not recording.labels:
-                notes.append(f"{entry.name} gives no trial: it has none of dataset.events.")
-            if entry is entries[-1]:
-                notes += _ignored_note(ignored) + self._check_events(found, entries)
-            yield replace(recording, session=entry.session, run=entry.run, notes=notes)
+            parts = self._read_entry(entry, found, ignored)
+            for place, recording in parts:
+                notes = [*self._layout[1], *recording.notes]
+                if not recording.labels:
+                    notes.append(f"{recording.name} gives no trial: it has none of dataset.events.")
+                if entry is entries[-1] and recording is parts[-1][1]:
+                    notes += _ignored_note(ignored) + self._check_events(found, entries)
+                yield entry, place, _placed(replace(recording, notes=notes), entry, place)
 
-    def _check_labelled(self, content: Content) -> None:
+    def _read_entry(
+        self, entry: Entry, found: Counter[str], ignored: Counter[str]
+    ) -> list[tuple[Place, Recording]]:
+        """A subject's parts of one file. Adds its events to those `found` and `ignored`."""
+        recordings, unlabelled = [], []
+        with blaming(entry.name):
+            content = self._content(entry)
+            self._check_labelled(content, entry.subject)
+            parts = list(divide(content, entry.subject if entry.is_shared else None))
+            for place, part in parts:
+                where = ", ".join(f"{group} {name}" for group, name in place.items())
+                name = f"{entry.name} ({where})" if where else entry.name
+                if not any(part.labels) and any(any(other.labels) for _, other in parts):
+                    unlabelled.append(where)
+                    continue
+                recording, unused = to_recording(part, name, self)
+                recordings.append((place, recording))
+                found.update(part.labels)
+                found.update(part.aliases[code] for code in part.labels if code in part.aliases)
+                ignored.update(unused)
+        if unlabelled:
+            place, first = recordings[0]
+            note = f"Parts of files that have no labels are left out: {'; '.join(unlabelled)}."
+            recordings[0] = place, replace(first, notes=[*first.notes, note])
+        return recordings
+
+    def _check_labelled(self, content: Content, subject: str) -> None:
         """Refuse a file whose classes are not known."""
-        if not any(content.labels) and (content.is_epochs or not self.events):
+        # A recording without events may be one of rest, beside others that have them.
+        is_alone = len(self._layout[0][subject]) == 1 and not content.label_source
+        if not any(content.labels) and (content.is_epochs or is_alone or not self.events):
+            hints = " or ".join(setting("labels", name) for name in content.label_hints[:6])
             raise MibenchError(
                 "It has no labels or events. Name their variable, column or channel with "
-                "dataset.labels, or take the class from the file's name with {label} in "
-                "dataset.pattern."
+                f"{hints or 'dataset.labels'}, or their file with dataset.event_file, or take the "
+                "class from the file's name with {label} in dataset.pattern."
             )
         # A block labelled 0 may be a class or a pause.
-        are_classes = content.is_epochs or (
-            content.lengths is not None and "0" not in content.labels
-        )
-        if not (self.events or are_classes):
+        are_blocks = content.lengths is not None and "0" not in content.labels
+        if not (self.events or content.is_epochs or content.are_classes or are_blocks):
             counts = Counter(content.labels)
             raise MibenchError(
                 f"Its events are {listing(counts)}. Say which of them mark each class, as in "
@@ -121,14 +221,27 @@ class Files(Source, Reading):
         for name, events in (self.events or {}).items():
             absent = [event for event in events if not is_among(event, found)]
             if absent == events:
+                files = f"{entries[0].name}, ..." if len(entries) > 1 else entries[0].name
                 raise MibenchError(
-                    f"No file of subject {entries[0].subject} ({entries[0].name}"
-                    f"{', ...' * (len(entries) > 1)}) has the event {' or '.join(events)} of the "
-                    f"class {name}. The events found are {listing(found)}. Correct dataset.events "
-                    "or dataset.labels, or leave the subject out with subjects=[...]."
+                    f"No file of subject {entries[0].subject} ({files}) has the event "
+                    f"{' or '.join(events)} of the class {name}. The events found are "
+                    f"{listing(found)}. Correct dataset.events, dataset.labels or "
+                    "dataset.event_file, or leave the subject out with subjects=[...]."
                 )
             notes += [f"Some subjects have no event {event} (class {name})." for event in absent]
         return notes
+
+
+def _placed(recording: Recording, entry: Entry, place: Place) -> Recording:
+    """The recording with the session and run of its file's name, and of its part of that file."""
+    session = [entry.session, place.get("session", "0")]
+    run = [entry.run, place.get("part", "0"), place.get("run", "0")]
+    return replace(
+        recording,
+        session="-".join(name for name in session if name != "0") or "0",
+        run="-".join(name for name in run if name != "0") or "0",
+        is_test=place.get("part") == "test",
+    )
 
 
 def _ignored_note(ignored: Counter[str]) -> list[str]:

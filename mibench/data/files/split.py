@@ -57,13 +57,14 @@ def _without_overlap(recording: Recording) -> Recording:
         return recording
     note = (
         f"{recording.name}: its epochs overlap. Those of the training part that share samples "
-        f"with the test part are dropped ({np.sum(~keep)}), but folds within a part still overlap."
+        f"with the test part are dropped ({np.sum(~keep)})."
     )
     return replace(
         recording,
         signals=signals[keep],
         labels=np.array(recording.labels)[keep].tolist(),
         is_test=is_test[keep],
+        rejected=np.broadcast_to(recording.rejected, len(keep))[keep],
         positions=None if recording.positions is None else recording.positions[keep],
         notes=[*recording.notes, note],
     )

@@ -1,24 +1,26 @@
 """A text file as a table, whatever its encoding, separator, decimal mark and opening lines."""
 
-import codecs
 import csv
 import io
 import re
-import unicodedata
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from mibench.data.files.encoding import decode
 from mibench.data.files.units import microvolts_in
 from mibench.errors import MibenchError
 
 SEPARATORS = ("\t", ";", "|", ",", " ")
 MISSING = ["", "nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A", "null", "NULL"]
-_NUMBER = re.compile(r"[+-]?(\d+([.,]\d+)*\.?|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
-_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)+")
+MAX_FOOTER = 50  # lines
+NUMBER = re.compile(r"[+-]?(\d+([.,]\d+)*\.?|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
+COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)+")
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,20 @@ class Table:
     preamble: str
     decimal: str
     notes: list[str]
+    footer: list[str] = field(default_factory=list)
+    arrangement: str = "a row a sample"
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The headings, or else the columns' numbers from 1."""
+        return self.header or [str(at + 1) for at in self.frame.columns]
+
+    def block(self, columns: list[int]) -> np.ndarray:
+        """Many columns as floats, (n_rows, n_columns)."""
+        cells = self.frame[columns]
+        if all(map(pd.api.types.is_numeric_dtype, cells.dtypes)):
+            return cells.to_numpy(dtype=float)
+        return np.array([self.numbers(at) for at in columns]).T
 
     def words(self, column: int) -> np.ndarray:
         """A column as text, "" where a cell is empty."""
@@ -53,40 +69,59 @@ class Table:
         return cells.to_numpy(dtype=float)
 
 
-def read_table(path: Path, encoding: str | None, known_names: re.Pattern[str]) -> Table:
-    """Parse a file. A row with a cell among `known_names` is a header, even if mostly numbers."""
-    text, notes = _decode(path.read_bytes(), encoding)
-    text = unicodedata.normalize("NFKC", text).translate({0x2212: "-", 0xFEFF: None, 0x1A: None})
-    lines = {
-        number: line
-        for number, line in enumerate(re.split(r"\r\n|\r|\n", text), start=1)
-        if line.strip(' \t,;|"')
-    }
-    body = [number for number, line in lines.items() if not _COMMENT.match(line)]
+def read_table(
+    path: Path, encoding: str | None, known_names: re.Pattern[str], expected: Sequence[str] = ()
+) -> Table:
+    """Parse a file. A row with a cell among `known_names` is a header, even if mostly numbers.
+
+    The `expected` words help to tell the encoding.
+    """
+    return parse_table(*decode(path.read_bytes(), encoding, expected), known_names)
+
+
+def lines_of(text: str) -> dict[int, str]:
+    """The lines that hold anything, by their number."""
+    numbered = enumerate(re.split(r"\r\n|\r|\n", text), start=1)
+    return {number: line for number, line in numbered if line.strip(' \t,;|"')}
+
+
+def parse_table(text: str, notes: list[str], known_names: re.Pattern[str]) -> Table:
+    """The table in a text."""
+    lines = lines_of(text)
+    body = [number for number, line in lines.items() if not COMMENT.match(line)]
     sample = [lines[number] for number in body[len(body) // 2 :: max(len(body) // 100, 1)]]
     separator = max(SEPARATORS, key=lambda each: _count_numbers(sample, each))
-    rows = [_split(line, separator) for line in sample]
-    hits = Counter(at for row in rows for at, cell in enumerate(row) if _NUMBER.fullmatch(cell))
+    rows = [split_cells(line, separator) for line in sample]
+    hits = Counter(at for row in rows for at, cell in enumerate(row) if NUMBER.fullmatch(cell))
     numeric = sorted(at for at, count in hits.items() if count > len(rows) / 2)
     if not numeric:
         raise MibenchError("It holds no table of numbers. Leave it out with dataset.pattern.")
 
     def is_data(line: str) -> bool:
-        row = _split(line, separator)
+        row = split_cells(line, separator)
         cells = [row[at] for at in numeric if at < len(row) and row[at] not in MISSING]
         is_count = len(cells) > 2 and cells in (
             [str(at + start) for at in range(len(cells))] for start in (0, 1)
         )
         return (
             len(row) > numeric[-1]
-            and sum(map(bool, map(_NUMBER.fullmatch, cells))) > len(cells) / 2
+            and sum(map(bool, map(NUMBER.fullmatch, cells))) > len(cells) / 2
             and not (is_count or any(map(known_names.fullmatch, row)))
         )
 
+    def is_footer(line: str) -> bool:
+        row = split_cells(line, separator)
+        words = [at for at, cell in enumerate(row) if _is_word(cell)]
+        return bool(words) and (not is_data(line) or words[0] == numeric[0] == 0)
+
+    footer: list[str] = []
+    while len(body) > 1 and len(footer) < MAX_FOOTER and is_footer(lines[body[-1]]):
+        footer.insert(0, lines[body.pop()])
+    rows = [split_cells(line, separator) for line in sample if line not in footer]
     first = next((number for number in body if is_data(lines[number])), body[-1])
     above = [line for number, line in lines.items() if number < first]
     body = [number for number in body if number >= first]
-    width = max(len(row) for row in [*rows, _split(lines[first], separator)])
+    width = max(len(row) for row in [*rows, split_cells(lines[first], separator)])
     header = _header(above, separator, numeric, width)
     width = max(width, len(header or ()))
     marks = Counter(
@@ -95,48 +130,35 @@ def read_table(path: Path, encoding: str | None, known_names: re.Pattern[str]) -
     decimal = "," if marks[","] > marks["."] else "."
     frame = _parse({number: lines[number] for number in body}, separator, decimal, width)
     header = header and header + [""] * (width - len(header))
-    return Table(frame, header, numeric, "\n".join(above), decimal, notes)
+    return Table(frame, header, numeric, "\n".join(above), decimal, notes, footer)
 
 
-def _decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif not encoding and data[:400].count(0) > len(data[:400]) / 4:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        return data.decode(encoding or "utf-8"), []
-    except (UnicodeError, LookupError) as error:
-        if encoding:
-            raise MibenchError(f"It is not {encoding} text. Set dataset.encoding.") from error
-    from charset_normalizer import from_bytes
-
-    # Digits say nothing of the code page, and a few words seldom rule out the commonest one.
-    words = b" ".join(dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", data)))
-    guess = from_bytes(words).best()
-    is_latin = not re.search(rb"[\x80-\xff]{3}", words)
-    encoding = "cp1252" if is_latin or guess is None else guess.encoding
-    note = f"Text that is not UTF-8 is read as {encoding}; dataset.encoding names another."
-    return data.decode(encoding, errors="replace"), [note]
+def _is_word(cell: str) -> bool:
+    return cell not in MISSING and not NUMBER.fullmatch(cell)
 
 
-def _split(line: str, separator: str) -> list[str]:
+def split_cells(line: str, separator: str) -> list[str]:
+    """A line's cells, without quotes and padding."""
     line = line.replace("\t", " ").strip() if separator == " " else line
-    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    if '"' in line or separator == " ":
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    else:  # the csv module refuses the long cells that a wrong separator gives
+        cells = line.split(separator)
     return [cell.strip() for cell in cells]
 
 
 def _count_numbers(lines: list[str], separator: str) -> int:
-    return sum(bool(_NUMBER.fullmatch(cell)) for line in lines for cell in _split(line, separator))
+    return sum(
+        bool(NUMBER.fullmatch(cell)) for line in lines for cell in split_cells(line, separator)
+    )
 
 
 def _header(above: list[str], separator: str, numeric: list[int], width: int) -> list[str] | None:
     """The last line above the data that names its columns, with the units of a line below it."""
     units: list[str] = []
     for line in reversed(above):
-        comment = _COMMENT.match(line)
-        row = _split(line[comment.end() :] if comment else line, separator)
+        comment = COMMENT.match(line)
+        row = split_cells(line[comment.end() :] if comment else line, separator)
         n_words = sum(any(map(str.isalnum, cell)) for cell in row)
         if sum(microvolts_in(cell.strip("()[]")) is not None for cell in row) > len(numeric) / 2:
             units = [cell.strip("()[]") for cell in row]
@@ -152,7 +174,7 @@ def _header(above: list[str], separator: str, numeric: list[int], width: int) ->
 
 def _parse(lines: dict[int, str], separator: str, decimal: str, width: int) -> pd.DataFrame:
     for number, line in lines.items():
-        if line.count(separator) >= width and any(_split(line, separator)[width:]):
+        if line.count(separator) >= width and any(split_cells(line, separator)[width:]):
             raise MibenchError(
                 f"Line {number} has more than the {width} cells of the others. Correct it, or "
                 "leave the file out with dataset.pattern."

@@ -25,7 +25,7 @@ def typical_amplitude(signals: np.ndarray, sfreq: float) -> float | None:
     width = min(max(round(sfreq / 2), 2), signals.shape[-1])
     starts = np.linspace(0, signals.shape[-1] - width, 4 if signals.ndim == 3 else 64, dtype=int)
     spreads = np.array([signals[..., at : at + width].std(axis=-1, dtype=float) for at in starts])
-    spreads = spreads[spreads > 0]
+    spreads = spreads[np.isfinite(spreads) & (spreads > 0)]
     return float(np.median(spreads)) if spreads.size else None
 
 
@@ -43,18 +43,28 @@ def choose_scale(
         return amplitude is None or PLAUSIBLE[0] <= amplitude * scale <= PLAUSIBLE[1]
 
     if stated and fits(stated):
-        unused = given not in (None, stated) and amplitude is not None
-        return stated, ["dataset.unit is not used for files that state a plausible unit."] * unused
+        if given in (None, stated) or amplitude is None:
+            return stated, []
+        return stated, ["dataset.unit is not used for files that state a plausible unit."]
     scale = given or stated or 1.0
     if amplitude is None or fits(scale):
-        return scale, [f"dataset.unit={unit} replaces the unit that the files state."] * bool(
-            stated
-        )
-    if isinstance(unit, float):
-        return scale, [f"With dataset.unit={unit:g}, the amplitudes are not those of EEG in µV."]
+        if stated:
+            return scale, [f"dataset.unit={unit} replaces the unit that the files state."]
+        return scale, []
+    is_near = stated and PLAUSIBLE[0] / 10 <= amplitude * stated <= PLAUSIBLE[1] * 10
+    if isinstance(unit, float) or (is_near and given == stated):
+        shown = unit if isinstance(unit, str) else f"{unit:.10g}"
+        return scale, [f"With dataset.unit={shown}, the amplitudes are not those of EEG in µV."]
     likely = min(MICROVOLTS, key=lambda name: abs(np.log(amplitude * MICROVOLTS[name] / 15)))
+    if is_near:
+        remedy = f"If that is so, set dataset.unit={stated:.10g} to take the file at its word"
+    elif fits(MICROVOLTS[likely]):
+        remedy = f"Set dataset.unit={likely} if that is the unit of its numbers"
+    else:
+        factor = 1000.0 ** round(np.log10(15 / amplitude) / 3)
+        remedy = f"Set dataset.unit={factor:.10g} if its numbers are that many microvolts each"
     raise MibenchError(
         f"Its typical amplitude comes to {amplitude * scale:.3g} µV, and that of EEG lies between "
-        f"{PLAUSIBLE[0]:g} and {PLAUSIBLE[1]:g} µV. Set dataset.unit={likely} if that is the unit "
-        "of its numbers, or set dataset.unit to the microvolts per count."
+        f"{PLAUSIBLE[0]:g} and {PLAUSIBLE[1]:g} µV. {remedy}, or set dataset.unit to the "
+        "microvolts per count."
     )

@@ -1,6 +1,7 @@
 """The variables of NumPy and MATLAB files. Sizes are checked first, and nothing is unpickled."""
 
 import math
+import re
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,8 +9,11 @@ from typing import IO, Any
 
 import numpy as np
 
-from mibench.data.files.content import Reading, check_promise
-from mibench.data.files.layout import labels_file, suffix_of
+from mibench.data.files.content import NoSuchName, Reading, check_promise
+from mibench.data.files.formats import suffix_of
+from mibench.data.files.names import shortened
+from mibench.data.files.sidecars import header_file, labels_file
+from mibench.errors import MibenchError
 
 # None stands for a variable of pickled objects, which is not read.
 Variables = dict[str, np.ndarray | None]
@@ -17,9 +21,14 @@ MAX_DEFLATION = 1032  # no deflate stream shrinks data by more
 
 
 def load_variables(path: Path, reading: Reading) -> Variables:
-    """A file's arrays by name. A field of a MATLAB struct is named `struct.field`."""
-    if suffix_of(path) == ".mat":
-        return _load_mat(path, reading)
+    """A file's arrays by name.
+
+    A field of a MATLAB struct is named `struct.field`, or `struct.1.field` in a cell of structs.
+    `name{}` holds the cells of `name` where they differ in shape.
+    """
+    if suffix_of(path) in (".mat", ".set"):
+        header = header_file(path)
+        return (_load_mat(header, reading) if header else {}) | _load_mat(path, reading)
     variables: Variables = {}
     if suffix_of(path) == ".npy":
         for name, file in {"X": path, "y": labels_file(path)}.items():
@@ -36,17 +45,74 @@ def load_variables(path: Path, reading: Reading) -> Variables:
     return variables
 
 
-def _read_npy(stream: IO[bytes], n_bytes: int, reading: Reading) -> np.ndarray | None:
+def sizes_of(path: Path, names: re.Pattern[str]) -> list[int]:
+    """How many values each outermost variable with such a name has. Quick."""
+    if suffix_of(path) == ".npz":
+        with zipfile.ZipFile(path) as archive:
+            members = [each for each in archive.namelist() if names.fullmatch(each[:-4])]
+            return [math.prod(_npy_header(archive.open(member))[0]) for member in members]
+    if suffix_of(path) != ".mat":
+        return []
+    import h5py
+    from scipy.io import whosmat
+
+    if not h5py.is_hdf5(path):
+        return [math.prod(shape) for name, shape, _ in whosmat(path) if names.fullmatch(name)]
+    with h5py.File(path) as file:
+        return [getattr(file[name], "size", 1) for name in file if names.fullmatch(name)]
+
+
+def overview(variables: Variables) -> str:
+    """The variables with their shapes, for a message."""
+    shapes = {name: "(pickled)" if v is None else v.shape for name, v in variables.items()}
+    return shortened([f"{name} {shape}" for name, shape in shapes.items()])
+
+
+def named(variables: Variables, wanted: str, key: str) -> str:
+    """The variable that the setting `key` names, with any column, as in `trialinfo:2`."""
+    name, colon, column = wanted.partition(":")
+    matches = [each for each in variables if each.casefold() == name.casefold()]
+    if name not in variables and len(matches) != 1:
+        raise NoSuchName(f"It has no variable {name}. Set {key} to one of {overview(variables)}.")
+    return wanted if name in variables else matches[0] + colon + column
+
+
+def array_of(variables: Variables, name: str) -> np.ndarray:
+    """A variable's values."""
+    if (array := variables[name]) is None:
+        raise MibenchError(
+            f"Its variable {name} holds pickled objects, which could run code and are not read. "
+            f"Save it as a plain array, as in np.array(list({name}))."
+        )
+    return array
+
+
+def vector_of(variables: Variables, wanted: str) -> np.ndarray:
+    """A variable's values, or those of one column if it is named like `stims:2`."""
+    name, _, column = wanted.partition(":")
+    array = array_of(variables, name)
+    if not column or not array.size:
+        return array
+    table = np.atleast_2d(array)
+    if not (column.isdecimal() and 1 <= int(column) <= table.shape[1]):
+        raise MibenchError(f"Its {name} has no column {column}. Choose from 1 to {table.shape[1]}.")
+    return table[:, int(column) - 1]
+
+
+def _npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     npy = np.lib.format
     is_first_version = npy.read_magic(stream) == (1, 0)
-    read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
-    shape, _, dtype = read_header(stream)
+    return (npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0)(stream)
+
+
+def _read_npy(stream: IO[bytes], n_bytes: int, reading: Reading) -> np.ndarray | None:
+    shape, _, dtype = _npy_header(stream)
     if dtype.hasobject:
         return None
     check_promise(math.prod(shape) * dtype.itemsize, n_bytes - stream.tell(), "bytes")
     reading.check_size(n_bytes)
     stream.seek(0)
-    return npy.read_array(stream, allow_pickle=False)
+    return np.lib.format.read_array(stream, allow_pickle=False)
 
 
 def _load_mat(path: Path, reading: Reading) -> Variables:
@@ -67,16 +133,34 @@ def _load_mat(path: Path, reading: Reading) -> Variables:
 
 def _flatten(struct: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
     for name, value in struct.items():
+        if isinstance(value, np.ndarray) and value.dtype.hasobject:
+            value = value.tolist()
+        if isinstance(value, dict) and _holds_runs(value):
+            value = [
+                dict(zip(value, run, strict=True)) for run in zip(*value.values(), strict=True)
+            ]
+        if isinstance(value, list) and value and all(isinstance(each, dict) for each in value):
+            value = {str(number): each for number, each in enumerate(value, start=1)}
         if isinstance(value, dict):
-            yield from _flatten(value, f"{prefix}{name}.")
+            if name != "previous":  # FieldTrip's history, which nests without end
+                yield from _flatten(value, f"{prefix}{name}.")
         elif not name.startswith("__"):
-            try:
-                array = np.asarray(value.tolist() if _holds_objects(value) else value)
-            except ValueError:  # a cell array whose cells differ in shape
-                continue
-            if not _holds_objects(array):
-                yield prefix + name, array
+            yield from _arrays(prefix + name, value)
 
 
-def _holds_objects(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype.hasobject
+def _holds_runs(struct: dict[str, Any]) -> bool:
+    """Whether this is an array of structs, which comes as a list for each field, like BNCI's."""
+    return {"X", "trial"} <= set(struct) and all(isinstance(v, list) for v in struct.values())
+
+
+def _arrays(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
+    if isinstance(value, list) and any(isinstance(each, str | int | float) for each in value):
+        value = [np.nan if getattr(each, "size", 1) == 0 else each for each in value]
+    try:
+        array = np.asarray(value)
+    except ValueError:  # the cells differ in shape
+        if all(isinstance(each, np.ndarray) and each.dtype.kind in "iuf" for each in value):
+            yield f"{name}{{}}", np.fromiter(value, dtype=object)
+        return
+    if not array.dtype.hasobject:
+        yield name, array

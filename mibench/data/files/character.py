@@ -1,0 +1,62 @@
+"""What a signal's own values say about it."""
+
+import numpy as np
+
+BAND = (4.0, 40.0)  # Hz: above drift and below the mains
+N_EXCERPTS = 32
+
+
+def is_signal(values: np.ndarray) -> bool:
+    """False for what mostly stands still or only rises. True if there is too little to tell."""
+    steps = np.diff(values[np.isfinite(values)].astype(float))
+    if len(steps) < 20 or not steps.any():
+        return True
+    return bool(np.mean(steps != 0) > 0.1 and 0.02 < np.mean(steps >= 0) < 0.98)
+
+
+def is_code(values: np.ndarray) -> bool:
+    """Whether a few values are each held for a while, as markers and labels are."""
+    values = values[np.isfinite(values)]
+    starts = np.flatnonzero(values[1:] != values[:-1]) + 1
+    return 0 < len(starts) < 0.1 * len(values) and len(np.unique(values[starts])) <= 32
+
+
+def is_counter(values: np.ndarray) -> bool:
+    """Whether the values count up, starting again now and then or not."""
+    steps = np.diff(values[np.isfinite(values)].astype(float))
+    return len(steps) >= 20 and bool(np.mean(steps > 0) > 0.93)
+
+
+def compare(signals: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each channel's amplitude in the band of EEG, and the channels' absolute correlations there.
+
+    `signals` is (n_chans, n_samples) or (n_trials, n_chans, n_times). A flat channel gives 0.
+    """
+    width = min(max(round(sfreq), 8), signals.shape[-1])
+    trials = signals.reshape(-1, *signals.shape[-2:])
+    rows = np.linspace(0, len(trials) - 1, N_EXCERPTS, dtype=int)
+    starts = np.linspace(0, signals.shape[-1] - width, N_EXCERPTS, dtype=int)
+    excerpts = np.array(
+        [trials[row, :, at : at + width] for row, at in zip(rows, starts, strict=True)], dtype=float
+    )
+    excerpts = np.nan_to_num(excerpts - excerpts[..., :1], posinf=0, neginf=0)
+    excerpts -= excerpts[..., -1:] * np.linspace(0, 1, width)
+    excerpts -= excerpts.mean(axis=-1, keepdims=True)
+    frequencies = np.fft.rfftfreq(width, 1 / sfreq)
+    in_band = (frequencies >= BAND[0]) & (frequencies <= BAND[1])
+    spectra = np.fft.rfft(excerpts * np.hanning(width))[..., in_band]
+    norms = np.linalg.norm(spectra, axis=-1, keepdims=True)
+    # Excerpts count alike, so that one artefact does not make channels look related.
+    shapes = np.hstack(list(spectra / np.where(norms > 0, norms, 1)))
+    correlations = np.abs((shapes @ shapes.conj().T).real) / N_EXCERPTS
+    window_gain = np.sqrt(3 / 16) * width
+    return np.median(norms[..., 0], axis=0) / window_gain, correlations
+
+
+def runs_across(signals: np.ndarray) -> bool:
+    """Whether neighbouring channels are alike and successive samples are not, as in no EEG."""
+    corner = np.nan_to_num(signals[:256, :256].astype(float))
+    corner -= corner.mean(axis=1, keepdims=True)
+    power = np.mean(corner**2)
+    along, across = np.mean(corner[:, 1:] * corner[:, :-1]), np.mean(corner[1:] * corner[:-1])
+    return bool(across > 0.25 * power and along < 0.4 * across)

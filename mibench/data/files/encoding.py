@@ -1,0 +1,82 @@
+"""From bytes to text, in whichever code page a lab's computer saved them."""
+
+import codecs
+import re
+import unicodedata
+from collections.abc import Sequence
+
+from mibench.errors import MibenchError
+
+CODE_PAGES = ("cp1252", "cp932", "gbk", "cp1251", "cp949", "cp950", "cp1250", "cp1253", "cp1254")
+_WORD = re.compile(rb"[A-Za-z]{0,40}[\x80-\xff][\x40-\x7b\x7d\x7e\x80-\xff]*")
+
+
+def decode(
+    data: bytes, encoding: str | None, expected: Sequence[str] = ()
+) -> tuple[str, list[str]]:
+    """The text in one normal form, and a note if its encoding had to be guessed."""
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif not encoding and data[:400].count(0) > len(data[:400]) / 4:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text, notes = data.decode(encoding or "utf-8"), []
+    except (UnicodeError, LookupError) as error:
+        if encoding:
+            raise MibenchError(f"It is not {encoding} text. Set dataset.encoding.") from error
+        encoding = guess_code_page(data, expected)
+        text = data.decode(encoding, errors="replace")
+        notes = [f"Text that is not UTF-8 is read as {encoding}; dataset.encoding names another."]
+    text = unicodedata.normalize("NFKC", text)
+    return text.translate({0x2212: "-", 0xFEFF: None, 0x1A: None}), notes
+
+
+def guess_code_page(data: bytes, expected: Sequence[str] = ()) -> str:
+    """The code page in which the `expected` words occur, or else in which the words make sense."""
+    # Digits say nothing of the code page, and a few labels are too little for statistics alone.
+    words = b" ".join(list(dict.fromkeys(_WORD.findall(data)))[:1000])
+    texts = {page: words.decode(page, errors="replace") for page in CODE_PAGES}
+    foreign = [word.casefold() for word in expected if not word.isascii()]
+    hits = {page: sum(word in texts[page].casefold() for word in foreign) for page in texts}
+    if any(hits.values()):
+        return max(hits, key=lambda page: hits[page])
+    if _is_written_in(texts["cp932"], "[\u3040-\u30ff\u4e00-\u9fff]") and _has_low_lead(words):
+        return "cp932"
+    cyrillic = texts["cp1251"].split()
+    is_russian = _is_written_in(texts["cp1251"], "[\u0400-\u045f]") and all(
+        word[1:] in (word[1:].lower(), word[1:].upper()) for word in cyrillic
+    )
+    if is_russian and any(len(word) > 2 and word[1:].islower() for word in cyrillic):
+        return "cp1251"
+    # The common characters of Chinese begin with these bytes, and Korean has only the first half.
+    leads = [pair[0] for pair in re.findall(rb"[\x80-\xff].", words)]
+    if (
+        _is_written_in(texts["gbk"], "[\u4e00-\u9fff]")
+        and min(leads) >= 0xB0
+        and max(leads) <= 0xD7
+    ):
+        if max(leads) > 0xC8:
+            return "gbk"
+    elif is_russian and len(words) > 2:
+        return "cp1251"
+    if not re.search(rb"[\x80-\xff]{3}", words):
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    guess = from_bytes(words).best()
+    return guess.encoding if guess else "cp1252"
+
+
+def _is_written_in(text: str, letters: str) -> bool:
+    """Whether all that is not ASCII is of these letters, and they outnumber the Latin ones."""
+    n_letters = len(re.findall(letters, text))
+    n_foreign = sum(not character.isascii() for character in text)
+    return n_letters == n_foreign and n_letters > len(re.findall("[A-Za-z]", text))
+
+
+def _has_low_lead(words: bytes) -> bool:
+    """Whether most characters begin as kana and the common kanji do."""
+    leads = [pair[0] for pair in re.findall(rb"[\x80-\xff].", words)]
+    return sum(lead <= 0x9F for lead in leads) > len(leads) / 2

@@ -1,0 +1,226 @@
+"""A toolbox's struct, read by its description."""
+
+import re
+
+import numpy as np
+
+from mibench.data.files.axes import arrange
+from mibench.data.files.content import Content, Reading, setting
+from mibench.data.files.events import as_name, as_names, decode_labels, set_sample_labels
+from mibench.data.files.graz import read_cue_codes
+from mibench.data.files.onsets import Positions, set_events
+from mibench.data.files.parts import join
+from mibench.data.files.structs import BNCI, BNCI_SETS, EEGLAB, Struct, field_of, find_structs
+from mibench.data.files.variables import Variables, array_of, named, vector_of
+from mibench.errors import MibenchError
+
+
+def read_structs(variables: Variables, reading: Reading) -> Content | None:
+    """The content of a known layout. None if there is none, or dataset.signals names another."""
+    found = {
+        str(field_of(variables, prefix, struct.signals)): (struct, prefix)
+        for struct, prefix in find_structs(variables)
+    }
+    lower = {name.casefold().removesuffix("{}") for name in variables}
+    if asked := {name.casefold() for name in reading.signals or ()} & lower:
+        found = {n: found[n] for n in found if n.casefold().removesuffix("{}") in asked}
+    if not found:
+        return None
+    prefixes = [prefix.rstrip(".") for _, prefix in found.values()]
+    contents = [_read(variables, struct, prefix, reading) for struct, prefix in found.values()]
+    for content in contents:
+        content.chosen = [name for name in reading.signals or () if name.casefold() not in lower]
+    if len(contents) == 1:
+        return contents[0]
+    if len({re.sub(r"\d+$", "", prefix) for prefix in prefixes}) == 1 and "." in prefixes[0]:
+        return join(contents, "run", [prefix.rpartition(".")[2] for prefix in prefixes])
+    parts = [re.findall(r"train|test", prefix.lower()) for prefix in prefixes]
+    if sorted(parts) == [["test"], ["train"]]:
+        ordered = contents if parts[0] == ["train"] else contents[::-1]
+        return join(ordered, "part", ["train", "test"])
+    if all(each.is_epochs and not each.labels for each in contents):
+        for content, prefix in zip(contents, prefixes, strict=True):
+            content.labels = [prefix] * len(content.signals)
+        whole = join(contents, "run", prefixes)
+        whole.groups = {}
+        whole.notes.append(f"Each of the variables {', '.join(prefixes)} is taken for one class.")
+        return whole
+    options = " or ".join(setting("signals", name.removesuffix("{}")) for name in found)
+    raise MibenchError(f"It holds several recordings. Set {options}.")
+
+
+def _read(variables: Variables, struct: Struct, prefix: str, reading: Reading) -> Content:
+    def value(fields: str) -> np.ndarray | None:
+        name = field_of(variables, prefix, fields)
+        return None if name is None else vector_of(variables, name)
+
+    signals, times = value(struct.signals), value(struct.times)
+    if signals is None or signals.dtype.kind in "SU":
+        raise MibenchError(f"Its {struct.name} struct holds no samples. Save it with its data.")
+    own = value(struct.ch_names)
+    ch_names = None if own is None or not own.size else [as_name(name) for name in own.ravel()]
+    rate = value(struct.sfreq)
+    sfreq = _rate(rate, times)
+    lead = np.zeros(1)
+    if times is not None and (times.ndim == 2 or times.dtype.hasobject):
+        signals, times, lead = _common_span(signals, times, sfreq or 1.0)
+    if ch_names and len(ch_names) == 1 and signals.ndim == 1:
+        signals = np.expand_dims(
+            signals, [a for a in struct.axes if a != "trials"].index("channels")
+        )
+    axes = reading.axes or [axis for axis in struct.axes if signals.ndim == 3 or axis != "trials"]
+    content = Content(
+        signals=arrange([signals], axes, ch_names and len(ch_names), None, usual=False)[0],
+        sfreq=sfreq,
+        ch_names=ch_names,
+        layout=struct.name,
+        may_be_volts=struct.may_be_volts,
+        are_classes=struct.are_classes,
+        cue_delay=struct.cue_delay,
+        rejected=_flags(value(struct.rejected)),
+    )
+    if struct.count_microvolts and not np.any(signals[:1000] % 1):
+        content.microvolts = struct.count_microvolts
+    if struct is BNCI:
+        _identify_bnci(content, reading)
+    if content.is_epochs:
+        start = value(struct.tmin) if times is None else times
+        if start is not None and start.size and start.flat[0]:
+            content.tmin = round(float(start.flat[0]) * content.rate(reading)) / content.rate(
+                reading
+            )
+        firsts = value(struct.first_samples)
+        if firsts is not None and firsts.size == len(content.signals):
+            content.positions = (firsts - 1 + lead) / content.rate(reading) - (content.tmin or 0.0)
+    elif times is not None and times.size == content.signals.shape[-1]:
+        content.clock = times.astype(float)
+    _add_labels(content, variables, struct, prefix, reading)
+    return content
+
+
+def _flags(values: np.ndarray | None) -> np.ndarray | None:
+    return None if values is None else np.ravel(values) > 0
+
+
+def _rate(stated: np.ndarray | None, times: np.ndarray | None) -> float | None:
+    if stated is not None and stated.size:
+        if not 0 < float(stated.flat[0]) < np.inf:
+            raise MibenchError(
+                f"Its sampling rate is {stated.flat[0]}. Save it with the right one."
+            )
+        return float(stated.flat[0])
+    if times is None:
+        return None
+    first = times if times.ndim == 1 and not times.dtype.hasobject else times[0]
+    return round((len(first) - 1) / float(first[-1] - first[0]), 4)
+
+
+def _common_span(
+    trials: np.ndarray, times: np.ndarray, sfreq: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Trials cut to the times that all have, those times, and the samples cut from each start."""
+    starts = np.array([round(float(each[0]) * sfreq) for each in times])
+    lengths = np.array([len(each) for each in times])
+    if starts.max() >= (starts + lengths).min():  # the recording's clock, which tells no cue
+        starts = np.zeros_like(starts)
+    lead, length = starts.max() - starts, (starts + lengths).min() - starts.max()
+    cut = [np.atleast_2d(each)[:, at : at + length] for each, at in zip(trials, lead, strict=True)]
+    return np.array(cut), (starts.max() + np.arange(length)) / sfreq, lead
+
+
+def _identify_bnci(content: Content, reading: Reading) -> None:
+    key = (content.signals.shape[-2], round(content.rate(reading)))
+    content.cue_delay, names = BNCI_SETS.get(key, (content.cue_delay, ""))
+    if names and len(reading.ch_names or ()) != key[0]:
+        content.ch_names = content.ch_names or names.split()
+
+
+def _add_labels(
+    content: Content, variables: Variables, struct: Struct, prefix: str, reading: Reading
+) -> None:
+    own = field_of(variables, prefix, struct.labels)
+    name = own
+    if reading.labels and not (own and reading.labels.casefold() == own.split(":")[0].casefold()):
+        inside = field_of(variables, prefix, reading.labels.replace(" ", ""))
+        name = inside or named(variables, reading.labels, "dataset.labels")
+    if name is None:
+        name = field_of(variables, "", "y labels") if content.is_epochs else None
+    if name is None or not vector_of(variables, name).size:
+        return
+    values = vector_of(variables, name)
+    labels = decode_labels(values, name, first_class=1)
+    content.label_source = f"the variable {name.removeprefix(prefix)}"
+    if name == own and (classes := field_of(variables, prefix, struct.class_names)):
+        content.aliases = _class_names(labels, array_of(variables, classes))
+    fields = field_of(variables, prefix, " ".join(struct.onsets))
+    where = None
+    if reading.onsets:
+        given = field_of(variables, prefix, reading.onsets)
+        fields = given or named(variables, reading.onsets, "dataset.onsets")
+    if fields:
+        unit = struct.onsets.get(fields.removeprefix(prefix))
+        where = Positions(vector_of(variables, fields), fields.removeprefix(prefix), unit, True)
+
+    if content.is_epochs and struct is EEGLAB and name == own and where:
+        _label_epochs(content, labels, where.values, reading)
+        content.positions = eeglab_positions(variables, prefix)
+    elif content.is_epochs:
+        content.labels = labels.tolist()
+    elif len(labels) == content.signals.shape[-1]:
+        set_sample_labels(content, labels, content.rate(reading))
+        content.are_classes, content.cue_delay = False, 0.0
+    elif where:
+        set_events(content, labels, where, reading)
+        classlabel = field_of(variables, "", name.partition(".EVENT")[0] + ".Classlabel")
+        if classlabel and "783" in content.labels:
+            read_cue_codes(content, as_names(array_of(variables, classlabel)))
+
+
+def _class_names(labels: np.ndarray, classes: np.ndarray) -> dict[str, str]:
+    names = [as_name(name) for name in classes.ravel()]
+    codes = ["-1", "1"] if "-1" in labels else [str(at + 1) for at in range(len(names))]
+    return dict(zip(codes, names, strict=True)) if len(codes) == len(names) else {}
+
+
+def _label_epochs(
+    content: Content, labels: np.ndarray, latencies: np.ndarray, reading: Reading
+) -> None:
+    """Name each epoch after the events at its time zero. Latencies run on through the epochs."""
+    n_trials, _, n_times = content.signals.shape
+    zero = -(content.tmin or 0.0) * content.rate(reading)
+    content.labels = [
+        "/".join(dict.fromkeys(labels[events].tolist()))
+        for events in _events_at_zero(latencies, n_trials, n_times, zero)
+    ]
+
+
+def _events_at_zero(
+    latencies: np.ndarray, n_trials: int, n_times: int, zero: float
+) -> list[np.ndarray]:
+    epochs, offsets = np.divmod(np.round(np.ravel(latencies).astype(float) - 1), n_times)
+    distances = np.abs(offsets - zero)
+    own = [np.flatnonzero(epochs == epoch) for epoch in range(n_trials)]
+    return [each[distances[each] <= distances[each].min(initial=np.inf) + 0.5] for each in own]
+
+
+def eeglab_positions(variables: Variables, prefix: str) -> np.ndarray | None:
+    """Each cue's time in seconds, from the events as they were before the epochs were cut."""
+    fields = (
+        "event.latency",
+        "event.urevent",
+        "urevent.latency",
+        "trials",
+        "pnts",
+        "xmin",
+        "srate",
+    )
+    if not all(prefix + name in variables for name in fields):
+        return None
+    latencies, links, originals, n_trials, n_times, tmin, sfreq = (
+        np.ravel(array_of(variables, prefix + name)).astype(float) for name in fields
+    )
+    cues = _events_at_zero(latencies, int(n_trials[0]), int(n_times[0]), -tmin[0] * sfreq[0])
+    numbers = np.array([links[events[0]] if len(events) else np.nan for events in cues])
+    if not np.all((numbers >= 1) & (numbers <= len(originals))):
+        return None
+    return (originals[numbers.astype(int) - 1] - 1) / sfreq[0]
