@@ -9,6 +9,7 @@ Each case writes into a folder and returns the right values:
     amplitude_uv  median standard deviation of the EEG, offsets aside
     signals       the EEG in microvolts, (channels, samples) or (trials, channels, time)
     settings      what a user would reasonably type
+    n_remedies    how many messages must then be followed
 
 The planted signal is an 11 Hz rhythm that fades after the cue: on the first channel for one class,
 on the last for the other.
@@ -137,13 +138,13 @@ def fieldtrip_epochs(folder):
     """Struct `data`: `trial` and `time` are cells with one entry a trial, `label` holds the CHANNEL
     names, `trialinfo` the classes and `fsample` the rate. `time` starts 2 s before the cue."""
     x, classes = epochs(3, 128, 4, before=2)
-    data = dict(
-        trial=cells(list(x)),
-        time=cells([np.arange(512) / 128 - 2] * 20),
-        label=cells(THREE).T,
-        fsample=128.0,
-        trialinfo=(classes + 1.0)[:, None],
-    )
+    data = {
+        "trial": cells(list(x)),
+        "time": cells([np.arange(512) / 128 - 2] * 20),
+        "label": cells(THREE).T,
+        "fsample": 128.0,
+        "trialinfo": (classes + 1.0)[:, None],
+    }
     savemat(folder / "s1.mat", {"data": data})
     return truth_of(
         x, classes + 1, 128, THREE, tmin=-2.0, settings=["dataset.labels=data.trialinfo"]
@@ -169,9 +170,13 @@ def _openvibe(folder, buffer, is_whole, joined):
     x = x if is_whole else x[:, :-5]
     n = x.shape[1]
     shared = [joined and at % 4 == 1 for at in range(20)]
-    codes = [f"{769 + each}{':33282' if both else ''}" for each, both in zip(classes, shared, strict=False)]
+    codes = [
+        f"{769 + each}{':33282' if both else ''}"
+        for each, both in zip(classes, shared, strict=False)
+    ]
     dates = [
-        ":".join([str(onset / 128)] * (2 if both else 1)) for onset, both in zip(onsets, shared, strict=False)
+        ":".join([str(onset / 128)] * (2 if both else 1))
+        for onset, both in zip(onsets, shared, strict=False)
     ]
     columns = [np.arange(n) / 128, np.arange(n) // buffer, *x]
     columns += [marks(n, onsets, each, "") for each in (codes, dates)]
@@ -198,9 +203,9 @@ def openvibe_joined_events(folder):
 
 @case
 def emotiv_csv(folder):
-    """EmotivPRO's CSV: a line of key:value pairs with `sampling rate:eeg_128;mot_64`, then headings.
-    Only EEG.<electrode> is EEG. The class is in MarkerValueInt; MarkerType is 1 for every marker.
-    MOT.* are filled on every second row, and CQ.* are 4 throughout when contact is good."""
+    """EmotivPRO's CSV: a line of key:value pairs with `sampling rate:eeg_128;mot_64`, then
+    headings. Only EEG.<electrode> is EEG. The class is in MarkerValueInt; MarkerType is 1 for every
+    marker. MOT.* are filled on every second row, and CQ.* are 4 throughout when contact is good."""
     x, onsets, classes = continuous(5, 128)
     n, names = x.shape[1], [f"EEG.{name}" for name in HEADSET]
     at, motion = np.arange(n), draw_noise(3, n, 2, 40).astype(object)
@@ -208,7 +213,7 @@ def emotiv_csv(folder):
     columns = {"Timestamp": np.round(1e9 + at / 128, 6), "EEG.Counter": at % 128}
     columns |= {"EEG.Interpolated": at * 0, **dict(zip(names, np.round(x + 4200, 2), strict=False))}
     columns |= {"EEG.RawCq": 400 + at % 16 * 37 % 101, "EEG.Battery": at * 0 + 4}
-    for name, codes in dict(Index=range(1, 21), Type=[1] * 20, ValueInt=classes + 1).items():
+    for name, codes in {"Index": range(1, 21), "Type": [1] * 20, "ValueInt": classes + 1}.items():
         columns[f"Marker{name}"] = marks(n, onsets, codes, "")
     columns |= {f"CQ.{name}": at * 0 + 4 for name in HEADSET}
     columns |= {f"MOT.Mag{axis}": row for axis, row in zip("XYZ", motion, strict=False)}
@@ -269,7 +274,12 @@ def train_test_in_one_mat(folder):
     """x_train, y_train, x_test and y_test in one file, with axes (time, channels, trials)."""
     x, classes = epochs(3, 128, 2, n=40)
     array, y = x.transpose(2, 1, 0), (classes + 1)[:, None]
-    parts = dict(x_train=array[..., :20], y_train=y[:20], x_test=array[..., 20:], y_test=y[20:])
+    parts = {
+        "x_train": array[..., :20],
+        "y_train": y[:20],
+        "x_test": array[..., 20:],
+        "y_test": y[20:],
+    }
     savemat(folder / "s1.mat", parts)
     settings = ["dataset.sfreq=128", "dataset.signals=x_train", "dataset.labels=y_train"]
     return truth_of(x, classes + 1, 128, None, settings=settings, n_test=20)
@@ -354,7 +364,9 @@ def imagery_in_some_runs(folder):
     (folder / "S01").mkdir(exist_ok=True)
     for run in range(1, 5):
         x, onsets, classes = continuous(3, 128, n=10, seed=run)
-        write_edf(folder / f"S01/S01R0{run}.edf", x, THREE, 128, zip(onsets, classes + 1, strict=False))
+        write_edf(
+            folder / f"S01/S01R0{run}.edf", x, THREE, 128, zip(onsets, classes + 1, strict=False)
+        )
     settings = ["dataset.events=[1,2]", "dataset.pattern={subject}/*R0[24].edf"]
     return truth_of(x, classes + 1, 128, THREE, onsets, settings, n_trials_in_all=20)
 
@@ -369,23 +381,37 @@ def gdf_with_label_files(folder):
         x, onsets, classes = continuous(4, 250, seed=seed)
         x[[2, 3]] = x[[3, 2]]
         cues = 769 + classes if session == "T" else [783] * 20
-        events = [*zip(onsets, cues, strict=False), *((at - 500, 768) for at in onsets), (onsets[2] - 500, 1023)]
+        events = [
+            *zip(onsets, cues, strict=False),
+            *((at - 500, 768) for at in onsets),
+            (onsets[2] - 500, 1023),
+        ]
         write_gdf(folder / f"A01{session}.gdf", x, [*names, "EOG-left"], 250, events)
         savemat(folder / f"A01{session}.mat", {"classlabel": (classes + 1)[:, None].astype("u1")})
     settings = ["dataset.pattern=A{subject:2}{session}.gdf", "dataset.events={left:769,right:770}"]
-    return truth_of(x[:3], 769 + classes, 250, names, onsets, settings, n_trials_in_all=40)
+    return truth_of(
+        x[:3],
+        769 + classes,
+        250,
+        names,
+        onsets,
+        settings,
+        n_trials_in_all=40,
+        n_test=20,
+        rejected=[2],
+    )
 
 
 @case
 def bnci_runs_mat(folder):
-    """BNCI Horizon's 2a and 2b: `data` is a cell with a struct a run. X is (samples, channels) in uV,
-    `trial` has each trial's first sample from 1 (the cue is 2 s later), and `y` the classes. The
-    first run is shorter and has no trials. The values returned are those of the last run."""
+    """BNCI Horizon's 2a and 2b: `data` is a cell with a struct a run. X is (samples, channels) in
+    uV, `trial` has each trial's first sample from 1 (the cue is 2 s later), and `y` the classes.
+    The first run is shorter and has no trials. The values returned are those of the last run."""
     runs = []
     for seed in range(3):
         x, onsets, classes = continuous(3, 250, n=10, seed=seed)
         n = 10 if seed else 0
-        run = dict(X=x.T[: None if seed else 2500], trial=(onsets - 499)[:n, None], fs=250)
+        run = {"X": x.T[: None if seed else 2500], "trial": (onsets - 499)[:n, None], "fs": 250}
         runs.append({**run, "y": classes[:n, None] + 1, "classes": cells(["left", "right"])})
     savemat(folder / "A01T.mat", {"data": cells(runs)})
     return truth_of(x, classes + 1, 250, None, onsets, ["dataset.sfreq=250"], n_trials_in_all=20)
@@ -393,23 +419,23 @@ def bnci_runs_mat(folder):
 
 @case
 def bbci_cnt_mrk_mat(folder):
-    """BCI Competition III IVa and IV 1: `cnt` is int16 (samples, channels) in 0.1 uV, mrk.pos has the
-    cues' samples from 1, mrk.y their classes (-1, 1), and nfo has fs, clab and classes."""
+    """BCI Competition III IVa and IV 1: `cnt` is int16 (samples, channels) in 0.1 uV, mrk.pos has
+    the cues' samples from 1, mrk.y their classes (-1, 1), and nfo has fs, clab and classes."""
     x, onsets, classes = continuous(3, 100)
     counts, y = np.round(x.T * 10).astype("i2"), classes * 2.0 - 1
-    nfo = dict(fs=100.0, clab=cells(THREE), classes=cells(["left", "right"]))
-    savemat(folder / "s1.mat", dict(cnt=counts, mrk=dict(pos=onsets + 1.0, y=y), nfo=nfo))
+    nfo = {"fs": 100.0, "clab": cells(THREE), "classes": cells(["left", "right"])}
+    savemat(folder / "s1.mat", {"cnt": counts, "mrk": {"pos": onsets + 1.0, "y": y}, "nfo": nfo})
     settings = ["dataset.labels=mrk.y", "dataset.unit=0.1", "dataset.events=[-1,1]"]
     return truth_of(counts.T / 10, y.astype(int), 100, THREE, onsets, settings)
 
 
 @case
 def openvibe_mat(folder):
-    """OpenViBE's MATLAB conversion: `samples` (samples, channels) in volts, sampleTime, samplingFreq,
-    channelNames, and `stims` with a row an event: seconds, code, duration."""
+    """OpenViBE's MATLAB conversion: `samples` (samples, channels) in volts, sampleTime,
+    samplingFreq, channelNames, and `stims` with a row an event: seconds, code, duration."""
     x, onsets, classes = continuous(3, 125)
-    variables = dict(samples=x.T / 1e6, sampleTime=np.arange(x.shape[1])[:, None] / 125)
-    variables |= dict(samplingFreq=125, channelNames=cells(THREE))
+    variables = {"samples": x.T / 1e6, "sampleTime": np.arange(x.shape[1])[:, None] / 125}
+    variables |= {"samplingFreq": 125, "channelNames": cells(THREE)}
     savemat(
         folder / "s1.mat", {**variables, "stims": np.c_[onsets / 125, 769 + classes, onsets * 0]}
     )
@@ -419,12 +445,12 @@ def openvibe_mat(folder):
 
 @case
 def biosig_header_mat(folder):
-    """BioSig's two outputs saved apart: s1.mat has `s` (samples, EEG and an all-zero Status), h1.mat
-    has h.SampleRate, h.Label (CHANNEL names), h.EVENT.TYP and h.EVENT.POS (from 1)."""
+    """BioSig's two outputs saved apart: s1.mat has `s` (samples, EEG and an all-zero Status),
+    h1.mat has h.SampleRate, h.Label (CHANNEL names), h.EVENT.TYP and h.EVENT.POS (from 1)."""
     x, onsets, classes = continuous(3, 128)
     savemat(folder / "s1.mat", {"s": np.c_[x.T, x[0] * 0]})
-    event = dict(TYP=(769.0 + classes)[:, None], POS=(onsets + 1.0)[:, None])
-    header = dict(SampleRate=128.0, Label=cells([*THREE, "Status"]).T, EVENT=event)
+    event = {"TYP": (769.0 + classes)[:, None], "POS": (onsets + 1.0)[:, None]}
+    header = {"SampleRate": 128.0, "Label": cells([*THREE, "Status"]).T, "EVENT": event}
     savemat(folder / "h1.mat", {"h": header})
     settings = ["dataset.pattern=s{run}.mat", "dataset.sfreq=128", "dataset.events=[769,770]"]
     return truth_of(x, 769 + classes, 128, THREE, onsets, settings)
@@ -441,8 +467,8 @@ def trigger_row_npy(folder):
 
 @case
 def events_beside_edf(folder):
-    """An EDF file without annotations, and s1_events.tsv beside it with onset (seconds), duration and
-    trial_type, outside any BIDS tree."""
+    """An EDF file without annotations, and s1_events.tsv beside it with onset (seconds), duration
+    and trial_type, outside any BIDS tree."""
     x, onsets, classes = continuous(3, 128)
     labels = np.array(["left", "right"])[classes]
     write_edf(folder / "s1.edf", x, THREE, 128)
@@ -453,8 +479,8 @@ def events_beside_edf(folder):
 
 @case
 def labrecorder_xdf(folder):
-    """XDF: an EEG stream of float32 microvolts and an irregular stream of string markers, matched by
-    their time stamps."""
+    """XDF: an EEG stream of float32 microvolts and an irregular stream of string markers, matched
+    by their time stamps."""
     x, onsets, classes = continuous(3, 128)
     labels = np.array(["left", "right"])[classes]
 
@@ -463,8 +489,8 @@ def labrecorder_xdf(folder):
 
     def stream(number, kind, names, rate, form, samples):
         channels = "".join(f"<channel><label>{name}</label></channel>" for name in names)
-        fields = dict(name=kind, type=kind, channel_count=len(names), nominal_srate=rate)
-        fields |= dict(channel_format=form, desc=f"<channels>{channels}</channels>")
+        fields = {"name": kind, "type": kind, "channel_count": len(names), "nominal_srate": rate}
+        fields |= {"channel_format": form, "desc": f"<channels>{channels}</channels>"}
         xml = "".join(f"<{key}>{value}</{key}>" for key, value in fields.items())
         key = struct.pack("<I", number)
         body = b"".join(struct.pack("<Bd", 8, 900 + at / 128) + value for at, value in samples)
@@ -475,7 +501,10 @@ def labrecorder_xdf(folder):
         )
 
     eeg = [(at, row.astype("<f4").tobytes()) for at, row in enumerate(x.T)]
-    cues = [(at, bytes([1, len(label)]) + label.encode()) for at, label in zip(onsets, labels, strict=False)]
+    cues = [
+        (at, bytes([1, len(label)]) + label.encode())
+        for at, label in zip(onsets, labels, strict=False)
+    ]
     data = b"XDF:" + chunk(1, b"<info><version>1.0</version></info>")
     data += stream(1, "EEG", THREE, 128, "float32", eeg)
     (folder / "s1.xdf").write_bytes(data + stream(2, "Markers", ["cue"], 0, "string", cues))
