@@ -30,6 +30,7 @@ def run_jobs(
     """
     sweeps: list[Sweep] = []
     cells: list[Cell] = []
+    finished: list[tuple[Config, dict[str, str]]] = []  # a cell's own config loses its password
 
     def run_batch(jobs: list[Job]) -> list[float | MibenchError]:
         checked = check_jobs(loader, jobs, len(cells), _swept_keys(loader, jobs))
@@ -46,13 +47,13 @@ def run_jobs(
         else:
             execute(sweeps[-1])
         cells.extend(batch)
+        finished.extend(job for job, cell in zip(checked, batch, strict=True) if not cell.error)
         return [_validation_accuracy(cell) for cell in batch]
 
     with open_loader(overrides, config_dir) as loader:
         launch(loader, multirun, run_batch)
     if not sweeps:
         raise MibenchError("The sweeper asked for no job. Check its settings with --cfg hydra.")
-    finished = [(cell.config, cell.varied) for cell in cells if not cell.error]
     if len(sweeps) > 1 and finished:
         sweeps.append(_sweep(_cells(finished)))
         execute(sweeps[-1])

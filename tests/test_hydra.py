@@ -11,6 +11,7 @@ from hydra import compose, initialize_config_dir
 from studies import tiny
 
 import mibench
+from mibench import sweep
 from mibench.config import load_config, load_configs
 from mibench.csv_files import read_csv
 from mibench.runs import schedule
@@ -102,10 +103,13 @@ def test_a_sweep_loads_its_data_once_and_leaves_no_trace_of_hydra(command, tmp_p
     assert (root.handlers, root.level) == before
 
 
-def test_an_outside_sweeper_gets_validation_accuracy(command, tmp_path, sweeper_dir):
+def test_an_outside_sweeper_gets_validation_accuracy(command, tmp_path, sweeper_dir, monkeypatch):
+    stores, tracker = [], sweep.Tracker
+    monkeypatch.setattr(sweep, "Tracker", lambda to, *a: stores.append(to.uri) or tracker(to, *a))
     choice = ["-cd", sweeper_dir, "hydra/sweeper=climber", "experiment=private", SECRET_URI]
     status, out, err = command("-m", *choice, *quick(tmp_path, "dataset.effect=0.3"))
     assert (status, err) == (0, "") and "Climbed with" in out and "hunter2" not in out
+    assert stores == [SECRET_URI.removeprefix("tracking.uri=")] * 3  # two batches, and all jobs
     told = yaml.safe_load(next(tmp_path.glob("sweeper_*/scores.json")).read_text())
     assert len(told) == 3
     for run in tmp_path.glob("runs/*"):
@@ -300,6 +304,7 @@ def test_given_holds_the_users_own_keys():
 
 def test_search_and_lightning_settings_need_no_plus(tmp_path):
     preset(tmp_path, "experiment/own", "search: {margin: [1, 2]}")
+    write(tmp_path, "model/own.yaml", "_target_: own.Network")
     overrides = [
         "experiment=own",
         "search={loss.beta1:[0.1,1],trainer.lr:{low:1e-4,high:1e-2,log:true}}",
@@ -308,6 +313,7 @@ def test_search_and_lightning_settings_need_no_plus(tmp_path):
         "trainer.gradient_clip_val=0.5",
         "trainer.callbacks=[{_target_:own.Watch,every:2}]",
         "trainer.logger={_target_:own.Logger,save_dir:~/données}",
+        "model=own",
         "model.weights=~/my decoder",
     ]
     config = load_config(overrides, tmp_path)
@@ -323,6 +329,33 @@ def test_search_and_lightning_settings_need_no_plus(tmp_path):
     assert config.trainer.callbacks == [{"_target_": "own.Watch", "every": 2}]
     assert config.trainer.logger == {"_target_": "own.Logger", "save_dir": "~/données"}
     assert config.model["weights"] == "~/my decoder"
+
+
+def test_search_lightning_and_weights_settings_reach_a_fold(command, tmp_path):
+    loggers, callbacks = "lightning.pytorch.loggers", "lightning.pytorch.callbacks"
+    one_fold = tiny(tmp_path, "model=sfcnn", "test_subjects=[1]", "folds=[0]", "preprocess.tmax=2")
+    status, _, err = command(
+        *one_fold,
+        "search={trainer.lr:{low:1e-4,high:1e-2,log:true}}",
+        "search_trials=2",
+        "trainer.precision=32",
+        "trainer.gradient_clip_val=0.5",
+        f"trainer.callbacks=[{{_target_:{callbacks}.LearningRateMonitor}}]",
+        f"trainer.logger={{_target_:{loggers}.CSVLogger,save_dir:{tmp_path}/données}}",
+    )
+    assert (status, err) == (0, "")
+    logs = [read_csv(file) for file in tmp_path.glob("données/**/metrics.csv")]
+    rates = {rate for log in logs for rate in log["lr-Adam"].dropna()}
+    assert len(rates) == 2 and all(1e-4 <= rate <= 1e-2 for rate in rates)
+
+    (fold,) = tmp_path.glob("runs/*/folds/1_0")
+    again = [f"model.weights={fold}", "trainer.max_epochs=0", f"output_dir={tmp_path}/again"]
+    assert command(*one_fold, *again)[::2] == (0, "")
+    first, second = (
+        read_csv(next(folder.glob("runs/*/predictions.csv")))["p_left_hand"]
+        for folder in (tmp_path, tmp_path / "again")
+    )
+    assert list(second) == pytest.approx(list(first), abs=1e-5)
 
 
 def test_a_program_that_uses_hydra_itself_may_call_us(tmp_path):
