@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from mibench.models.classical import Classical
 
 DECODER_FORMAT = 1
+FEWEST_TO_ALIGN = 8  # trials; whitening by fewer removes much of what tells their classes apart
 
 
 @dataclass(frozen=True)
@@ -57,19 +58,39 @@ class Decoder:
         sfreq: float | None = None,
         ch_names: list[str] | None = None,
         tmin: float | None = None,
+        reference: "np.ndarray | BaseEpochs | None" = None,
     ) -> np.ndarray:
         """Probabilities (n_trials, n_classes) of unprocessed trials from one session.
 
         Takes MNE Epochs, or microvolts (n_trials, n_chans, n_samples) at `sfreq` Hz whose first
         sample is `tmin` seconds from the cue. By default, an array has the decoder's channels and
         starts where its window does.
+
+        A decoder that aligns does so by `epochs` and by `reference`: earlier trials of the same
+        session, in the same form and of all classes.
         """
+        if reference is not None and not self.preprocess.aligned:
+            raise MibenchError("This decoder does not align its trials. Leave out reference.")
         tmin = self.preprocess.tmin if tmin is None else tmin
-        recording = Recording.from_epochs(epochs, sfreq, ch_names or self.ch_names, tmin)
         strict = self.preprocess.model_copy(update={"bad_trials": "error"})
-        return self.score_trials(
-            align(cut_trials(recording, self.ch_names, strict).signals, strict)
-        )
+
+        def cut(trials: "np.ndarray | BaseEpochs") -> np.ndarray:
+            recording = Recording.from_epochs(trials, sfreq, ch_names or self.ch_names, tmin)
+            return cut_trials(recording, self.ch_names, strict).signals
+
+        signals = cut(epochs)
+        session = signals if reference is None else np.concatenate([cut(reference), signals])
+        return self.score_trials(self.align(session)[-len(signals) :])
+
+    def align(self, session: np.ndarray) -> np.ndarray:
+        """One session's filtered trials (n_trials, n_chans, n_times), aligned as in training."""
+        if self.preprocess.aligned and len(session) < FEWEST_TO_ALIGN:
+            raise MibenchError(
+                f"This decoder aligns a session by its own trials, which takes {FEWEST_TO_ALIGN} "
+                f"or more of all classes, and it got {len(session)}. Give the whole session at "
+                "once; in Python, pass its earlier trials as reference=..."
+            )
+        return align(session, self.preprocess)
 
     def predict(self, epochs: "np.ndarray | BaseEpochs", **description: Any) -> np.ndarray:
         """Class names (n_trials,). Takes what `predict_proba` takes."""

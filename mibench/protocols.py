@@ -24,6 +24,7 @@ EVERYONE = "all"
 class Protocol(Section):
     across_subjects: ClassVar[bool] = False  # no subject is in two of a fold's sets
     disjoint_tests: ClassVar[bool] = False  # a subject's folds test other trials each
+    uses_test_part: ClassVar[bool] = False  # the dataset says which trials are scored
 
     name: str
     seed: NonNegativeInt = 42
@@ -132,6 +133,7 @@ def _in_published_order(trials: Trials, pool: np.ndarray) -> np.ndarray:
 
 
 class SubjectDependent(Protocol):
+    uses_test_part: ClassVar[bool] = True
     n_folds: FoldCount = 5
 
     def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
@@ -141,6 +143,7 @@ class SubjectDependent(Protocol):
 
 
 class SubjectIndependent(Protocol):
+    uses_test_part: ClassVar[bool] = True
     across_subjects: ClassVar[bool] = True
     n_folds: FoldCount = 5
 
@@ -227,6 +230,7 @@ def _ordered(trials: Trials, own: np.ndarray, shuffle: bool, seed: int) -> np.nd
 
 
 class MultiSource(Protocol):
+    uses_test_part: ClassVar[bool] = True
     validation_size: Share = 0.2
 
     def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:

@@ -1,16 +1,23 @@
-"""Simple decoders of signals that are not motor imagery, scored on a run's own splits."""
+"""Simple decoders of signals that are not motor imagery, for the group and for each subject."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from sklearn.linear_model import LogisticRegression
-from sklearn.neighbors import KNeighborsClassifier
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
 
+from mibench.audit.permutation import (
+    N_PERMUTATIONS,
+    Finding,
+    Fold,
+    accuracies,
+    nearest_mean,
+    neighbours,
+    of_group,
+    of_subjects,
+    permutation_test,
+)
 from mibench.data.channels import canonical
 from mibench.data.preprocess import butterworth
 from mibench.data.trials import Trials
@@ -19,9 +26,12 @@ from mibench.runs.plan import Run
 from mibench.runs.study import load_config_trials
 from mibench.settings import Preprocess
 
+__all__ = ["ALPHA", "MARGIN", "N_PERMUTATIONS", "Control", "Controls", "permutation_test"]
+
 # A control is flagged if it is significant at 5 % over all five, and large enough to matter.
+# Half of its ALPHA goes to the group, and half to all of its subjects.
 ALPHA, MARGIN = 0.01, 0.05
-N_PERMUTATIONS = 1999
+N_BLOCKS = 5  # of a subject's own trials
 EYE_PAIRS = [("F7", "F8"), ("AF7", "AF8"), ("F9", "F10"), ("FP1", "FP2"), ("F5", "F6")]
 MUSCLE_BAND = (45.0, 95.0)
 
@@ -34,6 +44,8 @@ class Control:
     p: float | None = None
     flagged: bool = False
     not_run: str | None = None
+    group_flagged: bool = False
+    subjects: dict[str, float] = field(default_factory=dict)  # those flagged, with their accuracy
 
 
 class Controls:
@@ -42,6 +54,7 @@ class Controls:
     def __init__(self, run: Run) -> None:
         self.run, self.trials = run, run.study.trials
         self.splits = [run.study.splits[key] for key in run.requested]
+        self.tested = list(dict.fromkeys(split.subject for split in self.splits))
 
     def _reload(self, **settings: Any) -> Trials:
         """The study's trials without the run's filters, scaling or alignment."""
@@ -104,7 +117,10 @@ class Controls:
         return self._power(self._unfiltered, (low, high))
 
     def order(self) -> np.ndarray:
-        return self.trials.trial[:, None].astype(float)
+        """Each trial's place in its subject's recordings: by its time, where that is known."""
+        trials = self.trials
+        order = np.lexsort((trials.trial, np.nan_to_num(trials.onset), trials.recording))
+        return np.argsort(order)[:, None].astype(float)
 
     def rhythms(self) -> np.ndarray:
         return self._power(self._unfiltered, (8.0, 13.0), (13.0, 30.0))
@@ -114,7 +130,7 @@ class Controls:
             self._score("eyes", "frontal or EOG drift below 4 Hz", self.eyes),
             self._score("before the cue", "8-30 Hz power in the last second", self.before_cue),
             self._score("muscle", "power above 45 Hz", self.muscle),
-            self._score("trial order", "the trial's number alone", self.order),
+            self._score("trial order", "its neighbours' classes in its session", self.order),
             self._score("shuffled labels", "8-30 Hz power against random labels", self.rhythms),
             self._score("rhythms", "8-30 Hz power: for comparison, never flagged", self.rhythms),
         ]
@@ -124,49 +140,59 @@ class Controls:
             features = measure()
         except MibenchError as error:
             return Control(name, description, not_run=str(error))
-        rng, labels = np.random.default_rng(0), self.trials.labels.copy()
+        labels, subject, n_classes = (
+            self._labels(name),
+            self.trials.subject,
+            len(self.trials.classes),
+        )
+        if name == "trial order":
+            together = alone = accuracies(neighbours(self._sessions(), n_classes), labels, subject)
+        else:
+            together, alone = (
+                accuracies(nearest_mean(features, folds, n_classes), labels, subject)
+                for folds in (self._run_folds(), self._own_folds())
+            )
+        if not (together and alone):
+            return Control(name, description, not_run="Too few trials hold this signal.")
+        group = of_group(together)
+        if name == "rhythms":
+            return Control(name, description, group.accuracy, group.p)
+        named = {s: found.accuracy for s, found in of_subjects(alone).items() if _counts(found)}
+        flagged = _counts(group) or bool(named)
+        return Control(
+            name, description, group.accuracy, group.p, flagged, None, _counts(group), named
+        )
+
+    def _labels(self, name: str) -> np.ndarray:
+        rng, labels = np.random.default_rng(1), self.trials.labels.copy()
         if name == "shuffled labels":
             for subject in self.trials.subjects:
                 own = self.trials.subject == subject
                 labels[own] = rng.permutation(labels[own])
-        usable = np.isfinite(features).all(axis=1)
-        votes = np.zeros((len(labels), len(self.trials.classes)))
-        for split in self.splits:
-            known = np.r_[split.train, split.validation]
-            train, test = known[usable[known]], split.test[usable[split.test]]
-            if len(test) and len(np.unique(labels[train])) == votes.shape[1]:
-                model = _model(name, len(train)).fit(features[train], labels[train])
-                votes[test] += model.predict_proba(features[test])
-        if not (scored := votes.any(axis=1)).any():
-            return Control(name, description, not_run="Too few trials hold this signal.")
-        predicted = votes[scored].argmax(axis=1)
-        accuracy, chance, p = permutation_test(
-            labels[scored], predicted, self.trials.subject[scored]
-        )
-        flagged = name != "rhythms" and p < ALPHA and accuracy >= chance + MARGIN
-        return Control(name, description, accuracy, p, flagged)
+        return labels
+
+    def _run_folds(self) -> list[Fold]:
+        """The run's own splits. Those that differ only in their validation trials are one."""
+        folds = {split.test.tobytes(): split for split in self.splits}.values()
+        return [(np.r_[split.train, split.validation], split.test) for split in folds]
+
+    def _in_order(self) -> list[np.ndarray]:
+        """Each tested subject's rows, as they were recorded."""
+        rows = np.argsort(self.order()[:, 0])
+        return [rows[self.trials.subject[rows] == subject] for subject in self.tested]
+
+    def _own_folds(self) -> list[Fold]:
+        """Within each subject, since one person's confound need not be anyone else's."""
+        return [
+            (np.setdiff1d(own, block), block)
+            for own in self._in_order()
+            for block in np.array_split(own, N_BLOCKS)
+        ]
+
+    def _sessions(self) -> list[np.ndarray]:
+        session = self.trials.session
+        return [own[session[own] == name] for own in self._in_order() for name in set(session[own])]
 
 
-def _model(name: str, n_trials: int) -> Any:
-    if name == "trial order":
-        return KNeighborsClassifier(min(5, n_trials), weights="distance")
-    return make_pipeline(
-        StandardScaler(), LogisticRegression(class_weight="balanced", max_iter=500)
-    )
-
-
-def permutation_test(
-    labels: np.ndarray, predicted: np.ndarray, subjects: np.ndarray
-) -> tuple[float, float, float]:
-    """The mean balanced accuracy of the subjects, its chance level, and its one-sided p.
-
-    Predictions are shuffled within each subject, and each test trial counts once.
-    """
-    rng, scores = np.random.default_rng(0), []
-    for subject in np.unique(subjects):
-        truth, guesses = labels[subjects == subject], predicted[subjects == subject]
-        weights = 1 / (np.bincount(truth)[truth] * len(np.unique(truth)))
-        shuffled = rng.permuted(np.tile(guesses, (N_PERMUTATIONS, 1)), axis=1)
-        scores.append((np.vstack([guesses, shuffled]) == truth) @ weights)
-    means = np.mean(scores, axis=0)
-    return float(means[0]), float(means[1:].mean()), float(np.mean(means >= means[0] - 1e-12))
+def _counts(finding: Finding) -> bool:
+    return finding.p <= ALPHA / 2 and finding.accuracy >= finding.chance + MARGIN

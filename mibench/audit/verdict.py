@@ -23,9 +23,8 @@ def audit_run(run: Run) -> Audit:
     """Audit the requested folds, which must be finished, and write the run's `audit.json`."""
     with fold_environment(run.config.trainer.threads):
         controls, removals = Controls(run).score_all(), score_removals(run)
-    stored, requested = StoredRun(run.folder), set(run.requested)
-    scores = stored.scores[[key in requested for key in stored.finished]]
-    accuracy = float(by_subject(scores)["accuracy"].mean())
+    stored = StoredRun(run.folder)
+    accuracy = float(by_subject(stored.scores_of(run.requested))["accuracy"].mean())
     flagged = [control for control in controls if control.flagged]
     sentences = _findings(run, flagged)
     if _beats_chance(stored, run):
@@ -42,7 +41,7 @@ def audit_run(run: Run) -> Audit:
 def _findings(run: Run, flagged: list[Control]) -> list[str]:
     if not flagged:
         return ["No confound was found: none of the controls that ran tells the classes apart."]
-    listed = ", ".join(f"{control.name} ({control.accuracy:.1%})" for control in flagged)
+    listed = ", ".join(map(_describe, flagged))
     sentences = [f"Confound: the classes can be told apart without motor imagery, by {listed}."]
     bands = {"eyes": BANDS["below 4 Hz"], "muscle": (MUSCLE_BAND[0], float("inf"))}
     for control in flagged:
@@ -59,6 +58,16 @@ def _findings(run: Run, flagged: list[Control]) -> list[str]:
                 "broad-band model could use it."
             )
     return sentences
+
+
+def _describe(control: Control) -> str:
+    """Such as "eyes (71.0%; subject 4: 98.0%)"."""
+    found = [f"subject {name}: {accuracy:.1%}" for name, accuracy in control.subjects.items()]
+    if len(found) > 4:
+        found = [f"subjects {', '.join(control.subjects)}"]
+    if control.group_flagged:
+        found.insert(0, f"{control.accuracy:.1%}")
+    return f"{control.name} ({'; '.join(found)})"
 
 
 def _beats_chance(stored: StoredRun, run: Run) -> bool:

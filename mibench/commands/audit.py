@@ -7,6 +7,7 @@ from mibench.cli import add_overrides
 from mibench.commands.train import train
 
 if TYPE_CHECKING:
+    from mibench.audit.controls import Control
     from mibench.audit.verdict import Audit
 
 add_arguments = add_overrides
@@ -30,6 +31,12 @@ def run(arguments: Namespace) -> None:
         sweep.tracker.log_extra(cell.stored, cell.run.folder / "audit.json", metrics, tags)
 
 
+def _finding(control: "Control") -> str:
+    if control.flagged and not control.group_flagged:
+        return f"FLAGGED in {', '.join(control.subjects)}"
+    return "FLAGGED" if control.flagged else ""
+
+
 def _show(audit: "Audit") -> None:
     from mibench.terminal import say, show_table
 
@@ -39,7 +46,7 @@ def _show(audit: "Audit") -> None:
         else [
             control.name,
             control.description,
-            "FLAGGED" * control.flagged,
+            _finding(control),
             f"{100 * control.accuracy:.1f}",
             f"{control.p:.4f}",
         ]

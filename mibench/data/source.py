@@ -41,6 +41,11 @@ class Recording:
     ) -> "Recording":
         """Unlabelled MNE Epochs, or microvolts (n_trials, n_chans, n_samples) as described."""
         others: list[str] = []
+        if hasattr(epochs, "get_data") and not hasattr(epochs, "tmin"):
+            raise MibenchError(
+                "This takes trials, not a continuous recording. Cut it with mne.Epochs first, or "
+                "give its file to `mibench predict`."
+            )
         if hasattr(epochs, "get_data"):
             sfreq, ch_names, tmin = epochs.info["sfreq"], epochs.ch_names, epochs.tmin
             kinds = zip(epochs.ch_names, epochs.get_channel_types(), strict=True)

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mibench.data.align import align
 from mibench.data.epoching import cut_trials
 from mibench.data.source import Recording
 from mibench.decoder import Decoder
@@ -23,9 +22,10 @@ def predict_recordings(
     notes: list[str] = []
     for recording in recordings:
         notes += recording.notes
-        if step or not len(recording.labels):
+        slides = bool(step) or not len(recording.labels)
+        if slides:
             recording = _sliding(recording, decoder, step or DEFAULT_STEP)
-        cut = cut_trials(recording, decoder.ch_names, steps)
+        cut = cut_trials(recording, decoder.ch_names, steps, apart=not slides)
         table = pd.DataFrame({"file": recording.name, "trial": cut.kept})
         if recording.onsets is not None:
             table["time"] = recording.onsets[cut.kept] / recording.sfreq
@@ -36,7 +36,7 @@ def predict_recordings(
         tables.append(table.round(6))
         blocks.append(cut.signals)
         notes += cut.notes
-    probabilities = decoder.score_trials(align(np.concatenate(blocks), steps))
+    probabilities = decoder.score_trials(decoder.align(np.concatenate(blocks)))
     table = pd.concat(tables, ignore_index=True)
     table["predicted"] = np.array(decoder.classes)[probabilities.argmax(axis=1)]
     table[[f"p_{name}" for name in decoder.classes]] = probabilities
@@ -44,7 +44,24 @@ def predict_recordings(
         notes.append("This decoder aligns to the trials that it is given: give it a whole session.")
     if decoder.provenance.get("simulated"):
         notes.append("This decoder was trained on simulated data.")
+    if "label" in table:
+        notes += _judge(table.dropna(subset="label"), decoder.classes)
     return table, list(dict.fromkeys(notes))
+
+
+def _judge(table: pd.DataFrame, classes: list[str]) -> list[str]:
+    """The score on the labelled trials, and an objection to labels that the decoder lacks."""
+    notes, known = [], table[table["label"].isin(classes)]
+    if unknown := sorted(set(table["label"]) - set(classes)):
+        notes.append(
+            f"The decoder knows the classes {', '.join(classes)}, not {', '.join(unknown)}, so "
+            f"{len(table) - len(known)} of {len(table)} trials cannot be scored. Name the file's "
+            f"events as its classes, as in 'dataset.events={{{classes[0]}:{unknown[0]},...}}'."
+        )
+    if len(known):
+        n_right = (known["label"] == known["predicted"]).sum()
+        notes.append(f"Accuracy {n_right / len(known):.1%}: {n_right} of {len(known)} trials.")
+    return notes
 
 
 def _sliding(recording: Recording, decoder: Decoder, step: float) -> Recording:
@@ -61,4 +78,6 @@ def _sliding(recording: Recording, decoder: Decoder, step: float) -> Recording:
     stride = max(step * recording.sfreq, 1)
     starts = np.round(np.arange(0, last + 1e-6, stride)).astype(int)
     onsets = starts - round(decoder.preprocess.tmin * recording.sfreq)
-    return replace(recording, onsets=onsets, labels=[""] * len(onsets), is_test=False)
+    return replace(
+        recording, onsets=onsets, labels=[""] * len(onsets), is_test=False, rejected=False
+    )

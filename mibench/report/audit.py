@@ -14,17 +14,22 @@ Audit = dict[str, Any]
 def audit_tables(name: str, title: str, audit: Audit, run: StoredRun) -> list[Table]:
     # An audit covers the folds that its command asked for, and the run may have more.
     same_folds = math.isclose(audit["accuracy"], by_subject(run.scores)["accuracy"].mean())
-    marks = run.marks + ["audited on some of the folds"] * (not same_folds)
+    marks = run.marks if same_folds else [*run.marks, "audited on some of the folds"]
     controls = [Row([Cell("The model"), Cell(), number(100 * audit["accuracy"])], marks)]
     for control in audit["controls"]:
         cells = [Cell(control["name"]), Cell(control["description"])]
-        finding = Cell("flagged" if control["flagged"] else "not flagged", bold=control["flagged"])
+        finding = Cell(_finding(control), bold=control["flagged"])
         cells += [
             _percent(control["accuracy"]),
             p_value(control["p"]),
             _not_run(control) or finding,
         ]
         controls.append(Row(cells, marks))
+    notes = [audit["verdict"], "The controls' accuracies are balanced over the classes."]
+    if audit["format"] == 1:
+        notes.append(
+            "This audit judged neither single subjects nor order within sessions: run it again."
+        )
     header = ["Control", "What it sees", "Accuracy %", "p", "Finding"]
     tables = [
         Table(
@@ -32,7 +37,7 @@ def audit_tables(name: str, title: str, audit: Audit, run: StoredRun) -> list[Ta
             f"{title}. Controls",
             header,
             controls,
-            [audit["verdict"], "The controls' accuracies are balanced over the classes."],
+            notes,
         )
     ]
     removals = [
@@ -46,6 +51,13 @@ def audit_tables(name: str, title: str, audit: Audit, run: StoredRun) -> list[Ta
         header = ["Kind", "Removed", "Points of accuracy lost"]
         tables.append(Table(f"{name}_removals", f"{title}. What the model needs", header, removals))
     return tables
+
+
+def _finding(control: dict[str, Any]) -> str:
+    if subjects := ", ".join(control.get("subjects", [])):
+        where = "the group and subject" if control["group_flagged"] else "subject"
+        return f"flagged in {where} {subjects}"
+    return "flagged" if control["flagged"] else "not flagged"
 
 
 def _percent(fraction: float | None) -> Cell:

@@ -17,6 +17,7 @@ from mibench.runs.archive import Archive, adopt, did, is_done, name_trials
 from mibench.runs.format1 import RESULTS_VERSION
 from mibench.runs.job import RUN_FORMAT, FoldKey, Job
 from mibench.runs.method import MethodIdentity, code_targets, corrections_for, identify
+from mibench.runs.notes import data_notes
 from mibench.runs.store import StoredRun
 from mibench.runs.study import Study
 from mibench.settings import Config
@@ -188,7 +189,8 @@ def _marks(config: Config, study: Study) -> list[str]:
 
 
 def _data_notes(study: Study) -> list[str]:
-    notes = [note for trials in (study.trials, *study.pretraining) for note in trials.notes]
+    everything = (study.trials, *study.pretraining)
+    notes = [note for trials in everything for note in data_notes(trials, study.protocol)]
     for trials in study.pretraining:
         if extra := [name for name in trials.classes if name not in study.trials.classes]:
             notes.append(f"Pre-training leaves out the class {', '.join(extra)}.")

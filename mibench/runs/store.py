@@ -15,6 +15,7 @@ from mibench.protocols import PROTOCOLS
 from mibench.runs.format1 import format1_method
 from mibench.runs.job import RUN_FORMAT, FoldKey, fold_folder, read_record, read_scores
 from mibench.runs.method import MethodIdentity, corrections_for
+from mibench.runs.notes import apply_to
 from mibench.runs.scores import METRICS, by_subject, pool_folds
 from mibench.settings import Config
 from mibench.storage import digest, read_json, write_json
@@ -135,8 +136,9 @@ class StoredRun:
     @property
     def notes(self) -> list[str]:
         """What was noticed about its data, and while its folds trained."""
+        of_data = apply_to(self.info["notes"], self.config.protocol["name"])
         while_training = (note for record in self.records for note in record.get("notes", []))
-        return list(dict.fromkeys([*self.info["notes"], *while_training]))
+        return list(dict.fromkeys([*of_data, *while_training]))
 
     @cached_property
     def _trial_names(self) -> dict[str, dict[str, str]]:

@@ -1,0 +1,70 @@
+"""`mibench cache [OUTPUT_DIR]`."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mibench.cli import user_path
+from mibench.errors import MibenchError
+
+if TYPE_CHECKING:
+    from mibench.data.shelves import Entry
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("output_dir", nargs="?", default="outputs", type=user_path)
+    parser.add_argument(
+        "--trim",
+        type=float,
+        metavar="DAYS",
+        help="delete what no command has used for so many days, unless its downloads are gone",
+    )
+    parser.add_argument("--clear", action="store_true", help="delete all of it")
+
+
+def run(arguments: Namespace) -> None:
+    from mibench.data.shelves import entries
+    from mibench.terminal import say, show_table
+
+    if not arguments.output_dir.is_dir():
+        raise MibenchError(f"{arguments.output_dir} does not exist. Name a study's output_dir.")
+    found = entries(arguments.output_dir / "cache")
+    unwanted = [entry for entry in found if _is_unwanted(entry, arguments)]
+    for entry in unwanted:
+        entry.remove()
+    kept = [entry for entry in found if entry not in unwanted]
+    if kept:
+        header = ["Dataset", "Preprocessing", "Subjects", "MB", "Days unused"]
+        show_table(header, map(_row, kept), left=2)
+    if arguments.clear or arguments.trim is not None:
+        say(f"Deleted {_megabytes(unwanted)} MB. No result is lost; trials are prepared again.")
+    say(f"The cache holds {_megabytes(kept)} MB.", "bold")
+
+
+def _is_unwanted(entry: "Entry", arguments: Namespace) -> bool:
+    if arguments.clear:
+        return True
+    if arguments.trim is None or entry.only_copy:
+        return False
+    return not entry.about or entry.idle_days >= arguments.trim
+
+
+def _megabytes(entries: "list[Entry]") -> str:
+    return f"{sum(entry.n_bytes for entry in entries) / 1e6:.1f}"
+
+
+def _row(entry: "Entry") -> list[object]:
+    from mibench.settings import Preprocess
+
+    sizes = [entry.n_subjects, _megabytes([entry]), f"{entry.idle_days:.0f}"]
+    if not entry.about:
+        return ["no longer used", "", *sizes]
+    dataset = entry.about["dataset"]
+    name = dataset.get("name") or Path(dataset.get("path", entry.about["source"].lower())).name
+    if entry.only_copy:
+        name += " (downloads deleted)"
+    changed = Preprocess.parse(entry.about["preprocess"]).changed()
+    channels = changed.pop("channels", None) or "all"
+    words = [f"channels={len(channels) if isinstance(channels, list) else channels}"]
+    words += [f"{key}={value}".replace(" ", "") for key, value in changed.items()]
+    return [name, " ".join(words), *sizes]
