@@ -1,0 +1,179 @@
+"""What sets methods apart: their inputs, their test trials, and departures from their recipes."""
+
+from collections.abc import Sequence
+
+from mibench.report.overrides import as_override
+from mibench.report.recipes import data_settings, recipe_of
+from mibench.report.results import Result, grouped
+from mibench.report.wording import counted, listed
+from mibench.runs.acting import SECTIONS, Settings, dotted, searched_keys
+from mibench.runs.store import StoredRun
+from mibench.settings import Config, Preprocess
+from mibench.storage import digest
+
+MOST_NAMED = 4  # channels or methods; more are counted
+# They act, but a method's identity holds their effect and not their value.
+_ACT_INDIRECTLY = {"preprocess.exclude", "preprocess.bad_trials", "protocol.pretrain"}
+
+
+def describe_band(run: StoredRun) -> str:
+    low, high = run.config.preprocess.band or (None, None)
+    if low and high:
+        return f"{low:g}-{high:g} Hz"
+    if low or high:
+        return f"above {low:g} Hz" if low else f"below {high:g} Hz"
+    return "unfiltered"
+
+
+def describe_window(run: StoredRun) -> str:
+    tmax = run.method.settings["preprocess.tmax"]
+    end = "the trial's end" if tmax is None else f"{tmax:g} s"
+    return f"{run.config.preprocess.tmin:g} to {end}"
+
+
+def describe_channels(run: StoredRun) -> str:
+    names = run.info["ch_names"]
+    return " ".join(names) if len(names) <= MOST_NAMED else counted(len(names), "channel")
+
+
+def describe_inputs(run: StoredRun) -> str:
+    """Such as `8-30 Hz, 0 to 4 s, 20 channels`."""
+    return f"{describe_band(run)}, {describe_window(run)}, {describe_channels(run)}"
+
+
+def written_settings(config: Config) -> Settings:
+    """The method's settings by the keys that a command sets, as they were written."""
+    sections = config.model_dump(mode="json", include=SECTIONS)
+    search = sections.pop("search")
+    return dotted(sections) | {"search": search}
+
+
+def departed(run: StoredRun) -> Settings:
+    """The config files and acting settings in which `run` is not what its model's name gives.
+
+    Without the user's config files, these are the settings that are not at mibench's defaults.
+    """
+    config, recipe = run.config, recipe_of(run.config)
+    usual = recipe.config if recipe else Config(model={}, dataset={}, protocol=config.protocol)
+    ours, theirs = written_settings(config), written_settings(usual)
+    if not recipe:
+        theirs["model._target_"] = ours.get("model._target_")
+    acting = {*run.method.settings, *_ACT_INDIRECTLY, "search"}
+    if "model.width" not in searched_keys(config):
+        acting.add("model.width")  # the identity folds it into `model.f1`
+    changes = {
+        key: value
+        for key, value in ours.items()
+        if key in acting and (key not in theirs or value != theirs[key])
+    }
+    return recipe.choices | changes if recipe else changes
+
+
+def departures(run: StoredRun) -> list[str]:
+    """`departed`, as overrides."""
+    return [as_override(key, value) for key, value in departed(run).items()]
+
+
+def unlike_marks(results: Sequence[Result]) -> list[str]:
+    """What must stand beside a table or figure that holds all of `results`."""
+    marks = []
+    if _with_unlike_inputs(results):
+        marks.append("unlike inputs")
+    if len({result.tested for result in results}) > 1:
+        marks.append("unlike test trials")
+    return marks
+
+
+def unlike_notes(results: Sequence[Result]) -> list[str]:
+    """A sentence on each way in which `results` are not comparable, with what levels them."""
+    notes = [_inputs_note(groups) for groups in _with_unlike_inputs(results)]
+    if len(groups := grouped(results, lambda result: result.tested)) > 1:
+        notes.append(_trials_note(groups))
+    return list(dict.fromkeys(notes))
+
+
+def inputs_key(result: Result) -> str:
+    """Equal for results whose trials are prepared alike."""
+    defaults = dotted({"preprocess": Preprocess().model_dump(mode="json")})
+    return digest({key: result.settings.get(key, value) for key, value in defaults.items()})
+
+
+def _with_unlike_inputs(results: Sequence[Result]) -> list[list[list[Result]]]:
+    """For each dataset that is prepared in several ways, its results by way."""
+    datasets = grouped(results, lambda result: result.title("dataset"))
+    return [ways for peers in datasets if len(ways := grouped(peers, inputs_key)) > 1]
+
+
+def _inputs_note(groups: list[list[Result]]) -> str:
+    def band_width(group: list[Result]) -> tuple[float, int]:
+        steps = group[0].config.preprocess
+        low, high = steps.band or (None, None)
+        return (high or steps.sfreq / 2) - (low or 0), -len(group)
+
+    # The narrowest band leaves the least room for eye and muscle signals.
+    standard = min(groups, key=band_width)[0]
+    wanted = written_settings(standard.config)
+    others = [written_settings(result.config) for group in groups for result in group]
+    levelling = [
+        as_override(key, value)
+        for key, value in wanted.items()
+        if key.startswith("preprocess.")
+        and (key in standard.settings or key == "preprocess.exclude")
+        and any(other[key] != value for other in others)
+    ]
+    described = [describe_inputs(group[0].runs[0]) for group in groups]
+    if len(set(described)) == 1:
+        return (
+            f"Unlike inputs: {_names([group[0] for group in groups])} are preprocessed "
+            f"differently. {_remedy(levelling)}"
+        )
+    parts = [f"{_names(group)}: {text}" for group, text in zip(groups, described, strict=True)]
+    return f"Unlike inputs ({'; '.join(parts)}). {_remedy(levelling)}"
+
+
+def _trials_note(groups: list[list[Result]]) -> str:
+    largest_first = sorted(groups, key=len, reverse=True)
+    standard, *others = (_choice_of_trials(group[0]) for group in largest_first)
+    levelling: Settings = {}
+    for other in others:
+        unlike = {key: value for key, value in standard.items() if other.get(key) != value}
+        # Another config file brings its own settings.
+        levelling |= {
+            key: value
+            for key, value in unlike.items()
+            if "." not in key or key.partition(".")[0] not in unlike
+        }
+    parts = []
+    for group in groups:
+        n_trials = sum(map(len, group[0].trials.values()))
+        subjects = counted(len(group[0].subjects), "subject")
+        parts.append(f"{_names(group)}: {counted(n_trials, 'trial')} of {subjects}")
+    remedy = _remedy([as_override(key, value) for key, value in levelling.items()])
+    return f"Unlike test trials ({'; '.join(parts)}), so these rows are not paired. {remedy}"
+
+
+def _choice_of_trials(result: Result) -> Settings:
+    """The settings that can decide which trials are scored."""
+    config, settings = result.config, result.settings
+    choice: Settings = {group: result.name(group) for group in ("dataset", "protocol")}
+    known = {*data_settings(config), "dataset.path"} - {"dataset._target_"}
+    choice |= {k: v for k, v in dotted({"dataset": config.dataset}).items() if k in known}
+    choice |= {k: v for k, v in settings.items() if k.startswith("protocol.")}
+    choice |= {"subjects": config.subjects, "preprocess.reject_test": False}
+    if settings.get("preprocess.reject_test"):
+        choice["preprocess.reject_test"] = True
+        choice["preprocess.reject"] = config.preprocess.reject
+    return choice
+
+
+def _remedy(overrides: list[str]) -> str:
+    if overrides:
+        return f"To level them, add {' '.join(overrides)} to the command."
+    return "Their data or finished folds differ: run them again, on all folds."
+
+
+def _names(results: Sequence[Result]) -> str:
+    labels = list(dict.fromkeys(result.label for result in results))
+    if len(labels) > MOST_NAMED:
+        return f"{labels[0]} and {len(labels) - 1} others"
+    return listed(labels)
