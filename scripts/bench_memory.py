@@ -2,7 +2,8 @@
 
     python scripts/bench_memory.py [openbmi] [high_gamma]
 
-Each set's files take about 1.2 GB in a temporary folder. Needs Linux or macOS, and edfio.
+Each set's files take about 1.2 GB in a temporary folder, and OpenBMI's take minutes to compress.
+Needs Linux or macOS, and edfio.
 """
 
 import argparse

@@ -200,8 +200,11 @@ def test_the_users_provider_is_honoured(saved, p300, server, tmp_path, monkeypat
 def test_a_certificate_is_verified_unless_the_user_says_otherwise(
     p300, server, tmp_path, monkeypatch, caplog
 ):
-    monkeypatch.delenv("SSL_CERT_FILE")
     monkeypatch.setenv("MOABB_DOWNLOAD_PROVIDER", "upstream")
+    monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "absent.pem"))
+    with pytest.raises(MibenchError, match="Check SSL_CERT_FILE"):
+        p300().fetch(["1"])
+    monkeypatch.delenv("SSL_CERT_FILE")
     with pytest.raises(MibenchError, match=r"certificate.*SSL_CERT_FILE.*verify_tls=false"):
         p300().fetch(["1"])
     with confine.verified_tls(), pytest.raises(requests.exceptions.SSLError):
@@ -393,6 +396,16 @@ def test_a_set_without_an_address_is_fetched_as_moabb_asks(
     assert "does not match its checksum" in caplog.text
     assert files_under(tmp_path / "data") == server.files
     assert len(next(dataset.recordings("1")).labels) == 20
+
+
+def test_nothing_is_downloaded_to_a_folder_that_does_not_exist(server, tmp_path, monkeypatch):
+    monkeypatch.setattr("moabb.datasets.gigadb.GIGA_URL", f"{server.url}/authors/")
+    monkeypatch.setenv("MNE_DATA", str(tmp_path))
+    monkeypatch.setenv("MNE_DATASETS_GIGADB_PATH", str(tmp_path / "unmounted"))
+    dataset = make_source(settings("moabb") | {"name": "Cho2017", "mirror": server.url})
+    with pytest.raises(MibenchError, match="unmounted"):
+        dataset.fetch(["1"])
+    assert not server.requests
 
 
 @pytest.mark.parametrize(

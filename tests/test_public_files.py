@@ -142,7 +142,7 @@ def test_the_large_sets_have_exactly_moabbs_values(
     monkeypatch.setattr(HighGammaLoader, "BLOCK", 1001)
     write(tmp_path, [1])
     lean, plain = (
-        {key: loader.convert(raw(), "", None, 0.3) for key, raw in loader.read("1", "").items()}
+        {key: loader.convert(raw, "", None, 0.3) for key, raw in loader.read("1", "").items()}
         for loader in (make_loader(name, arguments, tmp_path), Loader(name, arguments, tmp_path))
     )
     assert list(lean) == list(plain)

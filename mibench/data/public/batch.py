@@ -1,5 +1,6 @@
 """Downloading several subjects at once, a little ahead of whoever prepares them."""
 
+import logging
 import shutil
 import threading
 import time
@@ -12,23 +13,24 @@ from queue import Empty, SimpleQueue
 from rich.filesize import decimal
 
 from mibench.data.public.download import Downloader, n_bytes_here
-from mibench.data.public.hosts import Remote
+from mibench.data.public.hosts import Hosts, Remote
 from mibench.data.public.progress import Meter
 from mibench.errors import MibenchError
 
 N_AT_ONCE = 4  # subjects, counting the one that is being prepared
 TEMPORARY_BYTES = 6e9  # of files that are not kept, unless a single subject has more
 
+log = logging.getLogger(__name__)
+
 
 @dataclass
 class Batch:
     """What one command lacks of a set."""
 
-    name: str
+    hosts: Hosts
     folder: Path
     files: dict[str, dict[Path, Remote]]  # each subject's, fetched in this order
     usual_size: float  # bytes of a file that no host lists; 0 if that is unknown
-    verify_tls: bool
     keep_files: bool
 
     def arrivals(self) -> Iterator[str]:
@@ -36,7 +38,7 @@ class Batch:
         waiting, n_at_once = list(self.files), self._n_at_once()
         running: dict[str, threading.Thread] = {}
         finished: SimpleQueue[tuple[str, Exception | None]] = SimpleQueue()
-        meter, n_bytes_done = Meter(self.name, sum(self._sizes())), 0
+        meter, n_bytes_done = Meter(self.hosts.name, sum(self._sizes())), 0
 
         def download(subject: str) -> None:
             try:
@@ -47,7 +49,7 @@ class Batch:
             else:
                 finished.put((subject, None))
 
-        with closing(Downloader(self.verify_tls, self.keep_files)) as downloader:
+        with closing(Downloader(self.hosts.verify_tls, self.keep_files)) as downloader:
             try:
                 while waiting or running:
                     while waiting and len(running) < n_at_once:
@@ -114,6 +116,14 @@ class Batch:
         needed = sum(sizes) - sum(map(self._n_bytes_here, self.files))
         if needed > free:
             raise MibenchError(
-                f"{self.name} needs about {decimal(int(needed))} in {self.folder}, which has "
+                f"{self.hosts.name} needs about {decimal(int(needed))} in {self.folder}, which has "
                 f"{decimal(free)} free. {remedy}"
             )
+
+
+def fetch_file(hosts: Hosts, keep_files: bool, url: str, target: Path) -> None:
+    """Download a single file that MOABB asks for."""
+    batch = Batch(hosts, target.parent, {"": {target: hosts.remote_at(url)}}, 0, keep_files)
+    batch.check_space()
+    log.info("Downloading %s to %s", batch.describe_size(), target)
+    list(batch.arrivals())

@@ -24,12 +24,14 @@ class NetworkWanted(BaseException):
 
 
 @contextmanager
-def environment(data_dir: Path | None) -> Iterator[None]:
+def environment(data_dir: Path | None, downloads: bool) -> Iterator[None]:
     """Point MOABB at the data. Left alone, it writes MNE's settings."""
     paths = path_settings(data_dir)
     with tempfile.TemporaryDirectory() as home:
-        # MNE refuses a folder that does not exist, even when the files lie elsewhere.
-        values = {key: str(path) if path.is_dir() else home for key, path in paths.items()}
+        values = {key: str(path) for key, path in paths.items()}
+        if not downloads:
+            # MNE refuses a folder that does not exist, even when the files lie elsewhere.
+            values |= {key: home for key, path in paths.items() if not path.is_dir()}
         # This only keeps MOABB from calling the mirror. Downloads follow the user's setting.
         values |= {"_MNE_FAKE_HOME_DIR": home, PROVIDER_SETTING: "upstream"}
         # MOABB imports Matplotlib, which would put a font list in the user's home.

@@ -45,9 +45,15 @@ class Downloader:
         self._connected = False
         # A range counts the bytes as they are sent, so they must not be compressed.
         headers = {"User-Agent": f"mibench/{__version__}", "Accept-Encoding": "identity"}
-        self._client = httpx.Client(
-            headers=headers, verify=verify_tls, follow_redirects=True, timeout=60
-        )
+        try:
+            self._client = httpx.Client(
+                headers=headers, verify=verify_tls, follow_redirects=True, timeout=60
+            )
+        except (OSError, ImportError, ValueError) as error:
+            raise MibenchError(
+                f"Cannot set up a connection ({error}). Check SSL_CERT_FILE and the proxy "
+                "variables in the environment."
+            ) from error
 
     def close(self) -> None:
         self._client.close()

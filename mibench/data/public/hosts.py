@@ -27,8 +27,12 @@ class Remote:
 class Hosts:
     """One set's mirror and its authors' host, in the order that the user's MOABB setting asks."""
 
-    def __init__(self, name: str, nemar_id: str | None, mirror: str) -> None:
-        self.name, self.nemar_id, self.mirror = name, nemar_id, mirror
+    def __init__(
+        self, name: str, nemar_id: str | None, mirror: str = NEMAR, verify_tls: bool = True
+    ) -> None:
+        self.name, self.nemar_id, self.mirror, self.verify_tls = name, nemar_id, mirror, verify_tls
+        if not verify_tls:
+            log.warning("dataset.verify_tls=false: any server can pose as the data's host.")
         self.provider = download_provider()
         self._unverified: set[str | None] = set()
 
@@ -64,6 +68,13 @@ class Hosts:
                 host,
             )
         return remote
+
+    def remote_at(self, url: str) -> Remote:
+        """The file that MOABB knows as `url`. The mirror names it by the end of that."""
+        parts = urlsplit(url).path.split("/")
+        ends = ["/".join(parts[start:]) for start in range(len(parts))]
+        name = next((end for end in ends if end in self.mirrored), ends[-1])
+        return self.remote(name, Remote((url,)))
 
     def _choose(self, name: str, upstream: Remote | None) -> Remote:
         if self.provider == "nemar":

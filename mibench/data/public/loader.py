@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from mibench.data.public import confine
-from mibench.data.public.hosts import Remote
-from mibench.data.public.location import nemar_folders
+from mibench.data.public.hosts import Hosts, Remote
+from mibench.data.public.location import dataset_root, nemar_folders
 from mibench.data.public.parts import Key
 from mibench.data.source import Recording, natural_order
 from mibench.errors import MibenchError, did_you_mean
@@ -57,7 +57,30 @@ class Loader:
         with self._access(f"MOABB cannot get subject {subject} of {self.name}", remedy):
             return list(_flatten(self.dataset.data_path(number)))
 
-    def read(self, subject: str, remedy: str) -> Raws:
+    def allow_downloads(self, hosts: Hosts, keep_files: bool = True) -> None:
+        """From now on, download each file that MOABB asks for and that is not here."""
+        from mibench.data.public.batch import fetch_file
+
+        root = dataset_root(self.data_dir)
+        try:
+            root.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise MibenchError(
+                f"Cannot create {root} ({error.strerror}). Name another with data_dir=..."
+            ) from error
+        self.fetch, self.verify_tls = partial(fetch_file, hosts, keep_files), hosts.verify_tls
+
+    def download(self, subject: str, remedy: str) -> list[Path]:
+        """Download those of the subject's files that are missing, and return all their paths."""
+        if not self.fetch:
+            self.allow_downloads(Hosts(self.name, self.dataset.nemar_id))
+        return self.paths(subject, remedy)
+
+    def read(self, subject: str, remedy: str) -> dict[Key, Any]:
+        """The subject's `mne.io.Raw` objects by session and run, in time order, all at once."""
+        return {key: raw() for key, raw in self.runs(subject, remedy).items()}
+
+    def runs(self, subject: str, remedy: str) -> Raws:
         """The subject's runs in time order."""
         number = self._number(subject)
         access = partial(
@@ -146,7 +169,7 @@ class Loader:
 
     @contextmanager
     def _guard(self, failure: str, remedy: str) -> Iterator[None]:
-        with confine.environment(self.data_dir), confine.silence():
+        with confine.environment(self.data_dir, downloads=bool(self.fetch)), confine.silence():
             try:
                 yield
             except MibenchError:

@@ -115,12 +115,12 @@ class Public(Stored):
             "download it anew."
         )
         try:
-            raws = loader.read(subject, remedy)
+            raws = loader.runs(subject, remedy)
         except NotHere:
             if self.patterns:
                 raise
             log.warning("MOABB's %s cannot be read without the network.", self.name)
-            raws = self._online(loader).read(subject, remedy)
+            raws = self._online(loader).runs(subject, remedy)
 
         def convert(session: str, run: str) -> Recording:
             name = f"{self.name} subject {subject}, session {session}, run {run}"

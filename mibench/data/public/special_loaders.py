@@ -57,7 +57,7 @@ class OpenBMILoader(Loader):
 class HighGammaLoader(Loader):
     """A block at a time, into single precision: in double, a training file takes 3.6 GB."""
 
-    BLOCK = 50_000  # samples
+    BLOCK = 10_000  # samples
 
     def _raws(self, number: Any) -> Raws:
         train, test = self.dataset.data_path(number)

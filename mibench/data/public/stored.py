@@ -3,8 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path, PurePosixPath
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
-from urllib.parse import urlsplit
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, PrivateAttr, model_validator
 
@@ -16,9 +15,6 @@ from mibench.data.public.location import dataset_root, nemar_folders
 from mibench.data.public.special_loaders import make_loader
 from mibench.data.source import Source
 from mibench.errors import MibenchError
-
-if TYPE_CHECKING:
-    from mibench.data.public.batch import Batch
 
 Patterns = list[str] | list[list[str]]  # with {subject} in them, or a list for each subject
 Url = Annotated[str, Field(pattern=r"^https?://[^/]")]
@@ -87,22 +83,10 @@ class Stored(Source):
         yield from (subject for subject in subjects if subject not in lacking)
         if not lacking:
             return
-        if not self.verify_tls:
-            log.warning("dataset.verify_tls=false: any server can pose as the data's host.")
         if self.patterns and self.url:
-            batch = self._plan(lacking, self.url)
-            log.warning(
-                "Downloading %s of %s for %d subject(s) to %s",
-                *(batch.describe_size(), self.name, len(lacking), self._folder),
-            )
-            yield from batch.arrivals()
-            return
-        loader = self._online(self._loader())
-        for subject in lacking:
-            log.info("Getting subject %s of %s through MOABB", subject, self.name)
-            self._downloaded[subject] = loader.paths(subject, self._remedy)
-            self._check_files(subject)
-            yield subject
+            yield from self._download_ahead(lacking, self.url)
+        else:
+            yield from self._download_as_asked(lacking)
 
     def release(self, subject: str) -> None:
         if not self.patterns:
@@ -178,19 +162,30 @@ class Stored(Source):
                 )
             check_file(path)
 
-    def _plan(self, subjects: list[str], url: str) -> "Batch":
-        hosts, loader = Hosts(self.name, self.nemar_id, self.mirror), self._loader()
+    def _present(self, subject: str) -> dict[str, Path]:
+        return {name: path for name, path in self._located(subject).items() if path.is_file()}
+
+    def _download_ahead(self, subjects: list[str], url: str) -> Iterator[str]:
+        from mibench.data.public.batch import Batch
+
+        hosts, loader = self._hosts(self.nemar_id), self._loader()
         files = {}
         for subject in subjects:
-            here = {name for name, path in self._located(subject).items() if path.is_file()}
+            present = self._present(subject)
             remotes = self._remotes(subject, hosts, loader, url.rstrip("/"))
             files[subject] = {
                 self._folder / name: hosts.remote(name, upstream)
                 for name, upstream in remotes.items()
-                if name not in here
+                if name not in present
             }
         usual_size = 1e6 * (self.megabytes or 0) / len(self._required(subjects[0]))
-        return self._batch(self._folder, files, usual_size)
+        batch = Batch(hosts, self._folder, files, usual_size, self.keep_files)
+        batch.check_space()
+        log.warning(
+            "Downloading %s of %s for %d subject(s) to %s",
+            *(batch.describe_size(), self.name, len(subjects), self._folder),
+        )
+        yield from batch.arrivals()
 
     def _remotes(
         self, subject: str, hosts: Hosts, loader: Loader, url: str
@@ -198,35 +193,22 @@ class Stored(Source):
         """The files to have, in the order in which to get them, each as its authors serve it."""
         return {name: loader.upstream(url, name) for name in self._required(subject)}
 
-    def _batch(self, folder: Path, files: dict[str, dict[Path, Remote]], size: float) -> "Batch":
-        from mibench.data.public.batch import Batch
-
-        batch = Batch(self.name, folder, files, size, self.verify_tls, self.keep_files)
-        batch.check_space()
-        return batch
+    def _download_as_asked(self, subjects: list[str]) -> Iterator[str]:
+        loader = self._online(self._loader())
+        for subject in subjects:
+            log.info("Getting subject %s of %s through MOABB", subject, self.name)
+            loader.files = self._present(subject)
+            self._downloaded[subject] = loader.download(subject, self._remedy)
+            self._check_files(subject)
+            yield subject
 
     def _online(self, loader: Loader) -> Loader:
-        """Let `loader` download each file as MOABB asks for it."""
-        try:
-            dataset_root(self.data_dir, *self.folders[:1]).mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise MibenchError(
-                f"Cannot create {self._folder} ({error.strerror}). Name another with data_dir=..."
-            ) from error
-        hosts = Hosts(self.name, self.nemar_id or loader.dataset.nemar_id, self.mirror)
-
-        def fetch(url: str, target: Path) -> None:
-            # The mirror keeps as much of a URL's end as tells the set's files apart.
-            parts = urlsplit(url).path.split("/")
-            ends = ["/".join(parts[start:]) for start in range(len(parts))]
-            name = next((end for end in ends if end in hosts.mirrored), target.name)
-            files = {name: {target: hosts.remote(name, Remote((url,)))}}
-            batch = self._batch(target.parent, files, 0)
-            log.info("Downloading %s to %s", batch.describe_size(), target)
-            list(batch.arrivals())
-
-        loader.fetch, loader.verify_tls = fetch, self.verify_tls
+        hosts = self._hosts(self.nemar_id or loader.dataset.nemar_id)
+        loader.allow_downloads(hosts, self.keep_files)
         return loader
+
+    def _hosts(self, nemar_id: str | None) -> Hosts:
+        return Hosts(self.name, nemar_id, self.mirror, self.verify_tls)
 
 
 def expand(patterns: Patterns, subject: str) -> list[str]:
