@@ -13,6 +13,8 @@ from mibench.config import load_config
 from mibench.data.source import make_source
 from mibench.errors import MibenchError
 
+# In the second, the only channel fades in both classes.
+WITHOUT_SIGNAL = ("unicorn_csv", "openbci_dead_channels")
 _REMEDY = re.compile(r"(?<![\w.])('dataset\.\w+=[^']+'|dataset\.\w+=[\w./:+-]*\w)")
 
 
@@ -70,6 +72,7 @@ def check(found, truth):
     assert np.flatnonzero(last.rejected).tolist() == truth.get("rejected", [])
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", CASES)
 def test_a_layout_gives_its_values_and_its_planted_signal(name, tmp_path, command):
     truth = CASES[name](tmp_path / "data")
@@ -82,8 +85,9 @@ def test_a_layout_gives_its_values_and_its_planted_signal(name, tmp_path, comman
     settings += [f"output_dir={tmp_path}", "tracking.enabled=false"]
     status, _, errors = command("inspect", *settings)
     assert status == 0, errors
-    scores = mibench.run(*settings, "model=csp", "protocol=kfold", "protocol.n_folds=2")
-    if name == "unicorn_csv":
+    n_folds = 5 if name == "channels_as_rows_csv" else 2  # 10 trials are few for 8 channels
+    scores = mibench.run(*settings, "model=csp", "protocol=kfold", f"protocol.n_folds={n_folds}")
+    if name in WITHOUT_SIGNAL:
         assert scores["accuracy"].mean() < 0.7
     else:
         assert scores["accuracy"].mean() > 0.85

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mibench.data.files.axes import arrange, unflatten
+from mibench.data.files.axes import arrange, order_of, unflatten
 from mibench.data.files.content import Content, Reading, setting
 from mibench.data.files.devices import UNKNOWN, recognise_unnamed
 from mibench.data.files.events import as_name, decode_labels, is_among, set_sample_labels
@@ -48,7 +48,11 @@ def read_arrays(path: Path, reading: Reading) -> Content:
     if content is None:
         is_matlab = suffix_of(path) == ".mat"
         parts = _split_parts(variables, reading)
-        contents = [_read_plain(own, settings, is_matlab) for own, settings in parts.values()]
+        contents: list[Content] = []
+        for own, settings in parts.values():
+            if contents:  # a part without labels could not tell its axes
+                settings = settings.model_copy(update={"axes": list(contents[0].axes)})
+            contents.append(_read_plain(own, settings, is_matlab))
         content = contents[0]
         if len(contents) > 1:
             content = join(contents, "part", ["test" if p == "test" else "train" for p in parts])
@@ -131,7 +135,8 @@ def _read_plain(variables: Variables, reading: Reading, is_matlab: bool) -> Cont
     if arrays[0].ndim == 2 and not ch_names and n_chans not in arrays[0].shape:
         n_chans = None  # dataset.ch_names may leave out the rows that are no EEG
     n_labels = None if labels is None or where else len(labels)
-    signals, counts, notes = arrange(arrays, reading.axes, n_chans, n_labels, not is_matlab)
+    axes, notes = order_of(arrays, reading.axes, n_chans, n_labels, not is_matlab)
+    signals, counts, _ = arrange(arrays, axes, n_chans, n_labels, not is_matlab)
 
     unit = _value(variables, "unit", needed=False)
     content = Content(
@@ -142,6 +147,7 @@ def _read_plain(variables: Variables, reading: Reading, is_matlab: bool) -> Cont
         tmin=_number(variables, "tmin"),
         notes=notes,
         layout=f"arrays, with the signals in {', '.join(names)}",
+        axes=axes,
         chosen=chosen,
         label_source=f"the variable {label}" if label else "",
     )
@@ -245,7 +251,7 @@ def _take_board(content: Content, reading: Reading) -> None:
     content.left_out = [f"row {at + 1}" for at in range(len(rows)) if at not in eeg]
     if not (content.sfreq or reading.sfreq):
         rate = rows.shape[1] / np.ptp(rows[-2]) if roles[-2] == "timestamp" else device.rates[0]
-        content.sfreq = device.rate_near(rate, 0.1)
+        content.sfreq = device.rate_near(rate, 0.02)
     names = [str(at + 1) for at in range(len(rows))]
     label = reading.labels or (names[-1] if roles[-1] != "other" else None)
     if label:

@@ -5,6 +5,7 @@ from itertools import permutations
 
 import numpy as np
 
+from mibench.data.files.content import setting
 from mibench.data.files.events import ROW_A_TRIAL
 from mibench.errors import MibenchError
 
@@ -20,8 +21,25 @@ def arrange(
 ) -> tuple[np.ndarray, list[int], list[str]]:
     """Join arrays of one layout into (n_trials, n_chans, n_times), or (n_chans, n_samples).
 
-    Returns that, the number of trials in each array, and notes. Unless `given`, the layout is the
-    only one that fits the counts; of several, the order of `AXES` is taken only if it is `usual`.
+    Returns that, the number of trials in each array, and notes.
+    """
+    order, notes = order_of(arrays, given, n_chans, n_labels, usual)
+    target = AXES[-len(order) :]
+    arranged = [array.transpose([order.index(axis) for axis in target]) for array in arrays]
+    return np.concatenate(arranged), [len(array) for array in arranged], notes
+
+
+def order_of(
+    arrays: Sequence[np.ndarray],
+    given: Sequence[str] | None,
+    n_chans: int | None,
+    n_labels: int | None,
+    usual: bool,
+) -> tuple[tuple[str, ...], list[str]]:
+    """The order of the arrays' axes, and a note if it is inferred.
+
+    Unless `given`, it is the only one that fits the counts; of several, that of `AXES` is taken
+    only if it is `usual`.
     """
     shape = arrays[0].shape
     target = AXES[-len(shape) :]
@@ -49,12 +67,11 @@ def arrange(
             order for order in fitting if not _has_smooth_trials(arrays[0], order)
         ] or fitting
     if len(fitting) > 1 and not (usual and target in fitting):
-        options = " or ".join(f"dataset.axes=[{','.join(order)}]" for order in fitting)
+        options = " or ".join(setting("axes", order) for order in fitting)
         raise MibenchError(f"The order of its axes {shape} is ambiguous. Set {options}.")
     order = fitting[0]
-    arranged = [array.transpose([order.index(axis) for axis in target]) for array in arrays]
     notes = [f"The axes are taken to be {', '.join(order)}; dataset.axes gives another order."]
-    return np.concatenate(arranged), [len(array) for array in arranged], [] if is_certain else notes
+    return order, [] if is_certain else notes
 
 
 def unflatten(rows: np.ndarray, given: Sequence[str], n_chans: int | None) -> np.ndarray:

@@ -80,7 +80,7 @@ def _add_events(content: Content, header: str, states: np.ndarray, reading: Read
     section = header.partition("[ State Vector Definition ]")[2].partition("[")[0]
     places = {
         name: (8 * int(byte) + int(bit), int(n_bits))
-        for name, n_bits, byte, bit in re.findall(r"(\w+) (\d+) \d+ (\d+) (\d+)", section)
+        for name, n_bits, byte, bit in re.findall(r"(\w+) +(\d+) +\d+ +(\d+) +(\d+)", section)
     }
     names = [name for name in LABEL_STATES if name in places]
     if reading.labels:

@@ -21,6 +21,12 @@ def is_code(values: np.ndarray) -> bool:
     return 0 < len(starts) < 0.1 * len(values) and len(np.unique(values[starts])) <= 32
 
 
+def is_measured(values: np.ndarray) -> bool:
+    """Whether the values are too many and too fine to be labels."""
+    values = values[np.isfinite(values)]
+    return len(np.unique(values)) > max(len(values) / 10, 64)
+
+
 def is_counter(values: np.ndarray) -> bool:
     """Whether the values count up, starting again now and then or not."""
     steps = np.diff(values[np.isfinite(values)].astype(float))

@@ -66,7 +66,9 @@ def use_clock(
     known = content.sfreq or reading.sfreq
     is_even = is_clock and _is_even(first)
     if not known:
-        known = content.sfreq = device.rate_near(rate, 0.001 if is_even else 0.1)
+        known = content.sfreq = device.rate_near(rate, 0.001 if is_even else 0.02)
+    if not known and not is_even and (usual := np.median(np.diff(first[rows]))) > 0:
+        known = content.sfreq = device.rate_near(per_second / usual, 0.005)  # samples were lost
     if known and is_clock and abs(rate / known - 1) > 0.02:
         content.faults.append(
             f"Its column {name} implies {rate:.0f} samples a second, not {known:g}. Samples were "

@@ -3,14 +3,15 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PositiveFloat, field_validator
+from pydantic import BeforeValidator, Field, PositiveFloat, PrivateAttr, field_validator
 
+from mibench.data.channels import NAMED_SETS, canonical
 from mibench.data.files.units import microvolts_in
 from mibench.errors import MibenchError
-from mibench.settings import Section
+from mibench.settings import Preprocess, Section
 
 
 def _listed(value: Any) -> Any:
@@ -47,6 +48,8 @@ class Reading(Section):
     encoding: str | None = None
     max_gb: PositiveFloat = 4.0
 
+    _steps: Preprocess = PrivateAttr(default_factory=Preprocess)
+
     @field_validator("events", mode="before")
     @classmethod
     def _name_after_events(cls, events: Any) -> Any:
@@ -66,6 +69,23 @@ class Reading(Section):
     def wanted_events(self) -> list[str]:
         """The events of all classes."""
         return [event for events in (self.events or {}).values() for event in events]
+
+    def given(self, steps: Preprocess) -> Self:
+        """These settings, leaving the last word on any channel that `steps` names to `steps`."""
+        copy = self.model_copy()
+        copy._steps = steps
+        return copy
+
+    @property
+    def names_all_channels(self) -> bool:
+        """Whether the preprocessing lists the channels to use, so that others do not matter."""
+        return bool(self._steps.channels)
+
+    def names_channel(self, name: str) -> bool:
+        """Whether the preprocessing asks for a channel, or excludes it."""
+        channels = self._steps.channels or []
+        channels = NAMED_SETS.get(channels, [channels]) if isinstance(channels, str) else channels
+        return canonical(name) in map(canonical, [*channels, *self._steps.exclude])
 
     def group_column(self, group: str) -> str | Literal[False] | None:
         """The setting for the column of subjects or sessions. False: none is to be used."""
@@ -98,6 +118,7 @@ class Content:
     faults: list[str] = field(default_factory=list)  # of this file, shown with its name
 
     layout: str = ""
+    axes: tuple[str, ...] = ()  # as they were stored
     columns: list[str] = field(default_factory=list)  # of a table, one for each channel
     left_out: list[str] = field(default_factory=list)  # columns that are not in `signals`
     chosen: list[str] = field(default_factory=list)  # the channels that dataset.signals names

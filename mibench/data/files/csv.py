@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mibench.data.files.character import is_code, is_signal
+from mibench.data.files.character import is_code, is_measured, is_signal
 from mibench.data.files.clocks import read_clock, use_clock
 from mibench.data.files.content import Content, Reading
 from mibench.data.files.devices import UNKNOWN, Device, recognise, recognise_unnamed
@@ -27,7 +27,7 @@ from mibench.data.files.names import (
     split_unit,
 )
 from mibench.data.files.onsets import nearest_samples
-from mibench.data.files.parts import add_groups
+from mibench.data.files.parts import add_groups, starts_of
 from mibench.data.files.text import Table, parse_table, read_table
 from mibench.data.files.wide import read_trial_rows, upright
 from mibench.errors import MibenchError
@@ -163,7 +163,9 @@ def _label_column(table: Table, roles: list[str], device: Device, reading: Readi
         for at, role in enumerate(roles)
         if (LABEL.fullmatch(role) or device.has("labels", role)) and not device.has("idle", role)
     ]
-    columns = [at for at in columns or matching(roles, STATUS) if table.frame[at].notna().any()]
+    columns = [at for at in columns if table.frame[at].notna().any()]
+    columns = [at for at in columns if not is_measured(table.numbers(at, strict=False))]
+    columns = columns or [at for at in matching(roles, STATUS) if _may_be_labels(table, at)]
     if not columns and not table.header:
         columns = [at for at in table.frame.columns if at not in table.numeric]
         columns = [at for at in columns if 0 < table.frame[at].nunique() <= 20]
@@ -189,6 +191,8 @@ def _signal_columns(
 
     def may_be_channel(at: int, role: str) -> bool:
         is_named_otherwise = kind_of(role) is Kind.OTHER or LABEL.fullmatch(role)
+        if at != label and table.header and reading.names_channel(table.header[at]):
+            return True
         if at == label or is_named_otherwise or device.rules_out(role):
             return False
         if is_electrode(role) or device.has("eeg", role):
@@ -236,12 +240,12 @@ def _trial_starts(
     table: Table, trial: int | None, times: np.ndarray | None, content: Content
 ) -> np.ndarray:
     """The rows at which a trial's number, a subject or a session changes, or the clock restarts."""
-    starts = [changes(values) for values in content.groups.values()]
+    starts = [starts_of(content)]
     if trial is not None:
         starts.append(changes(table.words(trial)))
     elif times is not None and times[0] <= 0:
         starts.append(np.flatnonzero((times[1:] == times[0]) & (times[:-1] > times[0])) + 1)
-    return np.unique(np.concatenate([[0], *starts]))
+    return np.unique(np.concatenate(starts))
 
 
 def _are_epochs(starts: np.ndarray, labels: np.ndarray | None, n_rows: int) -> bool:

@@ -15,6 +15,7 @@ class Kind(Enum):
     EOG = "the eyes"
     SENSOR = "muscles, movement or triggers, which would give the class away"
     OTHER = "counters, clocks, quality, band powers and the like"
+    NAMED = "whatever it is, the preprocessing asks for it or excludes it"
     UNKNOWN = "no evidence either way"
 
 

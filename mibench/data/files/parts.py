@@ -93,12 +93,17 @@ def join(contents: Sequence[Content], group: str, names: Sequence[str]) -> Conte
     )
 
 
+def starts_of(content: Content) -> np.ndarray:
+    """The epochs or samples at which a subject, session, part or run begins."""
+    return np.unique(np.concatenate([[0], *map(changes, content.groups.values())]))
+
+
 def divide(content: Content, subject: str | None) -> Iterator[tuple[Place, Content]]:
     """The parts of a file in recorded order; if `subject` is given, only theirs."""
     if not content.groups:
         yield {}, content
         return
-    starts = np.unique(np.concatenate([changes(values) for values in content.groups.values()]))
+    starts = starts_of(content)
     ends = [*starts[1:], content.signals.shape[0 if content.is_epochs else -1]]
     stretches = []
     for start, end in zip(starts, ends, strict=True):

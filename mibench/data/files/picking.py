@@ -53,6 +53,8 @@ def pick_eeg(content: Content, reading: Reading, notes: list[str]) -> Picked:
             kinds[at] = Kind.EEG
         if content.zero_is_off and not content.chosen and not _values(content, at).any():
             kinds[at] = Kind.OTHER
+        if reading.names_channel(names[at]) and kinds[at] not in (Kind.SENSOR, Kind.EOG):
+            kinds[at] = Kind.EEG if kinds[at] is Kind.EEG else Kind.NAMED
         if own[at] == reading.labels:
             kinds[at] = Kind.OTHER
 
@@ -65,7 +67,7 @@ def pick_eeg(content: Content, reading: Reading, notes: list[str]) -> Picked:
     if any(kinds[at] in (Kind.NUMBERED, Kind.UNKNOWN) for at in picks):
         foreign, doubtful = _judge(content, reading, names, {at: kinds[at] for at in picks})
         picks = [at for at in picks if at not in foreign]
-        if doubtful:
+        if doubtful and not reading.names_all_channels:
             raise _question(content, reading, names, picks, doubtful)
     if unknown := [names[at] for at in picks if kinds[at] is Kind.UNKNOWN]:
         notes.append(

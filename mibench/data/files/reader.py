@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mibench.data.files.character import is_code, runs_across
+from mibench.data.files.character import is_code, is_measured, runs_across
 from mibench.data.files.content import Content, NoSuchName, Reading
 from mibench.data.files.events import (
     ROW_A_TRIAL,
@@ -23,6 +23,7 @@ from mibench.data.files.events import (
 from mibench.data.files.formats import ARRAY_SUFFIXES, MNE_SUFFIXES, SUFFIXES, suffix_of
 from mibench.data.files.graz import HIDDEN_CUE, mark_rejected
 from mibench.data.files.names import LABEL, STATUS, is_electrode, position, shortened
+from mibench.data.files.parts import starts_of
 from mibench.data.files.picking import Picked, pick_eeg
 from mibench.data.files.sidecars import events_file
 from mibench.data.files.units import PLAUSIBLE, choose_scale, typical_amplitude
@@ -132,6 +133,7 @@ def _labels_from_channel(content: Content, reading: Reading) -> None:
         channels = [position(among, reading.labels, "dataset.labels", "variable or channel")]
     else:
         channels = [at for at, n in enumerate(names) if LABEL.fullmatch(n) or STATUS.fullmatch(n)]
+        channels = [at for at in channels if not is_measured(content.signals[..., at, :].ravel())]
     found = {names[at]: as_names(content.signals[..., at, :]) for at in channels}
     chosen = choose_labels({name: set(found[name].tolist()) for name in found}, reading)
     if chosen is None:
@@ -148,16 +150,20 @@ def _labels_from_channel(content: Content, reading: Reading) -> None:
 
 
 def label_whole(content: Content, label: str) -> None:
-    """Give a file the class in its name. A continuous file becomes one trial."""
+    """Give a file the class in its name. A continuous file, or each of its parts, is one trial."""
     if content.labels:
         content.notes.append("Classes come from {label} in the names, not from within the files.")
+    content.label_source = "the names of the files"
+    if content.groups and not content.is_epochs:
+        content.onsets = starts_of(content)
+        content.lengths = np.diff(content.onsets, append=content.signals.shape[-1])
+        content.labels, content.rejected = [as_name(label)] * len(content.onsets), None
+        return
     if not content.is_epochs:
-        content.signals, content.lengths = content.signals[None], None
-        content.groups, content.cue_delay = {}, 0.0
+        content.signals, content.lengths, content.cue_delay = content.signals[None], None, 0.0
         content.rejected = np.array([bool(content.bad_spans)])
         content.notes.append("Each file is one trial.")
     content.labels = [as_name(label)] * len(content.signals)
-    content.label_source = "the names of the files"
 
 
 def to_recording(content: Content, name: str, reading: Reading) -> tuple[Recording, Counter[str]]:

@@ -189,6 +189,9 @@ class Files(Source, Reading):
                 found.update(part.labels)
                 found.update(part.aliases[code] for code in part.labels if code in part.aliases)
                 ignored.update(unused)
+        if not any(place.get("part") == "test" for place, _ in recordings):
+            for place, _ in recordings:
+                place.pop("part", None)
         if unlabelled:
             place, first = recordings[0]
             note = f"Parts of files that have no labels are left out: {'; '.join(unlabelled)}."

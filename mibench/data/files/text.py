@@ -112,7 +112,9 @@ def parse_table(text: str, notes: list[str], known_names: re.Pattern[str]) -> Ta
     def is_footer(line: str) -> bool:
         row = split_cells(line, separator)
         words = [at for at, cell in enumerate(row) if _is_word(cell)]
-        return bool(words) and (not is_data(line) or words[0] == numeric[0] == 0)
+        is_whole = len(row) > numeric[-1] and len({*words} & {*numeric}) < len(numeric) / 2
+        has_values = any(map(NUMBER.fullmatch, row))
+        return bool(words) and (words[0] == numeric[0] == 0 or not (is_whole and has_values))
 
     footer: list[str] = []
     while len(body) > 1 and len(footer) < MAX_FOOTER and is_footer(lines[body[-1]]):

@@ -51,7 +51,7 @@ def choose_scale(
         if stated:
             return scale, [f"dataset.unit={unit} replaces the unit that the files state."]
         return scale, []
-    is_near = stated and PLAUSIBLE[0] / 10 <= amplitude * stated <= PLAUSIBLE[1] * 10
+    is_near = stated and PLAUSIBLE[0] / 4 <= amplitude * stated <= PLAUSIBLE[1] * 2
     if isinstance(unit, float) or (is_near and given == stated):
         shown = unit if isinstance(unit, str) else f"{unit:.10g}"
         return scale, [f"With dataset.unit={shown}, the amplitudes are not those of EEG in µV."]
