@@ -28,6 +28,8 @@ def read(tmp_path, text, **settings):
 FORMS = {
     "plain": PLAIN,
     **{code: PLAIN.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
+    "a stray byte": b"# \xb5V\n" + PLAIN.encode(),
+    "footer": PLAIN + "Mean,1.5,2.5,3.5,\nEnd of recording\n",
     "crlf": PLAIN.replace("\n", "\r\n"),
     "cr": PLAIN.replace("\n", "\r"),
     "tabs": PLAIN.replace(",", "\t"),

@@ -302,7 +302,7 @@ def _names_channels(array: np.ndarray | None) -> bool:
 
 
 def _label_name(variables: Variables, reading: Reading) -> str | None:
-    names = _usual(variables, "labels")
+    names = [name for name in _usual(variables, "labels") if name not in (reading.signals or ())]
     if reading.labels:
         names = [named(variables, reading.labels, "dataset.labels")]
     elif "y" in names:

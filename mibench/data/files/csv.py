@@ -280,13 +280,13 @@ def _start_at_zero(content: Content, times: np.ndarray) -> None:
 
 def _set_dated_events(content: Content, codes: np.ndarray, dates: np.ndarray) -> None:
     """Events from cells such as `769:33282`, each at its own time if that is on the clock."""
-    events = []
+    events: list[tuple[int, str]] = []
     for row in np.flatnonzero(codes != ""):
         names, stamps = codes[row].split(":"), dates[row].replace(",", ".").split(":")
         samples = np.full(len(names), np.nan)
         if content.clock is not None and len(stamps) == len(names) and all(stamps):
             samples = nearest_samples(content.clock, np.array(stamps, dtype=float))
-        samples = np.nan_to_num(samples, nan=row).astype(int)
+        samples = np.nan_to_num(samples, nan=float(row)).astype(int)
         events += zip(samples.tolist(), map(as_name, names), strict=True)
     events.sort(key=lambda event: event[0])
     content.onsets = np.array([sample for sample, _ in events], dtype=int)

@@ -9,6 +9,7 @@ from mibench.errors import MibenchError
 
 CODE_PAGES = ("cp1252", "cp932", "gbk", "cp1251", "cp949", "cp950", "cp1250", "cp1253", "cp1254")
 _WORD = re.compile(rb"[A-Za-z]{0,40}[\x80-\xff][\x40-\x7b\x7d\x7e\x80-\xff]*")
+_RUN = re.compile(rb"(?<![A-Za-z])[\x80-\xff]{2}")  # as accents seldom are
 
 
 def decode(
@@ -26,11 +27,18 @@ def decode(
     except (UnicodeError, LookupError) as error:
         if encoding:
             raise MibenchError(f"It is not {encoding} text. Set dataset.encoding.") from error
-        encoding = guess_code_page(data, expected)
+        encoding = "utf-8" if _has_stray_bytes(data) else guess_code_page(data, expected)
         text = data.decode(encoding, errors="replace")
         notes = [f"Text that is not UTF-8 is read as {encoding}; dataset.encoding names another."]
     text = unicodedata.normalize("NFKC", text)
     return text.translate({0x2212: "-", 0xFEFF: None, 0x1A: None}), notes
+
+
+def _has_stray_bytes(data: bytes) -> bool:
+    """Whether this is UTF-8 but for a few bytes."""
+    foreign = re.findall(r"[^\x00-\x7f]", data.decode(errors="replace"))
+    n_stray = foreign.count("\ufffd")
+    return n_stray <= 3 and len(foreign) > 3 * n_stray
 
 
 def guess_code_page(data: bytes, expected: Sequence[str] = ()) -> str:
@@ -52,14 +60,12 @@ def guess_code_page(data: bytes, expected: Sequence[str] = ()) -> str:
         return "cp1251"
     # The common characters of Chinese begin with these bytes, and Korean has only the first half.
     leads = [pair[0] for pair in re.findall(rb"[\x80-\xff].", words)]
-    if (
-        _is_written_in(texts["gbk"], "[\u4e00-\u9fff]")
-        and min(leads) >= 0xB0
-        and max(leads) <= 0xD7
-    ):
-        if max(leads) > 0xC8:
-            return "gbk"
-    elif is_russian and len(words) > 2:
+    common = [lead for lead in leads if 0xB0 <= lead <= 0xD7]
+    is_paired = "\ufffd" not in texts["gbk"] and _RUN.search(words)
+    if is_paired and len(common) >= 0.7 * len(leads):
+        is_korean = max(common) <= 0xC8 and _is_written_in(texts["cp949"], "[\uac00-\ud7a3]")
+        return "cp949" if is_korean else "gbk"
+    if is_russian and _RUN.search(words):
         return "cp1251"
     if not re.search(rb"[\x80-\xff]{3}", words):
         return "cp1252"

@@ -68,9 +68,10 @@ def _read(variables: Variables, struct: Struct, prefix: str, reading: Reading) -
         signals = np.expand_dims(
             signals, [a for a in struct.axes if a != "trials"].index("channels")
         )
-    axes = reading.axes or [axis for axis in struct.axes if signals.ndim == 3 or axis != "trials"]
+    axes = [axis for axis in struct.axes if signals.ndim == 3 or axis != "trials"]
+    n_chans = len(ch_names) if ch_names else None
     content = Content(
-        signals=arrange([signals], axes, ch_names and len(ch_names), None, usual=False)[0],
+        signals=arrange([signals], reading.axes or axes, n_chans, None, usual=False)[0],
         sfreq=sfreq,
         ch_names=ch_names,
         layout=struct.name,

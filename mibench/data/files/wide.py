@@ -9,9 +9,18 @@ import pandas as pd
 from mibench.data.files.axes import arrange, unflatten
 from mibench.data.files.content import Content, Reading
 from mibench.data.files.events import ROW_A_TRIAL, as_names, choose_labels
-from mibench.data.files.names import GROUPS, LABEL, TRIAL, Kind, kind_of, matching, position
+from mibench.data.files.names import (
+    GROUPS,
+    LABEL,
+    TRIAL,
+    Kind,
+    is_electrode,
+    kind_of,
+    matching,
+    position,
+)
 from mibench.data.files.parts import add_groups
-from mibench.data.files.text import Table
+from mibench.data.files.text import NUMBER, Table
 from mibench.errors import MibenchError
 
 MIN_TIMES = 16  # fewer values in a row are features or channels
@@ -71,13 +80,21 @@ def upright(table: Table, reading: Reading) -> Table:
         if reading.axes[0] == "time":
             return table
     else:
-        kinds = [kind_of(name) for name in (table.header or [])[:200]]
-        if n_columns <= max(n_rows, MIN_TIMES) or Kind.EEG in kinds:
+        is_named = any(map(_names_channel, (table.header or [])[:200]))
+        if n_columns <= max(n_rows, MIN_TIMES) or is_named:
+            return table
+        if len(reading.ch_names or ()) in (n_columns - 1, n_columns) and n_rows < n_columns - 1:
             return table
         if named is None and _has_labels(table):
             raise MibenchError(
                 f"It has {n_rows} rows of {n_columns} values and a column of labels. {ROW_A_TRIAL}"
             )
+        if named is None and n_columns < 2 * n_rows and len(reading.ch_names or ()) != n_rows:
+            raise MibenchError(
+                f"Its {n_rows} rows of {n_columns} values could be channels or samples. Set "
+                "'dataset.axes=[channels,time]' or 'dataset.axes=[time,channels]'."
+            )
+        table.notes.append("Each row is taken for a channel; dataset.axes gives another order.")
     texts = sorted(set(table.frame.columns) - set(table.numeric))
     if named is None and texts and table.frame[texts[0]].nunique() == n_rows:
         named = texts[0]
@@ -93,12 +110,16 @@ def _column_of_channels(table: Table) -> int | None:
     """The column whose cells name channels."""
     for at in sorted(set(table.frame.columns) - set(table.numeric))[:8]:
         cells = table.frame[at].head(64).astype("string").fillna("")
-        is_channel = [kind_of(cell) in (Kind.EEG, Kind.NUMBERED) for cell in cells]
+        is_channel = list(map(_names_channel, cells))
         # Labels such as T1 and T2 look like electrodes, but they are held from row to row.
         is_held = (cells.to_numpy()[1:] == cells.to_numpy()[:-1]).any()
         if np.mean(is_channel) > 0.5 and not is_held and not LABEL.fullmatch(table.names[at]):
             return at
     return None
+
+
+def _names_channel(name: str) -> bool:
+    return kind_of(name) in (Kind.EEG, Kind.NUMBERED) and not NUMBER.fullmatch(name)
 
 
 def _cycle(names: np.ndarray) -> list[str]:
@@ -118,7 +139,7 @@ def _grid(header: list[str]) -> dict[str, list[int]]:
         found = {name: times for name, times in found.items() if len(times) >= MIN_TIMES}
         # `EEG_1` to `EEG_64` are channels, and `ch1_0` to `ch1_63` are one channel's samples.
         is_channel = [
-            kind_of(name) in (Kind.EEG, Kind.NUMBERED) and name.upper() != "EEG" for name in found
+            is_electrode(name) or (_names_channel(name) and name[-1].isdigit()) for name in found
         ]
         if any(is_channel) and len({frozenset(times) for times in found.values()}) == 1:
             return {name: [times[t] for t in sorted(times)] for name, times in found.items()}
