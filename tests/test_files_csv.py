@@ -108,7 +108,10 @@ def test_a_rate_at_odds_with_the_clock_is_noted(tmp_path):
         (PLAIN.replace(ROWS[7], "0.07,1.5,oops,2.5,left"), "Line 9, column 3: 'oops'"),
         (PLAIN.replace(ROWS[7], "0.07,1,5,2.0,2.5,left"), "Line 9 has more"),
         (FORMS["decimal commas"].replace(";left\n", ";left\n0;1.234;1;1;left\n", 1), "'1.234'"),
-        (PLAIN.replace("time", "marker"), "marker or label.*dataset.labels"),
+        (
+            each_line(lambda line: f"{line.split(',')[-1]},{line}").replace("label", "marker", 1),
+            "marker or label.*dataset.labels",
+        ),
         (PLAIN.replace("\n1.00,", "\n7.00,"), "dataset.sfreq"),
         (HEADER, "no table"),
     ],

@@ -130,8 +130,7 @@ def test_a_damaged_file_is_read_or_refused_in_one_error(name, tmp_path):
     list(Files(**source).recordings("s1"))  # the imports' memory is not the parser's
     for attempt in range(12):
         data = bytearray(whole[: int(len(whole) ** rng.uniform(0.3, 1))] if attempt % 2 else whole)
-        # SciPy's parser of MATLAB files may crash on a garbled tag, so those are only cut short.
-        for at in rng.integers(0, min(len(data), 600), 0 if path.suffix == ".mat" else 3):
+        for at in rng.integers(0, min(len(data), 600), 3):
             data[at] = rng.choice([0, 255, ord("9"), rng.integers(256)])
         path.write_bytes(data)
         is_traced = path.suffix in (".xdf", ".dat") and attempt < 6
@@ -148,6 +147,14 @@ def test_a_damaged_file_is_read_or_refused_in_one_error(name, tmp_path):
             tracemalloc.stop()
         assert peak < 50e6
     assert n_refused
+
+
+def test_a_matlab_tag_that_would_crash_scipy(tmp_path):
+    savemat(tmp_path / "a.mat", {"X": X})
+    data = (tmp_path / "a.mat").read_bytes()
+    (tmp_path / "a.mat").write_bytes(data[:176] + b"\xc8" + data[177:])  # the type of the values
+    with pytest.raises(MibenchError, match="damaged"):
+        read(tmp_path / "a.mat")
 
 
 def test_an_xdf_count_that_promises_too_much(tmp_path):

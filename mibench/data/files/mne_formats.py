@@ -13,6 +13,7 @@ from mibench.data.files.devices import recognise
 from mibench.data.files.encoding import guess_code_page
 from mibench.data.files.events import as_name, changes, choose_labels, holds_wanted
 from mibench.data.files.formats import suffix_of
+from mibench.data.files.mat_check import check_mat5
 from mibench.data.files.names import LABEL, STATUS
 from mibench.data.files.sidecars import bids_root, files_read
 from mibench.data.files.struct_reader import eeglab_positions
@@ -34,6 +35,8 @@ def read_mne(path: Path, reading: Reading) -> Content:
     """Read a continuous recording or a file of epochs."""
     n_bytes = sum(file.stat().st_size for file in files_read(path))
     reading.check_size(n_bytes)
+    if suffix_of(path) == ".set":
+        check_mat5(path, reading)
     with warnings.catch_warnings(record=True) as caught, mne.use_log_level("warning"):
         warnings.simplefilter("always")
         data = _open(path, reading)

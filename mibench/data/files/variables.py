@@ -11,6 +11,7 @@ import numpy as np
 
 from mibench.data.files.content import NoSuchName, Reading, check_promise
 from mibench.data.files.formats import suffix_of
+from mibench.data.files.mat_check import check_mat5
 from mibench.data.files.names import shortened
 from mibench.data.files.sidecars import header_file, labels_file
 from mibench.errors import MibenchError
@@ -125,6 +126,8 @@ def _load_mat(path: Path, reading: Reading) -> Variables:
         with h5py.File(path) as file:
             file.visititems(lambda _, node: sizes.append(getattr(node, "size", 0) or 0))
     else:
+        reading.check_size(path.stat().st_size)
+        check_mat5(path, reading)
         sizes = [math.prod(shape) for _, shape, _ in whosmat(path)]
     check_promise(sum(sizes), MAX_DEFLATION * path.stat().st_size, "values")
     reading.check_size(max(8.0 * sum(sizes), path.stat().st_size))
