@@ -139,6 +139,16 @@ def fieldtrip_uneven_trials(folder):
 
 
 @case
+def fieldtrip_continuous(folder):
+    x, onsets, classes = continuous(3, 128, n=6)
+    n = x.shape[1]
+    data = {"trial": cells([x]), "time": cells([np.arange(n) / 128]), "label": cells(THREE)}
+    event = structs(sample=onsets + 501.0, value=classes + 1.0)
+    savemat(folder / "s1.mat", {"data": data | {"sampleinfo": [501, 500 + n]}, "event": event})
+    return truth_of(x, classes + 1, 128, THREE, onsets, BY_CODE)
+
+
+@case
 def eeglab_continuous_struct(folder):
     x, onsets, classes = continuous(3, 128, n=6)
     event = structs(type=["boundary", *(classes + 1.0)], latency=[0.5, *(onsets + 1.0)])

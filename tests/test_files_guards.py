@@ -227,6 +227,34 @@ def test_the_advice_on_subjects_within_a_struct_works(tmp_path):
     assert Files(path=tmp_path, subject_column=False).subjects() == ["a"]
 
 
+def test_the_advice_on_axes_works(tmp_path):
+    x, _ = epochs(24, 64, 0.5)
+    np.savetxt(tmp_path / "left.csv", x[0])
+    (recording,) = followed(tmp_path, "dataset.sfreq=64", "dataset.pattern={label}.csv")
+    np.testing.assert_allclose(recording.signals, x[:1], atol=1e-4)
+
+
+def test_the_advice_on_a_row_of_markers_works(tmp_path):
+    np.save(tmp_path / "a.npy", np.vstack([X, marks(N, ONSETS, CLASSES + 1).astype(float)]))
+    (recording,) = followed(tmp_path, "dataset.sfreq=64", "dataset.events=[1,2]")
+    np.testing.assert_allclose(recording.signals, X, atol=1e-4)
+    assert recording.onsets.tolist() == ONSETS.tolist()
+
+
+def test_the_advice_on_several_structs_works(tmp_path):
+    x, classes = epochs(3, 64, 1)
+    data = {"trial": x, "time": np.arange(64) / 64, "label": THREE, "trialinfo": classes}
+    savemat(tmp_path / "a.mat", {"raw": data, "clean": data | {"trial": 2 * x}})
+    np.testing.assert_allclose(followed(tmp_path)[0].signals, x, atol=1e-4)
+
+
+def test_the_advice_on_a_file_of_events_works(tmp_path):
+    write_edf(tmp_path / "a.edf", X, THREE, 64)
+    write_table(tmp_path / "a_events.csv", [ONSETS, ONSETS + 99, CODES], ["from", "to", "class"])
+    (recording,) = followed(tmp_path, "dataset.events=[1,2]")
+    assert recording.onsets.tolist() == ONSETS.tolist()
+
+
 def test_trials_sorted_into_rows_are_not_read_as_channels(tmp_path):
     x, classes = epochs(3, 64, 1, n=400)
     order = np.argsort(classes)

@@ -8,37 +8,34 @@ import numpy as np
 from mibench.data.files.axes import arrange, order_of, unflatten
 from mibench.data.files.content import Content, Reading, setting
 from mibench.data.files.devices import UNKNOWN, recognise_unnamed
-from mibench.data.files.events import as_name, decode_labels, is_among, set_sample_labels
+from mibench.data.files.events import as_name, decode_labels, set_sample_labels
 from mibench.data.files.formats import suffix_of
-from mibench.data.files.names import GROUPS, Kind, kind_of, position
+from mibench.data.files.names import GROUPS, position
 from mibench.data.files.onsets import Positions, set_events
 from mibench.data.files.parts import add_groups, join
 from mibench.data.files.struct_reader import read_structs
 from mibench.data.files.units import microvolts_in
+from mibench.data.files.usual_names import (
+    USUAL_NAMES,
+    label_name,
+    names_channels,
+    signal_names,
+    split_parts,
+    usual_for,
+    usual_number,
+    usual_value,
+    vector_names,
+)
 from mibench.data.files.variables import (
     Variables,
-    array_of,
     load_variables,
     named,
-    overview,
     sizes_of,
     vector_of,
 )
 from mibench.errors import MibenchError
 
-# The usual names of variables, in lower case and without underscores.
-USUAL_NAMES = {
-    "signals": r"x|data|eeg|signals?|epochs|trials",
-    "labels": r"y|(class|true)?labels?|class(es)?|targets?|truey|markers?",
-    "sfreq": r"sfreq|fs|srate|fsample|sampl(e|ing)(rate|freq|frequency)|sampfreq",
-    "ch_names": r"(ch|chan|channel)(names?|labels?)|channels|chans?|clab|electrodes",
-    "onsets": r"(cue|event|trial)?(onsets?|pos|positions?|latenc(y|ies)|samples|starts?)"
-    r"|(cue|event)times?",
-    "times": r"times?|t",
-    "tmin": r"tmin",
-    "unit": r"units?",
-}
-_PART = re.compile(r"(?i)train(ing)?|test(ing)?|val(id|idation)?(?![a-z])")
+__all__ = ["USUAL_NAMES", "may_hold_subjects", "read_arrays"]
 
 
 def read_arrays(path: Path, reading: Reading) -> Content:
@@ -47,7 +44,7 @@ def read_arrays(path: Path, reading: Reading) -> Content:
     content = read_structs(variables, reading)
     if content is None:
         is_matlab = suffix_of(path) == ".mat"
-        parts = _split_parts(variables, reading)
+        parts = split_parts(variables, reading)
         contents: list[Content] = []
         for own, settings in parts.values():
             if contents:  # a part without labels could not tell its axes
@@ -66,57 +63,21 @@ def may_hold_subjects(path: Path) -> bool:
     return any(size > 1 for size in sizes_of(path, GROUPS["subject"]))
 
 
-def _split_parts(variables: Variables, reading: Reading) -> dict[str, tuple[Variables, Reading]]:
-    """The variables and settings for each of x_train, x_val and x_test, if the file has such."""
-
-    def part_of(name: str) -> str:
-        found = _PART.search(name)
-        return next((p for p in ("train", "val", "test") if found and p in found[0].lower()), "")
-
-    def plain(name: str) -> str:
-        return re.sub(r"^[_.]|[_.]$|_(?=[_.])|(?<=\.)[_.]", "", _PART.sub("", name)) or "X"
-
-    large = [name for name, array in variables.items() if array is not None and array.ndim > 1]
-    twins = {plain(name) for name in large if part_of(name) == "train"}
-    twins &= {plain(name) for name in large if part_of(name) == "test"}
-    asked = [name for name in reading.signals or () if name.casefold() in map(str.casefold, large)]
-    if not twins or (asked and [part_of(name) for name in asked] != ["train"]):
-        return {"": (variables, reading)}
-    if not asked and any(not part_of(name) for name in _usual(variables, "signals")):
-        return {"": (variables, reading)}
-    shared = {name: array for name, array in variables.items() if not part_of(name)}
-    update = {
-        "signals": reading.signals and [plain(n) if n in asked else n for n in reading.signals],
-        "onsets": reading.onsets and plain(reading.onsets),
-    }
-    parts = {}
-    for part in ("train", "val", "test"):
-        own = {plain(name): array for name, array in variables.items() if part_of(name) == part}
-        if twins & set(own):
-            labels = reading.labels and plain(reading.labels)
-            if part != "train":  # labels that name no part belong to the training part
-                theirs = (*_usual(shared, "labels"), reading.labels)
-                shared = {name: array for name, array in shared.items() if name not in theirs}
-                labels = labels if labels and labels.casefold() in map(str.casefold, own) else None
-            parts[part] = (shared | own, reading.model_copy(update=update | {"labels": labels}))
-    return parts
-
-
 def _read_plain(variables: Variables, reading: Reading, is_matlab: bool) -> Content:
-    own = _value(variables, "ch_names", needed=reading.ch_names is None)
+    own = usual_value(variables, "ch_names", needed=reading.ch_names is None)
     if own is None:
-        in_labels = (variables[name] for name in _usual(variables, "labels"))
-        own = next(filter(_names_channels, in_labels), None)
+        in_labels = (variables[name] for name in usual_for(variables, "labels"))
+        own = next(filter(names_channels, in_labels), None)
     ch_names = None
     if own is not None and own.dtype.kind in "SU":
         ch_names = [as_name(name) for name in own.ravel()]
     channels = [*(ch_names or ()), *(reading.ch_names or ())]
     chosen = [name for name in reading.signals or () if _is_channel(name, channels, variables)]
     in_channel = bool(reading.labels and _is_channel(reading.labels, channels, variables))
-    label = None if in_channel else _label_name(variables, reading)
+    label = None if in_channel else label_name(variables, reading)
     labels = None if label is None else decode_labels(vector_of(variables, label), label)
     asked = [name for name in reading.signals or () if name not in chosen]
-    names = _signal_names(variables, asked, reading, is_labelled=labels is not None)
+    names = signal_names(variables, asked, reading, is_labelled=labels is not None)
     arrays = [np.asarray(variables[name]) for name in names]
 
     n_chans = len(ch_names or reading.ch_names or ()) or None
@@ -138,13 +99,13 @@ def _read_plain(variables: Variables, reading: Reading, is_matlab: bool) -> Cont
     axes, notes = order_of(arrays, reading.axes, n_chans, n_labels, not is_matlab)
     signals, counts, _ = arrange(arrays, axes, n_chans, n_labels, not is_matlab)
 
-    unit = _value(variables, "unit", needed=False)
+    unit = usual_value(variables, "unit", needed=False)
     content = Content(
         signals=signals,
-        sfreq=_number(variables, "sfreq"),
+        sfreq=usual_number(variables, "sfreq"),
         ch_names=ch_names,
         microvolts=None if unit is None or unit.size != 1 else microvolts_in(str(unit.item())),
-        tmin=_number(variables, "tmin"),
+        tmin=usual_number(variables, "tmin"),
         notes=notes,
         layout=f"arrays, with the signals in {', '.join(names)}",
         axes=axes,
@@ -183,7 +144,7 @@ def _positions(
         name = named(variables, reading.onsets, "dataset.onsets")
         return Positions(vector_of(variables, name), name, from_one=is_matlab)
     rising = []
-    for name in _vectors(variables, n_labels):
+    for name in vector_names(variables, n_labels):
         values = vector_of(variables, name)
         if (
             name != label
@@ -191,7 +152,7 @@ def _positions(
             and (np.diff(values.astype(float)) >= 0).all()
         ):
             rising += [name] if len(np.unique(values)) > n_labels / 2 else []
-    usual = [name for name in rising if name in _usual(variables, "onsets")]
+    usual = [name for name in rising if name in usual_for(variables, "onsets")]
     if len(usual) == 1:
         return Positions(vector_of(variables, usual[0]), usual[0], from_one=is_matlab)
     if rising:
@@ -202,21 +163,8 @@ def _positions(
     return None
 
 
-def _vectors(variables: Variables, length: int | None = None) -> list[str]:
-    """The vectors and the columns of narrow matrices, of any length or of the one given."""
-    names = []
-    for name, array in variables.items():
-        if array is None or array.dtype.hasobject or array.size < 2:
-            continue
-        if np.squeeze(array).ndim == 1 and length in (None, array.size):
-            names.append(name)
-        elif array.ndim == 2 and array.shape[1] <= 4 and length in (None, len(array)):
-            names += [f"{name}:{at + 1}" for at in range(array.shape[1])]
-    return names
-
-
 def _label_hints(variables: Variables, content: Content) -> list[str]:
-    names = _vectors(variables, len(content.signals) if content.is_epochs else None)
+    names = vector_names(variables, len(content.signals) if content.is_epochs else None)
     vectors = {name: vector_of(variables, name) for name in names}
     return [n for n, v in vectors.items() if 1 < len(np.unique(v)) <= min(v.size / 2, 20)]
 
@@ -224,7 +172,7 @@ def _label_hints(variables: Variables, content: Content) -> list[str]:
 def _use_times(content: Content, variables: Variables, reading: Reading) -> None:
     """Take time zero, and the rate if it is not known, from a vector of the samples' times."""
     n_times = content.signals.shape[-1]
-    for name in set(_usual(variables, "times")) & set(_vectors(variables, n_times)):
+    for name in set(usual_for(variables, "times")) & set(vector_names(variables, n_times)):
         times = np.ravel(vector_of(variables, name))
         if times.dtype.kind not in "iuf" or not (np.diff(times.astype(float)) > 0).all():
             continue
@@ -264,85 +212,7 @@ def _add_groups(content: Content, variables: Variables, reading: Reading) -> Non
     n_trials = len(content.signals)
     names = [
         name
-        for name in _vectors(variables, n_trials)
+        for name in vector_names(variables, n_trials)
         if ":" not in name or name in (reading.subject_column, reading.session_column)
     ]
     add_groups(content, names, lambda at: vector_of(variables, names[at]), reading)
-
-
-def _usual(variables: Variables, role: str) -> list[str]:
-    return [
-        name
-        for name in variables
-        if re.fullmatch(USUAL_NAMES[role], name.rpartition(".")[2].lower().replace("_", ""))
-    ]
-
-
-def _value(variables: Variables, role: str, needed: bool = True) -> np.ndarray | None:
-    names = [name for name in _usual(variables, role) if needed or variables[name] is not None]
-    arrays = [array_of(variables, name) for name in names]
-    # `channels` may be a count beside the names.
-    return max(arrays, key=lambda array: array.dtype.kind in "SU", default=None)
-
-
-def _number(variables: Variables, role: str) -> float | None:
-    values = {float(v) for name in _usual(variables, role) for v in array_of(variables, name).flat}
-    if len(values) > 1 or not all(np.isfinite(v) and (v > 0 or role == "tmin") for v in values):
-        raise MibenchError(
-            f"Its {role} is {', '.join(f'{value:g}' for value in sorted(values)[:3])}. Save one "
-            f"valid number, or none and set dataset.{role}."
-        )
-    return values.pop() if values else None
-
-
-def _names_channels(array: np.ndarray | None) -> bool:
-    if array is None or array.dtype.kind != "U" or not 1 < array.size == len(np.unique(array)):
-        return False
-    return bool(np.mean([kind_of(name) is Kind.EEG for name in array.ravel().tolist()]) > 0.5)
-
-
-def _label_name(variables: Variables, reading: Reading) -> str | None:
-    names = [name for name in _usual(variables, "labels") if name not in (reading.signals or ())]
-    if reading.labels:
-        names = [named(variables, reading.labels, "dataset.labels")]
-    elif "y" in names:
-        names = ["y"]
-    else:  # MATLAB's toolboxes keep the names of the channels in `label`
-        names = [name for name in names if not _names_channels(variables[name])]
-    if len(names) > 1:
-        options = " or ".join(setting("labels", name) for name in names)
-        raise MibenchError(f"Its labels could be {' or '.join(names)}. Set {options}.")
-    return names[0] if names else None
-
-
-def _signal_names(
-    variables: Variables, asked: list[str], reading: Reading, is_labelled: bool
-) -> list[str]:
-    """The variable that holds the signals, or the variables that each hold a class."""
-    for name in _usual(variables, "signals"):
-        array_of(variables, name)
-    ranks = {
-        name: array.ndim
-        for name, array in variables.items()
-        if array is not None and array.dtype.kind in "iuf" and array.ndim in (2, 3)
-    }
-    if asked:
-        names = [named(variables, name, "dataset.signals") for name in asked]
-    else:
-        names = [name for name, rank in ranks.items() if rank == max(ranks.values())]
-        if max(ranks.values(), default=0) == 2:  # the others list events or electrodes
-            sizes = {name: array_of(variables, name).size for name in names}
-            names = [name for name in names if sizes[name] > max(sizes.values()) / 20]
-        usual = [name for name in _usual(variables, "signals") if name in names]
-        is_named = any(is_among(event, names) for event in reading.wanted_events)
-        # Parts of a study, such as X_train and X_test, must not pass for classes.
-        has_parts = any(re.search(r"(?i)train|test|label|\by(\b|_)", name) for name in variables)
-        if len(names) > 1 and (is_labelled or not is_named) and (usual or has_parts):
-            names = usual if len(usual) == 1 else []
-    is_by_class = not is_labelled and all(ranks.get(name) == 3 for name in names)
-    if not names or names[0] not in ranks or (len(names) > 1 and not is_by_class):
-        raise MibenchError(
-            f"Cannot tell which variable holds its signals, among {overview(variables)}. Name an "
-            "array of two or three axes with dataset.signals, and its labels with dataset.labels."
-        )
-    return names

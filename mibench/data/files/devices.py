@@ -96,6 +96,7 @@ DEVICES = (
 BOARDS = {
     7: ("Muse", range(1, 5), (256,)),
     8: ("Muse or BrainBit", range(1, 5), (256, 250)),
+    12: ("Crown, Notion or BrainBit", range(1, 9), (256, 250)),
     15: ("Ganglion", range(1, 5), (200,)),
     19: ("Unicorn", range(8), (250,)),
     24: ("Cyton", range(1, 9), (250, 1000)),

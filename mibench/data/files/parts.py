@@ -72,7 +72,9 @@ def join(contents: Sequence[Content], group: str, names: Sequence[str]) -> Conte
     sizes = [each.signals.shape[axis] for each in contents]
     labels, rejected, onsets = [], [], []
     for each, start in zip(contents, np.cumsum([0, *sizes]), strict=False):
-        own = each.labels or [""] * (len(each.signals) if each.is_epochs else 0)
+        own = each.labels
+        if each.is_epochs and not own:
+            own = [""] * len(each.signals)
         labels += own
         rejected.append(np.zeros(len(own), bool) if each.rejected is None else each.rejected)
         onsets.append(each.onsets + start)

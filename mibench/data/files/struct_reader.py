@@ -139,7 +139,8 @@ def _identify_bnci(content: Content, reading: Reading) -> None:
 def _add_labels(
     content: Content, variables: Variables, struct: Struct, prefix: str, reading: Reading
 ) -> None:
-    own = field_of(variables, prefix, struct.labels)
+    fields = struct.epoch_labels if content.is_epochs and struct.epoch_labels else struct.labels
+    own = field_of(variables, prefix, fields)
     name = own
     if reading.labels and not (own and reading.labels.casefold() == own.split(":")[0].casefold()):
         inside = field_of(variables, prefix, reading.labels.replace(" ", ""))
@@ -153,15 +154,7 @@ def _add_labels(
     content.label_source = f"the variable {name.removeprefix(prefix)}"
     if name == own and (classes := field_of(variables, prefix, struct.class_names)):
         content.aliases = _class_names(labels, array_of(variables, classes))
-    fields = field_of(variables, prefix, " ".join(struct.onsets))
-    where = None
-    if reading.onsets:
-        given = field_of(variables, prefix, reading.onsets)
-        fields = given or named(variables, reading.onsets, "dataset.onsets")
-    if fields:
-        unit = struct.onsets.get(fields.removeprefix(prefix))
-        where = Positions(vector_of(variables, fields), fields.removeprefix(prefix), unit, True)
-
+    where = _positions(variables, struct, prefix, reading)
     if content.is_epochs and struct is EEGLAB and name == own and where:
         _label_epochs(content, labels, where.values, reading)
         content.positions = eeglab_positions(variables, prefix)
@@ -175,6 +168,23 @@ def _add_labels(
         classlabel = field_of(variables, "", name.partition(".EVENT")[0] + ".Classlabel")
         if classlabel and "783" in content.labels:
             read_cue_codes(content, as_names(array_of(variables, classlabel)))
+
+
+def _positions(
+    variables: Variables, struct: Struct, prefix: str, reading: Reading
+) -> Positions | None:
+    units = {field_of(variables, prefix, fields): unit for fields, unit in struct.onsets.items()}
+    name = next(filter(None, units), None)
+    if reading.onsets:
+        name = field_of(variables, prefix, reading.onsets)
+        name = name or named(variables, reading.onsets, "dataset.onsets")
+    if name is None:
+        return None
+    values = vector_of(variables, name)
+    first = field_of(variables, prefix, struct.first_samples)
+    if first and name in units:  # events count from the start of the file that it was cut from
+        values = values - (float(vector_of(variables, first)[0]) - 1)
+    return Positions(values, name.removeprefix(prefix), units.get(name), from_one=True)
 
 
 def _class_names(labels: np.ndarray, classes: np.ndarray) -> dict[str, str]:

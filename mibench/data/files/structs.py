@@ -11,7 +11,7 @@ from mibench.data.files.variables import Variables
 class Struct:
     """A producer's layout. Each text lists the fields that may hold a thing, parted by spaces.
 
-    `stims:2` is the second column of `stims`.
+    `stims:2` is the second column of `stims`, and `/event` lies outside the struct.
     """
 
     name: str
@@ -21,6 +21,7 @@ class Struct:
     sfreq: str = ""
     ch_names: str = ""
     labels: str = ""
+    epoch_labels: str = ""  # where epochs keep theirs elsewhere
     class_names: str = ""  # in the order of the labels' values
     onsets: Mapping[str, OnsetUnit] = field(default_factory=dict)
     times: str = ""  # each sample's time, in seconds
@@ -69,8 +70,9 @@ STRUCTS = (
         axes=("trials", "channels", "time"),
         sfreq="fsample",
         ch_names="label",
-        labels="trialinfo cfg.event.value",
-        onsets={"cfg.event.sample": "samples1"},
+        labels="/event.value cfg.event.value",
+        onsets={"/event.sample": "samples1", "cfg.event.sample": "samples1"},
+        epoch_labels="trialinfo",
         times="time time{}",
         first_samples="sampleinfo:1",
         may_be_volts=True,
@@ -141,7 +143,7 @@ BNCI_SETS = {
 
 def field_of(variables: Variables, prefix: str, fields: str) -> str | None:
     """The whole name of the first of `fields` that the struct at `prefix` has."""
-    names = (prefix + each for each in fields.split())
+    names = (each[1:] if each[0] == "/" else prefix + each for each in fields.split())
     return next((name for name in names if name.partition(":")[0] in variables), None)
 
 
