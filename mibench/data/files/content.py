@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BeforeValidator, Field, PositiveFloat, PrivateAttr, field_validator
@@ -69,12 +69,6 @@ class Reading(Section):
     def wanted_events(self) -> list[str]:
         """The events of all classes."""
         return [event for events in (self.events or {}).values() for event in events]
-
-    def given(self, steps: Preprocess) -> Self:
-        """These settings, leaving the last word on any channel that `steps` names to `steps`."""
-        copy = self.model_copy()
-        copy._steps = steps
-        return copy
 
     @property
     def names_all_channels(self) -> bool:

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import ClassVar
+from typing import ClassVar, Self
 
 from mibench.data.files.content import Content, Names, Reading, setting
 from mibench.data.files.events import example, is_among, listing
@@ -19,7 +19,7 @@ from mibench.data.files.sidecars import files_read
 from mibench.data.files.split import split_in_time
 from mibench.data.source import Recording, Source, match_names, natural_order
 from mibench.errors import MibenchError
-from mibench.settings import Share, UserPath
+from mibench.settings import Preprocess, Share, UserPath
 
 _OWN_TEST_NOTE = "The test part is the one that the files name."
 
@@ -40,6 +40,12 @@ class Files(Source, Reading):
 
     def class_names(self) -> list[str] | None:
         return list(self.events) if self.events else None
+
+    def given(self, steps: Preprocess) -> Self:
+        """This source, leaving the last word on any channel that `steps` names to `steps`."""
+        copy = self.model_copy()
+        copy._steps = steps
+        return copy
 
     def files(self, subject: str) -> list[Path]:
         entries = self._layout[0][subject]
