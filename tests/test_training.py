@@ -6,6 +6,7 @@ import torch
 from studies import noise_trials
 
 from mibench.config import load_config
+from mibench.data.joined import Joined
 from mibench.errors import MibenchError
 from mibench.losses.weighting import GradApprox
 from mibench.models.base import TARGET
@@ -17,6 +18,7 @@ from mibench.training import augment
 from mibench.training.augment import Augmenter, mirrored_labels
 from mibench.training.examples import Examples, balanced_batches, plain_batches
 from mibench.training.fold import Task, check_method, fit_decoder
+from mibench.training.pretraining import pretraining_task
 from mibench.training.selection import Selection
 
 TRIALS = noise_trials()
@@ -182,6 +184,13 @@ def test_sorted_trials_are_shuffled_with_a_note():
 def test_a_loss_that_turns_nan_is_an_error():
     with pytest.raises(MibenchError, match=r"NaN.*trainer\.lr"):
         fit("trainer.lr=1e30")
+
+
+def test_pretraining_sets_are_pooled_row_by_row():
+    mapped = Joined([TRIALS.signals[:100], TRIALS.signals[100:]], [[2, 1, 0], [0, 1, 2]])
+    task = pretraining_task([replace(TRIALS, signals=mapped), TRIALS], HANDS, seed=0)
+    expected = np.concatenate([TRIALS.signals[:100, ::-1], TRIALS.signals[100:], TRIALS.signals])
+    np.testing.assert_array_equal(task.train.inputs(), expected[task.train.rows])
 
 
 def test_a_last_single_trial_joins_the_batch_before():

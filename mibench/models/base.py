@@ -86,6 +86,8 @@ class Network(LightningModule):
         return n_features
 
     def prepare_training(self, rule: Fixed, optimizer: torch.optim.Optimizer) -> None:
+        """From here on `training_step` takes whole steps, until Lightning is told to optimise."""
+        self.automatic_optimization = False
         self.rule, self.optimizer = rule, optimizer
         self.limited = [layer for layer in self.modules() if vars(layer).get("weight_limit")]
         self.step_losses: list[Tensor] = []  # of this epoch: each step's, in the rule's order

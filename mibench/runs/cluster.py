@@ -73,7 +73,12 @@ def run_on_cluster(
 def _executor(launcher: Launcher, n_cores: int, log_dir: Path) -> submitit.AutoExecutor:
     _check_cluster(launcher, n_cores)
     cluster = "slurm" if launcher.name == "slurm" else "local"
-    executor = submitit.AutoExecutor(log_dir, cluster=cluster, slurm_max_num_timeout=MAX_REQUEUES)
+    executor = submitit.AutoExecutor(
+        log_dir,
+        cluster=cluster,
+        slurm_max_num_timeout=MAX_REQUEUES,
+        local_max_num_timeout=MAX_REQUEUES,
+    )
     optional = {
         "mem_gb": launcher.mem_gb,
         "gpus_per_node": launcher.gpus,

@@ -89,7 +89,9 @@ def fit_network(
         loss = loss.model_copy(update={"rule": "fixed"})
     held_out = validation_batches(validation.transformed(network.transform), settings.batch_size)
     with _frozen_but_head(network, head_only), plain_form(network, settings.precision != "32"):
+        automatic = is_extended(network, settings) and not steps_itself(network)
         network.prepare_training(make_rule(network, loss), make_optimizer(network, settings))
+        network.automatic_optimization = automatic
         selection = Selection(network, held_out, settings)
         _run(network, batches, selection, stage, device)
     selection.restore()
@@ -153,7 +155,6 @@ def _run(
     resume = Resume(stage, selection, batches)
     callbacks: list[lightning.Callback] = [selection, resume, signals]
     if is_extended(network, settings):
-        network.automatic_optimization = not steps_itself(network)
         callbacks += [_AfterStep(), *make_callbacks(settings)]
         held_out = ValidationBatches(selection.validation)
         options: dict[str, Any] = {
@@ -169,7 +170,7 @@ def _run(
         }
     else:
         # The same steps, without the cost of Lightning's logging, closures and validation loop.
-        network.automatic_optimization, held_out, options = False, None, {"barebones": True}
+        held_out, options = None, {"barebones": True}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="lightning")
         trainer = lightning.Trainer(

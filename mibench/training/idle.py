@@ -28,12 +28,13 @@ def _conditions(
     loss, trainer, finetune, augment = method.loss, method.trainer, method.finetune, method.augment
     weights = [given_weights(config) for config in networks]
     losses, uses_our_optimizer = _abilities(networks)
+    is_min2net = method.model.get("_target_", "").startswith("mibench.models.min2net.")
     stops = trainer.patience is not None and trainer.monitor != "last"
     all_layers = not all(weights) or finetune.layers == "all"
     conditions = [
         ("loss", "beta1", "reconstruction" in losses, "a model with a reconstruction loss"),
         ("loss", "beta2", "metric" in losses, "a model with a metric loss"),
-        ("model", "margin", "metric" not in losses or loss.beta2 > 0, "loss.beta2 above 0"),
+        ("model", "margin", not is_min2net or loss.beta2 > 0, "loss.beta2 above 0"),
         ("loss", "alpha", loss.rule == "alphagrad", "loss=alphagrad"),
         ("loss", "alpha", all_layers, "finetune.layers=all"),
         ("loss", "warmup_epochs equal_windows", loss.rule == "gradapprox", "loss=gradapprox"),

@@ -1,7 +1,10 @@
 """Several datasets as one task to pre-train on."""
 
+from typing import cast
+
 import numpy as np
 
+from mibench.data.joined import Joined
 from mibench.data.trials import Trials
 from mibench.models.build import Shape
 from mibench.training.examples import Examples
@@ -16,7 +19,7 @@ def pretraining_task(datasets: list[Trials], classes: list[str], seed: int) -> T
     people = [f"{number}/{name}" for number, each in enumerate(datasets) for name in each.subject]
     rows = np.flatnonzero(np.isin(names, classes))
     pooled = Examples(
-        store=np.concatenate([trials.signals for trials in datasets]),
+        store=_joined([trials.signals for trials in datasets]),
         rows=rows,
         labels=np.array([classes.index(name) for name in names[rows]]),
         domains=np.unique(people, return_inverse=True)[1][rows],
@@ -27,3 +30,16 @@ def pretraining_task(datasets: list[Trials], classes: list[str], seed: int) -> T
     n_chans, n_times = first.signals.shape[1:]
     shape = Shape(n_chans, n_times, len(classes), first.sfreq, first.ch_names)
     return Task(pooled.take(np.sort(train)), pooled.take(np.sort(validation)), shape, classes, [])
+
+
+def _joined(stores: list[np.ndarray]) -> np.ndarray:
+    """The datasets' signals one after another, still in their mapped files."""
+    parts, picks = [], []
+    for store in stores:
+        if isinstance(store, Joined):
+            parts += store.parts
+            picks += store.picks
+        else:
+            parts.append(store)
+            picks.append(list(range(store.shape[1])))
+    return cast(np.ndarray, Joined(parts, picks))

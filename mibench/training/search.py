@@ -142,8 +142,9 @@ class Sampler:
     def ask(self) -> Choice:
         self.trial = self.study.ask()
         search = self.method.search or {}
-        # Sorted, as the order in which the keys were written is no part of a method.
-        drawn = {key: self._draw(key, search[key]) for key in sorted(search, key=full_key)}
+        # Sorted, as the order and spelling of the keys are no part of a method.
+        ordered = sorted(search, key=full_key)
+        drawn = {key: self._draw(full_key(key), search[key]) for key in ordered}
         return {key: drawn[key] for key in search}
 
     def _draw(self, key: str, values: list[Any] | Range) -> Any:

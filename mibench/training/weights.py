@@ -16,7 +16,7 @@ RELEASED_SHA256 = {
     8: "f60ddd220cf48dd18dd9706c5389c70a244fe878610021c2ed97d40105145b2b",
     16: "d7512e0a61ccd6c93a9b75956a9e6544469e2eaddcca1dc942a0a64f85671f4b",
 }
-# PhysioNet, OpenBMI, Kaya2018, Stieger2021 and Meng2019, by their classes' names in MOABB.
+# By their classes' names in MOABB, which does not have the last one yet.
 RELEASED_SAW = ("PhysionetMI", "Lee2019_MI", "Kaya2018", "Stieger2021", "Meng2019")
 
 
