@@ -130,6 +130,17 @@ def test_a_state_that_cannot_be_read_or_saved_costs_only_a_note(tmp_path):
     assert "began anew" in unread and "state_dict" in unsaved
 
 
+@pytest.mark.parametrize("ending", [SystemExit(144), KeyboardInterrupt()], ids=repr)
+def test_a_request_to_requeue_or_to_stop_gets_through_lightning(ending, monkeypatch):
+    def end(selection):
+        raise ending
+
+    monkeypatch.setattr(Selection, "_validate", end)
+    with pytest.raises(type(ending)) as raised:
+        fit_decoder(load_config(["model=sfcnn"]), task_of(), 0)
+    assert raised.value.args == ending.args
+
+
 def test_a_cluster_saves_several_times_within_its_time_limit():
     assert load_config(["launcher=slurm", "launcher.timeout_min=4"]).checkpoint_minutes == 1
 

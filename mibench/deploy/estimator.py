@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from omegaconf import OmegaConf
@@ -53,13 +53,14 @@ class Classifier(ClassifierMixin, BaseEstimator):
         no_data = ["dataset=files", "dataset.path=."]
         if isinstance(self.model, str) and "." not in self.model:
             return load_config([f"model={self.model}", *no_data, *self.overrides], folder)
-        model = dict(self.model) if isinstance(self.model, dict) else {"_target_": self.model}
+        model: dict[str, Any] = {}
+        model |= self.model if isinstance(self.model, dict) else {"_target_": self.model}
         if isinstance(model.get("_target_"), type):
             model["_target_"] = target_for(model["_target_"])
         own = [each for each in self.overrides if each.lstrip("+").startswith("model.")]
         others = [each for each in self.overrides if each not in own]
         changes = OmegaConf.from_dotlist([each.lstrip("+").removeprefix("model.") for each in own])
-        model |= OmegaConf.to_container(changes)  # type: ignore[arg-type]
+        model |= cast(dict[str, Any], OmegaConf.to_container(changes))
         # braindecode's file stands in: it holds nothing but the recipe for an outside model.
         method = load_config(["model=braindecode", *no_data, *others], folder)
         return method.model_copy(update={"model": model})

@@ -185,7 +185,9 @@ def _run(
         )
         try:
             trainer.fit(network, batches, held_out, ckpt_path=resume.ckpt_path)
-        except SystemExit:
+        except SystemExit as error:
+            if error.code and not isinstance(error.__context__, KeyboardInterrupt):
+                raise  # not Lightning's: submitit asks to be requeued by its exit status
             raise KeyboardInterrupt from None
         finally:
             signals.restore()

@@ -149,7 +149,7 @@ class Sampler:
 
     def _draw(self, key: str, values: list[Any] | Range) -> Any:
         if not isinstance(values, Range):
-            return values[self.trial.suggest_categorical(key, range(len(values)))]  # type: ignore[call-overload]
+            return values[self.trial.suggest_categorical(key, range(len(values)))]
         if _draws_whole_numbers(self.method, key, values):
             return self.trial.suggest_int(key, int(values.low), int(values.high), log=values.log)
         drawn = self.trial.suggest_float(key, values.low, values.high, log=values.log)

@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter, deque
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -62,7 +63,7 @@ def _decode(encoded: Any, tensors: dict[str, torch.Tensor]) -> Any:
     kind, content = encoded
     if kind in _SEQUENCES:
         return _SEQUENCES[kind](_decode(each, tensors) for each in content)
-    return {
+    makers: dict[str, Callable[[Any], Any]] = {
         "tensor": tensors.__getitem__,
         "array": torch.Tensor.numpy,
         "scalar": lambda tensor: tensor.numpy()[()],
@@ -70,4 +71,5 @@ def _decode(encoded: Any, tensors: dict[str, torch.Tensor]) -> Any:
         "dict": dict,
         "counter": lambda items: Counter(dict(items)),
         "deque": lambda arguments: deque(*arguments),
-    }[kind](_decode(content, tensors))
+    }
+    return makers[kind](_decode(content, tensors))
