@@ -82,3 +82,58 @@ def test_regions():
         None,
     ]
     assert list(map(region_of, names)) == expected
+
+
+def write_subjects(folder, n_subjects, make):
+    """Two sessions each of `make(subject, rng)`: trials on F7, F8, C3 and C4, and labels."""
+    for subject in range(1, n_subjects + 1):
+        (folder / str(subject)).mkdir(parents=True)
+        for session in (1, 2):
+            signals, labels = make(subject, np.random.default_rng([subject, session]))
+            described = {"sfreq": 100, "ch_names": ["F7", "F8", "C3", "C4"]}
+            np.savez(folder / f"{subject}/{session}.npz", X=signals, y=labels, **described)
+    return ["model=csp", "dataset=files", f"dataset.path={folder}", "folds=[0]"]
+
+
+def test_classes_in_blocks_are_flagged_though_another_session_is_tested(audit, tmp_path):
+    def drifting_alpha(subject, rng):
+        signals = rng.normal(0, 10, (40, 4, 100))
+        alpha = np.sin(0.2 * np.pi * np.arange(100) + rng.uniform(0, 7, (40, 1)))
+        signals[:, 2] += np.linspace(0, 40, 40)[:, None] * alpha
+        return signals, np.arange(40) // 20
+
+    found = audit(*write_subjects(tmp_path / "data", 2, drifting_alpha))
+    assert found["accuracy"] > 0.8 and found["trial order"]["group_flagged"]
+    assert "No filter removes an effect of trial order" in found["verdict"]
+
+
+@pytest.mark.parametrize("protocol", ["subject_dependent", "loso"])
+def test_one_subject_of_twelve_is_named(audit, tmp_path, protocol):
+    def one_looks_aside(subject, rng):
+        signals, labels = rng.normal(0, 10, (30, 4, 100)), rng.permutation(np.arange(30) % 2)
+        if subject == 7:
+            signals[:, 0] += np.outer(labels - 0.5, np.linspace(0, 200, 100))
+        return signals, labels
+
+    found = audit(*write_subjects(tmp_path / "data", 12, one_looks_aside), f"protocol={protocol}")
+    assert list(found["eyes"]["subjects"]) == ["7"] and "subject 7: " in found["verdict"]
+
+
+@pytest.mark.parametrize("kind", ["nearest mean", "neighbours"])
+def test_p_values_are_uniform_on_noise_under_cross_validation(kind, monkeypatch):
+    from mibench.audit import permutation
+
+    monkeypatch.setattr(permutation, "N_PERMUTATIONS", 99)
+    subjects, rows = np.repeat(["1", "2", "3"], 40), np.arange(120).reshape(3, 40)
+    folds = [(np.setdiff1d(own, part), part) for own in rows for part in np.split(own, 5)]
+    p_values = []
+    for seed in range(1, 301):
+        rng = np.random.default_rng(seed)
+        decode = permutation.neighbours(list(rows), 2)
+        if kind == "nearest mean":
+            decode = permutation.nearest_mean(rng.normal(size=(120, 4)), folds, 2)
+        scores = permutation.accuracies(decode, rng.integers(2, size=120), subjects)
+        least = min(each.p for each in permutation.of_subjects(scores).values())
+        p_values.append([permutation.of_group(scores).p, least])
+    # 30 of 300 are due at or below 0.1, with an SD of 5.2.
+    assert all(15 <= count <= 45 for count in np.sum(np.array(p_values) <= 0.1, axis=0))

@@ -193,3 +193,23 @@ def test_a_users_own_model_runs_under_every_protocol(tmp_path):
     assert read_csv(Path(first) / "history.csv")["stage"].tolist() == ["head", "finetune"]
     (tmp_path / "tiny_net.py").write_text(OWN_MODEL + "# edited\n")
     assert mibench.run(*base, *transfer, config_dir=tmp_path)["folder"][0] != first
+
+
+def test_an_aligned_decoder_refuses_one_trial_unless_it_has_a_reference(lab):
+    decoder = mibench.load_decoder(train(lab, "model=csp", "preprocess.align=euclidean"))
+    raw = mne.io.read_raw(lab / "data/anna/day2_raw.fif", verbose="error")
+    epochs = mne.Epochs(raw, tmin=0, tmax=2.5, baseline=None, preload=True, verbose="error")
+    with pytest.raises(mibench.MibenchError, match=r"it got 1\..*reference="):
+        decoder.predict(epochs[19])
+    alone = decoder.predict_proba(epochs[19], reference=epochs[:19])
+    np.testing.assert_allclose(alone, decoder.predict_proba(epochs)[19:], atol=1e-6)
+    with pytest.raises(mibench.MibenchError, match=r"mne\.Epochs"):
+        decoder.predict_proba(raw)
+
+
+def test_predict_gives_its_score_and_objects_to_unknown_classes(command, lab, fold):
+    recording, stored = lab / "data/anna/day2_raw.fif", read_csv(fold / "predictions.csv")
+    n_right = (stored["label"] == stored["predicted"]).sum()
+    assert f": {n_right} of 20 trials" in command("predict", fold, recording, EVENTS)[2]
+    err = command("predict", fold, recording, EVENTS.replace("left:", "links:"))[2]
+    assert "knows the classes left, right, not links, so 10 of 20 trials cannot be scored" in err

@@ -25,10 +25,7 @@ def run(arguments: Namespace) -> None:
         say(f"\nAudit of {cell.label or cell.run.folder.name}{marks}", "bold")
         audit = audit_run(cell.run)
         _show(audit)
-        metrics = {f"audit/{c.name}": c.accuracy for c in audit.controls if c.accuracy is not None}
-        metrics |= {f"audit/without {r.name}": r.loss for r in audit.removals if r.loss is not None}
-        tags = {"audit": "flagged" if audit.flagged else "passed", "audit_verdict": audit.verdict}
-        sweep.tracker.log_extra(cell.stored, cell.run.folder / "audit.json", metrics, tags)
+        sweep.tracker.log_audit(cell.stored)
 
 
 def _finding(control: "Control") -> str:

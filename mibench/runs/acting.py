@@ -187,8 +187,15 @@ class _Rules:
             yield "only trainer.schedule=plateau uses it", ["trainer.plateau_patience"]
         if not self.can_be("trainer.schedule", "plateau", "cosine"):
             yield "only the plateau and cosine schedules use it", ["trainer.min_lr"]
-        if not self.is_on("trainer.patience"):
-            yield "trainer.patience is null", ["trainer.min_delta"]
+        if all(each.own_optimizer for each in self.traits if each.network):
+            names = ("optimizer", "lr", "weight_decay", "schedule", "min_lr", "plateau_patience")
+            unused = ["finetune.lr", *(f"trainer.{name}" for name in names)]
+            yield "the model has its own configure_optimizers", unused
+        chooses = self.can_be("trainer.monitor", "loss", "accuracy")
+        if not chooses:
+            yield "trainer.monitor=last never stops early", ["trainer.patience"]
+        if not (chooses and self.is_on("trainer.patience")):
+            yield "nothing stops training early", ["trainer.min_delta"]
             if not self.is_on("trainer.callbacks"):
                 yield "nothing stops training early", ["trainer.min_epochs"]
         if not self.can_be("trainer.monitor", "accuracy"):
@@ -197,11 +204,22 @@ class _Rules:
             yield "balanced batches are always drawn at random", ["trainer.shuffle"]
 
     def _stages(self) -> Iterator[Rule]:
-        if not self.is_on("model.weights"):
+        models = [{"weights": self.settings.get("model.weights")}, *self.settings["ensemble.also"]]
+        pairs = zip(models, self.traits, strict=True)
+        given = [
+            bool(m.get("weights")) and "weights" not in t.defaults for m, t in pairs if t.network
+        ]
+        if not any(given):
             yield "there are no model.weights", ["finetune.layers"]
+        if all(given):
+            reason = "given weights learn by finetune.lr and finetune.batch_size"
+            yield reason, ["trainer.lr", "trainer.batch_size"]
+        if all(given) and not self.can_be("finetune.layers", "all"):
+            yield "only the last layer learns", ["finetune.head_epochs", "loss.alpha"]
         if not self.is_on("finetune.enabled"):
-            kept = ("finetune.enabled", "finetune.layers")
-            stage = [key for key in self.settings if key.startswith("finetune.")]
-            yield "finetune.enabled is false", [key for key in stage if key not in kept]
+            unused = ["finetune.head_epochs", "finetune.max_epochs", "finetune.pretrain_on_target"]
+            if not any(given):
+                unused += ["finetune.lr", "finetune.batch_size"]
+            yield "finetune.enabled is false", unused
         if self.settings["protocol.name"] == "transfer":
             yield "protocol=transfer pre-trains on other datasets", ["finetune.pretrain_on_target"]

@@ -14,16 +14,17 @@ from mibench.errors import MibenchError
 from mibench.provenance import provenance
 from mibench.runs.acting import searched_keys
 from mibench.runs.archive import Archive, adopt, did, is_done, name_trials
+from mibench.runs.exposure import check_weights, with_weights_by_content
 from mibench.runs.format1 import RESULTS_VERSION
 from mibench.runs.job import RUN_FORMAT, FoldKey, Job
 from mibench.runs.method import MethodIdentity, code_targets, corrections_for, identify
 from mibench.runs.notes import data_notes
 from mibench.runs.store import StoredRun
-from mibench.runs.study import Study
+from mibench.runs.study import Study, downloads
 from mibench.settings import Config
 from mibench.storage import digest, read_json, write_json, write_text
 
-__all__ = ["RESULTS_VERSION", "Job", "Run", "plan_run", "run_digest"]
+__all__ = ["RESULTS_VERSION", "Job", "Run", "check_before_loading", "plan_run", "run_digest"]
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ def plan_run(config: Config, study: Study, archive: Archive | None = None) -> Ru
     requested = _requested(config, study)
     method, idle = _identify(config, study)
     remarks = _idle_notes(config, idle)
+    marks = list(dict.fromkeys(_marks(config, study) + check_weights(config, study, requested)))
     earlier = archive.same_method(config, method)
     folder = _folder(config, study, method, earlier)
     jobs = _jobs(config, study, method, folder, requested)
@@ -59,13 +61,22 @@ def plan_run(config: Config, study: Study, archive: Archive | None = None) -> Ru
         remarks += _discard_damaged(jobs)
         remarks += _reuse(jobs, earlier, study)
         pending = [job for job in jobs if not job.folder.is_dir()]
-    run = Run(config, study, folder, requested, pending, _marks(config, study), notes)
+    run = Run(config, study, folder, requested, pending, marks, notes)
     _describe(run, method)
     if not is_known or (folder / "superseded.json").exists():
         remarks += archive.review(config, study, method)
     if config.trainer.logger and run.n_done:
         remarks.append("trainer.logger sees only the folds that are still to train.")
     return replace(run, notes=notes + remarks)
+
+
+def check_before_loading(config: Config) -> None:
+    """Refuse what needs no data to be seen as wrong, so that no download is in vain."""
+    if downloads(config):  # else the full check follows at once, and only if a fold is to train
+        from mibench.training.checks import check_model
+
+        load_code(code_targets(config))
+        check_model(config)
 
 
 def run_digest(config: Config, study: Study) -> str:
@@ -75,6 +86,7 @@ def run_digest(config: Config, study: Study) -> str:
 
 def _identify(config: Config, study: Study) -> tuple[MethodIdentity, dict[str, str]]:
     code, corrections = load_code(code_targets(config)), corrections_for(config)
+    config = with_weights_by_content(config, study)
     return identify(config, study.facts, code, corrections, config.output_dir / "cache")
 
 

@@ -1,7 +1,7 @@
 """One command's runs: plan them all, train what is missing, and record the results."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
@@ -12,7 +12,7 @@ from mibench.csv_files import write_csv
 from mibench.errors import MibenchError
 from mibench.runs.archive import Archive
 from mibench.runs.execute import Outcome, run_locally
-from mibench.runs.plan import Job, Run, plan_run
+from mibench.runs.plan import Job, Run, check_before_loading, plan_run
 from mibench.runs.store import SWEEP_FORMAT, StoredRun, by_subject
 from mibench.runs.study import Study, load_study, prepare_together, study_key
 from mibench.settings import Config
@@ -63,18 +63,49 @@ class Schedule:
             self._describe_sweep()
 
     def _plan(self) -> None:
-        studies: dict[str, Study] = {}
+        self._check_launcher()
+        self._for_each_cell(lambda cell: check_before_loading(cell.config))
+        prepare_together([cell.config for cell in self.cells if not cell.error])
         archives = {folder: Archive(folder) for folder in {c.config.output_dir for c in self.cells}}
-        prepare_together([cell.config for cell in self.cells])
-        for cell in self.cells:
-            try:
-                if (key := study_key(cell.config)) not in studies:
-                    studies[key] = load_study(cell.config)
-                cell.run = plan_run(cell.config, studies[key], archives[cell.config.output_dir])
-            except MibenchError as error:
-                cell.error = str(error)
+        studies: dict[str, Study] = {}
+
+        def plan(cell: Cell) -> None:
+            if (key := study_key(cell.config)) not in studies:
+                studies[key] = load_study(cell.config)
+            cell.run = plan_run(cell.config, studies[key], archives[cell.config.output_dir])
+
+        self._for_each_cell(plan)
         if not self.runs and len({cell.error for cell in self.cells}) == 1:
             raise MibenchError(self.cells[0].error)
+
+    def _check_launcher(self) -> None:
+        config = self.config
+        if config.launcher.name != "local" or config.trainer.accelerator in ("cuda", "mps"):
+            from mibench.runs.cluster import check_launcher
+
+            check_launcher(config)
+
+    def _for_each_cell(self, step: Callable[[Cell], None]) -> None:
+        """A cell that fails keeps its error, and takes no further step."""
+        for cell in self.cells:
+            try:
+                if not cell.error:
+                    step(cell)
+            except MibenchError as error:
+                cell.error = str(error)
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user must be told before training."""
+        notes = (note for cell in self.cells if cell.run for note in cell.run.notes)
+        return list(dict.fromkeys(notes))
+
+    @property
+    def training_notes(self) -> list[str]:
+        """What was noticed while the finished folds trained."""
+        notes = (note for cell in self.cells if cell.stored for note in cell.stored.notes)
+        told = set(self.notes)
+        return [note for note in dict.fromkeys(notes) if note not in told]
 
     @property
     def runs(self) -> list[Run]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mibench.data.cache import load_trials
 from mibench.data.identity import recordings_of
-from mibench.data.source import make_source
+from mibench.data.source import make_source, match_names
 from mibench.data.trials import Trials
 from mibench.errors import MibenchError
 from mibench.protocols import Protocol, make_protocol
@@ -79,6 +79,18 @@ def study_key(config: Config) -> str:
 def load_config_trials(config: Config) -> Trials:
     source = make_source(config.dataset, config.data_dir)
     return load_trials(source, config.preprocess, config.output_dir / "cache", config.subjects)
+
+
+def downloads(config: Config) -> bool:
+    """Whether loading the study may start a download."""
+    sets = [(config.dataset, config.subjects)]
+    sets += [(entry["dataset"], entry["subjects"]) for entry in config.pretrain]
+    for dataset, subjects in sets:
+        source = make_source(dataset, config.data_dir)
+        known = source.subjects()
+        if any(map(source.missing, match_names(subjects or known, known, "subjects"))):
+            return True
+    return False
 
 
 def prepare_together(configs: list[Config]) -> None:

@@ -20,6 +20,7 @@ class Traits:
     network: bool = True
     losses: list[str] = field(default_factory=lambda: list(Loss().weights))
     defaults: dict[str, Any] = field(default_factory=dict)  # of its constructor
+    own_optimizer: bool = False
 
 
 def traits_of(target: str, cache_dir: Path) -> Traits:
@@ -45,7 +46,11 @@ def _inspect(model_class: type) -> Traits:
             defaults[name] = json.loads(json.dumps(parameter.default))
     if issubclass(model_class, Classical):
         return Traits(False, [], defaults)
+
+    from mibench.training.extensions import makes_own_optimizer
+
+    losses = list(getattr(model_class, "loss_names", ["classification"]))
     owner = getattr(getattr(model_class, "losses", None), "__module__", "mibench.")
     if not owner.startswith("mibench."):
-        return Traits(defaults=defaults)  # it may choose its losses when it is built
-    return Traits(True, list(getattr(model_class, "loss_names", ["classification"])), defaults)
+        losses = Traits().losses  # it may choose them when it is built
+    return Traits(True, losses, defaults, makes_own_optimizer(model_class))

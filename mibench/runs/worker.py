@@ -14,6 +14,7 @@ from mibench.data.trials import Trials
 from mibench.decoder import Decoder
 from mibench.errors import MibenchError
 from mibench.provenance import provenance
+from mibench.runs.exposure import seen_by
 from mibench.runs.job import RUN_FORMAT, Job
 from mibench.runs.method import code_targets
 from mibench.runs.scores import score
@@ -37,31 +38,34 @@ def do_job(job: Job) -> None:
     with fold_environment(config.trainer.threads), atomic(job.folder) as draft:
         if job.kind == "pretrain":
             task = pretraining_task(study.pretraining, study.trials.classes, study.protocol.seed)
+            learned = np.array([], dtype=int)
             untuned = config.finetune.model_copy(update={"enabled": False})
             method = config.model_copy(update={"finetune": untuned})
             fitted = fit_decoder(method, task, seed, workspace=job.workspace)
         else:
             split = study.split_of(job.kind, job.subject, job.fold)
             task = Task.from_split(study.trials, split)
+            learned = np.r_[split.train, split.validation]
             start = Decoder.load(job.run_folder / "pretrained") if study.pretraining else None
             fitted = fit_decoder(config, task, seed, start, job.workspace)
             write_json(draft / "split.json", split.describe(study.trials))
-        _described(fitted.decoder, job, study).save(draft / "decoder")
+        _described(fitted.decoder, job, study, learned).save(draft / "decoder")
         if fitted.history:
             key = {"subject": job.subject, "fold": job.fold}
             write_csv(draft / "history.csv", pd.DataFrame(key | row for row in fitted.history))
         if job.kind == "fold":
             _score_fold(draft, study.trials, split, fitted, config.seed, started)
         record = {"format": RUN_FORMAT, "key": job.key, "code": job.code, "device": fitted.device}
-        record["notes"] = getattr(fitted, "notes", [])
+        record["notes"] = fitted.notes
         write_json(draft / "fold.json", record | provenance(own_files(targets)))
     shutil.rmtree(job.workspace, ignore_errors=True)
 
 
-def _described(decoder: Decoder, job: Job, study: Study) -> Decoder:
-    """`decoder`, knowing what it was trained on."""
+def _described(decoder: Decoder, job: Job, study: Study, learned: np.ndarray) -> Decoder:
+    """`decoder`, knowing what it was trained on: the rows `learned`, and any pre-training."""
     simulated = study.trials.simulated
     origin = {"run": job.run_folder.name, "trained_for": job.label, "simulated": simulated}
+    origin["seen"] = seen_by(job.config, study, learned)
     continuous = decoder.preprocess.continuous and study.trials.continuous
     steps = decoder.preprocess.model_copy(update={"continuous": continuous})
     return replace(decoder, preprocess=steps, provenance=decoder.provenance | origin)

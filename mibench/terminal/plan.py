@@ -1,0 +1,42 @@
+"""What a command is about to do."""
+
+from typing import TYPE_CHECKING
+
+from mibench.terminal.output import counted, say, show_notes
+
+if TYPE_CHECKING:
+    from mibench.data.trials import Trials
+    from mibench.runs.plan import Run
+    from mibench.settings import Preprocess
+    from mibench.sweep import Sweep
+
+
+def show_plan(sweep: "Sweep") -> None:
+    runs = sweep.runs
+    n_folds, n_done = sum(len(run.requested) for run in runs), sum(run.n_done for run in runs)
+    work = f"{counted(n_folds, 'fold')}: {n_done} done, {n_folds - n_done} to train"
+    if len(sweep.cells) == 1:
+        _describe(runs[0])
+        say(work, "bold")
+    else:
+        say(f"{len(sweep.cells)} jobs, {work}", "bold")
+    show_notes(sweep.notes)
+    for cell in sweep.cells:
+        if cell.error:
+            say(f"Cannot run {cell.label}: {cell.error}", "red")
+
+
+def _describe(run: "Run") -> None:
+    names, marks = run.config.names, "".join(f" [{mark}]" for mark in run.marks)
+    say(f"{run.config.title} on {names['dataset']}, {names['protocol']}{marks}", "bold")
+    say(describe_trials(run.study.trials, run.config.preprocess))
+
+
+def describe_trials(trials: "Trials", steps: "Preprocess") -> str:
+    low, high = steps.band or (None, None)
+    band = f"{low or 0:g}-{high or trials.sfreq / 2:g} Hz" if low or high else "unfiltered"
+    return (
+        f"{counted(len(trials.subjects), 'subject')}, {len(trials)} trials of "
+        f"{' / '.join(trials.classes)}; {counted(len(trials.ch_names), 'channel')}, "
+        f"{trials.tmin:g} to {trials.tmin + trials.duration:g} s at {trials.sfreq:g} Hz, {band}"
+    )
