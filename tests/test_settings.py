@@ -185,7 +185,11 @@ CASES = {
         "20",
         lambda a, b: b.power(19.7, 20.3) < 0.02 * a.power(19.7, 20.3) < b.power(9, 12),
     ),
-    "preprocess.average_reference": ("", "true", lambda a, b: np.abs(b.signals.sum(1)).max() < 1e-3),
+    "preprocess.average_reference": (
+        "",
+        "true",
+        lambda a, b: np.abs(b.signals.sum(1)).max() < 1e-3,
+    ),
     "preprocess.zscore": ("", "true", lambda a, b: np.allclose(b.signals.std(-1), 1, atol=1e-4)),
     "preprocess.align": (
         "",
@@ -202,7 +206,11 @@ CASES = {
         "500",
         lambda a, b: (n_learned(a), n_learned(b), b.row["n_test"]) == (20, 19, 20),
     ),
-    "preprocess.reject_marked": (FILES, "true", lambda a, b: (n_learned(b), b.row["n_test"]) == (19, 20)),
+    "preprocess.reject_marked": (
+        FILES,
+        "true",
+        lambda a, b: (n_learned(b), b.row["n_test"]) == (19, 20),
+    ),
     "preprocess.reject_test": (
         f"{FILES} preprocess.reject=500 preprocess.reject_marked=true",
         "true",
@@ -253,9 +261,17 @@ CASES = {
     "trainer.batch_size": ("", "4", differs),
     "trainer.shuffle": ("", "false", differs),
     "trainer.balanced": ("", "true", differs),
-    "trainer.optimizer": ("trainer.weight_decay=50", "adamw", lambda a, b: b.norm() < 0.9 * a.norm()),
+    "trainer.optimizer": (
+        "trainer.weight_decay=50",
+        "adamw",
+        lambda a, b: b.norm() < 0.9 * a.norm(),
+    ),
     "trainer.lr": ("", "0.02", lambda a, b: (rates(b) == 0.02).all()),
-    "trainer.weight_decay": ("trainer.lr=0.02 trainer.monitor=last", "10", lambda a, b: b.norm() < 0.9 * a.norm()),
+    "trainer.weight_decay": (
+        "trainer.lr=0.02 trainer.monitor=last",
+        "10",
+        lambda a, b: b.norm() < 0.9 * a.norm(),
+    ),
     "trainer.schedule": ("", "cosine", lambda a, b: np.allclose(rates(b), [1e-3, 7.5e-4, 2.5e-4])),
     "trainer.min_lr": (
         "trainer.schedule=cosine",
@@ -286,7 +302,11 @@ CASES = {
         "2",
         lambda a, b: set(b.selected.index) == set(b.history.nsmallest(2, "val_loss").index),
     ),
-    "trainer.precision": ("", "bf16-mixed", lambda a, b: np.allclose(a.probabilities, b.probabilities, atol=0.05)),
+    "trainer.precision": (
+        "",
+        "bf16-mixed",
+        lambda a, b: np.allclose(a.probabilities, b.probabilities, atol=0.05),
+    ),
     "trainer.gradient_clip_val": (
         "trainer.lr=0.01",
         "1e-12",
@@ -306,27 +326,51 @@ CASES = {
     "finetune.head_epochs": (TUNED, "4", lambda a, b: len(b.epochs("head")) == 4),
     "finetune.max_epochs": (TUNED, "4", lambda a, b: len(b.epochs("finetune")) == 4),
     "finetune.lr": (TUNED, "0.03", lambda a, b: list(rates(b)) == [1e-3] * 3 + [0.03] * 2),
-    "finetune.batch_size": (TUNED, "4", lambda a, b: a.epochs("pretrain").equals(b.epochs("pretrain"))),
+    "finetune.batch_size": (
+        TUNED,
+        "4",
+        lambda a, b: a.epochs("pretrain").equals(b.epochs("pretrain")),
+    ),
     "augment.eegsym": ("", "0.9", differs),
     "augment.recombine": ("", "0.9", differs),
     "augment.n_segments": ("augment.recombine=0.9", "2", differs),
     "augment.shift": ("", "0.9", differs),
     "augment.max_shift": ("augment.shift=0.9", "0.05", differs),
     "augment.mirror": ("", "0.9", differs),
-    "ensemble.seeds": ("", "3", lambda a, b: b.history.groupby("member").train_loss.first().nunique() == 3),
+    "ensemble.seeds": (
+        "",
+        "3",
+        lambda a, b: b.history.groupby("member").train_loss.first().nunique() == 3,
+    ),
     "ensemble.folds": ("", "2", lambda a, b: len(b.decoder.members) == 2),
     "ensemble.also": (
         "",
         "[{{_target_:mibench.models.classical.CSP}}]",
         lambda a, b: type(b.decoder.members[1].model).__name__ == "CSP",
     ),
-    "protocol.seed": ("model=csp", "1", lambda a, b: a.split["validation"] != b.split["validation"]),
+    "protocol.seed": (
+        "model=csp",
+        "1",
+        lambda a, b: a.split["validation"] != b.split["validation"],
+    ),
     "protocol.n_folds": ("model=csp", "3", lambda a, b: b.row["n_validation"] == 10),
-    "protocol.validation_size": ("model=csp protocol=holdout", "20", lambda a, b: b.row["n_validation"] == 20),
-    "protocol.train_size": ("model=csp protocol=holdout", "30", lambda a, b: b.split["train"] == {"1": "0-29"}),
+    "protocol.validation_size": (
+        "model=csp protocol=holdout",
+        "20",
+        lambda a, b: b.row["n_validation"] == 20,
+    ),
+    "protocol.train_size": (
+        "model=csp protocol=holdout",
+        "30",
+        lambda a, b: b.split["train"] == {"1": "0-29"},
+    ),
     "protocol.test_size": ("model=csp protocol=holdout", "9", lambda a, b: b.row["n_test"] == 9),
-    "protocol.shuffle": ("model=csp protocol=kfold", "false", lambda a, b: b.split["test"] == {"1": "0-5"}),
-}  # fmt: skip
+    "protocol.shuffle": (
+        "model=csp protocol=kfold",
+        "false",
+        lambda a, b: b.split["test"] == {"1": "0-5"},
+    ),
+}
 
 # Settings that change no prediction, or that need more than a second run: the tests that name them.
 ELSEWHERE = {

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from typing import TYPE_CHECKING
 
-from mibench.cli import add_overrides
+from mibench.arguments import add_overrides
 from mibench.commands.train import train
 
 if TYPE_CHECKING:

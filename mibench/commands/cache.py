@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mibench.cli import user_path
+from mibench.arguments import user_path
 from mibench.errors import MibenchError
 
 if TYPE_CHECKING:
