@@ -24,5 +24,10 @@ def config_name_override(name: str) -> str:
 
 def add_config_dir(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "-cd", "--config-dir", type=user_path, metavar="DIR", help="your own configs and models"
+        "-cd",
+        "--config-dir",
+        "--config",
+        type=user_path,
+        metavar="DIR",
+        help="your own configs and models",
     )

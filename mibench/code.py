@@ -78,7 +78,7 @@ def require_code(targets: list[str], code: Code) -> None:
 
 def own_files(targets: Iterable[str]) -> list[Path]:
     """The user's files among those that `targets` depend on."""
-    modules = _closure(target.rpartition(".")[0] for target in targets)
+    modules = _closure(target.rpartition(".")[0] for target in targets if not _is_ours(target))
     return [module.file for name, module in modules.items() if not _is_ours(name)]
 
 
@@ -243,6 +243,7 @@ def _live(name: str, seen: set[str]) -> Iterator[Any]:
             yield json.dumps(value, default=lambda each: type(each).__name__, skipkeys=True)
 
 
+@cache
 def _package_files() -> dict[str, Path]:
     files = {}
     for file in sorted(PACKAGE.rglob("*.py")):
@@ -253,8 +254,16 @@ def _package_files() -> dict[str, Path]:
 
 def _is_untouched() -> bool:
     """Whether mibench is as sealed, and was so when it was imported. Quicker than parsing it."""
-    latest = max(file.stat().st_mtime for file in _package_files().values())
-    return latest < mibench.IMPORTED and _package_bytes() == sealed()["bytes"]
+    try:
+        latest = max(file.stat().st_mtime for file in _package_files().values())
+    except FileNotFoundError:
+        return False
+    return latest < mibench.IMPORTED and _bytes_at_import() == sealed()["bytes"]
+
+
+@cache
+def _bytes_at_import() -> str:
+    return _package_bytes()
 
 
 def _package_bytes() -> str:

@@ -41,8 +41,12 @@ def load_trials(
     shelf = Shelf.of(source, steps, cache_dir)
     found = {subject: shelf.find(subject) for subject in _chosen(source, subjects)}
     lacking = [subject for subject, prepared in found.items() if prepared is None]
+    others = [Shelf.of(source, each, cache_dir) for each in also]
+    for subject in found:
+        # An interrupted command may have prepared it, and not come to release its files.
+        if found[subject] and all(other.find(subject) for other in others):
+            source.release(subject)
     if lacking:
-        others = [Shelf.of(source, each, cache_dir) for each in also]
         with closing(source.arrivals(lacking)) as arrivals:  # type: ignore[type-var]
             for number, subject in enumerate(arrivals, start=1):
                 log.info("Preparing subject %s (%d of %d)", subject, number, len(lacking))

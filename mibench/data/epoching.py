@@ -202,6 +202,8 @@ def _fault(windows: Windows, index: int, ch_names: list[str]) -> tuple[str, str]
         ("hold NaN or infinity on", ~np.isfinite(window).all(axis=1)),
         ("are flat on", (window == window[:, :1]).all(axis=1)),
     ):
+        if found.all():
+            return f"{problem} every channel", "Check the file, or leave it out"
         if found.any():
             names = [name for name, bad in zip(ch_names, found, strict=True) if bad]
             listed = ",".join(name if name.isalnum() else f'"{name}"' for name in names)

@@ -17,7 +17,10 @@ RESOLUTION = 4096  # of a step, per standard deviation: fine, yet above float32'
 
 
 def fingerprint(signals: np.ndarray) -> str:
-    return hashlib.sha256(np.ascontiguousarray(signals, dtype=np.float32).data).hexdigest()[:16]
+    hashed = hashlib.sha256()
+    for row in signals:  # so that a long recording is never copied whole
+        hashed.update(np.ascontiguousarray(row, dtype=np.float32).data)
+    return hashed.hexdigest()[:16]
 
 
 def trial_names(recording: Recording) -> list[str]:

@@ -5,12 +5,12 @@ from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from mibench.errors import MibenchError
-from mibench.settings import Section, UserPath, locate
+from mibench.settings import Preprocess, Section, UserPath, locate
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,6 +93,10 @@ class Source(Section):
     @abstractmethod
     def recordings(self, subject: str) -> Iterator[Recording]:
         """A subject's recordings in the order in which they were made, read one at a time."""
+
+    def given(self, steps: Preprocess) -> Self:
+        """This source, knowing which channels the preprocessing names."""
+        return self
 
     def class_names(self) -> list[str] | None:
         """The classes in label order, or None for all that are found, sorted."""

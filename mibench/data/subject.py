@@ -46,14 +46,15 @@ def prepare_subject(source: Source, subject: str, steps: Preprocess) -> tuple[np
             columns[name] += np.broadcast_to(values, len(windows))[cut.kept].tolist()
         columns["fingerprint"] += map(fingerprint, cut.signals)
         columns["peak_to_peak"] += cut.peak_to_peak.tolist()
-        origin.update(np.ascontiguousarray(recording.signals[..., ::16], dtype=np.float32).data)
+        for row in recording.signals:
+            origin.update(np.ascontiguousarray(row[..., ::16], dtype=np.float32).data)
         origin.update(repr([str(label) for label in recording.labels]).encode())
         record["notes"] += cut.notes
         record["sfreq"] = min(record["sfreq"], float(recording.sfreq))
         record["continuous"] |= continuous
         blocks.append(cut.signals)
 
-    for recording in source.recordings(subject):
+    for recording in source.given(steps).recordings(subject):
         record["notes"] += recording.notes
         record["reading"] += recording.reading
         if len(recording.labels):
