@@ -9,11 +9,11 @@ import yaml
 from mibench.storage import write_text
 
 _SECRET_KEY = r"[\w-]*(?:password|passwd|pwd|token|secret|key|sig|signature|odbc_connect)"
-# People paste passwords unescaped, so one may hold any of @ / ? # and, in a lone address, spaces.
+# People paste passwords unescaped, so one may hold any of @ / ? # and, in a setting, spaces.
 _SECRETS = [
     re.compile(r"://([^\s/]*)@"),
     re.compile(r"://(?!\w:[/\\])([^\s/:]*:\S*)@"),
-    re.compile(r"\A[\w+.-]+://([^\s/:]*:(?!\d+\b).*)@"),
+    re.compile(r"(?:\A|uri[:=] ?['\"]?)[\w+.-]+://([^\s/:]*:(?!\d+\b).*)@"),
     re.compile(rf"(?i)[?&;]{_SECRET_KEY}=([^&\s'\"]+)"),
 ]
 

@@ -10,7 +10,6 @@ from mibench.report.sweep_files import write_sweep_files
 from mibench.runs.execute import Outcome
 from mibench.runs.schedule import Cell, Schedule
 from mibench.runs.store import StoredRun
-from mibench.secrets import redact
 from mibench.settings import Tracking
 from mibench.tracking import Status, Tracker, cell_label
 
@@ -93,4 +92,3 @@ def _forget_credentials(cell: Cell) -> None:
     """Only the tracker needs them, and a cluster's jobs are pickled to disk with their config."""
     tracking = Tracking(**cell.config.tracking.model_dump())  # a dump has no secrets
     cell.config = cell.config.model_copy(update={"tracking": tracking})
-    cell.varied = {key: redact(value) for key, value in cell.varied.items()}

@@ -27,6 +27,7 @@ def files_with(secret, folder):
         ("mysql+pymysql://ann:p@ss#w/o?rd@db/runs", "mysql+pymysql://***@db/runs"),
         ("postgresql://ann:123/456@db/runs", "postgresql://***@db/runs"),
         ("postgresql://ann:two words@db/runs", "postgresql://***@db/runs"),
+        ("x: 1\nuri: mysql://ann:two words@db\ny: a@b", "x: 1\nuri: mysql://***@db\ny: a@b"),
         ("postgresql://ann:a?key=b@db/runs", "postgresql://***"),
         ("https://host/?a=1&access_token=x;y&b=2", "https://host/?a=1&access_token=***&b=2"),
         ("mssql:///?odbc_connect=UID%3Dann%3BPWD%3Dpw", "mssql:///?odbc_connect=***"),
