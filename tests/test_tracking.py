@@ -10,6 +10,7 @@ from pathlib import Path
 import psutil
 import pytest
 import release
+from sklearn.metrics import f1_score
 from studies import only_run, start, tiny
 
 import mibench
@@ -21,8 +22,8 @@ from mibench.tracking import Tracker
 from mibench.tracking.ui import update_store
 
 TRACKED = ["tracking.enabled=true", "folds=[0]"]
-GRID = [*TRACKED, "model=csp", "seed=0,1"]
-SWEEP = "csp by seed on simulated"
+SWEEP = "two seeds"
+GRID = [*TRACKED, "model=csp", "seed=0,1", f"name='{SWEEP}'"]
 
 
 def mlflow_runs(output_dir):
@@ -108,6 +109,8 @@ def test_a_tracking_failure_loses_nothing_and_a_repeat_fills_in(command, tmp_pat
     (run,) = mlflow_runs(tmp_path)[1]
     assert run.data.metrics["n_folds"] == 3
     assert run.info.run_name == "csp on simulated, subject_dependent"
+    assert {"preprocess.band", "dataset.n_trials", "protocol.n_folds"} <= set(run.data.params)
+    assert "loss.beta1" not in run.data.params  # idle for CSP
 
 
 def test_three_commands_at_once_on_a_new_output_dir(tmp_path):
@@ -153,6 +156,19 @@ def test_a_run_shows_its_scores_so_far_and_how_it_ended(copy, monkeypatch):
     done = by_name(copy)["mine"]
     assert (done.info.run_id, done.info.status) == (run.info.run_id, "FINISHED")
     assert done.data.metrics["n_folds"] == 3 and "mibench.error" not in done.data.tags
+
+
+def test_a_sweep_is_there_from_its_start_and_ends_with_its_command(copy):
+    outcomes = plan(tiny(copy, *TRACKED, "model=csp", "seed=0,5", "name=new")).execute()
+    next(outcomes)
+    update_store(copy)
+    runs = by_name(copy)
+    names = "new", "seed=0", "seed=5"
+    assert [runs[name].info.status for name in names] == ["RUNNING", "FINISHED", "RUNNING"]
+    assert runs["seed=5"].data.tags["mlflow.parentRunId"] == runs["new"].info.run_id
+    outcomes.close()
+    runs = by_name(copy)
+    assert [runs[name].info.status for name in names] == ["KILLED", "FINISHED", "KILLED"]
 
 
 def test_quick_folds_reach_mlflow_together(copy, monkeypatch):
@@ -297,7 +313,13 @@ def test_the_first_releases_store_keeps_its_runs_and_gains_what_is_new(released,
         assert before[folder].data.params.items() <= run.data.params.items()
         if run.data.params:
             stored = StoredRun(output / "runs" / folder)
-            assert run.data.metrics["accuracy"] == before[folder].data.metrics["accuracy"]
+            old, new = before[folder].data.metrics, run.data.metrics
+            assert new["accuracy"] == pytest.approx(old["accuracy"])
+            if "_kfold_" in folder:  # its F1 was a mean over folds of two trials
+                subjects = stored.predictions.groupby("subject")
+                positive = stored.info["classes"][1]
+                f1 = [f1_score(t["label"], t["predicted"], pos_label=positive) for _, t in subjects]
+                assert new["f1"] == pytest.approx(sum(f1) / len(f1)) != old["f1"]
             assert run.info.end_time - run.info.start_time == round(
                 1000 * stored.scores["seconds"].sum()
             )

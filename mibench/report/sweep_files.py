@@ -6,7 +6,7 @@ from pathlib import Path
 from mibench import __version__
 from mibench.report.sweeps import read_sweep
 from mibench.report.tables import write_sweep_tables
-from mibench.runs.store import RUN_FORMAT, StoredRun
+from mibench.runs.store import SWEEP_FORMAT, StoredRun
 from mibench.storage import digest, read_json, write_text
 
 
@@ -21,8 +21,8 @@ def write_sweep_files(folder: Path, members: Sequence[StoredRun]) -> None:
 
 
 def _state(folder: Path, members: Sequence[StoredRun]) -> str:
-    sweep = read_json(folder / "sweep.json", RUN_FORMAT) | {"started": None}
-    runs = {stored.name: stored.scores.to_csv() for stored in members}
+    sweep = read_json(folder / "sweep.json", SWEEP_FORMAT) | {"started": None}
+    runs = {stored.name: stored.state for stored in members}
     return digest([__version__, sweep, runs, sorted(file.name for file in folder.glob("[!.]*"))])
 
 

@@ -3,10 +3,10 @@
 import hashlib
 import re
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
-from mibench.report.audit import read_audit
-from mibench.runs.store import METRICS, StoredRun, by_subject
+from mibench.runs.store import METRICS, StoredRun, by_subject, read_audit
 from mibench.secrets import redact
 
 # These do not change a run's results, and MLflow forbids a parameter a second value.
@@ -23,8 +23,19 @@ def valid_key(name: str) -> str:
     return f"{safe[:200]}_{hashlib.sha256(name.encode()).hexdigest()[:4]}"
 
 
+def dataset_name(stored: StoredRun) -> str:
+    """The user's own files go by their folder."""
+    name, path = stored.config.names.get("dataset", "data"), stored.config.dataset.get("path")
+    return Path(path).name if name == "files" and path else name
+
+
 def parameters(stored: StoredRun) -> dict[str, str]:
     settings = dict(_flatten(stored.config.model_dump(mode="json", exclude=NOT_PARAMETERS)))
+    # The first release's runs did not record which settings act, so they show them all.
+    if "method" in stored.info:
+        data = ("dataset", "subjects")
+        settings = {key: value for key, value in settings.items() if key.startswith(data)}
+        settings |= stored.method.settings
     values = stored.config.names | settings
     return {key: redact(str(value))[:LONGEST_VALUE] for key, value in values.items()}
 
@@ -39,6 +50,8 @@ def _flatten(settings: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, 
 
 def tags(stored: StoredRun) -> dict[str, str]:
     found = {"marks": "; ".join(stored.marks) or "none", "complete": str(stored.complete)}
+    if stored.devices:
+        found["devices"] = ", ".join(stored.devices)
     if commit := stored.info["provenance"].get("commit"):
         found["mlflow.source.git.commit"] = commit
     if audit := read_audit(stored):

@@ -5,10 +5,10 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, Literal
 
-from mibench.report.audit import read_audit
-from mibench.runs.store import RUN_FORMAT, StoredRun
+from mibench.runs.store import SWEEP_FORMAT, StoredRun, read_audit
 from mibench.secrets import redact
 from mibench.storage import digest, read_json
+from mibench.tracking.content import dataset_name
 
 Status = Literal["RUNNING", "FINISHED", "FAILED", "KILLED"]
 
@@ -68,7 +68,7 @@ class Logged:
 
 def run_entry(stored: StoredRun, label: str, status: Status, error: str = "") -> Entry:
     config = stored.config
-    dataset, protocol = (config.names.get(group, group) for group in ("dataset", "protocol"))
+    dataset, protocol = dataset_name(stored), config.protocol["name"]
     name = label or config.name or f"{config.title} on {dataset}, {protocol}"
     return Entry(
         key=stored.name,
@@ -76,7 +76,7 @@ def run_entry(stored: StoredRun, label: str, status: Status, error: str = "") ->
         renames=bool(label or config.name),
         status=status,
         started=_planned(stored),
-        state=digest([CONTENT_VERSION, status, stored.scores.to_csv(), read_audit(stored)]),
+        state=digest([CONTENT_VERSION, status, stored.state, read_audit(stored)]),
         tags={ERROR: redact(error)[:5000]} if error else {},
     )
 
@@ -86,7 +86,7 @@ class StoredSweep:
 
     def __init__(self, folder: Path, members: list[StoredRun]) -> None:
         self.folder, self.members = folder, members
-        self.info: dict[str, Any] = read_json(folder / "sweep.json", RUN_FORMAT)
+        self.info: dict[str, Any] = read_json(folder / "sweep.json", SWEEP_FORMAT)
         self.cells: list[dict[str, Any]] = self.info["cells"]
         self.varied = list(dict.fromkeys(key for cell in self.cells for key in cell["varied"]))
         # A run has one parent and may be in many sweeps, so each sweep also has a tag of its own.
@@ -96,7 +96,7 @@ class StoredSweep:
     def name(self) -> str:
         if self.info.get("name"):
             return self.info["name"]
-        datasets = dict.fromkeys(run.config.names.get("dataset", "data") for run in self.members)
+        datasets = dict.fromkeys(map(dataset_name, self.members))
         what = self.info["title"]
         if what == "sweep":
             models = {run.config.title for run in self.members}

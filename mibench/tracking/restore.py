@@ -10,7 +10,7 @@ from typing import Any
 
 from mibench.errors import MibenchError
 from mibench.report.sweep_files import write_sweep_files
-from mibench.runs.store import RUN_FORMAT, StoredRun
+from mibench.runs.store import SWEEP_FORMAT, StoredRun
 from mibench.storage import read_json
 from mibench.tracking import locks
 from mibench.tracking.entries import PARENT, Logged, Status, StoredSweep, cell_label, run_entry
@@ -30,7 +30,7 @@ def read_output(output_dir: Path) -> tuple[list[StoredRun], list[StoredSweep]]:
             runs[stored.name] = stored
     for file in sorted(output_dir.glob("sweeps/*/sweep.json"), key=lambda f: f.stat().st_mtime):
         with _skipping(file.parent):
-            names = dict.fromkeys(cell["run"] for cell in read_json(file, RUN_FORMAT)["cells"])
+            names = dict.fromkeys(cell["run"] for cell in read_json(file, SWEEP_FORMAT)["cells"])
             if members := [runs[name] for name in names if name in runs]:
                 sweeps.append(StoredSweep(file.parent, members))
     return list(runs.values()), sorted(sweeps, key=lambda sweep: sweep.started)[::-1]

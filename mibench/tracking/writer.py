@@ -26,7 +26,8 @@ from mibench.tracking.store import Store
 if TYPE_CHECKING:
     from mlflow.entities import Run
 
-RUN_FILES = ("config.yaml", "run.json", "scores.csv", "predictions.csv", "audit.json")
+RUN_FILES = ["config.yaml", "run.json", "audit.json"]
+RUN_FILES += ["scores.csv", "subjects.csv", "predictions.csv"]
 
 
 class Writer:
@@ -136,7 +137,7 @@ class Writer:
         from mlflow.entities import Dataset, DatasetInput
 
         known = {each.dataset.name for each in run.inputs.dataset_inputs}
-        datasets = {each.config.names.get("dataset", "data"): each for each in runs}
+        datasets = {content.dataset_name(each): each for each in runs}
         new = [
             DatasetInput(Dataset(name, digest(stored.info["identity"])[:8], "code", '{"tags": {}}'))
             for name, stored in datasets.items()
