@@ -34,14 +34,14 @@ class Sweep(Schedule):
                 if left:
                     self._show_all(left, "RUNNING")
                 yield from self._execute_showing_progress(left)
+                if self.folder:
+                    write_sweep_files(self.folder, self._members())
             except (KeyboardInterrupt, GeneratorExit):
                 self._show_all(left, "KILLED")
                 raise
             except Exception as error:
                 self._show_all(left, "FAILED", str(error))
                 raise
-            if self.folder:
-                write_sweep_files(self.folder, self._members())
             self.tracker.try_again()
             self._show_all(Counter(), "FINISHED")
 

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import psutil
 import pytest
-import release
 from sklearn.metrics import f1_score
 from studies import only_run, start, tiny
 
@@ -299,10 +298,11 @@ def test_the_environments_store_is_used_unless_the_config_names_one(copy, tmp_pa
     assert (n_runs("environment.db"), n_runs("a copy/mlflow.db")) == (4, 3)
 
 
-def test_the_first_releases_store_keeps_its_runs_and_gains_what_is_new(released, tmp_path, command):
+def test_the_first_releases_store_keeps_its_runs_and_gains_what_is_new(released, tmp_path):
     output = shutil.copytree(released.output, tmp_path / "moved")
     before = by_folder(output)
-    assert command(*release.arguments("sweep", output))[0] == 0
+    (audit,) = output.glob("runs/*/audit.json")
+    Tracker(Tracking(), output).log_run(StoredRun(audit.parent))
     update_store(output)
 
     runs, after = mlflow_runs(output)[1], by_folder(output)

@@ -36,6 +36,9 @@ def _draw(folder: Path, members: Sequence[StoredRun]) -> None:
         for block in read_sweep(folder, members):
             if block.is_grid and block.pick and len(block.keys) in (2, 3):
                 scores.heat_map(block).save(folder / f"{block.name}_heat_map", ["png"])
-            elif block.results:
-                results = [*block.results, block.pick] if block.pick else block.results
-                scores.summary(results).save(folder / f"{block.name}_summary", ["png"])
+            elif block.is_grid and block.pick:
+                plot = scores.summary([*block.results, block.pick])
+                plot.save(folder / f"{block.name}_summary", ["png"])
+            else:
+                for name, _, peers in block.comparisons:
+                    scores.summary(peers).save(folder / f"{name}_summary", ["png"])

@@ -136,7 +136,7 @@ class Writer:
     def _log_datasets(self, run: "Run", runs: list[StoredRun]) -> None:
         from mlflow.entities import Dataset, DatasetInput
 
-        known = {each.dataset.name for each in run.inputs.dataset_inputs}
+        known = {each.dataset.name for each in run.inputs.dataset_inputs} if run.inputs else set()
         datasets = {content.dataset_name(each): each for each in runs}
         new = [
             DatasetInput(Dataset(name, digest(stored.info["identity"])[:8], "code", '{"tags": {}}'))
