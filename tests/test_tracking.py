@@ -122,8 +122,8 @@ def test_three_commands_at_once_on_a_new_output_dir(tmp_path):
     assert sorted(run.data.params["seed"] for run in mlflow_runs(tmp_path)[1]) == ["0", "1"]
 
 
-def test_a_finished_command_needs_no_mlflow_and_draws_nothing(command, original, monkeypatch):
-    before = {file: file.stat().st_mtime_ns for file in original.glob("sweeps/*/*.png")}
+def test_a_finished_command_needs_no_mlflow_and_rewrites_no_table(command, original, monkeypatch):
+    before = {file: file.stat().st_mtime_ns for file in original.glob("sweeps/*/*.tex")}
     for name in ("mlflow", "mlflow.entities", "sqlalchemy"):
         monkeypatch.setitem(sys.modules, name, None)
     status, out, _ = command("-m", *tiny(original, *GRID))
