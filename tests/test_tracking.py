@@ -108,7 +108,9 @@ def test_a_tracking_failure_loses_nothing_and_a_repeat_fills_in(command, tmp_pat
     (run,) = mlflow_runs(tmp_path)[1]
     assert run.data.metrics["n_folds"] == 3
     assert run.info.run_name == "csp on simulated, subject_dependent"
-    assert {"preprocess.band", "dataset.n_trials", "protocol.n_folds"} <= set(run.data.params)
+    assert {"seed", "preprocess.band", "dataset.n_trials", "protocol.n_folds"} <= set(
+        run.data.params
+    )
     assert "loss.beta1" not in run.data.params  # idle for CSP
 
 

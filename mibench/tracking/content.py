@@ -33,8 +33,8 @@ def parameters(stored: StoredRun) -> dict[str, str]:
     settings = dict(_flatten(stored.config.model_dump(mode="json", exclude=NOT_PARAMETERS)))
     # The first release's runs did not record which settings act, so they show them all.
     if "method" in stored.info:
-        data = ("dataset", "subjects")
-        settings = {key: value for key, value in settings.items() if key.startswith(data)}
+        others = ("dataset", "subjects", "seed")  # they act, but are no part of the method
+        settings = {key: value for key, value in settings.items() if key.startswith(others)}
         settings |= stored.method.settings
     values = stored.config.names | settings
     return {key: redact(str(value))[:LONGEST_VALUE] for key, value in values.items()}
