@@ -18,6 +18,8 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/python scripts/seal.py --check
 
 # Declares that the code, as it is now, changes no stored result; see docs/development.md.
 seal: install

@@ -28,6 +28,10 @@ Code = dict[str, str]  # each module's digest
 PACKAGE = Path(__file__).parent
 SEAL = PACKAGE / "sealed.json"
 
+# Their classes may be targets, such as a callback. They count by name, as other libraries do.
+_LIBRARIES = {"torch", "lightning", "pytorch_lightning", "braindecode", "sklearn"}
+_KNOWN = {"mibench", *_LIBRARIES}
+
 _loaded: Code = {}  # what this process runs
 _required: set[str] = set()  # the calls of `require_code` that it has met
 
@@ -59,8 +63,9 @@ def load_code(targets: Iterable[str]) -> Code:
             code[name] = modules[name].digest
     _loaded.update({name: module.digest for name, module in modules.items()})
     for target in targets:
-        if target.startswith("__main__."):
-            code[target] = digest(list(_live(target.removeprefix("__main__."), set())))
+        home, _, name = target.rpartition(".")
+        if home in sys.modules and home not in modules and home.partition(".")[0] not in _KNOWN:
+            code[target] = digest(list(_live(home, name, set())))  # it has no file to read
     return dict(sorted(code.items()))
 
 
@@ -107,14 +112,11 @@ def _closure(roots: Iterable[str]) -> dict[str, Module]:
     return modules
 
 
-# Their classes may be targets, such as a callback. Their versions are recorded with each fold.
-_LIBRARIES = {"torch", "lightning", "pytorch_lightning", "braindecode", "sklearn"}
-
-
 def _places(top: str) -> tuple[str | None, list[str]]:
-    """A top-level module's file and folders, found without running it."""
+    """A top-level module's file and folders: where an import would now find it."""
     try:
-        spec = find_spec(top)
+        on_path = None if _is_ours(top) else PathFinder.find_spec(top)
+        spec = on_path if on_path and on_path.origin else find_spec(top)
     except (ImportError, ValueError):
         spec = None
     return (spec.origin, list(spec.submodule_search_locations or [])) if spec else (None, [])
@@ -190,7 +192,8 @@ def _is_stale(name: str, module: Module, since: float) -> bool:
         return False
     if name in _loaded:
         return _loaded[name] != module.digest
-    return module.file.stat().st_mtime > since
+    elsewhere = getattr(sys.modules[name], "__file__", None) != str(module.file)
+    return elsewhere or module.file.stat().st_mtime > since
 
 
 def _refresh(modules: dict[str, Module]) -> None:
@@ -211,9 +214,9 @@ def _refresh(modules: dict[str, Module]) -> None:
             bytecode.unlink(missing_ok=True)
 
 
-def _live(name: str, seen: set[str]) -> Iterator[Any]:
+def _live(home: str, name: str, seen: set[str]) -> Iterator[Any]:
     """What a script or notebook has defined under `name`, and all there that it refers to."""
-    namespace = vars(sys.modules["__main__"])
+    namespace = vars(sys.modules[home])
     if name in seen or name not in namespace:
         return
     seen.add(name)
@@ -224,21 +227,21 @@ def _live(name: str, seen: set[str]) -> Iterator[Any]:
             yield value.co_code.hex(), value.co_names
             waiting += value.co_consts
             for other in value.co_names:
-                yield from _live(other, seen)
-        elif inspect.isfunction(value) and inspect.unwrap(value).__module__ == "__main__":
+                yield from _live(home, other, seen)
+        elif inspect.isfunction(value) and inspect.unwrap(value).__module__ == home:
             function = inspect.unwrap(value)
             waiting += [function.__code__, function.__defaults__, function.__kwdefaults__]
-        elif inspect.isclass(value) and value.__module__ == "__main__":
+        elif inspect.isclass(value) and value.__module__ == home:
             members = vars(value).items()
             waiting += [each for key, each in members if callable(each) or key[:2] != "__"]
             waiting += value.__bases__
         elif isinstance(value, property | staticmethod | classmethod):
             waiting.append(value.fget if isinstance(value, property) else value.__func__)
         elif inspect.ismodule(value) or callable(value):
-            home = value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", "")
-            if home and not _is_installed(home.partition(".")[0]):
-                yield {each: module.digest for each, module in _closure([home]).items()}
-            yield home, getattr(value, "__name__", "")
+            source = value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", "")
+            if source and not _is_installed(source.partition(".")[0]):
+                yield {each: module.digest for each, module in _closure([source]).items()}
+            yield source, getattr(value, "__name__", "")
         elif value is None or isinstance(value, int | float | str | tuple | list | dict):
             yield json.dumps(value, default=lambda each: type(each).__name__, skipkeys=True)
 

@@ -85,6 +85,13 @@ def test_comments_docstrings_and_the_folders_place_are_no_part_of_a_method(mine)
     assert mine.run()["seconds"] == first["seconds"]
 
 
+def test_a_namesake_in_another_folder_is_another_model(mine):
+    first = mine.run()
+    mine.folder = shutil.copytree(mine.folder, mine.folder.with_name("other"))
+    (mine.folder / mine.parts.name).write_text("GAIN = 0")
+    assert mine.run()["accuracy"] == 0.5 < first["accuracy"]
+
+
 def test_an_edited_member_of_an_ensemble_is_trained_again(mine):
     ensemble = ["model=csp", f"ensemble.also=[{{_target_:{mine.name}.Power}}]"]
     first = mine.run(*ensemble)
@@ -234,7 +241,7 @@ def test_a_subset_of_the_subjects_supersedes_nothing(command, lab, tmp_path):
 
 
 def test_small_folds_are_scored_together(command, tmp_path):
-    overrides = tiny(tmp_path, "model=csp", "protocol=kfold", "protocol.n_folds=27")
+    overrides = tiny(tmp_path, "model=csp", "protocol=kfold", "protocol.n_folds=11")
     scores = mibench.run(*overrides, "dataset.effect=0.4")
     (result,) = gather(stored_runs(tmp_path))
     written = read_csv(only_run(tmp_path) / "subjects.csv").set_index("subject")
@@ -255,7 +262,7 @@ def test_small_folds_are_scored_together(command, tmp_path):
 def test_a_pick_among_small_folds_is_scored_together_too(tmp_path):
     from mibench.report.results import pick_on_validation
 
-    folds = ["model=csp", "protocol=kfold", "protocol.n_folds=20", "test_subjects=[1]"]
+    folds = ["model=csp", "protocol=kfold", "protocol.n_folds=10", "test_subjects=[1]"]
     mibench.run(*tiny(tmp_path, *folds, "model.n_filters=1,4", "dataset.effect=0.4"), multirun=True)
     results = gather(stored_runs(tmp_path))
     pick = pick_on_validation("", results)

@@ -41,15 +41,22 @@ _SEE_SETTINGS = "`mibench --cfg job` lists the settings."
 log = logging.getLogger(__name__)
 
 
+_user_folders: list[str] = []  # the latest first
+
+
 def add_user_folder(folder: Path) -> None:
     """Make the user's modules importable, here and in every worker."""
     if not folder.is_dir():
         raise MibenchError(f"--config-dir {folder} is not a folder. Check the path.")
     importlib.invalidate_caches()
-    if str(folder) not in sys.path:
-        sys.path.append(str(folder))
-        known = os.environ.get("PYTHONPATH")
-        os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [known, str(folder)]))
+    if str(folder) in sys.path and str(folder) not in _user_folders:
+        return
+    # Behind the libraries, but ahead of earlier calls' folders, whose modules may be its namesakes.
+    known = os.environ.get("PYTHONPATH", "").split(os.pathsep)
+    _user_folders[:] = dict.fromkeys([str(folder), *_user_folders])
+    sys.path[:] = [each for each in sys.path if each not in _user_folders] + _user_folders
+    others = [each for each in known if each and each not in _user_folders]
+    os.environ["PYTHONPATH"] = os.pathsep.join(others + _user_folders)
 
 
 def _register_plugins(folder: Path) -> None:

@@ -56,7 +56,9 @@ def electrode(name: str) -> tuple[str, float] | None:
     if match["column"] == "Z":
         return match["row"], 0.0
     number = int(match["column"])
-    steps = (number + 1) // 2 - 0.5 * bool(match["half"])
+    steps = float((number + 1) // 2)
+    if match["half"]:
+        steps -= 0.5
     return match["row"], -steps if number % 2 else steps
 
 

@@ -100,7 +100,8 @@ def _telling(codes: np.ndarray) -> np.ndarray:
     n_values = 1 + (np.diff(np.sort(codes, axis=1), axis=1) > 0).sum(axis=1)
     bends = np.diff(codes, axis=1)
     turns = (bends > 0).any(axis=1) & (bends < 0).any(axis=1)
-    return (n_values > codes.shape[1] // 2).all(axis=1) & turns.any(axis=1)
+    lively = (n_values > codes.shape[1] // 2) & (np.median(np.abs(bends), axis=1) > RESOLUTION / 16)
+    return lively.all(axis=1) & turns.any(axis=1)
 
 
 def sharing_landmarks(landmarks: np.ndarray, n_trials: int) -> np.ndarray:
