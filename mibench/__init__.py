@@ -11,7 +11,7 @@ from mibench.moved import OldNames
 if TYPE_CHECKING:
     from mibench.api import load_decoder, run
     from mibench.decoder import Decoder
-    from mibench.deploy.estimator import Classifier
+    from mibench.estimator import Classifier
 
 __version__ = "0.2.0"
 __all__ = ["Classifier", "Decoder", "MibenchError", "load_decoder", "run"]
@@ -24,7 +24,7 @@ _HOMES = {
     "run": "api",
     "load_decoder": "api",
     "Decoder": "decoder",
-    "Classifier": "deploy.estimator",
+    "Classifier": "estimator",
 }
 
 

@@ -8,6 +8,7 @@ from types import ModuleType
 
 MOVED = {
     "mibench.data.files.tables": "mibench.data.files.csv",
+    "mibench.deploy.estimator": "mibench.estimator",
     "mibench.report.settings": "mibench.report.recipes",
     "mibench.runs.sweep": "mibench.sweep",
     "mibench.runs.tracking": "mibench.tracking",

@@ -191,7 +191,7 @@ def test_a_users_own_model_runs_under_every_protocol(tmp_path):
     transfer += ["finetune.head_epochs=1", "finetune.max_epochs=1"]
     first = mibench.run(*base, *transfer, config_dir=tmp_path)["folder"][0]
     assert read_csv(Path(first) / "history.csv")["stage"].tolist() == ["head", "finetune"]
-    (tmp_path / "tiny_net.py").write_text(OWN_MODEL + "# edited\n")
+    (tmp_path / "tiny_net.py").write_text(OWN_MODEL + "EDITED = True\n")
     assert mibench.run(*base, *transfer, config_dir=tmp_path)["folder"][0] != first
 
 

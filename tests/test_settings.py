@@ -155,8 +155,8 @@ CASES = {
     ),
     "search": ("", "{{trainer.lr:[0.1,0.2]}}", lambda a, b: f"={rates(b)[0]}" in b.row["chosen"]),
     "search_trials": (
-        "search={{trainer.lr:{{low:1e-5,high:0.1,log:true}}}} search_trials=1",
-        "4",
+        "search={{trainer.lr:{{low:1e-3,high:0.1,log:true}}}} search_trials=1",
+        "8",
         lambda a, b: b.row["val_accuracy"] >= a.row["val_accuracy"],
     ),
     "preprocess.channels": ("", "[C4,C3]", lambda a, b: (b.signals == a.signals[:, [4, 2]]).all()),
@@ -374,9 +374,9 @@ CASES = {
 
 # Settings that change no prediction, or that need more than a second run: the tests that name them.
 ELSEWHERE = {
-    "preprocess.bad_trials": "test_files.py",
+    "preprocess.bad_trials": "test_settings.py",
     "trainer.threads": "test_settings.py",
-    "trainer.accelerator": "test_devices.py",
+    "trainer.accelerator": "test_lightning.py",
     "trainer.logger": "test_lightning.py",
     "trainer.checkpoint_minutes": "test_long_folds.py",
     "finetune.layers": "test_weights.py",
@@ -387,7 +387,7 @@ ELSEWHERE = {
     "fit_all": "test_deploy.py",
     "name": "test_tracking.py",
     "n_jobs": "test_resume.py",
-    "data_dir": "test_public.py",
+    "data_dir": "test_public_download.py",
     "output_dir": "test_command.py",
 }
 # These are passed on whole: to a model, a source, MLflow and submitit, which have their own tests.
@@ -410,6 +410,12 @@ def test_a_setting_acts_as_documented(train, key):
     before, after = train(common), train(common, f"{key}={value}")
     assert not np.array_equal(before.probabilities, after.probabilities)
     assert holds(before, after)
+
+
+def test_a_trial_that_reaches_outside_its_recording_is_refused_or_dropped(train):
+    with pytest.raises(mibench.MibenchError, match="reaches outside the recording"):
+        train(FILES, "preprocess.tmax=3")
+    assert train(FILES, "preprocess.tmax=3 preprocess.bad_trials=drop").row["n_test"] == 19
 
 
 def test_threads_reach_the_fold_and_no_further(train, monkeypatch):
@@ -455,7 +461,7 @@ def test_an_idle_setting_is_noted_names_the_same_run_and_truly_changes_nothing(t
 
 @pytest.mark.parametrize("model", ["", "model=tangent_space"])
 def test_each_score_is_of_its_own_trials(train, model):
-    fold = train(model, "dataset.effect=0.3")
+    fold = train(model, "dataset.effect=0.4 trainer.lr=0.05")
     labels = load_config_trials(fold.config).labels
     probabilities = fold.decoder.score_trials(fold.signals)
     right = probabilities[np.arange(60), labels]

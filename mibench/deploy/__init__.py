@@ -1,1 +1,1 @@
-"""Using what was trained: prediction, ONNX export and a scikit-learn estimator."""
+"""Using what was trained: prediction and ONNX export."""
