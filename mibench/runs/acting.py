@@ -1,14 +1,16 @@
 """Settings by dotted key, and which of them can change a result."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mibench.data.channels import NAMED_SETS
 from mibench.models.build import Shape
-from mibench.runs.traits import Traits
-from mibench.settings import Augment, Config, Method
+from mibench.settings import Augment, Config, Method, Range
 from mibench.training.augment import Augmenter
+from mibench.training.idle import Condition, idle_settings, keys, unmet
+from mibench.training.search import full_key, variants
+from mibench.training.traits import Traits
 
 Settings = dict[str, Any]
 
@@ -48,18 +50,16 @@ def differing(first: Settings, second: Settings) -> list[str]:
 def acting_settings(
     config: Config, traits: list[Traits], facts: Facts
 ) -> tuple[Settings, dict[str, str]]:
-    """The settings that act, each in one spelling; and for each idle one, the reason.
+    """The settings that act, each in one spelling; and for each idle one, what it needs.
 
     `traits` are those of the model, and then of the members of `ensemble.also`.
     """
     sections = config.model_dump(mode="json", include=SECTIONS)
-    search = {_full_key(key): values for key, values in (sections.pop("search") or {}).items()}
+    search = {full_key(key): values for key, values in (sections.pop("search") or {}).items()}
     settings = dotted(sections)
-    idle: dict[str, str] = {}
-    for reason, patterns in _Rules(settings, search, traits, facts).all():
-        for key in settings:
-            if key in patterns or f"{key.partition('.')[0]}.*" in patterns:
-                idle.setdefault(key, reason)
+    # That a model ignores our optimizer is read off its code, which is too unsure to skip a run.
+    traits = [replace(each, own_optimizer=False) for each in traits]
+    idle = idle_settings(variants(config), traits) | unmet(_conditions(config, facts))
     acting = {key: value for key, value in settings.items() if key not in {*idle, *INCIDENTAL}}
     if not {"model.f1", "model.width"} & search.keys():
         acting = spelt_out(acting, len(facts.ch_names), len(facts.classes))
@@ -68,12 +68,8 @@ def acting_settings(
     return acting, idle
 
 
-def _full_key(key: str) -> str:
-    return key if "." in key else f"model.{key}"
-
-
 def searched_keys(config: Config) -> list[str]:
-    return [_full_key(key) for key in config.search or {}]
+    return [full_key(key) for key in config.search or {}]
 
 
 def _window(config: Config, facts: Facts) -> Settings:
@@ -105,121 +101,21 @@ def spelt_out(settings: Settings, n_chans: int, n_classes: int) -> Settings:
     return settings
 
 
-Rule = tuple[str, list[str]]  # why, and the keys that are idle; `section.*` is all of a section
-
-
-@dataclass(frozen=True)
-class _Rules:
-    """When a setting is idle. A setting that no rule names acts."""
-
-    settings: Settings
-    search: Settings
-    traits: list[Traits]
-    facts: Facts
-
-    def can_be(self, key: str, *values: Any) -> bool:
-        return key in self.search or self.settings[key] in values
-
-    def is_on(self, key: str) -> bool:
-        return key in self.search or bool(self.settings.get(key))
-
-    def all(self) -> Iterator[Rule]:
-        yield from self._data()
-        yield from self._augmentation()
-        if any(each.network for each in self.traits):
-            yield from self._losses()
-            yield from self._trainer()
-            yield from self._stages()
-        else:
-            yield from self._classical()
-        if not any(isinstance(values, dict) for values in self.search.values()):
-            yield "search has no range to draw from", ["search_trials"]
-
-    def _data(self) -> Iterator[Rule]:
-        if not any(self.settings["preprocess.band"] or ()):
-            filtering = ["preprocess.order", "preprocess.causal", "preprocess.continuous"]
-            yield "there is no band to filter", filtering
-        if not self.is_on("preprocess.causal"):
-            yield "the filter is not causal", ["preprocess.continuous"]
-        if not self.facts.continuous:
-            yield "the data are epochs", ["preprocess.continuous"]
-        if not (self.is_on("preprocess.reject") or self.is_on("preprocess.reject_marked")):
-            yield "no trial is rejected", ["preprocess.reject_test"]
-        if not self.facts.overlapping:
-            yield "no trials overlap", ["protocol.purge"]
-        if self.settings["protocol.name"] == "holdout" and not self.is_on("protocol.shuffle"):
-            yield "the trials are split in order", ["protocol.seed"]
-
-    def _augmentation(self) -> Iterator[Rule]:
-        if not self.is_on("augment.recombine"):
-            yield "augment.recombine is 0", ["augment.n_segments"]
-        if not self.is_on("augment.shift"):
-            yield "augment.shift is 0", ["augment.max_shift"]
-        shape = Shape(len(self.facts.ch_names), 1, len(self.facts.classes), 1, self.facts.ch_names)
-        if not Augmenter(Augment(mirror=1), shape, self.facts.classes).active:
-            yield "these trials have no mirror image", ["augment.mirror"]
-
-    def _classical(self) -> Iterator[Rule]:
-        used = ("loss.class_weights", "loss.rule", "finetune.enabled")
-        others = [key for key in self.settings if key.startswith(("loss.", "finetune."))]
-        unused = ["trainer.*", *(key for key in others if key not in used)]
-        yield "a classical model is fitted in one step", unused
-        kinds = ("eegsym", "recombine", "shift", "mirror")
-        if len(self.traits) == 1 and not any(self.is_on(f"augment.{kind}") for kind in kinds):
-            yield "a classical model is the same for every seed", ["ensemble.seeds"]
-
-    def _losses(self) -> Iterator[Rule]:
-        losses = {name for each in self.traits for name in each.losses}
-        if "reconstruction" not in losses:
-            yield "the model has no reconstruction loss", ["loss.beta1"]
-        if "metric" not in losses:
-            yield "the model has no metric loss", ["loss.beta2"]
-        is_min2net = self.settings.get("model._target_", "").startswith("mibench.models.min2net.")
-        if is_min2net and not self.is_on("loss.beta2"):
-            yield "loss.beta2 is 0", ["model.margin"]
-        if not self.can_be("loss.rule", "alphagrad"):
-            yield "only loss=alphagrad uses it", ["loss.alpha"]
-        if not self.can_be("loss.rule", "gradapprox"):
-            yield "only loss=gradapprox uses it", ["loss.warmup_epochs", "loss.equal_windows"]
-
-    def _trainer(self) -> Iterator[Rule]:
-        if not self.can_be("trainer.schedule", "plateau"):
-            yield "only trainer.schedule=plateau uses it", ["trainer.plateau_patience"]
-        if not self.can_be("trainer.schedule", "plateau", "cosine"):
-            yield "only the plateau and cosine schedules use it", ["trainer.min_lr"]
-        if all(each.own_optimizer for each in self.traits if each.network):
-            names = ("optimizer", "lr", "weight_decay", "schedule", "min_lr", "plateau_patience")
-            unused = ["finetune.lr", *(f"trainer.{name}" for name in names)]
-            yield "the model has its own configure_optimizers", unused
-        chooses = self.can_be("trainer.monitor", "loss", "accuracy")
-        if not chooses:
-            yield "trainer.monitor=last never stops early", ["trainer.patience"]
-        if not (chooses and self.is_on("trainer.patience")):
-            yield "nothing stops training early", ["trainer.min_delta"]
-            if not self.is_on("trainer.callbacks"):
-                yield "nothing stops training early", ["trainer.min_epochs"]
-        if not self.can_be("trainer.monitor", "accuracy"):
-            yield "only trainer.monitor=accuracy uses it", ["trainer.ties"]
-        if not self.can_be("trainer.balanced", False):
-            yield "balanced batches are always drawn at random", ["trainer.shuffle"]
-
-    def _stages(self) -> Iterator[Rule]:
-        models = [{"weights": self.settings.get("model.weights")}, *self.settings["ensemble.also"]]
-        pairs = zip(models, self.traits, strict=True)
-        given = [
-            bool(m.get("weights")) and "weights" not in t.defaults for m, t in pairs if t.network
-        ]
-        if not any(given):
-            yield "there are no model.weights", ["finetune.layers"]
-        if all(given):
-            reason = "given weights learn by finetune.lr and finetune.batch_size"
-            yield reason, ["trainer.lr", "trainer.batch_size"]
-        if all(given) and not self.can_be("finetune.layers", "all"):
-            yield "only the last layer learns", ["finetune.head_epochs", "loss.alpha"]
-        if not self.is_on("finetune.enabled"):
-            unused = ["finetune.head_epochs", "finetune.max_epochs", "finetune.pretrain_on_target"]
-            if not any(given):
-                unused += ["finetune.lr", "finetune.batch_size"]
-            yield "finetune.enabled is false", unused
-        if self.settings["protocol.name"] == "transfer":
-            yield "protocol=transfer pre-trains on other datasets", ["finetune.pretrain_on_target"]
+def _conditions(config: Config, facts: Facts) -> Iterator[Condition]:
+    """As in `training/idle.py`, for the settings whose effect the data or the protocol decide."""
+    steps, protocol = config.preprocess, config.protocol
+    yield keys("preprocess", "order causal continuous"), any(steps.band or ()), "preprocess.band"
+    yield keys("preprocess", "continuous"), steps.causal, "preprocess.causal=true"
+    yield keys("preprocess", "continuous"), facts.continuous, "continuous recordings"
+    rejects = bool(steps.reject) or steps.reject_marked
+    yield keys("preprocess", "reject_test"), rejects, "preprocess.reject or reject_marked"
+    yield keys("protocol", "purge"), facts.overlapping, "trials that overlap"
+    if protocol["name"] == "holdout":
+        yield keys("protocol", "seed"), bool(protocol.get("shuffle")), "protocol.shuffle=true"
+    if protocol["name"] == "transfer":
+        yield keys("finetune", "pretrain_on_target"), False, "protocol=multi_source"
+    shape = Shape(len(facts.ch_names), 1, len(facts.classes), 1, facts.ch_names)
+    mirrors = Augmenter(Augment(mirror=1), shape, facts.classes).active
+    yield keys("augment", "mirror"), mirrors, "a symmetric montage, and opposite classes"
+    draws = any(isinstance(values, Range) for values in (config.search or {}).values())
+    yield ["search_trials"], draws, "a range in search"

@@ -10,7 +10,7 @@ from submitit.core.utils import FailedJobError, UncompletedJobError
 
 from mibench.errors import MibenchError
 from mibench.runs.execute import Outcome, run_locally
-from mibench.runs.plan import Job
+from mibench.runs.job import Job
 from mibench.settings import Config, Launcher
 
 MAX_REQUEUES = 100

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 import threading
 import time
 import traceback
@@ -12,7 +13,7 @@ from joblib import Parallel, delayed
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 
 from mibench.errors import MibenchError
-from mibench.runs.plan import Job
+from mibench.runs.job import Job
 from mibench.storage import write_text
 
 
@@ -44,8 +45,8 @@ def run_locally(jobs: list[Job], n_jobs: int) -> Iterator[Outcome]:
         n_jobs if len(jobs) > 1 else 1,
         return_as="generator_unordered",
         batch_size=1,
-        initializer=_exit_with_parent,
-        initargs=(os.getpid(),),
+        initializer=_start_worker,
+        initargs=(os.getpid(), list(sys.path)),  # with another path, joblib starts other workers
     )
     try:
         yield from pool(delayed(attempt)(job) for job in jobs)
@@ -56,7 +57,7 @@ def run_locally(jobs: list[Job], n_jobs: int) -> Iterator[Outcome]:
         ) from error
 
 
-def _exit_with_parent(parent: int) -> None:
+def _start_worker(parent: int, path: list[str]) -> None:
     """Leave Ctrl-C to the parent, and do not train on after it was killed."""
 
     def watch() -> None:
@@ -64,5 +65,6 @@ def _exit_with_parent(parent: int) -> None:
             time.sleep(0.5)
         os._exit(1)
 
+    sys.path[:] = path
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()

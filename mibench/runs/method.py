@@ -8,9 +8,9 @@ from typing import Any
 from mibench.code import Code
 from mibench.protocols import PROTOCOLS
 from mibench.runs.acting import Facts, Settings, acting_settings, dotted
-from mibench.runs.traits import Traits, traits_of
 from mibench.settings import Config, Method
 from mibench.storage import digest
+from mibench.training.traits import Traits, traits_of
 
 # What every fold runs, beside the classes that its settings name.
 MACHINERY = ["mibench.runs.worker.do_job"]
@@ -59,9 +59,8 @@ def _targets(value: Any) -> Iterator[str]:
 def identify(
     config: Config, facts: Facts, code: Code, corrections: list[str], cache_dir: Path
 ) -> tuple[MethodIdentity, dict[str, str]]:
-    """The identity of `config`'s method on data with `facts`, and why other settings are idle."""
-    models = [config.model, *config.ensemble.also]
-    traits = [traits_of(model.get("_target_", ""), cache_dir) for model in models]
+    """The identity of `config`'s method on data with `facts`, and what idle settings need."""
+    traits = traits_of(config, cache_dir)
     settings, idle = acting_settings(config, traits, facts)
     # Defaults are left out, so that a new setting does not orphan stored folds.
     defaults = _defaults(config, traits[0])

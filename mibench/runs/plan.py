@@ -23,6 +23,7 @@ from mibench.runs.store import StoredRun
 from mibench.runs.study import Study, downloads
 from mibench.settings import Config
 from mibench.storage import digest, read_json, write_json, write_text
+from mibench.training.search import check_search
 
 __all__ = ["RESULTS_VERSION", "Job", "Run", "check_before_loading", "plan_run", "run_digest"]
 
@@ -46,6 +47,9 @@ def plan_run(config: Config, study: Study, archive: Archive | None = None) -> Ru
     """Check all that can be checked before training, and write the run's description."""
     archive = archive or Archive(config.output_dir)
     requested = _requested(config, study)
+    if config.search:
+        load_code(code_targets(config))
+        check_search(config)
     method, idle = _identify(config, study)
     remarks = _idle_notes(config, idle)
     marks = list(dict.fromkeys(_marks(config, study) + check_weights(config, study, requested)))
@@ -95,11 +99,14 @@ def _digest(config: Config, study: Study, method: MethodIdentity) -> str:
 
 
 def _idle_notes(config: Config, idle: dict[str, str]) -> list[str]:
-    searched = searched_keys(config)
-    for key in searched:
+    reasons = {key: f"it needs {need}" for key, need in idle.items()}
+    for key in searched_keys(config):
         if key in idle:
-            raise MibenchError(f"search: {key} has no effect, since {idle[key]}. Take it out.")
-    reasons = idle | dict.fromkeys(searched, "search chooses it")
+            raise MibenchError(
+                f"search over {key} would change nothing, as {reasons[key]}. Set that, or leave "
+                f"{key} out of search."
+            )
+        reasons[key] = "search chooses it"
     return [
         f"{key} has no effect on {config.names.get('model', 'the model')}: {reasons[key]}."
         for key in config.given

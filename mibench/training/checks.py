@@ -8,15 +8,14 @@ from mibench.errors import MibenchError
 from mibench.models.build import given_weights, is_classical, model_class_of, model_settings
 from mibench.models.construction import checked_settings
 from mibench.settings import Method, Trainer
-from mibench.training.search import candidates, check_search, with_choice
+from mibench.training.search import check_search, variants
 from mibench.training.weights import RELEASED, local_weights
 
 
 def check_model(method: Method) -> None:
     """Refuse unknown or ill-typed settings of the models, the search, callbacks and logger."""
     check_search(method)
-    for choice in candidates(method):
-        variant = with_choice(method, choice)
+    for variant in variants(method):
         configs = [variant.model, *variant.ensemble.also]
         for config in configs:
             checked_settings(model_class_of(config), model_settings(config))

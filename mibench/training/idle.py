@@ -1,89 +1,98 @@
-"""Which training settings cannot change a method's result."""
+"""Which training settings cannot change a method's result. One that no condition names acts."""
 
-from typing import Any
+from collections.abc import Iterator
 
-from mibench.models.build import given_weights, is_classical, model_class_of
+from mibench.models.build import given_weights
 from mibench.settings import Method
+from mibench.training.traits import Traits
 
-_OPTIMIZER = "optimizer lr weight_decay schedule min_lr plateau_patience"
-
-
-def why_idle(method: Method, key: str) -> str | None:
-    """What the setting `key`, such as `loss.alpha`, needs in order to act; None if it acts."""
-    networks = [each for each in (method.model, *method.ensemble.also) if not is_classical(each)]
-    section = key.partition(".")[0]
-    for_any_model = key in ("loss.class_weights", "finetune.enabled")
-    if not networks and section in ("loss", "trainer", "finetune") and not for_any_model:
-        return "a network, not a classical model"
-    for names, acts, need in _conditions(method, networks):
-        if key in names and not acts:
-            return need
-    return None
+Condition = tuple[list[str], bool, str]  # some keys, whether they act, and what they need to
 
 
-def _conditions(
-    method: Method, networks: list[dict[str, Any]]
-) -> list[tuple[list[str], bool, str]]:
-    """Settings, whether their condition holds, and that condition in words."""
-    loss, trainer, finetune, augment = method.loss, method.trainer, method.finetune, method.augment
-    weights = [given_weights(config) for config in networks]
-    losses, uses_our_optimizer = _abilities(networks)
-    is_min2net = method.model.get("_target_", "").startswith("mibench.models.min2net.")
+def idle_settings(variants: list[Method], traits: list[Traits]) -> dict[str, str]:
+    """The keys that act in none of a search's `variants`, each with what it needs in order to.
+
+    `traits` are those of the model, and then of the members of `ensemble.also`.
+    """
+    first, *others = (unmet(_conditions(method, traits)) for method in variants)
+    return {key: need for key, need in first.items() if all(key in each for each in others)}
+
+
+def unmet(conditions: Iterator[Condition]) -> dict[str, str]:
+    needs: dict[str, str] = {}
+    for names, acts, need in conditions:
+        if not acts:
+            needs = dict.fromkeys(names, need) | needs
+    return needs
+
+
+def keys(section: str, names: str) -> list[str]:
+    return [f"{section}.{name}" for name in names.split()]
+
+
+def _all_but(method: Method, section: str, names: str = "") -> list[str]:
+    fields = type(getattr(method, section)).model_fields
+    return [f"{section}.{name}" for name in fields if name not in names.split()]
+
+
+def _conditions(method: Method, traits: list[Traits]) -> Iterator[Condition]:
+    augment, networks = method.augment, [each for each in traits if each.network]
+    learning = _all_but(method, "loss", "class_weights rule")
+    learning += _all_but(method, "finetune", "enabled")
+    yield learning + _all_but(method, "trainer"), bool(networks), "a network, not a classical model"
+    trains = method.trainer.max_epochs > 0
+    yield learning + _all_but(method, "trainer", "max_epochs"), trains, "trainer.max_epochs above 0"
+
+    yield keys("augment", "n_segments"), augment.recombine > 0, "augment.recombine above 0"
+    yield keys("augment", "max_shift"), augment.shift > 0, "augment.shift above 0"
+    augments = any([augment.eegsym, augment.recombine, augment.shift, augment.mirror])
+    varies = bool(networks) or augments or len(traits) > 1
+    yield keys("ensemble", "seeds"), varies, "a model that depends on its seed"
+    yield from _losses(method, networks)
+    yield from _trainer(method, networks)
+    yield from _stages(method, traits)
+
+
+def _losses(method: Method, networks: list[Traits]) -> Iterator[Condition]:
+    loss, losses = method.loss, {name for each in networks for name in each.losses}
+    yield keys("loss", "beta1"), "reconstruction" in losses, "a model with a reconstruction loss"
+    yield keys("loss", "beta2"), "metric" in losses, "a model with a metric loss"
+    if method.model.get("_target_", "").startswith("mibench.models.min2net."):
+        yield keys("model", "margin"), loss.beta2 > 0, "loss.beta2 above 0"
+    yield keys("loss", "alpha"), loss.rule == "alphagrad", "loss=alphagrad"
+    yield keys("loss", "warmup_epochs equal_windows"), loss.rule == "gradapprox", "loss=gradapprox"
+
+
+def _trainer(method: Method, networks: list[Traits]) -> Iterator[Condition]:
+    trainer, schedule = method.trainer, method.trainer.schedule
+    optimizer = keys("trainer", "optimizer lr weight_decay schedule min_lr plateau_patience")
+    takes_ours = not all(each.own_optimizer for each in networks)
+    yield [*optimizer, "finetune.lr"], takes_ours, "a model without its own configure_optimizers"
+    has_floor = schedule in ("plateau", "cosine")
+    yield keys("trainer", "min_lr"), has_floor, "trainer.schedule=plateau or cosine"
+    yield keys("trainer", "plateau_patience"), schedule == "plateau", "trainer.schedule=plateau"
+    yield keys("trainer", "ties"), trainer.monitor == "accuracy", "trainer.monitor=accuracy"
+    yield keys("trainer", "patience"), trainer.monitor != "last", "trainer.monitor=loss or accuracy"
     stops = trainer.patience is not None and trainer.monitor != "last"
+    yield keys("trainer", "min_delta"), stops, "early stopping by trainer.patience"
+    yield keys("trainer", "min_epochs"), stops or bool(trainer.callbacks), "early stopping"
+    yield keys("trainer", "shuffle"), not trainer.balanced, "trainer.balanced=false"
+
+
+def _stages(method: Method, traits: list[Traits]) -> Iterator[Condition]:
+    finetune, models = (
+        method.finetune,
+        zip([method.model, *method.ensemble.also], traits, strict=True),
+    )
+    weights = [given_weights(config) for config, each in models if each.network]
     all_layers = not all(weights) or finetune.layers == "all"
-    conditions = [
-        ("loss", "beta1", "reconstruction" in losses, "a model with a reconstruction loss"),
-        ("loss", "beta2", "metric" in losses, "a model with a metric loss"),
-        ("model", "margin", not is_min2net or loss.beta2 > 0, "loss.beta2 above 0"),
-        ("loss", "alpha", loss.rule == "alphagrad", "loss=alphagrad"),
-        ("loss", "alpha", all_layers, "finetune.layers=all"),
-        ("loss", "warmup_epochs equal_windows", loss.rule == "gradapprox", "loss=gradapprox"),
-        ("trainer", _OPTIMIZER, uses_our_optimizer, "a model without its own configure_optimizers"),
-        ("finetune", "lr", uses_our_optimizer, "a model without its own configure_optimizers"),
-        ("trainer", "lr batch_size", not all(weights), "model.weights=null; else finetune's act"),
-        (
-            "trainer",
-            "min_lr",
-            trainer.schedule in ("plateau", "cosine"),
-            "trainer.schedule=plateau or cosine",
-        ),
-        ("trainer", "plateau_patience", trainer.schedule == "plateau", "trainer.schedule=plateau"),
-        ("trainer", "ties", trainer.monitor == "accuracy", "trainer.monitor=accuracy"),
-        ("trainer", "patience", trainer.monitor != "last", "trainer.monitor=loss or accuracy"),
-        ("trainer", "min_delta", stops, "early stopping by trainer.patience"),
-        ("trainer", "min_epochs", stops or bool(trainer.callbacks), "early stopping"),
-        ("trainer", "shuffle", not trainer.balanced, "trainer.balanced=false"),
-        ("finetune", "lr batch_size", finetune.enabled or any(weights), "finetune.enabled=true"),
-        (
-            "finetune",
-            "head_epochs max_epochs pretrain_on_target",
-            finetune.enabled,
-            "finetune.enabled=true",
-        ),
-        ("finetune", "head_epochs", all_layers, "finetune.layers=all"),
-        ("finetune", "layers", any(weights), "model.weights"),
-        ("augment", "n_segments", augment.recombine > 0, "augment.recombine above 0"),
-        ("augment", "max_shift", augment.shift > 0, "augment.shift above 0"),
-    ]
-    return [
-        ([f"{section}.{name}" for name in names.split()], acts, need)
-        for section, names, acts, need in conditions
-    ]
-
-
-def _abilities(networks: list[dict[str, Any]]) -> tuple[set[str], bool]:
-    """The losses that the networks may have, and whether any takes the configured optimizer."""
-    if not networks:
-        return set(), False
-
-    from mibench.models.base import Network
-    from mibench.training.extensions import makes_own_optimizer
-
-    classes, losses = [model_class_of(config) for config in networks], set()
-    for each in classes:
-        if not issubclass(each, Network):
-            continue
-        losses |= set(each.loss_names)
-        if each.losses is not Network.losses and not each.__module__.startswith("mibench."):
-            losses |= {"reconstruction", "metric"}  # an instance may name more than its class
-    return losses, not all(map(makes_own_optimizer, classes))
+    yield keys("finetune", "layers"), any(weights), "model.weights"
+    yield keys("trainer", "lr batch_size"), not all(weights), "model.weights=null; finetune's act"
+    yield (
+        keys("finetune", "lr batch_size"),
+        finetune.enabled or any(weights),
+        "finetune.enabled=true",
+    )
+    second_stage = keys("finetune", "head_epochs max_epochs pretrain_on_target")
+    yield second_stage, finetune.enabled, "finetune.enabled=true"
+    yield ["finetune.head_epochs", "loss.alpha"], all_layers, "finetune.layers=all"

@@ -10,7 +10,8 @@ from mibench.errors import MibenchError
 from mibench.models.build import model_class_of
 from mibench.models.construction import as_type, declared_types
 from mibench.settings import Method, Range
-from mibench.training.idle import why_idle
+from mibench.training.idle import idle_settings
+from mibench.training.traits import traits_of
 
 Choice = dict[str, Any]
 Merit = tuple[float, float]  # the validation accuracy, then the mean log-likelihood for ties
@@ -60,6 +61,10 @@ def candidates(method: Method) -> list[Choice]:
     return [dict(zip(values, chosen, strict=True)) for chosen in product(*values.values())]
 
 
+def variants(method: Method) -> list[Method]:
+    return [with_choice(method, choice) for choice in candidates(method)]
+
+
 def check_search(method: Method) -> None:
     """Refuse a key that cannot be chosen within a fold, or whose values would change nothing."""
     search = method.search or {}
@@ -86,12 +91,10 @@ def check_search(method: Method) -> None:
 
 def idle_keys(method: Method) -> dict[str, str]:
     """The searched keys that act in no candidate, each with what it needs."""
-    variants = [with_choice(method, choice) for choice in candidates(method)]
-    needs = {
-        key: [why_idle(variant, full_key(key)) for variant in variants]
-        for key in method.search or {}
-    }
-    return {key: str(each[0]) for key, each in needs.items() if all(each)}
+    if not method.search:
+        return {}
+    idle = idle_settings(variants(method), traits_of(method))
+    return {key: idle[full_key(key)] for key in method.search if full_key(key) in idle}
 
 
 def _draws_whole_numbers(method: Method, key: str, bounds: Range) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 
 from mibench.code import load_code, sealed
 from mibench.errors import MibenchError
-from mibench.settings import Loss, locate
+from mibench.settings import Loss, Method, locate
 from mibench.storage import digest, read_json, write_json
 
 
@@ -20,18 +20,31 @@ class Traits:
     network: bool = True
     losses: list[str] = field(default_factory=lambda: list(Loss().weights))
     defaults: dict[str, Any] = field(default_factory=dict)  # of its constructor
-    own_optimizer: bool = False
+    own_optimizer: bool = False  # as far as its code shows
 
 
-def traits_of(target: str, cache_dir: Path) -> Traits:
-    """Remembered in `cache_dir`, so that a finished command need not import PyTorch."""
+def traits_of(method: Method, cache_dir: Path | None = None) -> list[Traits]:
+    """Of the model, and then of the members of `ensemble.also`.
+
+    They are remembered in `cache_dir`, so that a finished command need not import PyTorch.
+    """
+    traits = []
+    for model in (method.model, *method.ensemble.also):
+        target = model.get("_target_", "")
+        try:
+            traits.append(_recall(target, cache_dir) if cache_dir else _inspect(locate(target)))
+        except (MibenchError, TypeError, ValueError):
+            traits.append(
+                Traits()
+            )  # a stored run's may be out of reach; a new one is checked later
+    return traits
+
+
+def _recall(target: str, cache_dir: Path) -> Traits:
     memo = cache_dir / "models" / f"{digest([target, load_code([target]), sealed()['bytes']])}.json"
     with suppress(MibenchError):
         return Traits(**read_json(memo))
-    try:
-        traits = _inspect(locate(target))
-    except (MibenchError, TypeError, ValueError):
-        return Traits()  # a stored run's model may be out of reach; a new run's is checked later
+    traits = _inspect(locate(target))
     with suppress(OSError):
         write_json(memo, asdict(traits))
     return traits
