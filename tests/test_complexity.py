@@ -26,7 +26,7 @@ def run(tmp_path, monkeypatch):
 
 
 def test_min2net_costs_what_its_layers_add_up_to(run):
-    row = run("model=min2net dataset=openbmi").loc["min2net"]
+    row = run("model=min2net dataset=openbmi").loc["MIN2Net"]
     by_hand = 20 * 20 * 64 * 400 + 20 * 10 * 32 * 100 + 250 * 20 + 20 * 2
     assert row["Parameters"] == row["Published parameters"] == 55_232
     assert row["MACs (M)"] == pytest.approx(by_hand / 1e6)
@@ -77,9 +77,9 @@ def test_density_needs_a_stored_run_with_the_same_settings(run, tmp_path):
 
 def test_a_classical_model_is_timed_and_a_failure_spares_the_rest(run):
     table = run("model=csp,wmb protocol=loso", status=1)
-    assert table["Latency (ms)"]["csp"] > 0
-    assert np.isnan(table["Parameters"]["csp"])
-    assert table["Marks"]["wmb"] == "failed"
+    assert table["Latency (ms)"]["CSP"] > 0
+    assert np.isnan(table["Parameters"]["CSP"])
+    assert table["Marks"]["WMB"] == "failed"
 
 
 def test_an_unknown_shape_is_not_downloaded(tmp_path):

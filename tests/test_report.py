@@ -15,9 +15,11 @@ import pytest
 import yaml
 
 from mibench.cli import main
-from mibench.config import load_config
+from mibench.config import CONF_DIR, load_config
 from mibench.report.forms import Cell, Row, Table, as_csv, as_latex, as_markdown, spread
+from mibench.report.frozen import compose_papers, frozen_settings
 from mibench.report.published import Published, paper_settings, published_score, records
+from mibench.report.references import as_bibtex, cite_dataset, known_references
 from mibench.report.results import Result, gather
 from mibench.report.tables import write_sweep_tables
 from mibench.runs.store import StoredRun, fold_folder, stored_runs
@@ -37,6 +39,7 @@ def store(
     n_folds=1,
     trials=lambda fold: range(20),
     classes=("left", "right"),
+    columns=lambda subject, fold: {},
     **info,
 ):
     """A run whose `scores[subject]` lists each finished fold's (test, validation) accuracy."""
@@ -59,6 +62,7 @@ def store(
         "origins": {subject: subject for subject in scores},
         "marks": [],
         "notes": [],
+        "provenance": {"time": "2020-01-01T00:00:00+00:00"},
     }
     (folder / "run.json").write_text(json.dumps(description | info))
     for subject, folds in scores.items():
@@ -67,16 +71,17 @@ def store(
             place.mkdir(parents=True)
             row = dict.fromkeys(["accuracy", "f1", "f1_macro", "balanced_accuracy", "auc"], test)
             row |= {"kappa": 2 * test - 1, "val_accuracy": validation, "val_log_loss": 1 - test / 9}
+            row |= {"seed": values["seed"]} | columns(subject, fold)
             (place / "scores.json").write_text(json.dumps({"format": 1, "scores": key | row}))
             labels = [classes[trial % 2] for trial in trials(fold)]
-            columns = {"trial": trials(fold), "label": labels, "predicted": labels}
-            pd.DataFrame(key | columns).to_csv(place / "predictions.csv", index=False)
+            table = {"trial": trials(fold), "label": labels, "predicted": labels}
+            pd.DataFrame(key | table).to_csv(place / "predictions.csv", index=False)
     return folder
 
 
-def sweep(output_dir, cells, title="sweep"):
+def sweep(output_dir, cells, title="sweep", name=None):
     """Write the tables of `cells`, each (varied, a run's folder or an error), and read them."""
-    folder = output_dir / "sweeps" / f"{digest(title)}"
+    folder = output_dir / "sweeps" / digest([title, str(cells)])
     folder.mkdir(parents=True)
     rows = [
         {"varied": varied, "run": None, "error": run}
@@ -84,7 +89,8 @@ def sweep(output_dir, cells, title="sweep"):
         else {"varied": varied, "run": run.name, "error": None}
         for varied, run in cells
     ]
-    (folder / "sweep.json").write_text(json.dumps({"format": 1, "title": title, "cells": rows}))
+    description = {"format": 1, "title": title, "name": name, "cells": rows}
+    (folder / "sweep.json").write_text(json.dumps(description))
     write_sweep_tables(folder)
     return {file.stem: pd.read_csv(file) for file in folder.glob("*.csv")}
 
@@ -177,8 +183,8 @@ def methods(tmp_path, **other):
 
 def test_methods_are_tested_against_the_papers_own_not_the_winner(tmp_path):
     table = methods(tmp_path)["sweep_by_subject"].set_index("Method")
-    assert table["p note"]["wmb"] == "reference"
-    assert table.loc["csp", ["p", "p (Holm)"]].tolist() == pytest.approx([2 / 64, 4 / 64])
+    assert table["p note"]["WMB"] == "reference"
+    assert table.loc["CSP", ["p", "p (Holm)"]].tolist() == pytest.approx([2 / 64, 4 / 64])
     assert table["1"]["Chance bound"] == 75  # 15 of 20 has p = 0.021, and 14 has 0.058
 
 
@@ -192,7 +198,7 @@ def test_methods_are_tested_against_the_papers_own_not_the_winner(tmp_path):
 )
 def test_runs_on_other_test_trials_are_not_paired(tmp_path, other):
     table = methods(tmp_path, **other)["sweep_1_by_subject"]
-    assert table["Method"].tolist() == ["csp", "eegnet", "Chance bound"]
+    assert table["Method"].tolist() == ["CSP", "EEGNet", "Chance bound"]
 
 
 def test_a_label_leaves_out_only_defaults_and_names_an_ensemble(tmp_path):
@@ -201,11 +207,11 @@ def test_a_label_leaves_out_only_defaults_and_names_an_ensemble(tmp_path):
     for changes in [{}, {"ensemble.seeds": 2}, *(common | other for other in others)]:
         store(tmp_path, {"1": [(0.7, 0.7)]}, "", changes)
     assert {result.label for result in gather(stored_runs(tmp_path))} == {
-        "min2net",
-        "min2net ensemble",
-        "min2net β1=0.1 β2=0.1",
-        "min2net β1=0.1 β3=0.1",
-        "min2net β1=0.1 margin=5",
+        "MIN2Net",
+        "MIN2Net ensemble",
+        "MIN2Net β1=0.1 β2=0.1",
+        "MIN2Net β1=0.1 β3=0.1",
+        "MIN2Net β1=0.1 margin=5",
     }
 
 
@@ -220,6 +226,7 @@ def published(tmp_path, overrides, changes=None, n_subjects=9, **options):
     [
         ({}, 65.23, True),
         ({"model.latent_dim": "channels", "seed": 3, "trainer.threads": 2}, 65.23, True),
+        ({"loss.alpha": 0.5, "finetune.lr": 0.1, "augment.n_segments": 3}, 65.23, True),
         ({"model.latent_dim": 8}, 66.47, True),
         ({"loss.beta2": 0}, 60.76, True),
         ({"loss.beta1": 0.1, "loss.beta3": 0.1, "model.margin": 1}, 63.23, False),
@@ -244,6 +251,11 @@ def test_the_papers_experiment_finds_its_figure(tmp_path, changes, accuracy, cho
         ("dataset=bci_iv_2a", {"changes": {"preprocess.align": "riemann"}}, "other preprocess.al"),
         ("dataset=bci_iv_2a", {"changes": {"dataset.name": "Cho2017"}}, "other dataset.name"),
         ("dataset=bci_iv_2a", {"changes": {"loss.beta3": 0.5}}, "other "),
+        ("dataset=bci_iv_2a", {"changes": {"preprocess.tmax": 3}}, "other preprocess.tmax"),
+        ("dataset=bci_iv_2a", {"changes": {"preprocess.channels": ["C3"]}}, "other preprocess.ch"),
+        ("dataset=bci_iv_2a", {"changes": {"preprocess.exclude": ["C3"]}}, "other preprocess.ex"),
+        ("dataset=bci_iv_2a", {"changes": {"model._target_": "mine.Net"}}, "edited or own code"),
+        ("dataset=bci_iv_2a protocol=subject_independent", {}, "run superseded"),
         ("dataset=bci_iv_2b model=cnn_lstm", {}, "the paper's network differs"),
     ],
 )
@@ -257,6 +269,30 @@ def test_the_published_figure_and_the_difference_have_columns_of_their_own(tmp_p
     columns = ["Accuracy %", "Published accuracy %", "Ours minus published"]
     assert row[columns].tolist() == pytest.approx([80, 90.23, -10.23])
     assert row["Published accuracy % note"] == "chosen on test data"
+
+
+def test_the_frozen_settings_are_what_conf_gives():
+    assert compose_papers() == frozen_settings(), "If that is meant, run scripts/freeze_papers.py"
+
+
+def test_an_edited_recipe_does_not_pass_for_the_papers(tmp_path, monkeypatch):
+    conf = shutil.copytree(CONF_DIR, tmp_path / "conf")
+    recipe = conf / "recipe/min2net.yaml"
+    recipe.write_text(recipe.read_text().replace("  patience: 20", "  patience: 2"))
+    monkeypatch.setattr("mibench.config.loader.CONF_DIR", conf)
+    overrides = "dataset=smr_bci model=eegnet"  # no other test composes these
+    assert composed(overrides).trainer.patience == 2
+    options = {"n_subjects": 14, "class_counts": [1120, 1120]}
+    assert published(tmp_path, overrides, **options) == "other trainer.patience"
+    assert published(tmp_path, overrides, {"trainer.patience": 20}, **options).accuracy == 67.76
+
+
+def test_an_edited_built_in_model_does_not_pass_for_the_papers(tmp_path):
+    scores = {str(subject): [(0.7, 0.7)] for subject in range(9)}
+    run = StoredRun(store(tmp_path, scores, "dataset=bci_iv_2a"))
+    assert isinstance(published_score(Result.of("", [run])), Published)
+    run.method.code["mibench.models.min2net"] = "edited"
+    assert published_score(Result.of("", [run])) == "edited or own code"
 
 
 def test_every_published_row_names_settings_that_exist():
@@ -276,8 +312,8 @@ def test_names_stay_text_in_every_form():
     latex = as_latex(table)
     assert r"\caption{50\%}" in latex
     assert r"\textbf{1.00 $\pm$ 2.00}" in latex
-    assert "\n{[}\\textless{}script" in latex
-    assert r"\$\textbackslash{}frac\$ 5\% \& \_x\_\textbar{}y &  & mark \\" in latex
+    assert r"\raggedright {[}\textless{}script" in latex
+    assert r"\$\textbackslash{}frac\$ 5\% \& \_x\_\textbar{}y\strut} &  & mark \\" in latex
 
 
 def test_sweep_tables_import_nothing_heavy(tmp_path):
@@ -336,8 +372,8 @@ def test_the_page_is_self_contained_and_names_are_text(report):
     assert HOSTILE in page.text
     assert all(source.startswith("data:image/svg+xml") for source in page.attributes("src"))
     links = [link for link in page.attributes("href") if not link.startswith("#")]
-    assert all(re.fullmatch(r"(tables|figures)/[a-z0-9_]+\.\w+", link) for link in links)
-    assert {report / link for link in links} == set(report.glob("*/*"))
+    assert all(re.fullmatch(r"(tables/|figures/|methods/)?[a-z0-9_]+\.\w+", link) for link in links)
+    assert {report / link for link in links} == {*report.glob("*/*"), report / "references.bib"}
 
 
 def test_marks_are_in_every_table_and_figure(report):
@@ -352,7 +388,7 @@ def test_marks_are_in_every_table_and_figure(report):
 
 def test_a_grid_meets_other_methods_as_its_honest_pick(report):
     table = pd.read_csv(report / "tables/study_1_by_subject.csv")
-    assert table["Method"].tolist() == ["csp", "min2net (β1 β2 by validation)", "Chance bound"]
+    assert table["Method"].tolist() == ["CSP", "MIN2Net (β1 β2 by validation)", "Chance bound"]
 
 
 def test_the_page_shows_the_audit_and_why_figures_are_missing(report):
@@ -366,7 +402,8 @@ def test_a_new_report_removes_only_its_own_old_files(report, tmp_path):
     (folder / "tables/mine.csv").touch()
     store(tmp_path, {"a": [(0.5, 0.5)]})
     assert main(["report", str(tmp_path), "--details", "0"]) == 0
-    assert {file.stem for file in folder.glob("*/*")} == {"mine", "all_runs", "study_1_by_subject"}
+    left = {file.stem for file in folder.glob("*/*")}
+    assert left == {"mine", "all_runs", "study_1", "study_1_by_subject"}
 
 
 @pytest.mark.parametrize(
@@ -374,12 +411,54 @@ def test_a_new_report_removes_only_its_own_old_files(report, tmp_path):
     [
         (["--run", "cps"], "Did you mean csp?"),
         (["--reference", "nobody"], "No run is called nobody."),
+        (["--metric", "kapa"], "Did you mean kappa?"),
+        (["--only", "csp,cps"], "No run is called cps."),
+        (["--only", "csp", "--exclude", "CSP"], "leave no run"),
         (["--details", "-1"], "Give 0 or more."),
     ],
 )
 def test_bad_options_are_refused(report, capsys, arguments, message):
     assert main(["report", str(report.parent), *arguments]) == 1
     assert message in capsys.readouterr().err
+
+
+needs_latex = pytest.mark.skipif(
+    not (shutil.which("pdflatex") and shutil.which("bibtex")), reason="no LaTeX"
+)
+
+
+def compiled(folder, *programs):
+    """The log of the last pdfLaTeX run on `report.tex`."""
+    for program in programs:
+        options = ["-halt-on-error", "-interaction=nonstopmode"] if program == "pdflatex" else []
+        done = subprocess.run([program, *options, "report"], cwd=folder, capture_output=True)
+        assert done.returncode == 0, done.stdout.decode(errors="replace")[-2000:]
+    return (folder / "report.log").read_text(errors="replace")
+
+
+@needs_latex
+def test_the_whole_report_compiles_with_its_labels_and_citations(report, tmp_path):
+    folder = shutil.copytree(report, tmp_path / "report")
+    log = compiled(folder, "pdflatex", "bibtex", "pdflatex", "pdflatex")
+    assert not re.search("undefined|multiply defined|Float too large", log)
+    labels = set(re.findall(r"\\newlabel\{(.+?)\}", (folder / "report.aux").read_text()))
+    tables = {f"tab:{file.stem}" for file in folder.glob("tables/*.tex")}
+    assert labels == tables | {f"fig:{file.stem}" for file in folder.glob("figures/*.pdf")}
+
+
+@needs_latex
+def test_any_text_a_long_table_and_every_reference_compile(tmp_path):
+    text = "".join(map(chr, [*range(1, 0x250), *range(0x391, 0x3CA), 0x416, 0x88AB, 0x1F600]))
+    rows = [Row([Cell(text[start : start + 7]), spread(-1, 2)]) for start in range(0, len(text), 7)]
+    Table("t", "é被β", ["a", "b"], rows).write(tmp_path)
+    own = cite_dataset({"citation": f"{HOSTILE} }}{{{{ Ærø, doi:10.1234/a_b"})
+    (tmp_path / "all.bib").write_text(as_bibtex([*known_references().values(), *own]), "utf-8")
+    (tmp_path / "report.tex").write_text(
+        r"\documentclass{article}\usepackage{booktabs,graphicx}\begin{document}\input{t}"
+        r"\nocite{*}\bibliographystyle{plain}\bibliography{all}\end{document}"
+    )
+    assert "Float too large" not in compiled(tmp_path, "pdflatex", "bibtex", "pdflatex")
+    assert (tmp_path / "report.bbl").read_text().count("bibitem") == len(known_references()) + 1
 
 
 def test_an_empty_folder_is_refused(tmp_path, capsys):
@@ -392,4 +471,4 @@ def test_many_subjects_become_rows_and_keep_their_marks(tmp_path):
     cells = [({"model": "csp"}, store(tmp_path, scores, "model=csp", marks=["aligned"]))]
     cells += [({"model": "wmb"}, store(tmp_path, scores, "model=wmb"))]
     table = sweep(tmp_path, cells)["sweep_by_subject"].set_index("Subject")
-    assert table.loc[["S19", "Mean", "p"], "csp [aligned]"].tolist() == pytest.approx([60, 60, 1])
+    assert table.loc[["S19", "Mean", "p"], "CSP [aligned]"].tolist() == pytest.approx([60, 60, 1])

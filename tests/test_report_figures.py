@@ -88,6 +88,13 @@ def test_every_kind_of_model_has_spatial_filters(examples, model):
     assert drawn(head).max() == 1
 
 
+def test_a_sparse_map_names_its_electrodes(examples):
+    head = weights.scalp_maps(examples["csp"]).figure.axes[0]
+    places = {text.get_text(): text.get_position() for text in head.texts}
+    assert list(places) == examples["csp"].trials.ch_names
+    assert places["C3"] == pytest.approx((-0.5, 0), abs=0.01)
+
+
 def test_electrodes_lie_where_they_belong():
     places = weights.electrode_places(["Cz", "c3", "EEG T4-REF", "Fpz", "elbow"])
     expected = [[0, 0], [-0.5, 0], [1, 0], [0, 1], [np.nan] * 2]

@@ -22,11 +22,12 @@ def run(arguments: Namespace) -> None:
     jobs = load_configs(arguments.overrides, arguments.multirun, arguments.config_dir)
 
     from mibench.report.complexity import complexity_table
+    from mibench.report.names import model_name
     from mibench.report.sweeps import describe
     from mibench.terminal import say, show_table
 
     table = complexity_table(
-        [(config, describe({"model": config.names["model"]} | varied)) for config, varied in jobs]
+        [(config, describe({"name": model_name(config)} | varied)) for config, varied in jobs]
     )
     header, rows = table.laid_out()
     say(table.caption, "bold")

@@ -1,52 +1,89 @@
 """`mibench inspect [OVERRIDES]`: the trials that a run would train on."""
 
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
 
-from mibench.cli import add_overrides
+from mibench.cli import add_overrides, user_path
 from mibench.errors import MibenchError
 
 if TYPE_CHECKING:
     from mibench.data.trials import Trials
+    from mibench.report.inspection import Inspection
     from mibench.settings import Config
 
-add_arguments = add_overrides
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_overrides(parser)
+    parser.add_argument(
+        "--to", type=user_path, metavar="DIR", help="also draw spectra, ERD/ERS and amplitudes"
+    )
+    parser.add_argument(
+        "--channels", metavar="A,B", help="for the spectra and ERD/ERS (default: C3,C4)"
+    )
 
 
 def run(arguments: Namespace) -> None:
+    if arguments.channels and not arguments.to:
+        raise MibenchError(
+            "--channels chooses what --to DIR draws. Add that, or pick the channels to train on "
+            "with preprocess.channels=[...]."
+        )
+
     from mibench.config import load_configs
 
     jobs = load_configs(arguments.overrides, arguments.multirun, arguments.config_dir)
 
     from mibench.runs.study import study_key
+    from mibench.terminal import say
 
-    for config in {study_key(config): config for config, _ in jobs}.values():
-        _inspect(config)
+    page = None
+    if arguments.to:
+        from mibench.report.inspection import Inspection
+
+        names = (arguments.channels or "").strip("[]").split(",")
+        page = Inspection(arguments.to, [name.strip() for name in names if name.strip()])
+    for config, varied in {study_key(config): (config, varied) for config, varied in jobs}.values():
+        _inspect(config, varied, page)
+    if page:
+        say(f"Figures: {page.write()}", "bold")
 
 
-def _inspect(config: "Config") -> None:
+def _inspect(config: "Config", varied: dict[str, str], page: "Inspection | None") -> None:
     from mibench.protocols import make_protocol
+    from mibench.runs.notes import data_notes
     from mibench.runs.study import load_config_trials
     from mibench.terminal import describe_trials, say, show_notes, show_table
 
-    trials = load_config_trials(config)
-    say(config.names["dataset"] + " [simulated data]" * trials.simulated, "bold")
-    say(describe_trials(trials, config.preprocess))
-    say(f"Channels: {' '.join(trials.ch_names)}")
-    steps, classes = config.preprocess, " / ".join(trials.classes)
+    trials, steps = load_config_trials(config), config.preprocess
+    protocol = make_protocol(config.protocol)
+    others = [f"{key}={value}" for key, value in varied.items() if key != "dataset"]
+    title = " ".join([config.names["dataset"], *others])
+    if trials.simulated:
+        title += " [simulated data]"
+    facts = [describe_trials(trials, steps), f"Channels: {' '.join(trials.ch_names)}"]
+    facts += dict.fromkeys(trials.reading)
+    say(title, "bold")
+    for fact in facts:
+        say(fact)
+
+    classes = " / ".join(trials.classes)
     unit = "scaled" if steps.zscore or steps.aligned else "µV"
     header = ["Subject", "Sessions", f"Training: {classes}", f"Test: {classes}"]
-    rows = [_subject_row(trials, subject) for subject in trials.subjects]
-    show_table([*header, f"Median SD ({unit})", f"Peak ({unit})"], rows, left=2)
-    show_notes([*trials.notes, *_warnings(trials)])
+    header += [f"Median SD ({unit})", f"Peak ({unit})"]
+    if trials.rejected.any():
+        header.append("Rejected")
+    show_table(header, [_subject_row(trials, subject) for subject in trials.subjects], left=2)
+    notes = list(dict.fromkeys([*data_notes(trials, protocol), *_warnings(trials)]))
+    show_notes(notes)
+
+    name = config.names["protocol"]
     try:
-        n_folds = len(make_protocol(config.protocol).split(trials))
-        say(f"protocol={config.names['protocol']} gives {n_folds} folds; none overlaps.")
+        n_folds = len(protocol.split(trials, steps.reject_test))
+        say(f"protocol={name} gives {n_folds} folds; none overlaps.")
     except MibenchError as error:
-        say(
-            f"Warning: protocol={config.names['protocol']} would refuse these data. {error}",
-            "yellow",
-        )
+        say(f"Warning: protocol={name} would refuse these data. {error}", "yellow")
+    if page:
+        page.add(title, config, trials, facts + notes)
 
 
 def _subject_row(trials: "Trials", subject: str) -> list[str]:
@@ -58,13 +95,16 @@ def _subject_row(trials: "Trials", subject: str) -> list[str]:
         for test in (False, True)
     ]
     signals = trials.signals[own]
-    return [
+    row = [
         subject,
         " ".join(dict.fromkeys(trials.session[own])),
         *(" / ".join(map(str, part)) for part in counts),
         f"{np.median(signals.std(axis=-1)):.3g}",
         f"{np.abs(signals).max():.4g}",
     ]
+    if trials.rejected.any():
+        row.append(str(trials.rejected[own].sum()))
+    return row
 
 
 def _warnings(trials: "Trials") -> list[str]:

@@ -26,6 +26,20 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--reference", metavar="NAME", help="the model, label or run to test the others against"
     )
+    parser.add_argument(
+        "--metric",
+        default="accuracy",
+        help="what is tabled, drawn and tested: accuracy (default), balanced_accuracy, f1, "
+        "f1_macro, kappa or auc",
+    )
+    for option, purpose in (("--only", "show only"), ("--exclude", "leave out")):
+        parser.add_argument(
+            option,
+            action="append",
+            default=[],
+            metavar="NAME",
+            help=f"{purpose} this model, label, dataset, protocol, run or sweep; may be repeated",
+        )
     add_config_dir(parser)
 
 
@@ -41,6 +55,13 @@ def run(arguments: Namespace) -> None:
         add_user_folder(arguments.config_dir)
     folder = arguments.to or arguments.output_dir / "report"
     page = write_report(
-        arguments.output_dir, folder, arguments.details, arguments.run, arguments.reference
+        arguments.output_dir,
+        folder,
+        arguments.details,
+        arguments.run,
+        arguments.reference,
+        arguments.metric,
+        arguments.only,
+        arguments.exclude,
     )
     say(f"Report: {page}", "bold")

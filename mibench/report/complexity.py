@@ -151,7 +151,12 @@ def complexity_table(jobs: Sequence[tuple[Config, str]]) -> Table:
     if len(errors) == len(jobs):
         raise errors[0]
     header = ["Model", "Input", "Parameters", "MACs (M)", "Latency (ms)", "Accuracy %", "Density"]
-    header += [f"Published {name}" for name in ("parameters", "MACs (M)", "ms", "density")]
+    theirs = [cell for row in rows for cell in row.cells[len(header) :]]
+    if any(cell.numbers for cell in theirs):
+        header += [f"Published {name}" for name in ("parameters", "MACs (M)", "ms", "density")]
+    else:
+        rows = [replace(row, cells=row.cells[: len(header)]) for row in rows]
+        notes.append(f"No published count: {'; '.join(dict.fromkeys(c.text for c in theirs))}.")
     legend = [
         "Input: channels × samples × classes. Parameters: all that are trained. MACs: the "
         "convolutions and matrix products of one prediction in the plain form, without filtering.",
@@ -192,7 +197,8 @@ def _published_cells(
     if isinstance(record, str):
         return [Cell(record)], []
     notes = [f"Published: {PAPERS[record['paper']]}.", record["note"]]
-    notes += ["Published times are on their authors' hardware."] * bool(record["milliseconds"])
+    if record["milliseconds"]:
+        notes.append("Published times are on their authors' hardware.")
     macs, milliseconds = (float(record[name] or "nan") for name in ("macs", "milliseconds"))
     cells = [number(int(record["parameters"]), ",d"), number(macs / 1e6), number(milliseconds)]
     # A density holds an accuracy, so it stands only beside the paper's own experiment.

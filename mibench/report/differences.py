@@ -1,6 +1,6 @@
 """What sets methods apart: their inputs, their test trials, and departures from their recipes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from mibench.report.overrides import as_override
 from mibench.report.recipes import data_settings, recipe_of
@@ -41,6 +41,11 @@ def describe_inputs(run: StoredRun) -> str:
     return f"{describe_band(run)}, {describe_window(run)}, {describe_channels(run)}"
 
 
+def inputs_of(result: Result, describe: Callable[[StoredRun], str] = describe_inputs) -> str:
+    """A pick by validation may have several."""
+    return " or ".join(dict.fromkeys(map(describe, result.runs)))
+
+
 def written_settings(config: Config) -> Settings:
     """The method's settings by the keys that a command sets, as they were written."""
     sections = config.model_dump(mode="json", include=SECTIONS)
@@ -70,8 +75,21 @@ def departed(run: StoredRun) -> Settings:
 
 
 def departures(run: StoredRun) -> list[str]:
-    """`departed`, as overrides."""
-    return [as_override(key, value) for key, value in departed(run).items()]
+    """`departed`, as overrides, and the model's arguments that were taken out."""
+    return [as_override(key, value) for key, value in departed(run).items()] + removals(run)
+
+
+def removals(run: StoredRun) -> list[str]:
+    recipe = recipe_of(run.config)
+    usual = recipe.config.model if recipe else {}
+    # `weights` is no argument of the model, and leaving it out is the same as null.
+    return [f"~model.{name}" for name in usual if name not in (*run.config.model, "weights")]
+
+
+def shared_departures(result: Result) -> list[str]:
+    """Those of all its runs, which for a pick by validation leaves out what it picks."""
+    first, *others = map(departures, result.runs)
+    return [each for each in first if all(each in other for other in others)]
 
 
 def unlike_marks(results: Sequence[Result]) -> list[str]:
@@ -95,7 +113,11 @@ def unlike_notes(results: Sequence[Result]) -> list[str]:
 def inputs_key(result: Result) -> str:
     """Equal for results whose trials are prepared alike."""
     defaults = dotted({"preprocess": Preprocess().model_dump(mode="json")})
-    return digest({key: result.settings.get(key, value) for key, value in defaults.items()})
+    ways = {
+        digest({key: run.method.settings.get(key, value) for key, value in defaults.items()})
+        for run in result.runs
+    }
+    return digest(sorted(ways))
 
 
 def _with_unlike_inputs(results: Sequence[Result]) -> list[list[list[Result]]]:
@@ -113,7 +135,7 @@ def _inputs_note(groups: list[list[Result]]) -> str:
     # The narrowest band leaves the least room for eye and muscle signals.
     standard = min(groups, key=band_width)[0]
     wanted = written_settings(standard.config)
-    others = [written_settings(result.config) for group in groups for result in group]
+    others = [written_settings(run.config) for group in groups for r in group for run in r.runs]
     levelling = [
         as_override(key, value)
         for key, value in wanted.items()
@@ -121,11 +143,11 @@ def _inputs_note(groups: list[list[Result]]) -> str:
         and (key in standard.settings or key == "preprocess.exclude")
         and any(other[key] != value for other in others)
     ]
-    described = [describe_inputs(group[0].runs[0]) for group in groups]
+    described = [inputs_of(group[0]) for group in groups]
     if len(set(described)) == 1:
         return (
             f"Unlike inputs: {_names([group[0] for group in groups])} are preprocessed "
-            f"differently. {_remedy(levelling)}"
+            f"differently, though all get {described[0]}. {_remedy(levelling)}"
         )
     parts = [f"{_names(group)}: {text}" for group, text in zip(groups, described, strict=True)]
     return f"Unlike inputs ({'; '.join(parts)}). {_remedy(levelling)}"

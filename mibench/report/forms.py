@@ -8,9 +8,11 @@ from pathlib import Path
 import pandas as pd
 
 from mibench.csv_files import to_csv
+from mibench.report.latex import escape
 from mibench.storage import write_text
 
 UNDEFINED = "–"
+MOST_LATEX_ROWS = 40  # a float cannot break across pages, so a longer table becomes several
 
 
 @dataclass(frozen=True)
@@ -23,10 +25,16 @@ class Cell:
     remark: str = ""  # CSV's stand-in for a footnote sign in `text`
 
 
+def formatted(value: float, spec: str = ".2f") -> str:
+    """A value that rounds to zero has no sign."""
+    text = format(value, spec)
+    return text if re.search("[1-9]", text) else text.lstrip("+-")
+
+
 def number(value: float | None, spec: str = ".2f", bold: bool = False) -> Cell:
     if value is None or math.isnan(value):
         return Cell(UNDEFINED, {"": math.nan})
-    return Cell(format(value, spec), {"": value}, bold)
+    return Cell(formatted(value, spec), {"": value}, bold)
 
 
 def spread(mean: float, sd: float, spec: str = ".2f", bold: bool = False) -> Cell:
@@ -35,7 +43,7 @@ def spread(mean: float, sd: float, spec: str = ".2f", bold: bool = False) -> Cel
 
 
 def interval(low: float, high: float) -> Cell:
-    text = UNDEFINED if math.isnan(low) else f"{low:.2f} to {high:.2f}"
+    text = UNDEFINED if math.isnan(low) else f"{formatted(low)} to {formatted(high)}"
     return Cell(text, {" low": low, " high": high})
 
 
@@ -57,6 +65,7 @@ class Table:
     header: list[str]
     rows: list[Row]
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # notes that must not be overlooked
 
     @property
     def shared_marks(self) -> list[str]:
@@ -72,12 +81,14 @@ class Table:
         """The header and full rows, with a column of the marks that the caption does not hold."""
         shared = self.shared_marks if hoist else []
         marks = ["; ".join(mark for mark in row.marks if mark not in shared) for row in self.rows]
-        extra = any(marks) or not hoist
+        with_marks = any(marks) or not hoist
         rows = []
         for row, text in zip(self.rows, marks, strict=True):
-            padding = [Cell()] * (len(self.header) - len(row.cells))
-            rows.append(Row(row.cells + padding + [Cell(text)] * extra, row.marks, row.summary))
-        return self.header + ["Marks"] * extra, rows
+            cells = row.cells + [Cell()] * (len(self.header) - len(row.cells))
+            if with_marks:
+                cells.append(Cell(text))
+            rows.append(Row(cells, row.marks, row.summary))
+        return [*self.header, "Marks"] if with_marks else self.header, rows
 
     @property
     def numeric(self) -> list[bool]:
@@ -109,62 +120,76 @@ def as_csv(table: Table) -> str:
             columns.append(pd.Series(values, name=name + suffix).round(10))
         texts = [cell.remark if cell.numbers else cell.text for cell in cells]
         if any(texts) or not suffixes:
-            columns.append(pd.Series(texts, name=name + " note" * bool(suffixes)))
+            columns.append(pd.Series(texts, name=f"{name} note" if suffixes else name))
     return to_csv(pd.concat(columns, axis=1))
 
 
-def _markdown(text: str) -> str:
+def escape_markdown(text: str) -> str:
     text = re.sub(r"[\\`*\[\]|~$#@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)", r"\\\g<0>", text)
     return " ".join(text.replace("&", "&amp;").replace("<", "&lt;").split())
 
 
 def as_markdown(table: Table) -> str:
     header, rows = table.laid_out()
-    lines = [list(map(_markdown, header)), ["--:" if right else ":--" for right in table.numeric]]
+    lines = [
+        list(map(escape_markdown, header)),
+        ["--:" if right else ":--" for right in table.numeric],
+    ]
     for row in rows:
-        lines.append([("**{}**" if c.bold else "{}").format(_markdown(c.text)) for c in row.cells])
+        lines.append(
+            [("**{}**" if c.bold else "{}").format(escape_markdown(c.text)) for c in row.cells]
+        )
     body = "\n".join(f"| {' | '.join(line)} |" for line in lines)
-    parts = [f"**{_markdown(table.caption)}**", body, *map(_markdown, table.notes)]
+    parts = [
+        f"**{escape_markdown(table.caption)}**",
+        body,
+        *map(escape_markdown, table.warnings + table.notes),
+    ]
     return "\n\n".join(parts) + "\n"
 
 
-_LATEX = str.maketrans(
-    {sign: "\\" + sign for sign in "&%$#_{}"}
-    # A row that starts with [ or * would be read as an argument of the line break before it.
-    | {sign: "{" + sign + "}" for sign in "[]*"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\textasciigrave{}"}
-    | {"±": r"$\pm$", "×": r"$\times$", "β": r"$\beta$", "µ": r"$\mu$", "†": r"$^\dagger$"}
-    | {"–": "--"}
-)
-
-
-def _latex(text: str) -> str:
-    return " ".join(text.split()).translate(_LATEX)
-
-
 def as_latex(table: Table) -> str:
-    """A float that needs the packages booktabs and adjustbox."""
+    """A float labelled `tab:<name>`, which needs the packages booktabs and graphicx."""
     header, rows = table.laid_out()
-    body = []
-    for before, row in zip([rows[0], *rows], rows, strict=False):
-        texts = [(r"\textbf{%s}" if c.bold else "%s") % _latex(c.text) for c in row.cells]
-        body += [r"\midrule"] * (row.summary and not before.summary) + [" & ".join(texts) + r" \\"]
-    lines = [
-        r"% Needs \usepackage{booktabs,adjustbox}",
-        r"\begin{table}",
-        r"\centering",
-        rf"\caption{{{_latex(table.caption)}}}",
-        r"\begin{adjustbox}{max width=\linewidth}",
-        rf"\begin{{tabular}}{{{''.join('r' if right else 'l' for right in table.numeric)}}}",
-        r"\toprule",
-        " & ".join(map(_latex, header)) + r" \\",
-        r"\midrule",
-        *body,
-        r"\bottomrule",
-        r"\end{tabular}",
-        r"\end{adjustbox}",
-        rf"\par\smallskip{{\footnotesize\raggedright {_latex(' '.join(table.notes))}\par}}",
-        r"\end{table}",
-    ]
+    columns = "".join("r" if right else "l" for right in table.numeric)
+    lines = [r"% Needs \usepackage{booktabs,graphicx}"]
+    for start in range(0, len(rows), MOST_LATEX_ROWS):
+        lines += [r"\begin{table}", r"\centering"]
+        if start:
+            lines.append(r"\addtocounter{table}{-1}")
+            lines.append(rf"\caption[]{{{escape(table.caption)} (continued)}}")
+        else:
+            lines += [rf"\caption{{{escape(table.caption)}}}", rf"\label{{tab:{table.name}}}"]
+        lines += [
+            r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{\small%",
+            rf"\begin{{tabular}}{{{columns}}}",
+            r"\toprule",
+            " & ".join(map(escape, header)) + r" \\",
+            r"\midrule",
+            *_latex_rows(rows[start : start + MOST_LATEX_ROWS]),
+            r"\bottomrule",
+            r"\end{tabular}}",
+        ]
+        if start + MOST_LATEX_ROWS >= len(rows):
+            notes = escape(" ".join(table.warnings + table.notes))
+            lines.append(rf"\par\smallskip{{\footnotesize\raggedright {notes}\par}}")
+        lines.append(r"\end{table}")
     return "\n".join(lines) + "\n"
+
+
+def _latex_rows(rows: list[Row]) -> list[str]:
+    lines = []
+    for before, row in zip([rows[0], *rows], rows, strict=False):
+        if row.summary and not before.summary:
+            lines.append(r"\midrule")
+        lines.append(" & ".join(map(_latex_cell, row.cells)) + r" \\")
+    return lines
+
+
+def _latex_cell(cell: Cell) -> str:
+    text = escape(cell.text)
+    if cell.numbers:
+        text = re.sub(r"(?<![\w-])-(?=\d)", "$-$", text)
+    elif len(cell.text) > 36:  # or the whole table would shrink to fit it
+        text = rf"\parbox[t]{{15em}}{{\raggedright {text}\strut}}"
+    return rf"\textbf{{{text}}}" if cell.bold else text

@@ -1,27 +1,29 @@
-"""The report: which tables and figures it holds, their files, and the one HTML page."""
+"""The report: which tables, figures and paragraphs it holds."""
 
-import base64
-import logging
+import shlex
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from datetime import date
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from jinja2 import Environment, StrictUndefined
-
-from mibench import __version__
 from mibench.errors import MibenchError, did_you_mean
 from mibench.report import tables
 from mibench.report.audit import audit_tables, read_audit
+from mibench.report.document import Code, Document, Note, Picture, Section
 from mibench.report.figures import learning, scores, signals, weights
 from mibench.report.figures.example import Example
-from mibench.report.figures.style import Missing, Plot, paper_style
-from mibench.report.forms import Table, file_name
-from mibench.report.results import Result, choose_reference, gather, grouped
-from mibench.report.sweeps import Block, read_sweep
-from mibench.runs.store import stored_runs
-from mibench.storage import read_json, write_json, write_text
+from mibench.report.figures.style import Palette, Plot, paper_style
+from mibench.report.forms import file_name
+from mibench.report.methods import methods_paragraph
+from mibench.report.metrics import TEST_METRICS, Metric
+from mibench.report.repeat import Repeater, caveats
+from mibench.report.results import Result, choose_reference, grouped
+from mibench.report.searches import search_tables
+from mibench.report.selection import Selection, matching, run_names
+from mibench.report.sweeps import Block
+from mibench.report.wording import counted
+
+__all__ = ["MOST_SERIES", "RUN_FIGURES", "Note", "Picture", "Section", "write_report"]
 
 MOST_SERIES = 16  # beyond this, a figure with a colour or panel for each method is unreadable
 RUN_FIGURES: dict[str, Callable[[Example], Plot | None]] = {
@@ -33,29 +35,6 @@ RUN_FIGURES: dict[str, Callable[[Example], Plot | None]] = {
     "spatial filters": weights.scalp_maps,
 }
 
-log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Picture:
-    name: str
-    caption: str
-    source: str  # the SVG as a data URL
-    inches: float
-
-
-@dataclass(frozen=True)
-class Note:
-    text: str
-    warns: bool = False
-
-
-@dataclass
-class Section:
-    chapter: str
-    title: str
-    items: list[Table | Picture | Note] = field(default_factory=list)
-
 
 def write_report(
     output_dir: Path,
@@ -63,60 +42,84 @@ def write_report(
     n_details: int = 4,
     details: Sequence[str] = (),
     reference: str | None = None,
+    metric: str = "accuracy",
+    only: Sequence[str] = (),
+    exclude: Sequence[str] = (),
 ) -> Path:
-    """Write `index.html`, `tables/` and `figures/` into `folder`, and return the page's path.
+    """Write `index.html`, `report.tex` and their files into `folder`, and return the page's path.
 
     The runs named in `details`, or else `n_details` of them, get figures of their own.
-    `reference` names the method that the others are tested against.
+    `reference` names the method that the others are tested against, on `metric`.
     """
-    runs = stored_runs(output_dir)
-    if not runs:
+    selection = Selection.read(output_dir).narrowed(only, exclude)
+    results = selection.results
+    scored_by = _checked_metric(metric, results)
+    if reference and all(r.superseded for r in matching(results + selection.cells, reference)):
         raise MibenchError(
-            f"{output_dir} holds no finished fold. Run a study first, or name its output_dir."
+            f"--reference {reference} is superseded, so nothing is tested against it. Run it "
+            "again, or name another method."
         )
-    results = gather(runs)
-    files = sorted((output_dir / "sweeps").glob("*/sweep.json"))
-    blocks = [
-        replace(block, name=f"{block.name}_{file_name(file.parent.name[-6:])}")
-        for file in files
-        for block in read_sweep(file.parent, runs)
-    ]
-    if reference:
-        _matching([*results, *(result for block in blocks for result in block.results)], reference)
-    detailed = [result for name in details for result in _matching(results, name)]
+    detailed = [result for name in details for result in matching(results, name)]
     detailed = list(dict.fromkeys(detailed)) or _representatives(results)[:n_details]
 
-    report = _Report(folder, reference)
+    options = [f"--reference={reference}"] if reference else []
+    if metric != "accuracy":
+        options.append(f"--metric={metric}")
+    report = _Report(folder, selection, reference, scored_by, options)
     with paper_style():
-        report.comparisons(results, blocks)
-        for block in blocks:
+        report.comparisons()
+        for block in selection.blocks:
             report.sweep(block)
-        report.audits(results)
+        report.searches()
+        report.audits()
         report.details(detailed, chosen=bool(details))
-        report.overview(results)
-    return report.finish(output_dir.name, len(runs))
+        report.overview()
+    report.bibliography("Appendix")
+    report.write_latex("report.tex")
+    return report.write_page("index.html", output_dir.name, _introduction(selection), ".files.json")
 
 
-def _matching(results: list[Result], name: str) -> list[Result]:
-    if not (found := [result for result in results if name in result.aliases]):
-        hint = did_you_mean(name, {each for result in results for each in result.aliases})
+def _checked_metric(key: str, results: list[Result]) -> Metric:
+    if key not in TEST_METRICS:
         raise MibenchError(
-            f"No run is called {name}.{hint} Give a model, a method's label in the report, or "
-            "the name of a run's folder."
+            f"There is no metric {key}.{did_you_mean(key, TEST_METRICS)} Use one of "
+            f"{', '.join(TEST_METRICS)}."
         )
-    return found
+    for result in results:
+        if (undefined := result.subjects[key].isna()).any():
+            raise MibenchError(
+                f"--metric {key} is undefined for subject {undefined.idxmax()} in "
+                f"{result.runs[0].name}, whose test trials lack a class. Use another metric, or "
+                "leave that run out with --exclude."
+            )
+    return TEST_METRICS[key]
+
+
+def _introduction(selection: Selection) -> str:
+    runs = counted(len(run_names(selection.results)), "run")
+    if selection.n_left_out:
+        runs += f", with {selection.n_left_out} more left out by --only or --exclude"
+    return (
+        f"{runs}. Scores are on test trials unless a column says otherwise, and statistics are "
+        "over subjects. Only columns headed “Published” hold other people's figures."
+    )
 
 
 def _representatives(results: list[Result]) -> list[Result]:
     """One result for each model and dataset; those with the most to show come first."""
 
-    def merit(result: Result) -> tuple[bool, int, float]:
+    def merit(result: Result) -> tuple[bool, bool, int, float]:
         whole = all(result.config.loss.weights.values())
-        return whole, len(result.folds), result.subjects["val_accuracy"].mean()
+        return (
+            not result.superseded,
+            whole,
+            len(result.folds),
+            result.subjects["val_accuracy"].mean(),
+        )
 
     def interest(result: Result) -> tuple[bool, bool, float]:
         special = result.name("model") in ("min2net", "min2net_v2", "wmb")
-        return "simulated data" not in result.marks, special, merit(result)[2]
+        return "simulated data" not in result.marks, special, merit(result)[-1]
 
     groups = grouped(results, lambda result: (result.name("model"), result.title("dataset")))
     return sorted((max(group, key=merit) for group in groups), key=interest, reverse=True)
@@ -126,19 +129,27 @@ def _place(result: Result) -> str:
     return f"{result.label} on {result.title('dataset')}, {result.name('protocol')}"
 
 
-class _Report:
-    """Sections that write their files as they grow."""
+class _Report(Document):
+    def __init__(
+        self,
+        folder: Path,
+        selection: Selection,
+        reference: str | None,
+        metric: Metric,
+        options: list[str],
+    ) -> None:
+        super().__init__(folder)
+        self.selection, self.results = selection, selection.results
+        self.reference, self.metric = reference, metric
+        self.options = options  # those of `mibench report` that change a table
+        self.palette, self.repeater = Palette(), Repeater()
 
-    def __init__(self, folder: Path, reference: str | None) -> None:
-        self.folder, self.reference = folder, reference
-        self.sections: list[Section] = []
-        self.files: list[str] = []
-
-    def comparisons(self, results: list[Result], blocks: list[Block]) -> None:
+    def comparisons(self) -> None:
         """All methods that share test trials. A grid enters as its pick by validation."""
+        results, blocks = self.results, self.selection.blocks
         grids = [block for block in blocks if block.is_grid and block.pick]
         compared = [block for block in blocks if not block.is_grid]
-        swept = [_run_names([block]) for block in compared if len(block.comparisons) == 1]
+        swept = [run_names(block.results) for block in compared if len(block.comparisons) == 1]
         # A cell keeps a row of its own if it was also run apart from its grid.
         absorbed = {
             run.name
@@ -146,64 +157,92 @@ class _Report:
             for cell in block.results
             for run in cell.runs
             if len(run.finished) == len(cell.folds)
-        } - _run_names(compared)
+        } - run_names([cell for block in compared for cell in block.results])
         methods = [r for r in results if any(run.name not in absorbed for run in r.runs)]
-        for block in grids:
-            assert block.pick
-            label = f"{block.pick.name('model')} ({' '.join(block.short_keys)} by validation)"
-            methods.append(replace(block.pick, label=label))
+        methods += map(_as_method, grids)
         for number, peers in enumerate(grouped(methods, lambda result: result.tested), start=1):
-            if {run.name for result in peers for run in result.runs} in swept:
+            if run_names(peers) in swept:
                 continue  # a sweep's section says it all
             datasets, protocols = (
                 dict.fromkeys(result.title(group) for result in peers)
                 for group in ("dataset", "protocol")
             )
             title = f"{', '.join([*datasets, *protocols])} (n={len(peers[0].subjects)})"
-            self._open("Methods on the same test trials", title)
-            self._compare(f"study_{number}", title, _told_apart(peers))
+            name, peers = f"study_{number}", _told_apart(peers)
+            self.open("Methods on the same test trials", title)
+            if len(peers) > 1:
+                self.table(tables.inputs_table(name, title, peers))
+            self._explain(name, peers, self._compare(name, title, peers))
 
     def sweep(self, block: Block) -> None:
-        self._open("Sweeps", block.title)
-        self._table(tables.sweep_table(block))
+        self.open("Sweeps", block.title)
+        self.table(tables.sweep_table(block, self.metric))
+        described, references = block.results, []
         if block.is_grid and block.pick:
             # A grid is a search, not a set of hypotheses, so only --reference tests its cells.
             if len(block.keys) in (2, 3):
-                self._figure(block.name, "heat map", partial(scores.heat_map, block))
+                self.figure(block.name, "heat map", partial(scores.heat_map, block, self.metric))
             else:
-                self._figure(
-                    block.name, "summary", partial(scores.summary, [*block.results, block.pick])
-                )
+                rows = [*block.results, block.pick]
+                draw = partial(scores.summary, rows, self.metric, self.palette)
+                self.figure(block.name, "summary", draw)
+            described = [_as_method(block)]
         for name, title, peers in block.comparisons:
-            if not block.is_grid or any(self.reference in peer.aliases for peer in peers):
-                self._compare(name, title, peers)
+            if not block.is_grid or any(peer.is_called(self.reference) for peer in peers):
+                references += self._compare(name, title, peers)
+        if described:
+            self._explain(block.name, described, references)
 
-    def _compare(self, name: str, title: str, results: list[Result]) -> None:
-        reference = choose_reference(results, self.reference)
-        self._table(tables.subject_table(name, title, results, reference))
+    def _compare(self, name: str, title: str, results: list[Result]) -> list[Result]:
+        """Returns the reference, if anything was tested against it."""
+        reference, metric = choose_reference(results, self.reference), self.metric
+        is_tested = sum(not result.superseded for result in results) > 1
+        self.table(tables.subject_table(name, title, results, reference, metric))
+        if is_tested:
+            self.table(tables.paired_table(name, title, results, reference, metric))
         if len(results) > 1:
-            self._table(tables.paired_table(name, title, results, reference))
-            self._figure(name, "summary", lambda: scores.summary(results))
+            self.figure(name, "summary", lambda: scores.summary(results, metric, self.palette))
         if len(results) <= MOST_SERIES and len(reference.subjects) > 1:
-            self._figure(name, "subjects", lambda: scores.per_subject(results))
-        if 1 < len(results) <= MOST_SERIES:
-            self._figure(name, "paired", lambda: scores.paired(results, reference))
+            self.figure(name, "subjects", lambda: scores.per_subject(results, metric, self.palette))
+        if len(results) <= MOST_SERIES and is_tested:
+            draw = partial(scores.paired, results, reference, metric, self.palette)
+            self.figure(name, "paired", draw)
+        return [reference] if is_tested else []
 
-    def audits(self, results: list[Result]) -> None:
-        for result, run in [(each, run) for each in results for run in each.runs]:
+    def _explain(self, name: str, results: list[Result], references: list[Result]) -> None:
+        """How the section's tables came about: in words, and as commands."""
+        left_out = bool(self.selection.n_left_out)
+        self.paragraph(name, methods_paragraph(results, self.metric, references, left_out))
+        is_among = any(result.is_called(self.reference) for result in results)
+        options = [each for each in self.options if is_among or "--reference" not in each]
+        lines = [*self.repeater.commands(results), shlex.join(["mibench", "report", *options])]
+        text = "".join(f"{line}\n" for line in lines)
+        self.code(Code("To repeat these tables", f"methods/{name}.sh", text, caveats(results)))
+
+    def searches(self) -> None:
+        for result in self.results:
+            if result.config.search:
+                self.open("Searches", _place(result))
+                for table in search_tables(_stem(result.runs[0].name), _place(result), result):
+                    self.table(table)
+
+    def audits(self) -> None:
+        for result, run in [(each, run) for each in self.results for run in each.runs]:
             if audit := read_audit(run):
-                title = _place(result) + f", seed {run.config.seed}" * (len(result.runs) > 1)
-                self._open("Audits", title)
-                self._note(audit["verdict"], warns=audit["flagged"])
+                title = _place(result)
+                if len(result.runs) > 1:
+                    title += f", seed {run.config.seed}"
+                self.open("Audits", title)
+                self.note(audit["verdict"], warns=audit["flagged"])
                 for table in audit_tables(_stem(run.name) + "_audit", title, audit, run):
-                    self._table(table)
+                    self.table(table)
 
     def details(self, results: list[Result], chosen: bool) -> None:
         shown_data = set()
         for result in results:
-            self._open("Runs in detail", _place(result))
+            self.open("Runs in detail", _place(result))
             if result is results[0] and not chosen:
-                self._note(
+                self.note(
                     "This part shows a few models, each by its run with the most folds and then "
                     "the best validation accuracy. --details N shows more, and --run NAME others."
                 )
@@ -211,77 +250,31 @@ class _Report:
             if (data := example.run.info["identity"]) not in shown_data:
                 figures["band energy"] = signals.band_energy
                 shown_data.add(data)
-            self._note(f"Folder: runs/{example.run.name}")
+            self.note(f"Folder: runs/{example.run.name}")
             for kind, draw in figures.items():
-                self._figure(_stem(example.run.name), kind, partial(draw, example))
+                self.figure(_stem(example.run.name), kind, partial(draw, example))
 
-    def overview(self, results: list[Result]) -> None:
-        self._open("Appendix", "All runs")
-        ordered = sorted(results, key=lambda r: (r.title("dataset"), r.name("protocol")))
-        self._table(tables.overview_table(ordered))
-        runs = [run for result in results for run in result.runs]
-        for note in dict.fromkeys(note for run in runs for note in run.info["notes"]):
-            self._note(note)
+    def overview(self) -> None:
+        self.open("Appendix", "All runs")
+        ordered = sorted(self.results, key=lambda r: (r.title("dataset"), r.name("protocol")))
+        self.table(tables.overview_table(ordered, self.metric))
+        # A note may hold for one dataset or protocol only.
+        for alike in grouped(ordered, lambda r: (r.title("dataset"), r.name("protocol"))):
+            place = f"{alike[0].title('dataset')}, {alike[0].name('protocol')}"
+            for note in dict.fromkeys(note for r in alike for run in r.runs for note in run.notes):
+                self.note(f"{place}: {note}")
 
-    def _open(self, chapter: str, title: str) -> None:
-        log.info("%s: %s", chapter, title)
-        self.sections.append(Section(chapter, title))
 
-    def _note(self, text: str, warns: bool = False) -> None:
-        self.sections[-1].items.append(Note(text, warns))
-
-    def _table(self, table: Table) -> None:
-        self.files += [f"tables/{path.name}" for path in table.write(self.folder / "tables")]
-        self.sections[-1].items.append(table)
-
-    def _figure(self, owner: str, kind: str, draw: Callable[[], Plot | None]) -> None:
-        try:
-            plot = draw()
-        except (Missing, MibenchError) as reason:
-            self._note(f"No figure of the {kind}. {reason}", warns=True)
-            return
-        if plot:
-            name = f"{owner}_{file_name(kind)}"
-            svg, pdf = plot.save(self.folder / "figures" / name)
-            self.files += [f"figures/{svg.name}", f"figures/{pdf.name}"]
-            source = "data:image/svg+xml;base64," + base64.b64encode(svg.read_bytes()).decode()
-            picture = Picture(name, plot.caption, source, plot.figure.get_figwidth())
-            self.sections[-1].items.append(picture)
-
-    def finish(self, name: str, n_runs: int) -> Path:
-        environment = Environment(
-            autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
-        )
-        template = Path(__file__).with_name("page.html.jinja").read_text("utf-8")
-        page = environment.from_string(template).render(
-            name=name,
-            n_runs=n_runs,
-            made=f"mibench {__version__}, {date.today()}",
-            chapters=grouped(self.sections, lambda section: section.chapter),
-            kind=lambda item: type(item).__name__,
-        )
-        write_text(self.folder / "index.html", page)
-        self._remove_stale_files()
-        return self.folder / "index.html"
-
-    def _remove_stale_files(self) -> None:
-        """An earlier report's table must not pass for a current one. Other files are left alone."""
-        manifest = self.folder / ".files.json"
-        stale = set(read_json(manifest)) - set(self.files) if manifest.exists() else set()
-        for path in [*self.folder.glob("tables/*"), *self.folder.glob("figures/*")]:
-            if path.relative_to(self.folder).as_posix() in stale:
-                path.unlink()
-        write_json(manifest, self.files)
+def _as_method(grid: Block) -> Result:
+    assert grid.pick
+    label = f"{grid.pick.title('model')} ({' '.join(grid.short_keys)} by validation)"
+    return replace(grid.pick, label=label)
 
 
 def _stem(run_name: str) -> str:
     """A run's name for files. Its digest stays, however long the rest."""
     label, _, key = run_name.rpartition("_")
     return f"{file_name(label)}_{file_name(key)}"
-
-
-def _run_names(blocks: list[Block]) -> set[str]:
-    return {run.name for block in blocks for result in block.results for run in result.runs}
 
 
 def _told_apart(results: list[Result]) -> list[Result]:
@@ -291,7 +284,7 @@ def _told_apart(results: list[Result]) -> list[Result]:
         titles = [result.title(group) for result in results]
         usual = {title for title in titles if titles.count(title) > len(titles) / 2}
         pairs = zip(labels, titles, strict=True)
-        labels = [label + f" [{title}]" * (title not in usual) for label, title in pairs]
+        labels = [label if title in usual else f"{label} [{title}]" for label, title in pairs]
     return [
         replace(result, label=f"{label} #{number}" if labels.count(label) > 1 else label)
         for number, (result, label) in enumerate(zip(results, labels, strict=True), start=1)

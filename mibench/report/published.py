@@ -1,17 +1,18 @@
 """The papers' figures, and the check that a run may stand beside one. See `papers/README.md`."""
 
-import csv
 import re
 from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
 
+from mibench.data.channels import NAMED_SETS
 from mibench.models.build import Shape
-from mibench.report.recipes import Settings, composed_settings, differing, flat_settings, spelt_out
+from mibench.report.frozen import Record, paper_config, records
+from mibench.report.recipes import Settings, data_settings, differing, flat_settings, spelt_out
 from mibench.report.results import Result
+from mibench.runs.acting import Facts, acting_settings
+from mibench.runs.store import StoredRun
+from mibench.runs.traits import Traits, traits_of
 from mibench.settings import Config
 
-Record = dict[str, str]
 PAPERS = {
     "min2net": 'the MIN2Net paper ("MIN2Net: End-to-End Multi-Task Learning for '
     'Subject-Independent Motor Imagery EEG Classification")',
@@ -49,26 +50,17 @@ class Published:
     notes: list[str]  # the source, and what a reader must know of it
 
 
-@cache
-def records(name: str) -> list[Record]:
-    path = Path(__file__).with_name("papers") / f"{name}.csv"
-    return list(csv.DictReader(path.read_text("utf-8").splitlines()))
-
-
 def paper_settings(record: Record) -> Settings:
-    """The configuration behind a published figure."""
-    groups = [group for group in ("model", "recipe", "dataset", "protocol") if group in record]
-    # Composing is slow, and no other setting follows from the numbers that a table varies.
-    changes = (change.split("=") for change in record["settings"].split())
-    composed = composed_settings(*(f"{group}={record[group]}" for group in groups))
-    return composed | {key: float(value) for key, value in changes}
+    """The configuration behind a published figure, by dotted key."""
+    return flat_settings(paper_config(record))
 
 
 def published_score(result: Result) -> Published | str:
     """The paper's figure for exactly this experiment, or in a few words why there is none."""
     if result.picked:
         return "not in the papers"
-    info, candidates = result.runs[0].info, records("scores")
+    run, candidates = result.runs[0], records("scores")
+    info = run.info
     if "simulated data" in result.marks:
         return "simulated data"
     for group in ("dataset", "model", "protocol"):
@@ -77,34 +69,66 @@ def published_score(result: Result) -> Published | str:
             return f"none for this {group}"
     if obstacle := candidates[0]["obstacle"]:
         return obstacle
+    if result.superseded:
+        return "run superseded"
+    if run.method.code:
+        return "edited or own code"
     if (n_subjects := len(info["folds"])) != (due := result.config.dataset.get("n_subjects")):
         return f"{n_subjects} of {due} subjects"
     if any(mark.startswith("incomplete") for mark in result.marks):
         return "run incomplete"
 
-    size = len(info["ch_names"]), len(info["classes"])
-    ours = spelt_out(flat_settings(result.config), *size)
-    gaps = [differing(ours, spelt_out(paper_settings(each), *size)) for each in candidates]
+    traits = traits_of(run.config.model.get("_target_", ""), run.folder.parents[1] / "cache")
+    gaps = [_gap(run, paper_config(each), traits) for each in candidates]
     gap, record = min(zip(gaps, candidates, strict=True), key=lambda pair: len(pair[0]))
+    if len(gap) > 2:
+        return f"other {', '.join(gap[:2])} and {len(gap) - 2} more"
     if gap:
-        return f"other {', '.join(gap[:2])}" + f" and {len(gap) - 2} more" * (len(gap) > 2)
+        return f"other {', '.join(gap)}"
     if (n_trials := sum(info["class_counts"])) != (
         due := N_TRIALS.get(record["dataset"], n_trials)
     ):
         return f"{n_trials} trials, not {due}"
-    notes = [
-        f"Published: {record['table']} of {PAPERS[record['paper']]}.",
-        "That paper averages over subjects and folds, so its SD may not be comparable."
-        * (record["paper"] == "min2net"),
-        CHOSEN_ON_TEST.get(record["chosen_on_test"], ""),
-        record["note"],
-    ]
+    notes = [f"Published: {record['table']} of {PAPERS[record['paper']]}."]
+    if record["paper"] == "min2net":
+        notes.append(
+            "That paper averages over subjects and folds, so its SD may not be comparable."
+        )
+    notes += [CHOSEN_ON_TEST.get(record["chosen_on_test"], ""), record["note"]]
     scores = ("accuracy", "accuracy_sd", "f1", "f1_sd", "kappa")
     return Published(
         **{name: float(record[name] or "nan") for name in scores},
         chosen_on_test=bool(record["chosen_on_test"]),
         notes=list(filter(None, notes)),
     )
+
+
+def _gap(run: StoredRun, paper: Config, traits: Traits) -> list[str]:
+    """The acting settings in which `run` is not the paper's experiment."""
+    acting = run.method.settings
+    facts = Facts(
+        run.info["ch_names"],
+        run.info["classes"],
+        continuous="preprocess.continuous" in acting,
+        overlapping="protocol.purge" in acting,
+    )
+    theirs = acting_settings(paper, [traits], facts)[0] | _data_of(paper)
+    # A setting that is newer than the run had its default.
+    newer = {key: value for key, value in flat_settings(run.config).items() if key in theirs}
+    return differing(newer | acting | _data_of(run.config), theirs)
+
+
+def _data_of(config: Config) -> Settings:
+    """With the channels and window as asked for: `Facts` would give the run's to the paper too."""
+    steps = config.preprocess
+    channels = steps.channels
+    if isinstance(channels, str):
+        channels = NAMED_SETS.get(channels, [channels])
+    return data_settings(config) | {
+        "preprocess.channels": channels,
+        "preprocess.exclude": steps.exclude,
+        "preprocess.tmax": steps.tmax,
+    }
 
 
 def published_cost(config: Config, shape: Shape) -> Record | str:

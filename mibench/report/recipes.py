@@ -16,6 +16,7 @@ __all__ = [
     "SECTIONS",
     "Recipe",
     "Settings",
+    "compose_like",
     "composed_config",
     "composed_settings",
     "data_settings",
@@ -57,31 +58,33 @@ def composed_config(*overrides: str, config_dir: Path | None = None) -> Config:
     return load_config(overrides, config_dir)
 
 
+@cache
 def composed_settings(*overrides: str) -> Settings:
     return flat_settings(composed_config(*overrides))
 
 
 def default_settings(config: Config) -> Settings:
     """What naming the model, dataset and protocol alone would give, if that composes."""
-    plain = _compose(config, {})
+    plain = compose_like(config, {})
     return flat_settings(plain) if plain else {}
 
 
 def recipe_of(config: Config) -> Recipe | None:
     """What the run's config files alone give today. None if one of them is out of reach."""
     choices: dict[str, str] = {}
-    recipe = _compose(config, choices)
+    recipe = compose_like(config, choices)
     for group in ("experiment", "recipe", "loss"):
         name = config.names.get(group)
         if recipe and name and name != recipe.names.get(group):
-            other = _compose(config, choices | {group: name})
+            other = compose_like(config, choices | {group: name})
             # Most experiments only list jobs, and set nothing themselves.
             if other and other.changed({"names"}) != recipe.changed({"names"}):
                 recipe, choices = other, choices | {group: name}
     return Recipe(recipe, choices, _config_dir(config)) if recipe else None
 
 
-def _compose(config: Config, choices: dict[str, str]) -> Config | None:
+def compose_like(config: Config, choices: dict[str, str], *changes: str) -> Config | None:
+    """Today's config of the same model, dataset and protocol; None if it does not compose."""
     groups = {group: config.names.get(group) for group in MAIN_GROUPS} | choices
     overrides = [as_override(group, name) for group, name in groups.items()]
     if "experiment" in choices:
@@ -91,7 +94,7 @@ def _compose(config: Config, choices: dict[str, str]) -> Config | None:
         overrides.append("dataset.path=.")
     if groups["dataset"] == "moabb":
         overrides.append("dataset.name=unnamed")
-    return _remembered(tuple(overrides), _config_dir(config))
+    return _remembered((*overrides, *changes), _config_dir(config))
 
 
 @cache

@@ -10,6 +10,9 @@ from typing import TypeVar
 
 import pandas as pd
 
+from mibench.report.metrics import ACCURACY, Metric
+from mibench.report.names import method_name, model_name
+from mibench.report.overrides import override_value
 from mibench.report.recipes import data_settings, default_settings
 from mibench.runs.acting import Settings, differing
 from mibench.runs.scores import subject_scores
@@ -50,16 +53,26 @@ class Result:
         return self.config.names.get(group, group)
 
     def title(self, group: str) -> str:
-        """As `name`, but an ensemble says so, and a user's own dataset goes by its folder."""
+        """As `name`, but a method goes by its paper's name, and own data by their folder."""
         if group == "model":
-            return self.config.title
+            return method_name(self.runs[0])
         path = self.config.dataset.get("path") if group == "dataset" else None
         return Path(path).name if path and self.name(group) == "files" else self.name(group)
 
     @property
     def aliases(self) -> list[str]:
         """What a user may call it."""
-        return [self.name("model"), self.label, *(run.name for run in self.runs)]
+        model, title = self.name("model"), self.title("model")
+        in_config_terms = self.label.replace(model_name(self.config), model, 1)
+        names = [model, title, self.label, in_config_terms, self.config.name]
+        return [*filter(None, names), *(run.name for run in self.runs)]
+
+    def is_called(self, name: str | None) -> bool:
+        return name is not None and name.lower() in map(str.lower, self.aliases)
+
+    @property
+    def superseded(self) -> bool:
+        return any(run.superseded for run in self.runs)
 
     @cached_property
     def settings(self) -> Settings:
@@ -81,7 +94,11 @@ class Result:
     @property
     def accuracy(self) -> pd.Series:
         """Percent, by subject."""
-        return 100 * self.subjects["accuracy"]
+        return self.values(ACCURACY)
+
+    def values(self, metric: Metric) -> pd.Series:
+        """By subject, in the unit in which `metric` is shown."""
+        return metric.scale * self.subjects[metric.key]
 
     @cached_property
     def folds(self) -> list[FoldKey]:
@@ -157,48 +174,58 @@ def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list
     return list(groups.values())
 
 
-def gather(runs: Iterable[StoredRun]) -> list[Result]:
-    """A result for each method and study, labelled by what sets it apart from its namesakes."""
+def kind_of(run: StoredRun) -> str:
+    """Equal for runs of one method on one study, whatever their seeds and idle settings."""
+    pretraining = data_settings(run.config)["pretrain"]
+    return digest([run.method.digest, run.info["identity"], pretraining, run.superseded])
 
-    def kind(run: StoredRun) -> str:
-        pretraining = data_settings(run.config)["pretrain"]
-        return digest([run.method.digest, run.info["identity"], pretraining, run.superseded])
 
+def gather(runs: Iterable[StoredRun], sweep_names: Collection[str] = ()) -> list[Result]:
+    """A result for each method and study, labelled by what sets it apart from its namesakes.
+
+    A run's `name` labels it, unless that is one of the `sweep_names`, which several methods share.
+    """
     results = []
-    for alike in grouped(runs, kind):
+    for alike in grouped(runs, kind_of):
         # Runs of one seed are one computation under two names, and no replicates.
         seeds = grouped(alike, lambda run: run.config.seed)
-        results.append(Result.of("", [max(same, key=lambda r: len(r.finished)) for same in seeds]))
-    groups = grouped(results, lambda r: tuple(map(r.title, ("model", "dataset", "protocol"))))
+        fullest = [max(same, key=lambda run: len(run.finished)) for same in seeds]
+        names = [run.config.name for run in alike if run.config.name not in (None, *sweep_names)]
+        results.append(Result.of(next(filter(None, names), method_name(alike[0])), fullest))
+    groups = grouped(results, lambda r: (r.label, r.title("dataset"), r.title("protocol")))
     return [result for namesakes in groups for result in _labelled(namesakes)]
 
 
 def _labelled(namesakes: list[Result]) -> list[Result]:
+    if len({result.title("model") for result in namesakes}) > 1:
+        titled = [replace(r, label=f"{r.label} ({r.title('model')})") for r in namesakes]
+        return [r for same in grouped(titled, lambda r: r.label) for r in _labelled(same)]
     keys = sorted({k for r in namesakes for k in differing(namesakes[0].settings, r.settings)})
-    # Among many settings, those at their default go without saying.
-    defaults = default_settings(namesakes[0].config) if len(keys) > 3 else {}
+    # Values at their default go without saying, but for a few of the model and its losses.
+    is_grid = len(keys) <= 3 and all(key.startswith(("model.", "loss.")) for key in keys)
+    defaults = {} if is_grid else default_settings(namesakes[0].config)
     labels = []
     for result in namesakes:
-        odd = [
-            f"{short_key(key)}={_shown(result, key)}"
-            for key in keys
-            if key not in defaults or result.settings.get(key) != defaults[key]
-        ]
-        labels.append(" ".join([result.title("model"), *odd[:4], *["…"] * (len(odd) > 4)]))
-    return sorted(
-        (
-            replace(result, label=label + f" ({result.runs[0].name[-6:]})" * ambiguous)
-            for result, label in zip(namesakes, labels, strict=True)
-            for ambiguous in [labels.count(label) > 1 or label.endswith("…")]
-        ),
-        key=lambda result: result.label,
-    )
+        settings = result.settings
+        odd = [k for k in keys if k in settings and settings[k] != defaults.get(k, ...)]
+        words = [_shown(key, settings[key]) for key in odd]
+        if len(words) > 4:
+            words[4:] = ["…"]
+        labels.append(" ".join([result.label, *words]))
+    results = []
+    for result, label in zip(namesakes, labels, strict=True):
+        if labels.count(label) > 1 or label.endswith("…"):
+            label += f" ({result.runs[0].name[-6:]})"
+        results.append(replace(result, label=label))
+    return sorted(results, key=lambda result: result.label)
 
 
-def _shown(result: Result, key: str) -> str:
-    value = result.settings.get(key)
-    text = "null" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
-    return text if len(text) <= 24 else text[:23] + "…"
+def _shown(key: str, value: object) -> str:
+    if key.startswith("search."):
+        return f"{short_key(key.removeprefix('search.'))}=searched"
+    text = f"{value:g}" if isinstance(value, float) else override_value(key, value)
+    name = short_key(key).removeprefix("preprocess.").removeprefix("trainer.")
+    return f"{name}={text if len(text) <= 24 else text[:23] + '…'}"
 
 
 def short_key(key: str) -> str:
@@ -231,14 +258,16 @@ def pick_on_validation(label: str, results: Sequence[Result]) -> Result:
 def choose_reference(results: Sequence[Result], wanted: str | None = None) -> Result:
     """What the others are tested against: `wanted`, a paper's own method, or the first.
 
-    Scores play no part, since a test against the observed winner would overstate its lead.
+    Scores play no part, since a test against the observed winner would overstate its lead. A
+    superseded result is chosen only if all are, and then nothing is tested.
     """
 
     def rank(result: Result) -> list[bool]:
         model, settings = result.name("model"), result.settings
         return [
+            not result.superseded,
             wanted == result.label,
-            wanted in result.aliases,
+            result.is_called(wanted),
             model == "wmb"
             and bool(settings.get("model.weighted"))
             and not settings.get("model.keep"),

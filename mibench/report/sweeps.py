@@ -1,20 +1,28 @@
 """A stored sweep, cut into blocks of cells that belong in one table."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from statistics import mode
 from typing import Any
 
 from mibench.report.forms import file_name
-from mibench.report.results import Result, grouped, pick_on_validation, short_key, splits_of
+from mibench.report.names import LOSS_RULES, MODELS
+from mibench.report.results import (
+    Result,
+    grouped,
+    kind_of,
+    pick_on_validation,
+    short_key,
+    splits_of,
+)
+from mibench.report.wording import counted, listed
 from mibench.runs.store import SWEEP_FORMAT, FoldKey, StoredRun
 from mibench.storage import digest, read_json
 
 Varied = dict[str, str]
 TITLES = {
-    "sweep": "Sweep",
     "min2net_latent": "MIN2Net by latent size",
     "min2net_beta_grid": "MIN2Net by loss weights",
     "min2net_margin": "MIN2Net by triplet margin",
@@ -28,6 +36,7 @@ TITLES = {
 }
 # These choose what is computed, or repeat it; they make no other method.
 NOT_SETTINGS = ("seed", "folds", "test_subjects", "n_jobs")
+MOST_LISTED = 5  # values in a title; more are counted
 
 
 @dataclass(frozen=True)
@@ -48,6 +57,7 @@ class Block:
     name: str
     title: str
     entries: list[Entry]
+    aliases: tuple[str, ...] = ()  # what a user may call its sweep
 
     @property
     def keys(self) -> list[str]:
@@ -59,9 +69,9 @@ class Block:
 
     @cached_property
     def results(self) -> list[Result]:
-        """The distinct results; two cells may come to the same run."""
+        """The distinct results; two cells may differ in an idle setting alone."""
         results = [entry.result for entry in self.entries if entry.result]
-        return [same[0] for same in grouped(results, lambda result: result.runs[0].name)]
+        return [same[0] for same in grouped(results, lambda result: kind_of(result.runs[0]))]
 
     @property
     def comparisons(self) -> list[tuple[str, str, list[Result]]]:
@@ -75,10 +85,18 @@ class Block:
             if len(peers) > 1
         ]
 
+    def cut_to(self, entries: list[Entry]) -> "Block":
+        """With only some of its entries, which its title then says."""
+        title = self.title
+        if n_cut := len(self.entries) - len(entries):
+            title = title.replace(_what_varies(self.entries), _what_varies(entries))
+            title += f" ({n_cut} of {len(self.entries)} rows left out)"
+        return replace(self, title=title, entries=entries)
+
     @property
     def is_grid(self) -> bool:
         """Whether it tunes one method, as opposed to comparing several."""
-        return not {"model", "loss", "recipe", "protocol", "dataset"} & set(self.keys)
+        return not {"model", "loss", "recipe", "protocol", "dataset", "name"} & set(self.keys)
 
     @cached_property
     def pick(self) -> Result | None:
@@ -109,13 +127,46 @@ def read_sweep(folder: Path, known: Sequence[StoredRun] = ()) -> list[Block]:
         place = [names.pop() for names in shared if len(names) == 1]
         fixed = {k: v for k, v in part[0]["varied"].items() if k not in entries[0].varied}
         place += [f"{k}={v}" for k, v in fixed.items() if v not in place and len(parts) > 1]
-        title = TITLES.get(sweep["title"], sweep["title"]) + ": " * bool(place) + ", ".join(place)
-        name = file_name(sweep["title"]) + f"_{file_name(' '.join(fixed.values()))}" * (
-            len(parts) > 1
-        )
-        name += f"_part{number}" * any(block.name == name for block in blocks)
-        blocks.append(Block(name, title, entries))
+        title = _heading(sweep, entries)
+        if place:
+            title += f": {', '.join(place)}"
+        name = file_name(sweep["title"])
+        if len(parts) > 1:
+            name += f"_{file_name(' '.join(fixed.values()))}"
+        if any(block.name == name for block in blocks):
+            name += f"_part{number}"
+        aliases = tuple(filter(None, [sweep.get("name"), sweep["title"], folder.name]))
+        blocks.append(Block(name, title, entries, aliases))
     return blocks
+
+
+def _heading(sweep: dict[str, Any], entries: list[Entry]) -> str:
+    """What the sweep varies, after any name that the user gave it."""
+    heading = TITLES.get(sweep["title"]) or _what_varies(entries)
+    name = sweep.get("name")
+    if not name and sweep["title"] not in ("sweep", *TITLES):
+        name = sweep["title"]
+    return f"{name}. {heading}" if name else heading
+
+
+def _what_varies(entries: list[Entry]) -> str:
+    """Such as `MIN2Net by β1 (0.1, 1)`."""
+    results = [entry.result for entry in entries if entry.result]
+    methods = list(dict.fromkeys(result.title("model") for result in results)) or ["Sweep"]
+    heading = listed(methods) if len(methods) <= MOST_LISTED else counted(len(methods), "model")
+    settings = []
+    for key in dict.fromkeys(key for entry in entries for key in entry.varied):
+        values = list(dict.fromkeys(entry.varied[key] for entry in entries if key in entry.varied))
+        shown = ", ".join(values)
+        if len(values) > MOST_LISTED or len(shown) > 40:
+            shown = counted(len(values), "value")
+        if key != "model":
+            settings.append(f"{short_key(key)} ({shown})")
+    if settings:
+        return f"{heading} by {listed(settings)}"
+    if len(results) == 1 and len(results[0].runs) > 1:
+        return f"{heading} over {len(results[0].runs)} seeds"
+    return heading
 
 
 def _split(cells: list[dict[str, Any]]) -> list[list[dict[str, Any]]]:
@@ -156,18 +207,28 @@ def _entries(cells: list[dict[str, Any]], runs: dict[str, StoredRun]) -> list[En
         ]
         result = None
         if done:
-            label = describe({key: value for key, value in varied.items() if (key, value) != usual})
-            label = label or varied.get("protocol") or done[0].config.names.get("model", "model")
-            result = Result.of(label, done, common[done[0].name])
-            result.marks.extend(
-                [f"incomplete: {len(lost)} of {len(seeds)} seeds failed"] * bool(lost)
-            )
+            result = Result.of("", done, common[done[0].name])
+            unusual = {key: value for key, value in varied.items() if (key, value) != usual}
+            label = describe(unusual, result) or varied.get("protocol") or result.title("model")
+            if lost:
+                result.marks.append(f"incomplete: {len(lost)} of {len(seeds)} seeds failed")
+            result = replace(result, label=label)
         entries.append(Entry(varied, result, lost[0] if lost else ""))
     return entries
 
 
-def describe(varied: Varied) -> str:
-    """Such as `min2net β1=0`."""
-    ordered = sorted(varied.items(), key=lambda item: item[0] != "model")
-    bare = ("model", "dataset", "protocol", "loss")
-    return " ".join(v if key in bare else f"{short_key(key)}={v}" for key, v in ordered)
+def describe(varied: Varied, result: Result | None = None) -> str:
+    """Such as `MIN2Net β1=0`. The `result`, if there is one, knows its method's name best."""
+    if "name" in varied:
+        varied = {key: value for key, value in varied.items() if key != "model"}
+    words = []
+    for key, value in sorted(varied.items(), key=lambda item: item[0] not in ("name", "model")):
+        if key == "model":
+            words.append(result.title("model") if result else MODELS.get(value, value))
+        elif key == "loss":
+            words.append(LOSS_RULES.get(value, value))
+        elif key in ("name", "dataset", "protocol"):
+            words.append(value)
+        else:
+            words.append(f"{short_key(key)}={value}")
+    return " ".join(words)

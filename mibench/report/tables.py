@@ -7,16 +7,27 @@ from pathlib import Path
 
 import numpy as np
 
+from mibench.report import differences
+from mibench.report.columns import DifferenceColumns, PublishedColumns
 from mibench.report.forms import Cell, Row, Table, interval, number, p_value, spread
-from mibench.report.published import Published, published_score
+from mibench.report.metrics import (
+    ACCURACY,
+    AUC,
+    BALANCED_ACCURACY,
+    F1,
+    KAPPA,
+    VALIDATION_ACCURACY,
+    Metric,
+)
 from mibench.report.results import Result, choose_reference
-from mibench.report.statistics import Paired, compare, confidence_interval, holm, mean_sd
-from mibench.report.sweeps import Block, read_sweep
+from mibench.report.statistics import Paired, compare, holm, mean_sd
+from mibench.report.sweeps import Block, Entry, describe, read_sweep
+from mibench.report.wording import counted
 from mibench.runs.store import StoredRun
 
 MOST_COLUMNS = 14  # of subjects; more would not fit a page, and become rows
-SCORES = {"accuracy": "Accuracy %", "f1": "F1 %", "kappa": "Kappa"}
-UNBALANCED_SCORES = {"balanced_accuracy": "Balanced accuracy %", "auc": "AUC"}
+SCORES = {metric.key: metric.header for metric in (ACCURACY, F1, KAPPA)}
+UNBALANCED_SCORES = {metric.key: metric.header for metric in (BALANCED_ACCURACY, AUC)}
 CHANCE_NOTE = (
     "Chance bound: the least accuracy at which one subject beats naming the commonest class, for "
     "that many test trials (binomial test, p < 0.05)."
@@ -34,67 +45,95 @@ def write_sweep_tables(sweep_folder: Path, known: Sequence[StoredRun] = ()) -> N
             subject_table(name, title, peers, choose_reference(peers)).write(sweep_folder)
 
 
-def sweep_table(block: Block) -> Table:
+def sweep_table(block: Block, metric: Metric = ACCURACY) -> Table:
     """A row a setting, as in the β grid and the latent table, and the pick by validation."""
     results, keys = block.results, block.keys
-    scores, beside = _score_names(results), _Beside(results)
+    metrics = _metrics(results, metric)
+    unlike, published = DifferenceColumns(results, keys), PublishedColumns(results)
     # Scores on other test trials have no best among them.
     best = {
-        peers[0].tested: {name: _best(peers, name) for name in scores}
+        peers[0].tested: {each: _best(peers, each) for each in metrics}
         for _, _, peers in block.comparisons
     }
-    rows, notes = [], [_spread_note(results)]
+    rows, notes = [], [_spread_note(results), *unlike.notes]
     for entry in block.entries:
-        cells = [Cell(entry.varied.get(key, "")) for key in keys] or [Cell(entry.label)]
+        cells = [_setting(entry, key) for key in keys] or [Cell(entry.label)]
         if result := entry.result:
             most = best.get(result.tested, {})
-            cells += [_score(result, name, most.get(name)) for name in (*scores, "val_accuracy")]
-            rows.append(Row(cells + beside.cells(result), result.marks))
+            cells += [_score(result, m, most.get(m)) for m in (*metrics, VALIDATION_ACCURACY)]
+            rows.append(Row(cells + unlike.cells(result) + published.cells(result), result.marks))
         else:
             rows.append(Row(cells, ["failed"]))
         if entry.error:
             notes.append(f"Failed: {entry.label}. {entry.error}")
+    if len(results) < sum(bool(entry.result) for entry in block.entries):
+        notes.append("Some rows are one method: the setting that parts them has no effect on it.")
     if best:
         notes.append(
             "Bold: the best on the same test trials; optimistic, as it is picked on test data."
         )
     if pick := block.pick:
         cells = [Cell(pick.label), *[Cell()] * (len(keys) - 1)]
-        rows.append(Row(cells + [_score(pick, name) for name in scores], pick.marks, summary=True))
+        rows.append(Row(cells + [_score(pick, each) for each in metrics], pick.marks, summary=True))
         notes.append(
             f"{pick.label}: for each subject, the test score of the row with the best validation "
             "accuracy in that subject's own folds. This is the figure to report for a search."
         )
-    header = [*(block.short_keys or ["Method"]), *scores.values(), "Validation %", *beside.header]
-    return Table(block.name, block.title, header, rows, notes + beside.notes)
+    header = block.short_keys or ["Method"]
+    header += [each.header for each in (*metrics, VALIDATION_ACCURACY)]
+    header += unlike.header + published.header
+    return _marked(Table(block.name, block.title, header, rows, notes + published.notes), results)
 
 
-def subject_table(name: str, title: str, results: Sequence[Result], reference: Result) -> Table:
+def _setting(entry: Entry, key: str) -> Cell:
+    if key in ("model", "loss") and key in entry.varied:
+        return Cell(describe({key: entry.varied[key]}, entry.result))
+    return Cell(entry.varied.get(key, ""))
+
+
+def _marked(table: Table, results: Sequence[Result]) -> Table:
+    """With what keeps its rows from being compared like with like."""
+    marks = differences.unlike_marks(results)
+    rows = [replace(row, marks=row.marks + marks) for row in table.rows]
+    return replace(table, rows=rows, warnings=differences.unlike_notes(results))
+
+
+def subject_table(
+    name: str, title: str, results: Sequence[Result], reference: Result, metric: Metric = ACCURACY
+) -> Table:
     """Method by subject, with kappa and p. `results` share their test trials."""
-    subjects, beside = list(reference.accuracy.index), _Beside(results, compact=True)
-    tests = paired_tests(results, reference)
-    top = np.max([result.accuracy[subjects] for result in results], axis=0) - 1e-9
-    best = {metric: _best(results, metric) for metric in ("accuracy", "kappa")}
+    subjects, tests = list(reference.subjects.index), paired_tests(results, reference, metric)
+    published = PublishedColumns(results if metric == ACCURACY else [])
+    means = list(dict.fromkeys([metric, KAPPA]))
+    top = np.max([each.values(metric)[subjects] for each in (reference, *tests)], axis=0) - 1e-9
     rows = []
     for result in results:
-        own = zip(result.accuracy[subjects], top, strict=True)
+        own = zip(result.values(metric)[subjects], top, strict=True)
         cells = [Cell(result.label), *(number(value, bold=value >= most) for value, most in own)]
-        cells += [_score(result, metric, most) for metric, most in best.items()]
-        if result is reference:
-            cells += [Cell("reference"), Cell()] * bool(tests)
-        else:
+        cells += [_score(result, each, _best(results, each)) for each in means]
+        if result.superseded or not tests:
+            cells = [replace(cell, bold=False) for cell in cells]
+        if result in tests:
             cells += [p_value(tests[result][0].p), p_value(tests[result][1])]
-        cells = cells if tests else [replace(cell, bold=False) for cell in cells]
-        rows.append(Row(cells + beside.cells(result), result.marks))
-    bounds = [Cell("Chance bound"), *map(number, reference.chance[subjects])]
-    shared = [mark for mark in reference.marks if all(mark in r.marks for r in results)]
-    rows.append(Row(bounds, shared, summary=True))
-    header = ["Method", *subjects, "Mean", "Kappa"]
-    header += ["p", "p (Holm)"] * bool(tests) + beside.header
-    notes = [_spread_note(results)]
-    notes += ["Bold: the best method.", _test_note(reference, len(tests))] * bool(tests)
-    notes += [CHANCE_NOTE, *beside.notes]
-    table = Table(f"{name}_by_subject", f"{title}. Accuracy (%) by subject", header, rows, notes)
+        elif tests:
+            cells += [Cell("reference" if result is reference else "not tested"), Cell()]
+        rows.append(Row(cells + published.cells(result), result.marks))
+
+    header = ["Method", *subjects, "Mean", *(each.header for each in means[1:])]
+    notes = [_spread_note(results), *DifferenceColumns(results).as_notes(results)]
+    if tests:
+        header += ["p", "p (Holm)"]
+        notes += ["Bold: the best method.", _test_note(reference, len(tests))]
+    if len(results) > 1 and any(result.superseded for result in results):
+        notes.append("Superseded runs are listed, but not tested.")
+    if metric == ACCURACY:
+        bounds = [Cell("Chance bound"), *map(number, reference.chance[subjects])]
+        shared = [mark for mark in reference.marks if all(mark in r.marks for r in results)]
+        rows.append(Row(bounds, shared, summary=True))
+        notes.append(CHANCE_NOTE)
+    title = f"{title}. {metric.title}{metric.unit} by subject"
+    header, notes = header + published.header, notes + published.notes
+    table = _marked(Table(f"{name}_by_subject", title, header, rows, notes), results)
     return table if len(subjects) <= MOST_COLUMNS else _subjects_as_rows(table, len(subjects))
 
 
@@ -102,125 +141,128 @@ def _subjects_as_rows(table: Table, n_subjects: int) -> Table:
     header, shared = ["Subject"], table.shared_marks
     for row in table.rows:
         own = "; ".join(mark for mark in row.marks if mark not in shared)
-        header.append(row.cells[0].text + f" [{own}]" * bool(own))
+        header.append(f"{row.cells[0].text} [{own}]" if own else row.cells[0].text)
     lines = zip_longest(*(row.cells[1:] for row in table.rows), fillvalue=Cell())
     rows = [
         Row([Cell(name), *cells], shared, summary=index == n_subjects)
-        for index, (name, cells) in enumerate(zip(table.header[1:], lines, strict=True))
+        for index, (name, cells) in enumerate(zip(table.header[1:], lines, strict=False))
     ]
     return replace(table, header=header, rows=rows)
 
 
+def inputs_table(name: str, title: str, results: Sequence[Result]) -> Table:
+    """What each method was given, and where it departs from its recipe."""
+    parts = differences.describe_band, differences.describe_window, differences.describe_channels
+    rows = []
+    for result in results:
+        cells = [Cell(result.label), *(Cell(differences.inputs_of(result, p)) for p in parts)]
+        cells.append(Cell(" ".join(differences.shared_departures(result)) or "none"))
+        rows.append(Row(cells, result.marks))
+    header = ["Method", "Band", "Window", "Channels", "Departures from its recipe"]
+    notes = ["Times are from the cue. A model with a filter bank may get unfiltered trials."]
+    return _marked(Table(f"{name}_inputs", f"{title}. Inputs", header, rows, notes), results)
+
+
 def paired_tests(
-    results: Sequence[Result], reference: Result
+    results: Sequence[Result], reference: Result, metric: Metric = ACCURACY
 ) -> dict[Result, tuple[Paired, float]]:
-    """The reference against each other result, and the two-sided p after Holm's correction."""
-    others = [result for result in results if result is not reference]
+    """The reference against each other current result, and the two-sided p after Holm's correction.
+
+    A superseded result is no hypothesis, and would only weaken the other tests.
+    """
+    if reference.superseded:
+        return {}
+    others = [each for each in results if each is not reference and not each.superseded]
     assert all(other.tested == reference.tested for other in others)
-    tests = [compare(reference.accuracy, o.accuracy[reference.accuracy.index]) for o in others]
+    ours = reference.values(metric)
+    tests = [compare(ours, other.values(metric)[ours.index]) for other in others]
     adjusted = holm([test.p for test in tests]).tolist()
     return dict(zip(others, zip(tests, adjusted, strict=True), strict=True))
 
 
-def paired_table(name: str, title: str, results: Sequence[Result], reference: Result) -> Table:
-    tests, rows = paired_tests(results, reference), []
+def paired_table(
+    name: str, title: str, results: Sequence[Result], reference: Result, metric: Metric = ACCURACY
+) -> Table:
+    tests, rows = paired_tests(results, reference, metric), []
+    widest = metric.scale - metric.lowest
     for other, (test, adjusted) in tests.items():
-        cells = [Cell(other.label), number(test.difference, "+.2f"), interval(*test.interval)]
+        cells = [Cell(other.label), number(test.difference, "+.2f")]
+        cells += [interval(*np.clip(test.interval, -widest, widest))]
         cells += [number(test.n_better, "d"), number(test.n_worse, "d")]
         cells += [number(test.rank_biserial), number(test.cohen_dz)]
         cells += [p_value(test.p), p_value(adjusted), p_value(test.p_greater)]
         rows.append(Row(cells, list(dict.fromkeys(reference.marks + other.marks))))
     header = ["Against", "Difference", "95 % CI", "Wins", "Losses", "Rank-biserial r", "Cohen's dz"]
+    unit = "points of" if metric.percent else "in"
     notes = [
-        f"Differences are points of accuracy; positive ones favour {reference.label}. Wins and "
+        f"Differences are {unit} {metric.name}; positive ones favour {reference.label}. Wins and "
         "losses count subjects.",
         _test_note(reference, len(tests)),
         "The one-sided p is uncorrected, as in the WMB paper; so are the intervals.",
     ]
     header += ["p", "p (Holm)", "p (one-sided)"]
-    return Table(f"{name}_paired", f"{title}. {reference.label} against each", header, rows, notes)
+    table = Table(f"{name}_paired", f"{title}. {reference.label} against each", header, rows, notes)
+    return _marked(table, [reference, *tests])
 
 
-def overview_table(results: Sequence[Result]) -> Table:
+def overview_table(results: Sequence[Result], metric: Metric = ACCURACY) -> Table:
     """Every result, with its confidence interval and chance level."""
-    scores, beside, rows = _score_names(results), _Beside(results), []
+    others, rows = _metrics(results, metric)[1:], []
+    unlike, published = DifferenceColumns(results), PublishedColumns(results)
+    marks = differences.unlike_marks(results)
     for result in results:
         cells = [Cell(result.title("dataset")), Cell(result.name("protocol")), Cell(result.label)]
         cells += [number(len(result.subjects), "d"), number(len(result.runs), "d")]
-        accuracy, *others = (_score(result, name) for name in scores)
-        cells += [accuracy, interval(*confidence_interval(result.accuracy)), *others]
+        cells += [_score(result, metric), interval(*metric.interval(result.values(metric)))]
+        cells += [_score(result, other) for other in others]
         cells += [number(result.chance.mean(skipna=False), ".1f")]
         cells += [number(int((result.accuracy >= result.chance - 1e-9).sum()), "d")]
-        rows.append(Row(cells + beside.cells(result), result.marks))
-    first, *rest = scores.values()
-    header = ["Dataset", "Protocol", "Method", "Subjects", "Seeds", first, "95 % CI", *rest]
-    header += ["Chance bound %", "Above it", *beside.header]
-    notes = [_spread_note(results), "The interval is Student's, of the mean accuracy.", CHANCE_NOTE]
-    notes += ["The table gives its mean, and how many subjects reach their own.", *beside.notes]
-    return Table("all_runs", "All runs", header, rows, notes)
+        cells += unlike.cells(result) + published.cells(result)
+        rows.append(Row(cells, result.marks + marks))
+    header = ["Dataset", "Protocol", "Method", "Subjects", "Seeds", metric.header, "95 % CI"]
+    header += [*(other.header for other in others), "Chance bound %", "Above it"]
+    notes = [
+        _spread_note(results),
+        *unlike.notes,
+        f"The interval is Student's, of the mean {metric.name}, cut to the possible scores.",
+        CHANCE_NOTE,
+        "The table gives its mean, and how many subjects reach their own.",
+        *published.notes,
+    ]
+    return Table("all_runs", "All runs", header + unlike.header + published.header, rows, notes)
 
 
-class _Beside:
-    """The columns that set the papers' figures beside ours.
-
-    A `compact` table gives a reason that holds for all of its rows once, as a note.
-    """
-
-    def __init__(self, results: Sequence[Result], compact: bool = False) -> None:
-        self.known = {result: published_score(result) for result in results}
-        found = [each for each in self.known.values() if isinstance(each, Published)]
-        self.notes = list(dict.fromkeys(note for each in found for note in each.notes))
-        self.with_f1 = any(not np.isnan(each.f1) for each in found)
-        self.with_kappa = any(not np.isnan(each.kappa) for each in found)
-        self.header = ["Published accuracy %"] + ["Ours minus published"] * bool(found)
-        self.header += ["Published F1 %"] * self.with_f1 + ["Published kappa"] * self.with_kappa
-        reasons = {self.known[result] for result in results if not (found or result.picked)}
-        if compact and not found and len(reasons) <= 1:
-            self.header, self.notes = (
-                [],
-                [f"Published figure not shown ({each})." for each in reasons],
-            )
-
-    def cells(self, result: Result) -> list[Cell]:
-        figure = self.known.get(result) or published_score(result)
-        if isinstance(figure, str):
-            return [Cell(figure)] * bool(self.header)
-        cell = spread(figure.accuracy, figure.accuracy_sd)
-        if figure.chosen_on_test:
-            cell = replace(cell, text=f"{cell.text}†", remark="chosen on test data")
-        cells = [cell, number(result.accuracy.mean() - figure.accuracy, "+.2f")]
-        cells += [spread(figure.f1, figure.f1_sd)] * self.with_f1
-        return cells + [number(figure.kappa)] * self.with_kappa
-
-
-def _score_names(results: Sequence[Result]) -> dict[str, str]:
+def _metrics(results: Sequence[Result], first: Metric) -> list[Metric]:
+    metrics = [first, ACCURACY, F1, KAPPA]
     counts = [result.runs[0].info["class_counts"] for result in results]
-    return SCORES | (UNBALANCED_SCORES if any(max(c) > 1.5 * min(c) for c in counts) else {})
+    if any(max(each) > 1.5 * min(each) for each in counts):
+        metrics += [BALANCED_ACCURACY, AUC]
+    return list(dict.fromkeys(metrics))
 
 
-def _best(results: Sequence[Result], name: str) -> float:
-    return max(result.subjects[name].mean() for result in results)
+def _best(results: Sequence[Result], metric: Metric) -> float | None:
+    means = (result.values(metric).mean() for result in results if not result.superseded)
+    return max(means, default=None)
 
 
-def _score(result: Result, name: str, best: float | None = None) -> Cell:
-    mean, sd = mean_sd(result.subjects[name])
-    scale = 1 if name in ("kappa", "auc") else 100
-    return spread(scale * mean, scale * sd, bold=best is not None and mean >= best - 1e-12)
+def _score(result: Result, metric: Metric, best: float | None = None) -> Cell:
+    mean, sd = mean_sd(result.values(metric))
+    return spread(mean, sd, bold=best is not None and not result.superseded and mean >= best - 1e-9)
 
 
 def _spread_note(results: Sequence[Result]) -> str:
     counts = {len(result.subjects) for result in results}
     subjects = f"subjects (n = {counts.pop()})" if len(counts) == 1 else "subjects"
-    seeds = " and seeds" * any(len(r.runs) > 1 and not r.picked for r in results)
-    return f"Mean ± SD over {subjects}, each averaged over its folds{seeds}."
+    has_seeds = any(len(result.runs) > 1 and not result.picked for result in results)
+    return f"Mean ± SD over {subjects}, each over its folds{' and seeds' if has_seeds else ''}."
 
 
 def _test_note(reference: Result, n_tests: int) -> str:
     n = len(reference.subjects)
-    floor = n_tests * 2.0 ** (1 - n)
-    return (
+    note = (
         f"p: two-sided Wilcoxon signed-rank test against {reference.label}, before and after "
-        f"Holm's correction for {n_tests} comparison{'s' * (n_tests > 1)}."
-        + f" With n = {n}, no corrected p can fall below 0.05."
-        * (floor >= 0.05)
+        f"Holm's correction for {counted(n_tests, 'comparison')}."
     )
+    if n_tests * 2.0 ** (1 - n) >= 0.05:
+        note += f" With n = {n}, no corrected p can fall below 0.05."
+    return note

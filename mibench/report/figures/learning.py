@@ -9,6 +9,7 @@ import pandas as pd
 from mibench.csv_files import read_csv
 from mibench.report.figures.example import Example
 from mibench.report.figures.style import BLUE, ORANGE, Plot, colour, panels
+from mibench.report.wording import counted
 
 MOST_FOLDS = 12
 DASHES = ("-", "--", "-.")
@@ -59,9 +60,11 @@ def learning_curves(example: Example) -> Plot | None:
     stages = list(dict.fromkeys(shown["stage"]))
     caption = (
         f"Learning curves of {example.origin}; the dotted line is the epoch that validation chose."
-        + f" Faint curves are {len(tables) - 1} other folds." * (len(tables) > 1)
-        + f" The stages {', '.join(stages)} follow each other." * (len(stages) > 1)
     )
+    if len(tables) > 1:
+        caption += f" Faint curves are {counted(len(tables) - 1, 'other fold')}."
+    if len(stages) > 1:
+        caption += f" The stages {', '.join(stages)} follow each other."
     return Plot(figure, caption, example.result.marks)
 
 

@@ -4,105 +4,117 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 from matplotlib.patches import Rectangle
 
 from mibench.report.figures.style import (
-    BLUE,
     GREY,
     WIDTH,
+    Palette,
     Plot,
-    colour,
-    marker,
     marks_of,
     name_ticks,
     panels,
     wrapped,
 )
-from mibench.report.forms import p_value
+from mibench.report.forms import formatted, p_value
+from mibench.report.metrics import ACCURACY, Metric
 from mibench.report.results import Result, short_key
-from mibench.report.statistics import confidence_interval
 from mibench.report.sweeps import Block
 from mibench.report.tables import paired_tests
 
 
-def summary(results: Sequence[Result]) -> Plot:
+def summary(
+    results: Sequence[Result], metric: Metric = ACCURACY, palette: Palette | None = None
+) -> Plot:
     """A row a method."""
     labels = [wrapped(result.label, 44) for result in results]
     row_height = 0.23 + 0.07 * max(label.count("\n") for label in labels)
     figure, (axes,) = panels(1, 1, 0.7 + row_height * len(results))
-    for row, result in enumerate(results):
-        accuracy = result.accuracy
-        heights = row + np.linspace(-0.2, 0.2, len(accuracy) + 2)[1:-1]
-        axes.scatter(accuracy, heights, s=9, color=GREY, alpha=0.7, linewidths=0)
-        axes.plot(confidence_interval(accuracy), [row, row], color=BLUE, linewidth=1.6)
-        axes.plot(accuracy.mean(), row, "D", color=BLUE, markersize=4.5)
-    axes.axvline(results[0].chance.mean(), color="black", linestyle=":", linewidth=0.8)
+    styles = (palette or Palette()).of(results)
+    for row, (result, (ink, shape)) in enumerate(zip(results, styles, strict=True)):
+        values = result.values(metric)
+        heights = row + np.linspace(-0.2, 0.2, len(values) + 2)[1:-1]
+        axes.scatter(values, heights, s=9, color=GREY, alpha=0.7, linewidths=0)
+        axes.plot(metric.interval(values), [row, row], color=ink, linewidth=1.6)
+        axes.plot(values.mean(), row, shape, color=ink, markersize=5.5)
+    caption = f"Mean {metric.name} with its 95 % confidence interval. Grey points are subjects."
+    if metric == ACCURACY:
+        rows, bounds = np.arange(len(results)), [result.chance.mean() for result in results]
+        axes.vlines(bounds, rows - 0.5, rows + 0.5, "black", ":", linewidth=0.8)
+        caption += " The dotted line is their mean chance bound."
     axes.set_yticks(range(len(results)), labels)
-    axes.set(xlabel="Test accuracy (%)", ylim=(len(results) - 0.4, -0.6))
-    low, high = axes.get_xlim()
-    axes.set_xlim(max(low, -1), min(high, 101))  # a t interval of few subjects can pass the bounds
+    axes.set(xlabel=_score_name(metric), ylim=(len(results) - 0.4, -0.6))
     axes.grid(axis="x", color="0.92", linewidth=0.6)
     axes.set_axisbelow(True)
-    caption = (
-        "Mean accuracy with its 95 % confidence interval. Grey points are subjects; the dotted "
-        "line is their mean chance bound."
-    )
     return Plot(figure, caption, marks_of(results))
 
 
-def per_subject(results: Sequence[Result]) -> Plot:
-    subjects, count = list(results[0].accuracy.index), len(results)
-    figure, (axes,) = panels(1, 1, 2.6 + 0.16 * (count // 4))
-    places, handles = np.arange(len(subjects)), []
+def per_subject(
+    results: Sequence[Result], metric: Metric = ACCURACY, palette: Palette | None = None
+) -> Plot:
+    subjects, count = list(results[0].subjects.index), len(results)
+    labels = [wrapped(result.label, 34) for result in results]
+    n_columns = min(6, 95 // (8 + min(34, max(map(len, [*labels, "chance bound"])))))
+    n_lines = sum(1 + label.count("\n") for label in labels)
+    figure, (axes,) = panels(1, 1, 2.6 + 0.17 * (n_lines // n_columns))
+    places, handles = np.arange(len(subjects)), list[Artist]()
     offsets = np.linspace(-0.42, 0.42, count + 2)[1:-1]
-    for index, (result, offset) in enumerate(zip(results, offsets, strict=True)):
-        handles += axes.plot(
-            places + offset,
-            result.accuracy[subjects],
-            marker(index),
-            color=colour(index),
-            markersize=4 if count * len(subjects) < 100 else 2.8,
-        )
-    bounds = results[0].chance[subjects]
-    chance = axes.hlines(bounds, places - 0.5, places + 0.5, "black", ":", linewidth=0.8)
+    styles, size = (palette or Palette()).of(results), 4 if count * len(subjects) < 100 else 2.8
+    for result, offset, (ink, shape) in zip(results, offsets, styles, strict=True):
+        values = result.values(metric)[subjects]
+        handles += axes.plot(places + offset, values, shape, color=ink, markersize=size)
+    caption = f"Each subject's {metric.name} over its folds and seeds."
+    if metric == ACCURACY:
+        bounds = results[0].chance[subjects]
+        handles.append(axes.hlines(bounds, places - 0.5, places + 0.5, "black", ":", linewidth=0.8))
+        labels.append("chance bound")
     for place in places[1::2]:
         axes.axvspan(place - 0.5, place + 0.5, color="0.95", linewidth=0, zorder=0)
     name_ticks(axes.xaxis, subjects)
-    axes.set(xlabel="Subject", ylabel="Test accuracy (%)", xlim=(-0.5, len(subjects) - 0.5))
-    labels = [*(wrapped(result.label, 34) for result in results), "chance bound"]
-    n_columns = min(6, 95 // (8 + min(34, max(map(len, labels)))))
-    figure.legend([*handles, chance], labels, loc="outside upper center", ncols=n_columns)
-    caption = "Each subject's accuracy, averaged over its folds and seeds, and its chance bound."
+    axes.set(xlabel="Subject", ylabel=_score_name(metric), xlim=(-0.5, len(subjects) - 0.5))
+    figure.legend(handles, labels, loc="outside upper center", ncols=n_columns)
     return Plot(figure, caption, marks_of(results))
 
 
-def paired(results: Sequence[Result], reference: Result) -> Plot:
-    tests = paired_tests(results, reference)
+def paired(
+    results: Sequence[Result],
+    reference: Result,
+    metric: Metric = ACCURACY,
+    palette: Palette | None = None,
+) -> Plot:
+    tests = paired_tests(results, reference, metric)
+    styles = dict(zip(results, (palette or Palette()).of(results), strict=True))
     n_columns = 3 if len(tests) in (5, 6, 9) else min(len(tests), 4)
     width = min(WIDTH, 0.6 + 1.8 * n_columns)
     figure, axes_list = panels(len(tests), n_columns, 2.3, width, sharey=True)
-    everyone = pd.concat([result.accuracy for result in results])
-    limits = everyone.min() - 4, everyone.max() + 4
+    everyone = pd.concat([result.values(metric) for result in (reference, *tests)])
+    limits = everyone.min() - 0.04 * metric.scale, everyone.max() + 0.04 * metric.scale
     for axes, (other, (test, adjusted)) in zip(axes_list, tests.items(), strict=True):
         axes.plot(limits, limits, color=GREY, linewidth=0.7)
-        ours = reference.accuracy[other.accuracy.index]
-        axes.scatter(other.accuracy, ours, s=16, color=BLUE, edgecolor="white", linewidths=0.4)
+        theirs, (ink, shape) = other.values(metric), styles[other]
+        ours = reference.values(metric)[theirs.index]
+        axes.scatter(theirs, ours, s=24, color=ink, marker=shape, edgecolor="white", linewidths=0.3)
         p = p_value(adjusted).text.replace("<", "< ")
-        title = f"{test.difference:+.1f}, p {p if '<' in p else f'= {p}'}"
+        title = f"{formatted(test.difference, f'+{metric.brief}')}, p {p if '<' in p else f'= {p}'}"
         axes.set(xlim=limits, ylim=limits, aspect="equal", xlabel=wrapped(other.label), title=title)
         axes.locator_params(nbins=4, steps=[1, 2, 5, 10])
     figure.supylabel(wrapped(reference.label, 32))
     caption = (
-        f"Accuracy (%) of {reference.label} against each other method; a point is a subject. "
-        "Above each panel: the mean difference, and Wilcoxon's p after Holm's correction."
+        f"{metric.title}{metric.unit} of {reference.label} against each other method; a point is a "
+        "subject. Above each panel: the mean difference, and Wilcoxon's p after Holm's correction."
     )
-    return Plot(figure, caption, marks_of(results))
+    return Plot(figure, caption, marks_of([reference, *tests]))
 
 
-def heat_map(block: Block) -> Plot:
-    """Mean accuracy over two varied settings, with a panel for each value of a third."""
+def _score_name(metric: Metric) -> str:
+    return f"Test {metric.name}{metric.unit}"
+
+
+def heat_map(block: Block, metric: Metric = ACCURACY) -> Plot:
+    """The mean score over two varied settings, with a panel for each value of a third."""
     rows, columns, *others = block.keys
     levels = {
         key: list(dict.fromkeys(entry.varied.get(key, "") for entry in block.entries))
@@ -113,25 +125,27 @@ def heat_map(block: Block) -> Plot:
     for entry in block.entries:
         if entry.result:
             row, column, *sheet = (levels[k].index(entry.varied.get(k, "")) for k in block.keys)
-            means[sum(sheet), row, column] = entry.result.accuracy.mean()
+            means[sum(sheet), row, column] = entry.result.values(metric).mean()
     width = min(WIDTH, 1.2 + len(sheets) * (0.5 + 0.5 * means.shape[2]))
     figure, axes_list = panels(len(sheets), 3, 0.8 + 0.5 * means.shape[1], width)
     low, high = np.nanmin(means), np.nanmax(means)
     for axes, value, sheet_means in zip(axes_list, sheets, means, strict=True):
-        mesh = annotated(axes, sheet_means, "viridis", low - 1e-6, high + 1e-6)
+        mesh = annotated(axes, sheet_means, "viridis", low - 1e-6, high + 1e-6, metric.brief)
         for top, left in np.argwhere(sheet_means >= high - 1e-9) - 0.5:
             axes.add_patch(Rectangle((left, top), 1, 1, fill=False, linewidth=1.6, clip_on=False))
         name_ticks(axes.yaxis, levels[rows])
         name_ticks(axes.xaxis, levels[columns], room=36)
-        axes.set(xlabel=_axis_name(columns), ylabel=_axis_name(rows) * (axes in axes_list[::3]))
-        axes.set_title(f"{_axis_name(others[0])} = {value}" if others else "")
-    figure.colorbar(mesh, ax=axes_list, label="Test accuracy (%)", aspect=14, pad=0.02)
-    caption = "Mean test accuracy over subjects. The framed cell is the best on test data"
-    if block.pick:
-        caption += (
-            f" ({high:.1f} %); picking on validation gives {block.pick.accuracy.mean():.1f} %"
+        axes.set(
+            xlabel=_axis_name(columns), ylabel=_axis_name(rows) if axes in axes_list[::3] else ""
         )
-    caption += f". The colours span {high - low:.1f} points."
+        axes.set_title(f"{_axis_name(others[0])} = {value}" if others else "")
+    figure.colorbar(mesh, ax=axes_list, label=_score_name(metric), aspect=14, pad=0.02)
+    caption = f"Mean test {metric.name}{metric.unit} of {block.title}. "
+    caption += f"The framed cell is the best on test data ({high:{metric.brief}})"
+    if block.pick:
+        picked = block.pick.values(metric).mean()
+        caption += f"; picking on validation gives {picked:{metric.brief}}"
+    caption += f". The colours span {high - low:{metric.brief}}."
     return Plot(figure, caption, marks_of(block.results))
 
 
@@ -140,7 +154,9 @@ def _axis_name(key: str) -> str:
     return short_key(key) + losses.get(short_key(key), "")
 
 
-def annotated(axes: Axes, values: np.ndarray, cmap: str, low: float, high: float) -> QuadMesh:
+def annotated(
+    axes: Axes, values: np.ndarray, cmap: str, low: float, high: float, spec: str = "z.1f"
+) -> QuadMesh:
     """A matrix as coloured cells that state their values; NaN is left blank."""
     edges = [np.arange(size + 1) - 0.5 for size in values.shape[::-1]]
     mesh = axes.pcolormesh(*edges, values, cmap=cmap, vmin=low, vmax=high, edgecolor="white")
@@ -149,7 +165,9 @@ def annotated(axes: Axes, values: np.ndarray, cmap: str, low: float, high: float
         if np.isfinite(value) and max(values.shape) <= 15:
             dark = np.dot(mesh.cmap(mesh.norm(value))[:3], [0.3, 0.59, 0.11]) < 0.52
             ink = "white" if dark else "black"
-            axes.text(column, row, f"{value:.1f}", ha="center", va="center", color=ink, size=7.5)
+            axes.text(
+                column, row, format(value, spec), ha="center", va="center", color=ink, size=7.5
+            )
     axes.set_ylim(len(values) - 0.5, -0.5)
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)

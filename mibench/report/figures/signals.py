@@ -50,7 +50,7 @@ def reconstruction(example: Example) -> Plot | None:
         axes.set(title=f"{trials.ch_names[pick]}, {wrapped(label, 40)}", xlim=times[[0, -1]])
     steps = example.run.config.preprocess
     figure.supxlabel("Time from the cue (s)")
-    figure.supylabel("Amplitude" + " (µV)" * (not steps.zscore and not steps.aligned))
+    figure.supylabel("Amplitude" if steps.zscore or steps.aligned else "Amplitude (µV)")
     figure.legend(lines, ["input", "reconstruction"], loc="outside upper center", ncols=2)
     explained = 1 - np.mean((signals - decoded) ** 2) / signals.var()
     caption = (

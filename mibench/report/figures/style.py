@@ -12,6 +12,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mibench.report.differences import shared_departures, unlike_marks
 from mibench.report.results import Result
 from mibench.storage import atomic
 
@@ -107,6 +108,27 @@ def marker(index: int) -> str:
     return MARKERS[index % len(MARKERS)]
 
 
+class Palette:
+    """A colour and a marker for each method, alike in all the figures that share the palette."""
+
+    def __init__(self) -> None:
+        self.numbers: dict[object, int] = {}
+
+    def of(self, results: Sequence[Result]) -> list[tuple[str, str]]:
+        """One method twice in a figure, as under two protocols, keeps only its colour."""
+        numbers = [self.numbers.setdefault(_method(each), len(self.numbers)) for each in results]
+        return [
+            (colour(number), marker(number + numbers[:index].count(number)))
+            for index, number in enumerate(numbers)
+        ]
+
+
+def _method(result: Result) -> object:
+    """What stays of a method from one dataset or protocol to the next, unlike its digest."""
+    departures = [each for each in shared_departures(result) if not each.startswith("protocol.")]
+    return result.title("model"), result.picked, result.settings.get("code"), *departures
+
+
 def wrapped(name: str, width: int = 24) -> str:
     return textwrap.fill(name, width, max_lines=3, placeholder="…")
 
@@ -115,7 +137,7 @@ def name_ticks(axis: Any, names: Sequence[str], room: int = 90) -> None:
     """Names at 0, 1, ... of `axis`, upright if they exceed `room` characters side by side."""
     crowded = axis.axis_name == "x" and len(names) * (1 + max(map(len, names))) > room
     size = 8 if len(names) <= 25 else 5.5
-    axis.set_ticks(range(len(names)), map(wrapped, names), rotation=90 * crowded, size=size)
+    axis.set_ticks(range(len(names)), map(wrapped, names), rotation=90 if crowded else 0, size=size)
 
 
 def marks_of(results: Sequence[Result]) -> list[str]:
@@ -125,5 +147,5 @@ def marks_of(results: Sequence[Result]) -> list[str]:
         bearers = [result.label for result in results if mark in result.marks]
         others = [result.label for result in results if mark not in result.marks]
         who = ", ".join(bearers) if len(bearers) <= len(others) else f"all but {', '.join(others)}"
-        marks.append(mark + f" ({who})" * bool(others))
-    return marks
+        marks.append(f"{mark} ({who})" if others else mark)
+    return marks + unlike_marks(results)

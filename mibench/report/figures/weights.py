@@ -12,6 +12,7 @@ from mibench.data.channels import canonical
 from mibench.report.figures.example import Example
 from mibench.report.figures.scores import annotated
 from mibench.report.figures.style import Missing, Plot, name_ticks, panels
+from mibench.report.wording import counted
 
 MOST_FILTERS = 6
 LEAST_TO_INTERPOLATE = 12  # electrodes
@@ -53,17 +54,18 @@ def scalp_maps(example: Example) -> Plot | None:
         raise Missing("Fewer than two channels have names of the 10-05 system.")
     figure, axes_list = panels(len(filters), 3, 1.95, 0.8 + 1.7 * min(len(filters), 3))
     colours = ScalarMappable(Normalize(-1, 1), "RdBu_r")
+    names = [_electrode_name(name) for name in np.array(ch_names)[known]]
     for axes, (title, weights) in zip(axes_list, filters.items(), strict=True):
         peak = weights[np.abs(weights).argmax()] or 1
-        _draw_head(axes, places[known], weights[known] / peak, colours)
+        _draw_head(axes, names, places[known], weights[known] / peak, colours)
         axes.set_title(title)
     figure.colorbar(colours, ax=axes_list, label="Weight", ticks=[-1, 0, 1], shrink=0.5, aspect=14)
     caption = (
         f"Spatial filters of {example.origin}, each divided by its largest weight. {remark} A "
         "filter also cancels noise, so a large weight need not lie over a source."
-        + f" {(~known).sum()} channels of unknown position are left out."
-        * (not known.all())
     )
+    if not known.all():
+        caption += f" Left out for an unknown position: {counted((~known).sum(), 'channel')}."
     return Plot(figure, caption, example.result.marks)
 
 
@@ -81,7 +83,9 @@ def spatial_filters(model: Any, n_chans: int) -> tuple[dict[str, np.ndarray], st
     shown = np.unique(np.linspace(0, len(kernels) - 1, MOST_FILTERS).round().astype(int))
     filters = {f"Filter {i + 1}": np.linalg.svd(kernels[i], False)[0][:, 0] for i in shown}
     remark = f"Shown: {len(filters)} of {len(kernels)}, evenly spaced"
-    return filters, remark + ", by their leading singular vectors" * (kernels.shape[2] > 1) + "."
+    if kernels.shape[2] > 1:
+        remark += ", by their leading singular vectors"
+    return filters, f"{remark}."
 
 
 def _first_spatial_layer(model: Any, n_chans: int) -> np.ndarray | None:
@@ -115,7 +119,14 @@ def electrode_places(ch_names: list[str]) -> np.ndarray:
     return np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])
 
 
-def _draw_head(axes: Axes, places: np.ndarray, values: np.ndarray, colours: ScalarMappable) -> None:
+def _electrode_name(ch_name: str) -> str:
+    """`EEG FPZ-REF` as Fpz."""
+    return canonical(ch_name).replace("FP", "Fp").replace("Z", "z").replace("H", "h")
+
+
+def _draw_head(
+    axes: Axes, names: list[str], places: np.ndarray, values: np.ndarray, colours: ScalarMappable
+) -> None:
     from scipy.interpolate import griddata
 
     scale: dict[str, Any] = {"cmap": colours.cmap, "norm": colours.norm}
@@ -127,8 +138,11 @@ def _draw_head(axes: Axes, places: np.ndarray, values: np.ndarray, colours: Scal
         axes.scatter(places[:, 0], places[:, 1], s=3, color="black", linewidths=0)
     else:
         axes.scatter(
-            places[:, 0], places[:, 1], s=110, c=values, edgecolor="0.3", linewidths=0.4, **scale
+            places[:, 0], places[:, 1], s=190, c=values, edgecolor="0.3", linewidths=0.4, **scale
         )
+        for name, place, value in zip(names, places, values, strict=True):
+            ink = "white" if abs(value) > 0.6 else "black"
+            axes.text(*place, name, ha="center", va="center_baseline", size=5.5, color=ink)
     axes.add_patch(Circle((0, 0), 1, fill=False, linewidth=0.8))
     axes.plot([-0.14, 0, 0.14], [0.99, 1.14, 0.99], color="black", linewidth=0.8)
     reach = max(1.16, np.abs(places).max() + 0.1)

@@ -1,0 +1,87 @@
+"""Columns beside a method's scores. One that would say the same in every row becomes a note."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from mibench.report.differences import inputs_of, shared_departures
+from mibench.report.forms import UNDEFINED, Cell, number, spread
+from mibench.report.published import Published, published_score
+from mibench.report.results import Result
+
+
+class PublishedColumns:
+    """The papers' figures, and ours less theirs."""
+
+    def __init__(self, results: Sequence[Result]) -> None:
+        self.known = {result: published_score(result) for result in results}
+        found = [each for each in self.known.values() if isinstance(each, Published)]
+        self.with_f1 = any(not math.isnan(each.f1) for each in found)
+        self.with_kappa = any(not math.isnan(each.kappa) for each in found)
+        self.header = ["Published accuracy %", "Ours minus published"] if found else []
+        if self.with_f1:
+            self.header.append("Published F1 %")
+        if self.with_kappa:
+            self.header.append("Published kappa")
+        self.notes = list(dict.fromkeys(note for each in found for note in each.notes))
+        reasons = [self.known[result] for result in results if not result.picked]
+        if reasons and not found:
+            self.notes = [f"No published figure: {'; '.join(dict.fromkeys(map(str, reasons)))}."]
+
+    def cells(self, result: Result) -> list[Cell]:
+        if not self.header:
+            return []
+        figure = self.known.get(result) or published_score(result)
+        if isinstance(figure, str):
+            if figure.startswith("none for") or figure in ("simulated data", "not in the papers"):
+                return [Cell(UNDEFINED, {"": math.nan}, remark=figure)]
+            return [Cell(figure)]
+        cell = spread(figure.accuracy, figure.accuracy_sd)
+        if figure.chosen_on_test:
+            cell = replace(cell, text=f"{cell.text}†", remark="chosen on test data")
+        cells = [cell, number(result.accuracy.mean() - figure.accuracy, "+.2f")]
+        if self.with_f1:
+            cells.append(spread(figure.f1, figure.f1_sd))
+        if self.with_kappa:
+            cells.append(number(figure.kappa))
+        return cells
+
+
+class DifferenceColumns:
+    """Each method's input and departures from its recipe, but for the keys in `shown`."""
+
+    def __init__(self, results: Sequence[Result], shown: Sequence[str] = ()) -> None:
+        self.shown = shown
+        own = [self._departures(result) for result in results]
+        self.common = [each for each in own[0] if all(each in x for x in own)] if own else []
+        inputs = set(map(inputs_of, results))
+        self.with_inputs = len(inputs) > 1
+        self.with_departures = any(each != self.common for each in own)
+        self.header, self.notes = [], []
+        if self.with_inputs:
+            self.header.append("Input")
+        elif inputs:
+            self.notes.append(f"Input: {inputs.pop()}.")
+        if self.with_departures:
+            self.header.append("Departures from its recipe")
+        if self.common:
+            where = ", in every row" if len(results) > 1 else ""
+            self.notes.append(f"Departures from the recipe{where}: {' '.join(self.common)}.")
+
+    def _departures(self, result: Result) -> list[str]:
+        departures = shared_departures(result)
+        return [each for each in departures if each.partition("=")[0] not in self.shown]
+
+    def _own_departures(self, result: Result) -> str:
+        return " ".join(each for each in self._departures(result) if each not in self.common)
+
+    def cells(self, result: Result) -> list[Cell]:
+        cells = [Cell(inputs_of(result))] if self.with_inputs else []
+        if self.with_departures:
+            cells.append(Cell(self._own_departures(result)))
+        return cells
+
+    def as_notes(self, results: Sequence[Result]) -> list[str]:
+        """For a table without room for the columns. Its warning names unlike inputs."""
+        own = ((result.label, self._own_departures(result)) for result in results)
+        return self.notes + [f"{label} departs from its recipe by {x}." for label, x in own if x]

@@ -1,0 +1,350 @@
+"""The methods paragraph of a comparison, written from its runs' stored settings."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import pandas as pd
+
+from mibench.report.differences import describe_band, describe_window, shared_departures
+from mibench.report.metrics import ACCURACY, Metric
+from mibench.report.names import DATASETS, LOSS_RULES, is_built_in, method_name
+from mibench.report.overrides import override_value
+from mibench.report.references import Reference, cite, cite_dataset, cite_model
+from mibench.report.results import Result, grouped, short_key
+from mibench.report.searches import describe_space
+from mibench.report.wording import counted, listed
+from mibench.runs.acting import differing
+from mibench.runs.store import StoredRun
+
+MOST_CHANNELS = 24  # more are counted, and not named
+LIBRARIES = {"python": "Python", "torch": "PyTorch", "lightning": "Lightning", "numpy": "NumPy"}
+LIBRARIES |= {"scipy": "SciPy", "pyriemann": "pyRiemann", "mne": "MNE-Python", "moabb": "MOABB"}
+OPTIMIZERS = {"adam": "Adam", "adamw": "AdamW", "adadelta": "Adadelta"}
+KEPT_EPOCH = {
+    "loss": "the epoch of lowest validation loss",
+    "accuracy": "the epoch of highest validation accuracy",
+    "last": "the last epoch",
+}
+AUGMENTATIONS = {
+    "eegsym": "EEGSym's perturbations",
+    "recombine": "recombination of segments",
+    "shift": "time shifts",
+    "mirror": "mirroring",
+}
+
+
+@dataclass(frozen=True)
+class Sentence:
+    text: str  # without its full stop, which follows the citations
+    references: list[Reference] = field(default_factory=list)
+
+
+Describe = Callable[[StoredRun], Sentence | None]
+
+
+def methods_paragraph(
+    results: Sequence[Result],
+    metric: Metric = ACCURACY,
+    tested_against: Sequence[Result] = (),
+    left_out: bool = False,
+) -> list[Sentence]:
+    """`tested_against` are the references of any paired tests among `results`."""
+    sentences = []
+    for describe in (_data, _test_part, _preprocessing, _rejection, _alignment, _splits):
+        sentences += _for_each_kind(results, describe)
+    sentences += _methods(results)
+    for describe in (_training, _stages, _loss_rule, _augmentation, _ensemble, _search):
+        sentences += _for_each_kind(results, describe)
+    sentences += _departures(results)
+    sentences += _statistics(results, metric, tested_against)
+    if left_out:
+        sentences.append(Sentence("Other stored runs were left out of this report"))
+    for mark in dict.fromkeys(mark for result in results for mark in result.marks):
+        if mark.startswith(("incomplete", "superseded")):
+            bearers = [result for result in results if mark in result.marks]
+            sentences.append(Sentence(f"The scores of {_names(bearers, results)} are {mark}"))
+    return [*sentences, *_for_each_kind(results, _versions)]
+
+
+def _for_each_kind(results: Sequence[Result], describe: Describe) -> Iterator[Sentence]:
+    """Each distinct sentence once. One that does not hold for all says for which."""
+    said = [(result, describe(run)) for result in results for run in result.runs]
+    for alike in grouped(said, lambda pair: pair[1] and pair[1].text):
+        if sentence := alike[0][1]:
+            text = sentence.text
+            if len(alike) < len(said):
+                text = f"for {_names([result for result, _ in alike], results)}, {text}"
+            yield Sentence(text[0].upper() + text[1:], sentence.references)
+
+
+def _names(some: Sequence[Result], results: Sequence[Result]) -> str:
+    """Their labels; but a model's name stands for many rows, if those are all of its rows."""
+    names = []
+    for namesakes in grouped(dict.fromkeys(some), lambda result: result.title("model")):
+        model = namesakes[0].title("model")
+        if 1 < len(namesakes) == sum(result.title("model") == model for result in results):
+            names.append(model)
+        else:
+            names += [result.label for result in namesakes]
+    return listed(names)
+
+
+def _data(run: StoredRun) -> Sentence:
+    config, info = run.config, run.info
+    name = config.names.get("dataset", "")
+    source = f"come from the recordings in {Path(config.dataset.get('path') or '').name}"
+    if "simulated data" in info["marks"]:
+        source = "were simulated, and say nothing of real EEG"
+    elif name != "files":
+        own_name = config.dataset.get("name", name) if name == "moabb" else name
+        source = f"come from the dataset {DATASETS.get(name, own_name)}"
+    counts = zip(info["classes"], info["class_counts"], strict=False)
+    trials = listed(f"{count:,} of {label}" for label, count in counts)
+    text = f"the data {source}: {counted(len(info['folds']), 'subject')} with "
+    text += f"{counted(sum(info['class_counts']), 'trial')}, {trials}"
+    references = cite_dataset(config.dataset)
+    if name == "moabb":
+        references += cite("jayaram2018")
+    return Sentence(text, references)
+
+
+def _test_part(run: StoredRun) -> Sentence | None:
+    notes = [note for note in run.notes if note.startswith("The test part")]
+    return Sentence("t" + notes[0].split(". ")[0].rstrip(".")[1:]) if notes else None
+
+
+def _preprocessing(run: StoredRun) -> Sentence:
+    steps, names = run.config.preprocess, run.info["ch_names"]
+    channels = counted(len(names), "channel")
+    if len(names) <= MOST_CHANNELS:
+        channels += f" ({', '.join(names)})"
+    done = [f"cut from {describe_window(run)} relative to the cue"]
+    if steps.notch:
+        done.append(f"notch-filtered at {steps.notch:g} Hz where the recording's rate allowed")
+    done.append(f"sampled at {steps.sfreq:g} Hz")
+    if any(steps.band or ()):
+        direction = "causal" if steps.causal else "run forward and backward"
+        if run.method.settings.get("preprocess.continuous"):
+            direction += ", started before the trial"
+        kind = f"Butterworth of order {steps.order}, {direction}"
+        done.append(f"filtered to {describe_band(run)} ({kind})")
+    if steps.average_reference:
+        done.append("referenced to their average")
+    if steps.zscore:
+        done.append("z-scored by trial and channel")
+    return Sentence(f"trials of {channels} were {listed(done)}")
+
+
+def _rejection(run: StoredRun) -> Sentence | None:
+    steps, causes = run.config.preprocess, []
+    if steps.reject:
+        causes.append(f"above {steps.reject:g} µV from peak to peak")
+    if steps.reject_marked:
+        causes.append("marked as bad in the recording")
+    fate = "and from testing" if steps.reject_test else "but still scored as test trials"
+    text = f"trials {' or '.join(causes)} were left out of training and validation, {fate}"
+    return Sentence(text) if causes else None
+
+
+def _alignment(run: StoredRun) -> Sentence | None:
+    steps = run.config.preprocess
+    if not steps.aligned:
+        return None
+    mean, key = (
+        ("Riemannian", "zanini2017") if steps.align == "riemann" else ("Euclidean", "he2020")
+    )
+    trials = "its trials so far" if steps.align_online else "all its trials"
+    text = f"each session was whitened by the {mean} mean covariance of {trials}"
+    return Sentence(f"{text}, which uses test signals without their labels", cite(key))
+
+
+def _splits(run: StoredRun) -> Sentence:
+    protocol = run.config.protocol
+    n_folds, validating = protocol.get("n_folds"), _size(protocol.get("validation_size"))
+    order = "at random" if protocol.get("shuffle") else "in recorded order"
+    left_out = (
+        "each subject in turn was tested on all its trials, by a model trained on the other "
+        f"subjects, {validating} of whom were withheld for validation"
+    )
+    text = {
+        "subject_dependent": f"each subject's training part was split into {n_folds} stratified "
+        "folds; each validated a model trained on the others, which was scored on the test part",
+        "subject_independent": f"for each subject, the other subjects were split into {n_folds} "
+        "folds; each validated a model trained on the others, which was scored on the held-out "
+        "subject's test part",
+        "loso": left_out,
+        "transfer": left_out,
+        "kfold": f"each subject's trials were split {order} into {n_folds} test folds, whose "
+        f"predictions were pooled; {validating} of the remaining trials validated",
+        "holdout": f"each subject's trials were split {order} into training, test "
+        f"({_size(protocol.get('test_size'))}) and validation ({validating}) sets",
+        "multi_source": "for each subject, a model was trained on all subjects' training parts, "
+        f"validated on a withheld {validating} of the subject's own, and scored on its test part",
+    }[protocol["name"]]
+    if {"n_train", "n_validation", "n_test"} <= set(run.scores):
+        sizes = [_span(run.scores[f"n_{part}"]) for part in ("train", "validation", "test")]
+        text += " ({} training, {} validation and {} test trials a fold)".format(*sizes)
+    if run.method.settings.get("protocol.purge"):
+        text += "; training trials that share samples with a test trial were left out"
+    return Sentence(text)
+
+
+def _size(size: float | None) -> str:
+    return f"{100 * size:g} %" if isinstance(size, float) else f"{size} trials"
+
+
+def _span(counts: pd.Series) -> str:
+    low, high = counts.min(), counts.max()
+    return f"{low:,}" if low == high else f"{low:,} to {high:,}"
+
+
+def _methods(results: Sequence[Result]) -> Iterator[Sentence]:
+    names, references = [], []
+    for result in results:
+        run = result.runs[0]
+        name = method_name(run)
+        if run.config.name and result.label.startswith(run.config.name):
+            name = f"{run.config.name} ({name})"
+        names.append(name)
+        models = [run.config.model, *run.config.ensemble.also]
+        references += [reference for model in models for reference in cite_model(model)]
+    names = list(dict.fromkeys(names))
+    verb = "The method was" if len(names) == 1 else "The methods were"
+    yield Sentence(f"{verb} {listed(names)}", list(dict.fromkeys(references)))
+
+
+def _setting(run: StoredRun, key: str) -> str:
+    value = run.method.settings.get(key, "searched")
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _training(run: StoredRun) -> Sentence:
+    settings = run.method.settings
+    if not any(key.startswith("trainer.") for key in settings):
+        return Sentence(
+            "the pipeline was fitted to training trials, with any tuning on validation trials"
+        )
+
+    def value(name: str) -> str:
+        return _setting(run, f"trainer.{name}")
+
+    options = [f"learning rate {value('lr')}", f"batch size {value('batch_size')}"]
+    if value("schedule") != "constant":
+        options.insert(1, f"{value('schedule')} schedule")
+    if value("weight_decay") != "0":
+        options.append(f"weight decay {value('weight_decay')}")
+    options.append(f"epoch limit {value('max_epochs')}")
+    if value("patience") != "None":
+        options.append(f"early stopping with patience {value('patience')}")
+    optimizer = OPTIMIZERS.get(value("optimizer"), "a searched optimizer")
+    kept = KEPT_EPOCH.get(value("monitor"), "an epoch chosen on validation data")
+    text = f"networks were trained with {optimizer} ({', '.join(options)}), keeping {kept}"
+    if value("average_epochs") != "1":
+        text += f", with weights averaged over {value('average_epochs')} epochs"
+    if not is_built_in(run.config) or settings.get("trainer.callbacks"):
+        text += ", unless own hooks or callbacks said otherwise"
+    return Sentence(text)
+
+
+def _stages(run: StoredRun) -> Sentence | None:
+    config, stages = run.config, []
+    if config.model.get("weights"):
+        stages.append("started from stored weights")
+    if config.pretrain:
+        names = (DATASETS.get(each["name"], each["name"]) for each in config.pretrain)
+        stages.append(f"was pre-trained on {listed(dict.fromkeys(names))}")
+    if config.finetune.enabled:
+        stages.append("was then fine-tuned" if stages else "was fine-tuned on the tested subject")
+    references = [each for entry in config.pretrain for each in cite_dataset(entry["dataset"])]
+    return Sentence(f"the model {listed(stages)}", references) if stages else None
+
+
+def _loss_rule(run: StoredRun) -> Sentence | None:
+    rule = LOSS_RULES.get(run.method.settings.get("loss.rule", ""))
+    text = f"the losses were weighted by {rule}, as in the AlphaGrad paper"
+    return Sentence(text, cite("chaisaen2025")) if rule else None
+
+
+def _augmentation(run: StoredRun) -> Sentence | None:
+    settings = run.method.settings
+    used = [
+        f"{name} (probability {_setting(run, f'augment.{key}')})"
+        for key, name in AUGMENTATIONS.items()
+        if settings.get(f"augment.{key}") or f"search.augment.{key}" in settings
+    ]
+    return Sentence(f"training trials were augmented by {listed(used)}") if used else None
+
+
+def _ensemble(run: StoredRun) -> Sentence | None:
+    settings, kinds = run.method.settings, []
+    for key, noun in (("seeds", "seeds"), ("folds", "rotations of the validation set")):
+        if (count := settings.get(f"ensemble.{key}", 1)) > 1:
+            kinds.append(f"{count} {noun}")
+    for each in settings.get("ensemble.also", []):
+        kinds.append(f"an added {each['_target_'].rpartition('.')[2]} model")
+    return Sentence(f"predictions were averaged over {listed(kinds)}") if kinds else None
+
+
+def _search(run: StoredRun) -> Sentence | None:
+    if not (search := run.config.search):
+        return None
+    spaces = listed(f"{short_key(key)} ({describe_space(each)})" for key, each in search.items())
+    text = f"each fold chose {spaces} by its validation accuracy"
+    if n_trials := run.method.settings.get("search_trials"):
+        return Sentence(f"{text}, among {n_trials} draws of Optuna's TPE", cite("akiba2019"))
+    return Sentence(text)
+
+
+def _departures(results: Sequence[Result]) -> Iterator[Sentence]:
+    for alike in grouped(results, lambda result: tuple(shared_departures(result))):
+        if departures := shared_departures(alike[0]):
+            changes = " ".join(departures)
+            yield Sentence(
+                f"For {_names(alike, results)}, mibench's recipe was changed by {changes}"
+            )
+    for pick in (result for result in results if result.picked):
+        cells = list({run.method.digest: run.method.settings for run in pick.runs}.values())
+        keys = dict.fromkeys(key for cell in cells for key in differing(cells[0], cell))
+        grid = []
+        for key in keys:
+            values = dict.fromkeys(override_value(key, cell[key]) for cell in cells if key in cell)
+            grid.append(f"{short_key(key)} ({', '.join(values)})")
+        yield Sentence(
+            f"For {pick.title('model')}, we tried {len(cells)} settings of "
+            f"{listed(grid or ['its code'])}; each subject's score is that of the setting with "
+            "the best validation accuracy in that subject's own folds"
+        )
+
+
+def _statistics(
+    results: Sequence[Result], metric: Metric, tested_against: Sequence[Result]
+) -> Iterator[Sentence]:
+    seeds = sorted({len({run.config.seed for run in result.runs}) for result in results})
+    over = counted(seeds[0], "seed") if len(seeds) == 1 else f"{seeds[0]} to {seeds[-1]} seeds"
+    yield Sentence(
+        f"Each subject's test {metric.name} was taken over its folds and {over}; we report the "
+        "mean and SD over subjects, with Student's 95 % confidence interval"
+    )
+    if tested_against:
+        yield Sentence(
+            f"Methods on the same test trials were compared with "
+            f"{listed(dict.fromkeys(each.label for each in tested_against))} by two-sided Wilcoxon "
+            "signed-rank tests over subjects, with Holm's correction"
+        )
+
+
+def _versions(run: StoredRun) -> Sentence | None:
+    provenance = run.info.get("provenance", {})
+    if not (versions := dict(provenance.get("versions", {}))):
+        return None
+    program = f"mibench {versions.pop('mibench')}"
+    if commit := provenance.get("commit"):
+        program += f" at commit {commit[:10]}"
+        if commit.endswith("-dirty"):
+            program += " with edits"
+    if run.method.code:
+        program += " and edited or own code"
+    libraries = ", ".join(f"{LIBRARIES.get(name, name)} {each}" for name, each in versions.items())
+    devices = f", on {listed(run.devices)}" if run.devices else ""
+    return Sentence(f"the results were computed with {program} ({libraries}){devices}")

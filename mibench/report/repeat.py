@@ -1,0 +1,110 @@
+"""The commands that train a table's runs again, written from their stored settings."""
+
+import math
+import shlex
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+from mibench.report.differences import departed, removals, written_settings
+from mibench.report.overrides import as_override, override_value
+from mibench.report.recipes import MAIN_GROUPS, Recipe, compose_like, data_settings, recipe_of
+from mibench.report.results import Result, grouped
+from mibench.runs.acting import Settings, dotted
+from mibench.runs.store import FoldKey, StoredRun
+
+
+@dataclass(frozen=True)
+class _Job:
+    values: dict[str, str]  # all that an override could set, as it would be written
+    needed: list[str]  # the keys of those that must be
+    fixed: tuple[str, ...]  # arguments that cannot be swept over
+
+
+class Repeater:
+    """Remembers which settings follow others, since composing a config is slow."""
+
+    def __init__(self) -> None:
+        self._followers: dict[tuple[object, ...], list[str]] = {}
+
+    def commands(self, results: Sequence[Result]) -> list[str]:
+        """Lines for a POSIX shell. Runs that make up a whole grid share one."""
+        runs = {run.name: (run, result) for result in results for run in result.runs}
+        jobs = [self._job(*each) for each in runs.values()]
+        lines = [line for alike in grouped(jobs, lambda job: job.fixed) for line in _lines(alike)]
+        return list(dict.fromkeys(lines))
+
+    def _job(self, run: StoredRun, result: Result) -> _Job:
+        config, recipe = run.config, recipe_of(run.config)
+        dataset = dotted({"dataset": config.dataset})
+        acting = {*data_settings(config), "dataset.path"}
+        usual = dotted({"dataset": recipe.config.dataset}) if recipe else {}
+        data = [k for k in dataset if k in acting and dataset[k] != usual.get(k, ...)]
+        others = {"subjects": config.subjects, "data_dir": config.data_dir and str(config.data_dir)}
+        others |= _part(run, result.folds)
+
+        needed = [*MAIN_GROUPS, *departed(run), *data]
+        needed += [key for key, value in others.items() if value is not None]
+        if config.seed:
+            needed.append("seed")
+        fixed = removals(run)
+        if config.name and result.label.startswith(config.name):
+            fixed.append(as_override("name", config.name))
+        if recipe:
+            needed += self._following(run, recipe)
+            if "experiment" in recipe.choices:
+                fixed.append("sweep=[]")
+        if recipe and recipe.config_dir:
+            fixed += ["--config-dir", str(recipe.config_dir)]
+        values = written_settings(config) | dataset | others | config.names | {"seed": config.seed}
+        return _Job({k: override_value(k, v) for k, v in values.items()}, needed, tuple(fixed))
+
+    def _following(self, run: StoredRun, recipe: Recipe) -> list[str]:
+        """Settings that a config file ties to a departure, as `head_dropout` to `dropout`."""
+        changes = {k: v for k, v in departed(run).items() if k not in recipe.choices}
+        case = (*recipe.config.names.values(), *changes)
+        if changes and case not in self._followers:
+            overrides = (as_override(key, value) for key, value in changes.items())
+            composed = compose_like(run.config, recipe.choices, *overrides) or recipe.config
+            before, after = written_settings(recipe.config), written_settings(composed)
+            self._followers[case] = [key for key in before if before[key] != after.get(key)]
+        return [key for key in self._followers.get(case, []) if key in run.method.settings]
+
+
+def _part(run: StoredRun, folds: Collection[FoldKey]) -> Settings:
+    """The overrides that ask for `folds`, or for the least that covers them."""
+    subjects = [name for name in run.info["folds"] if any(name == each for each, _ in folds)]
+    numbers = sorted({int(number) for _, number in folds})
+    return {
+        "test_subjects": subjects if len(subjects) < len(run.info["folds"]) else None,
+        "folds": numbers if len(numbers) < max(run.info["folds"].values()) else None,
+    }
+
+
+def _lines(jobs: list[_Job]) -> list[str]:
+    keys = list(dict.fromkeys(key for job in jobs for key in job.needed))
+    levels = {key: list(dict.fromkeys(job.values.get(key) for job in jobs)) for key in keys}
+    cells = {tuple(job.values.get(key) for key in keys) for job in jobs}
+    is_whole = len(cells) == math.prod(map(len, levels.values()))
+    if is_whole and not any(None in values for values in levels.values()):
+        overrides = [f"{key}={','.join(map(str, values))}" for key, values in levels.items()]
+        program = ["mibench", "-m"] if len(cells) > 1 else ["mibench"]
+        return [shlex.join([*program, *overrides, *jobs[0].fixed])]
+    first = next(key for key in keys if len(levels[key]) > 1)
+    parts = grouped(jobs, lambda job: job.values.get(first))
+    return [line for part in parts for line in _lines(part)]
+
+
+def caveats(results: Sequence[Result]) -> list[str]:
+    """Why the commands may not give the same scores."""
+    runs = [run for result in results for run in result.runs]
+    notes = []
+    if not all(recipe_of(run.config) for run in runs):
+        notes.append(
+            "Some config files were out of reach, so these commands may lack a setting. Give "
+            "`mibench report` their folder with --config-dir."
+        )
+    if any(run.method.code for run in runs):
+        notes.append("Some runs used edited or own code, which the commands need as it was.")
+    if any(run.superseded for run in runs):
+        notes.append("A superseded run's command uses today's data and code.")
+    return notes
