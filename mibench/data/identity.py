@@ -101,7 +101,7 @@ def _telling(codes: np.ndarray) -> np.ndarray:
     bends = np.diff(codes, axis=1)
     turns = (bends > 0).any(axis=1) & (bends < 0).any(axis=1)
     lively = (n_values > codes.shape[1] // 2) & (np.median(np.abs(bends), axis=1) > RESOLUTION / 16)
-    return lively.all(axis=1) & turns.any(axis=1)
+    return np.all(lively, axis=1) & np.any(turns, axis=1)
 
 
 def sharing_landmarks(landmarks: np.ndarray, n_trials: int) -> np.ndarray:

@@ -44,7 +44,7 @@ class Resume(lightning.Callback):
         self.ckpt_path = None
         if self.saved:
             self.handover.checkpoint, self.ckpt_path = self.saved["lightning"], _IN_MEMORY
-        self.epoch_started: float | None = None
+        self.starts: list[float] = []  # of the epochs in this process
 
     def on_fit_start(self, trainer: lightning.Trainer, _: lightning.LightningModule) -> None:
         if self.saved:
@@ -60,15 +60,16 @@ class Resume(lightning.Callback):
             self.saved = None
         elif self.selection.history and workspace.save_is_due:
             self.stage.keep({"unfinished": self._state(trainer, network)})
-        history, now = self.selection.history, time.monotonic()
+        history = self.selection.history
+        self.starts.append(time.monotonic())
+        n_timed = len(self.starts) - 1
         workspace.report(
             stage=self.stage.name,
             epoch=len(history),
             max_epochs=trainer.max_epochs,
             val_accuracy=history[-1]["val_accuracy"] if history else None,
-            seconds_per_epoch=self.epoch_started and now - self.epoch_started,
+            seconds_per_epoch=(self.starts[-1] - self.starts[0]) / n_timed if n_timed else None,
         )
-        self.epoch_started = now
 
     def _state(self, trainer: lightning.Trainer, network: lightning.LightningModule) -> Record:
         trainer.save_checkpoint(_IN_MEMORY, weights_only=False)
