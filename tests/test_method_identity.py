@@ -352,3 +352,10 @@ def test_a_bad_model_or_launcher_is_refused_before_any_download(command, tmp_pat
     where = ["dataset=openbmi", f"data_dir={tmp_path}", f"output_dir={tmp_path}"]
     assert "model.latent_dim='abc' is not valid" in command(*where, "model.latent_dim=abc")[2]
     assert "sbatch is not on the PATH" in command(*where, "launcher=slurm")[2]
+
+
+def test_corrected_labels_train_their_subject_again(command, lab, tmp_path):
+    command(*lab)
+    content = dict(np.load(tmp_path / "data/2/2.npz"))
+    np.savez(tmp_path / "data/2/2.npz", **content | {"y": 1 - content["y"]})
+    assert "3 folds: 2 done, 1 to train" in command(*lab)[1]

@@ -117,3 +117,15 @@ def test_windows_that_only_touch_are_fine():
 def test_data_that_cannot_be_split(name, settings, changes, message):
     with pytest.raises(MibenchError, match=message):
         splits_of(name, replace(TRIALS, **changes), **settings)
+
+
+def test_subject_independent_groups_the_others_as_min2nets_authors_did():
+    from sklearn.model_selection import StratifiedKFold
+
+    trials = noise_trials(14, 4)
+    others = np.array([subject for subject in trials.subjects if subject != "2"])
+    theirs = StratifiedKFold(5, shuffle=True, random_state=42).split(others, np.zeros(13))
+    for split, (_, validation) in zip(
+        splits_of("subject_independent", trials), theirs, strict=True
+    ):
+        assert set(trials.subject[split.validation]) == set(others[validation])

@@ -7,7 +7,7 @@ from sklearn import metrics, svm
 
 from mibench.csv_files import read_csv, write_csv
 from mibench.models.classifiers import _fit_svm, probabilities
-from mibench.runs.scores import score
+from mibench.runs.scores import METRICS, by_subject, score
 
 
 @given(st.integers(2, 4), st.integers(0, 1000))
@@ -47,3 +47,10 @@ def test_names_stay_text_in_a_spreadsheet_and_when_read_back(tmp_path):
         "-1,-0.5",
     ]
     assert read_csv(tmp_path / "table.csv")["subject"].tolist() == names
+
+
+def test_a_subjects_score_is_the_mean_of_folds_that_share_their_test_trials():
+    values = dict.fromkeys([*METRICS, "val_accuracy"], (0.5, 0.7, 0.9))
+    subjects = by_subject(pd.DataFrame({"subject": ["b", "b", "a"], **values}))
+    assert subjects["kappa"].to_dict() == pytest.approx({"b": 0.6, "a": 0.9})
+    assert subjects["n_folds"].tolist() == [2, 1]

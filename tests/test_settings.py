@@ -194,7 +194,10 @@ CASES = {
     "preprocess.align": (
         "",
         "euclidean",
-        lambda a, b: np.allclose(b.mean_covariance(slice(30, 60)), np.eye(7), atol=1e-3),
+        lambda a, b: (
+            np.allclose(b.mean_covariance(slice(30, 60)), np.eye(7), atol=1e-3)
+            and "aligned on unlabelled test data" in b.row["marks"]
+        ),
     ),
     "preprocess.align_online": (
         "preprocess.align=euclidean",
@@ -471,3 +474,10 @@ def test_each_score_is_of_its_own_trials(train, model):
         assert fold.row[f"{prefix}accuracy"] == pytest.approx(np.mean(right[rows] > 0.5))
         assert fold.row[f"{prefix}log_loss"] == pytest.approx(-np.log(right[rows]).mean(), rel=1e-4)
     assert fold.row["val_accuracy"] != fold.row["accuracy"]
+
+
+def test_a_transfer_fold_starts_from_the_pretrained_network(train):
+    pretrain = "protocol.pretrain=[{{dataset:simulated,seed:1,n_subjects:1,n_trials:20}}]"
+    fold = train("dataset.n_subjects=3 protocol=transfer finetune.max_epochs=0", pretrain)
+    pretrained = mibench.load_decoder(fold.folder.parents[1] / "pretrained")
+    np.testing.assert_allclose(fold.probabilities, pretrained.score_trials(fold.signals[:60]))

@@ -256,3 +256,74 @@ def test_eegsyms_three_changes():
     augment.disturb_hemisphere(shuffled, [0, 1, 2], False, rng)
     assert sorted(shuffled[:3, 0]) == sorted(original[:3, 0])
     np.testing.assert_array_equal(shuffled[3:], original[3:])
+
+
+@pytest.fixture
+def batches_seen(monkeypatch):
+    """Every batch that a network is given, each with whether it was training."""
+    from mibench.models.base import Network
+
+    seen = []
+
+    def losses(network, batch, wanted, losses=Network.losses):
+        seen.append((network.training, batch))
+        return losses(network, batch, wanted)
+
+    monkeypatch.setattr(Network, "losses", losses)
+    return seen
+
+
+def rows_of(batch):
+    return [np.flatnonzero(TRIALS.signals[:, 1, 0] == x[1, 0].item()).item() for x in batch.inputs]
+
+
+SMALL = "model=eegnet recipe=standard model.kernels=[8,4] trainer.max_epochs=2"
+
+
+def test_each_epoch_trains_on_every_trial_in_a_new_order_and_validates_apart(batches_seen):
+    task = task_of()
+    fit(f"{SMALL} trainer.batch_size=6", task)
+    assert [(training, len(batch.labels)) for training, batch in batches_seen] == 2 * [
+        *[(True, 6), (True, 6), (True, 4)],
+        (False, 4),
+    ]
+    rows = [row for _, batch in batches_seen for row in rows_of(batch)]
+    assert sorted(rows[:16]) == sorted(rows[20:36]) == task.train.rows.tolist()
+    assert rows[:16] != rows[20:36] and rows[16:20] == task.validation.rows.tolist()
+
+
+def test_mirrored_trials_reach_the_network_with_their_labels_swapped(batches_seen):
+    fit(f"{SMALL} augment.mirror=1")
+    for training, batch in batches_seen:
+        rows, channels = rows_of(batch), [2, 1, 0] if training else [0, 1, 2]
+        np.testing.assert_array_equal(batch.inputs, TRIALS.signals[rows][:, channels])
+        np.testing.assert_array_equal(batch.labels, TRIALS.labels[rows] ^ training)
+
+
+def test_fine_tuning_sees_the_target_alone(batches_seen):
+    stages = "trainer.max_epochs=1 trainer.batch_size=500 finetune.max_epochs=1"
+    fit(f"model=eegnet {stages} finetune.enabled=true", task_of("multi_source"))
+    trained = [set(TRIALS.subject[rows_of(batch)]) for training, batch in batches_seen if training]
+    assert trained == [set("23456"), {"1"}]
+
+
+def test_a_classical_model_is_fitted_on_the_training_trials_alone():
+    from pyriemann.geometry.mean import mean_riemann
+
+    task = task_of()
+    model = fit("model=tangent_space", task).decoder.members[0].model
+    expected = mean_riemann(np.array([np.cov(x, bias=True) for x in task.train.inputs()]))
+    np.testing.assert_allclose(model.state["references"][0], expected, atol=1e-4)
+
+
+def test_validation_scores_come_from_members_that_never_trained_on_those_trials():
+    task = task_of()
+    fitted = fit("model=tangent_space ensemble.folds=2", task)
+    alone = fit("model=tangent_space", task).decoder.score_trials(task.validation.inputs())
+    np.testing.assert_allclose(fitted.validation_probabilities, alone)
+
+
+def test_pretraining_matches_classes_by_name():
+    other = replace(TRIALS, classes=HANDS[::-1])
+    task = pretraining_task([other], HANDS, seed=0)
+    np.testing.assert_array_equal(task.train.labels, 1 - TRIALS.labels[task.train.rows])
