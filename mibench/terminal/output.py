@@ -44,7 +44,7 @@ def show_table(
     cells = [[Text(str(value)) for value in row] for row in rows]
     for index, name in enumerate(header):
         if index < left:
-            table.add_column(Text(name), overflow="fold")
+            table.add_column(Text(name), overflow="fold", no_wrap=summary and index == 0)
         else:  # as wide as its longest number, however long its heading
             texts = [*name.split(), *(row[index].plain for row in cells if index < len(row))]
             width = max(map(len, texts), default=0) if console.is_terminal else None

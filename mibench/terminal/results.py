@@ -3,7 +3,7 @@
 import pandas as pd
 
 from mibench.report.differences import departures, describe_inputs, unlike_notes
-from mibench.report.results import Result, grouped, pick_on_validation
+from mibench.report.results import Result, grouped, pick_on_validation, short_key
 from mibench.report.sweeps import NOT_SETTINGS
 from mibench.runs.store import by_subject
 from mibench.sweep import Cell, Sweep
@@ -94,7 +94,7 @@ def _show_cells(sweep: Sweep) -> None:
     if pick:
         blanks = [""] * (len(keys) - 1)
         rows.append([pick.label, *blanks, *(_spread(pick.subjects[metric]) for metric in metrics)])
-    header = [*(keys or ["Method"]), *metrics.values(), "Valid. %"]
+    header = [*map(short_key, keys or ["Method"]), *metrics.values(), "Val. %"]
     show_table(header, rows, left=max(len(keys), 1), summary=bool(pick))
 
     for mark, number in footnotes.items():
