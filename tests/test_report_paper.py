@@ -187,6 +187,18 @@ def test_a_method_keeps_its_colour_from_figure_to_figure(tmp_path):
     assert alone.figure.axes[0].lines[0].get_color() == eegnet != csp
 
 
+def test_a_grids_paragraph_names_its_values_and_the_test_part(tmp_path, report):
+    cells = [
+        ({"loss.beta1": str(b)}, store(tmp_path, ONE, "dataset=bci_iv_2a", {"loss.beta1": b}))
+        for b in (0.1, 2)
+    ]
+    sweep(tmp_path, cells)
+    report()
+    (file,) = tmp_path.glob("report/methods/sweep_*.md")
+    assert "we tried 2 settings of β1 (0.1, 2)" in file.read_text("utf-8")
+    assert "test part was session 1test" in file.read_text("utf-8")
+
+
 def test_the_report_shows_what_search_chose(tmp_path):
     search = {"kernels": [[64, 16], [32, 8]], "trainer.lr": {"low": 1e-4, "high": 0.1, "log": True}}
     chosen = ["kernels=[64, 16] trainer.lr=0.01", "kernels=[32, 8] trainer.lr=0.0002"]
@@ -216,7 +228,7 @@ def test_the_methods_paragraph_follows_the_stored_settings(tmp_path):
         r"For EEGNet, trials of 20 channels [^.]* 0 to 4 s [^.]* 4-38 Hz",
         r"For CSP, trials [^.]* 8-30 Hz",
         r"For EEGNet, each session was whitened [^.]* uses test signals",
-        "20 % of whom were withheld",
+        "about 20 % of whom were withheld",
         r"Adam \(learning rate 0.007",
         "lowest validation loss",
         "test kappa",

@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from mibench.cli import add_overrides, user_path
+from mibench.arguments import add_overrides, user_path
 from mibench.errors import MibenchError
 
 
@@ -26,8 +26,10 @@ def run(arguments: Namespace) -> None:
     from mibench.report.sweeps import describe
     from mibench.terminal import say, show_table
 
+    own_name = jobs[0][0].name if len(jobs) == 1 else None  # else it names the sweep
+    cells = [{"name": own_name or model_name(config)} | varied for config, varied in jobs]
     table = complexity_table(
-        [(config, describe({"name": model_name(config)} | varied)) for config, varied in jobs]
+        [(config, describe(cell)) for (config, _), cell in zip(jobs, cells, strict=True)]
     )
     header, rows = table.laid_out()
     say(table.caption, "bold")

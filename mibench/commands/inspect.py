@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
 
-from mibench.cli import add_overrides, user_path
+from mibench.arguments import add_overrides, user_path
 from mibench.errors import MibenchError
 
 if TYPE_CHECKING:

@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from mibench.cli import add_config_dir, user_path
+from mibench.arguments import add_config_dir, user_path
 from mibench.errors import MibenchError
 
 

@@ -1,6 +1,6 @@
 """A page of figures of the data, before any training."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -9,7 +9,7 @@ from mibench.data.trials import Trials
 from mibench.errors import MibenchError
 from mibench.report.document import Document
 from mibench.report.figures import data
-from mibench.report.figures.style import paper_style
+from mibench.report.figures.style import Plot, paper_style
 from mibench.report.forms import file_name
 from mibench.report.local import local_trials
 from mibench.settings import Config
@@ -30,7 +30,7 @@ class Inspection:
         for note in notes:
             self.document.note(note)
         name = f"{file_name(config.names['dataset'])}_{len(self.document.sections)}"
-        figures = {
+        figures: dict[str, Callable[[], Plot]] = {
             "spectra": partial(data.spectra, trials, picks, steps.band, unit),
             "ERD": lambda: data.erd(_from_before_the_cue(config, trials), picks, steps.band),
             "amplitudes": partial(data.amplitudes, trials, unit, steps.reject),

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from mibench.protocols import PROTOCOLS
 from mibench.report.differences import describe_band, describe_window, shared_departures
 from mibench.report.metrics import ACCURACY, Metric
 from mibench.report.names import DATASETS, LOSS_RULES, is_built_in, method_name
@@ -20,6 +21,7 @@ from mibench.runs.store import StoredRun
 MOST_CHANNELS = 24  # more are counted, and not named
 LIBRARIES = {"python": "Python", "torch": "PyTorch", "lightning": "Lightning", "numpy": "NumPy"}
 LIBRARIES |= {"scipy": "SciPy", "pyriemann": "pyRiemann", "mne": "MNE-Python", "moabb": "MOABB"}
+ALREADY_SAID = ("simulated data", "aligned on", "rejected test trials")  # marks
 OPTIMIZERS = {"adam": "Adam", "adamw": "AdamW", "adadelta": "Adadelta"}
 KEPT_EPOCH = {
     "loss": "the epoch of lowest validation loss",
@@ -50,7 +52,7 @@ def methods_paragraph(
     left_out: bool = False,
 ) -> list[Sentence]:
     """`tested_against` are the references of any paired tests among `results`."""
-    sentences = []
+    sentences: list[Sentence] = []
     for describe in (_data, _test_part, _preprocessing, _rejection, _alignment, _splits):
         sentences += _for_each_kind(results, describe)
     sentences += _methods(results)
@@ -61,9 +63,9 @@ def methods_paragraph(
     if left_out:
         sentences.append(Sentence("Other stored runs were left out of this report"))
     for mark in dict.fromkeys(mark for result in results for mark in result.marks):
-        if mark.startswith(("incomplete", "superseded")):
-            bearers = [result for result in results if mark in result.marks]
-            sentences.append(Sentence(f"The scores of {_names(bearers, results)} are {mark}"))
+        if not mark.startswith(ALREADY_SAID):
+            bearers = _names([result for result in results if mark in result.marks], results)
+            sentences.append(Sentence(f"The scores of {bearers} are marked “{mark}”"))
     return [*sentences, *_for_each_kind(results, _versions)]
 
 
@@ -110,8 +112,17 @@ def _data(run: StoredRun) -> Sentence:
 
 
 def _test_part(run: StoredRun) -> Sentence | None:
+    if not PROTOCOLS[run.config.protocol["name"]].uses_test_part:
+        return None
+    parts = [
+        f"{noun} {listed(map(str, names if isinstance(names, list) else [names]))}"
+        for noun in ("session", "run")
+        if (names := run.config.dataset.get(f"test_{noun}s"))
+    ]
+    if parts:
+        return Sentence(f"each subject's test part was {', '.join(parts)}")
     notes = [note for note in run.notes if note.startswith("The test part")]
-    return Sentence("t" + notes[0].split(". ")[0].rstrip(".")[1:]) if notes else None
+    return Sentence("t" + notes[0][1:].rstrip(".")) if notes else None
 
 
 def _preprocessing(run: StoredRun) -> Sentence:
@@ -165,7 +176,7 @@ def _splits(run: StoredRun) -> Sentence:
     order = "at random" if protocol.get("shuffle") else "in recorded order"
     left_out = (
         "each subject in turn was tested on all its trials, by a model trained on the other "
-        f"subjects, {validating} of whom were withheld for validation"
+        f"subjects, about {validating} of whom were withheld for validation"
     )
     text = {
         "subject_dependent": f"each subject's training part was split into {n_folds} stratified "
@@ -310,10 +321,11 @@ def _departures(results: Sequence[Result]) -> Iterator[Sentence]:
         for key in keys:
             values = dict.fromkeys(override_value(key, cell[key]) for cell in cells if key in cell)
             grid.append(f"{short_key(key)} ({', '.join(values)})")
+        unit = "fold" if PROTOCOLS[pick.config.protocol["name"]].disjoint_tests else "subject"
         yield Sentence(
             f"For {pick.title('model')}, we tried {len(cells)} settings of "
-            f"{listed(grid or ['its code'])}; each subject's score is that of the setting with "
-            "the best validation accuracy in that subject's own folds"
+            f"{listed(grid or ['its code'])}; each {unit}'s score is that of the setting with "
+            f"the best validation accuracy for that {unit}"
         )
 
 

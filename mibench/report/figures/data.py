@@ -72,7 +72,7 @@ def spectra(trials: Trials, picks: list[str], band: Band, unit: str) -> Plot:
         lines = [axes.plot(freqs, x[index], color=colour(i))[0] for i, x in enumerate(means)]
         axes.set(title=name, xlabel="Frequency (Hz)")
     # A notch or a flat channel would otherwise take up the whole scale.
-    axes.set_ylim(max(means.min(), means.max() - 40) - 1, means.max() + 2)
+    axes.set_ylim(max(means.min(), means.max() - 30) - 1, means.max() + 2)
     figure.supylabel("Power (dB re 1 µV²/Hz)" if unit == "µV" else "Power (dB)")
     figure.legend(lines, map(wrapped, trials.classes), loc="outside upper center", ncols=4)
     caption = (
@@ -97,6 +97,8 @@ def erd(trials: Trials, picks: list[str], band: Band) -> Plot:
     for classes in _by_subject_and_class(trials, picks):
         maps = [each.compute_tfr("multitaper", freqs, **options) for each in classes]
         maps = [each.crop(start, stop, include_tmax=False) for each in maps]
+        for each in maps:
+            each.data += 1e-20  # a flat channel has no change, and must not hide other subjects'
         if has_baseline:
             for each in maps:
                 each.apply_baseline((None, -EDGE_SECONDS), "percent", verbose=False)
@@ -109,7 +111,7 @@ def erd(trials: Trials, picks: list[str], band: Band) -> Plot:
     width = min(WIDTH, 1 + 3 * len(picks))
     count = len(trials.classes) * len(picks)
     figure, axes_list = panels(count, len(picks), 1.7, width, sharex=True, sharey=True)
-    limit = min(np.nanmax(np.abs(means)), 100)
+    limit = np.abs(means).max().clip(1, 100)
     for axes, (label, pick) in zip(axes_list, np.ndindex(*means.shape[:2]), strict=True):
         mesh = axes.pcolormesh(
             maps[0].times, freqs, means[label, pick], cmap="RdBu_r", vmin=-limit, vmax=limit

@@ -140,9 +140,9 @@ def _draw_head(
         axes.scatter(
             places[:, 0], places[:, 1], s=190, c=values, edgecolor="0.3", linewidths=0.4, **scale
         )
-        for name, place, value in zip(names, places, values, strict=True):
+        for name, (left, up), value in zip(names, places, values, strict=True):
             ink = "white" if abs(value) > 0.6 else "black"
-            axes.text(*place, name, ha="center", va="center_baseline", size=5.5, color=ink)
+            axes.text(left, up, name, ha="center", va="center_baseline", size=5.5, color=ink)
     axes.add_patch(Circle((0, 0), 1, fill=False, linewidth=0.8))
     axes.plot([-0.14, 0, 0.14], [0.99, 1.14, 0.99], color="black", linewidth=0.8)
     reach = max(1.16, np.abs(places).max() + 0.1)
