@@ -10,8 +10,8 @@ from mibench.report.recipes import Settings, data_settings, differing, flat_sett
 from mibench.report.results import Result
 from mibench.runs.acting import Facts, acting_settings
 from mibench.runs.store import StoredRun
-from mibench.runs.traits import Traits, traits_of
 from mibench.settings import Config
+from mibench.training.traits import Traits, traits_of
 
 PAPERS = {
     "min2net": 'the MIN2Net paper ("MIN2Net: End-to-End Multi-Task Learning for '
@@ -78,7 +78,7 @@ def published_score(result: Result) -> Published | str:
     if any(mark.startswith("incomplete") for mark in result.marks):
         return "run incomplete"
 
-    traits = traits_of(run.config.model.get("_target_", ""), run.folder.parents[1] / "cache")
+    traits = traits_of(run.config, run.folder.parents[1] / "cache")
     gaps = [_gap(run, paper_config(each), traits) for each in candidates]
     gap, record = min(zip(gaps, candidates, strict=True), key=lambda pair: len(pair[0]))
     if len(gap) > 2:
@@ -103,7 +103,7 @@ def published_score(result: Result) -> Published | str:
     )
 
 
-def _gap(run: StoredRun, paper: Config, traits: Traits) -> list[str]:
+def _gap(run: StoredRun, paper: Config, traits: list[Traits]) -> list[str]:
     """The acting settings in which `run` is not the paper's experiment."""
     acting = run.method.settings
     facts = Facts(
@@ -112,7 +112,7 @@ def _gap(run: StoredRun, paper: Config, traits: Traits) -> list[str]:
         continuous="preprocess.continuous" in acting,
         overlapping="protocol.purge" in acting,
     )
-    theirs = acting_settings(paper, [traits], facts)[0] | _data_of(paper)
+    theirs = acting_settings(paper, traits, facts)[0] | _data_of(paper)
     # A setting that is newer than the run had its default.
     newer = {key: value for key, value in flat_settings(run.config).items() if key in theirs}
     return differing(newer | acting | _data_of(run.config), theirs)
