@@ -97,7 +97,7 @@ def check_split(split: Split, trials: Trials, pairs: np.ndarray, subjects_apart:
         if trials.rejected.any():
             remedy = f"{trials.rejected.sum()} trials are rejected: raise preprocess.reject"
         elif len(pairs):
-            remedy = "The trials overlap, so split them in order: protocol.shuffle=false"
+            remedy = "The trials overlap too much for it: use protocol=kfold or protocol=loso"
         raise MibenchError(
             f"{where}: too few trials, with {counts.min()} of class "
             f"{trials.classes[counts.argmin()]} to train on and {len(split.validation)} to "
@@ -113,6 +113,6 @@ def _explain_leak(split: Split, trials: Trials, leaking: np.ndarray) -> str:
         )
     return (
         f"test trials share samples with {len(leaking)} training trials, since windows of "
-        f"{trials.duration:g} s overlap. Shorten them with preprocess.tmax, or set "
-        "protocol.purge=true to leave those training trials out."
+        f"{trials.duration:g} s overlap. Set protocol.purge=true to leave those training trials "
+        "out, or shorten the windows with preprocess.tmax until they are apart."
     )

@@ -258,3 +258,35 @@ def test_no_trials_samples_reach_another_through_the_filter(sfreq):
     np.testing.assert_array_equal(continuous(signals, onsets, sfreq)[1], before[1])
     signals[:, 5 * sfreq : 6 * sfreq] *= 100
     assert not np.allclose(continuous(signals, onsets, sfreq)[1], before[1])
+
+
+@pytest.mark.parametrize(("step", "warns"), [(0.5, True), (2, False)])
+@pytest.mark.parametrize("change", ["filter", "resample", "noise"])
+def test_crops_that_were_changed_after_cutting_get_a_warning(
+    command, tmp_path, change, step, warns
+):
+    def write(stem, *data):
+        content = arrays(*data)
+        if change == "filter":
+            band = signal.butter(4, (2, 40), "bandpass", fs=SFREQ, output="sos")
+            content["X"] = signal.sosfiltfilt(band, content["X"])
+        elif change == "resample":
+            content |= {"X": signal.resample(content["X"], 256, axis=-1), "sfreq": 128}
+        else:
+            content["X"] += np.random.default_rng(0).normal(0, 0.1, content["X"].shape)
+        np.savez(f"{stem}.npz", **content, ch_names=CHANNELS)
+
+    out = command("model=csp", "folds=[0]", *study(tmp_path, write, step))[1]
+    assert ("near copies of others" in out) == warns
+
+
+def test_no_real_trial_looks_like_a_copy(real_data):
+    from scipy.io import loadmat
+
+    from mibench.data.lookalikes import find_lookalikes
+
+    for subject in range(1, 10):
+        files = sorted((real_data / "bci_iv_2b_epochs").glob(f"B0{subject}*.mat"))
+        trials = np.concatenate([loadmat(file)["data"].T for file in files])
+        pairs = find_lookalikes(signal.resample(trials, 400, axis=-1), 100)
+        assert len({probe for probe, _ in pairs}) < 3

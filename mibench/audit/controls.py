@@ -116,11 +116,16 @@ class Controls:
             raise MibenchError(f"The data end at {self.trials.recorded_sfreq / 2:g} Hz.")
         return self._power(self._unfiltered, (low, high))
 
+    @cached_property
+    def _chronology(self) -> np.ndarray:
+        trials = self.trials
+        return np.lexsort((trials.trial, np.nan_to_num(trials.onset), trials.recording))
+
     def order(self) -> np.ndarray:
         """Each trial's place in its subject's recordings: by its time, where that is known."""
-        trials = self.trials
-        order = np.lexsort((trials.trial, np.nan_to_num(trials.onset), trials.recording))
-        return np.argsort(order)[:, None].astype(float)
+        if not self.trials.ordered:
+            raise MibenchError("The files do not tell in which order the classes were recorded.")
+        return np.argsort(self._chronology)[:, None].astype(float)
 
     def rhythms(self) -> np.ndarray:
         return self._power(self._unfiltered, (8.0, 13.0), (13.0, 30.0))
@@ -178,7 +183,7 @@ class Controls:
 
     def _in_order(self) -> list[np.ndarray]:
         """Each tested subject's rows, as they were recorded."""
-        rows = np.argsort(self.order()[:, 0])
+        rows = self._chronology
         return [rows[self.trials.subject[rows] == subject] for subject in self.tested]
 
     def _own_folds(self) -> list[Fold]:

@@ -30,7 +30,7 @@ def run(arguments: Namespace) -> None:
 
 def _finding(control: "Control") -> str:
     if control.flagged and not control.group_flagged:
-        return f"FLAGGED in {', '.join(control.subjects)}"
+        return f"FLAGGED: subject {', '.join(control.subjects)}"
     return "FLAGGED" if control.flagged else ""
 
 
@@ -50,6 +50,7 @@ def _show(audit: "Audit") -> None:
         for control in audit.controls
     ]
     show_table(["Control", "Signal", "", "Balanced acc. %", "p"], rows, left=3)
+    say("These figures are the group's. Each subject is also tested on its own trials.", "dim")
     losses = [
         [each.name, "not in the input" if each.loss is None else f"{100 * each.loss:.1f}"]
         for each in audit.removals

@@ -79,6 +79,7 @@ def assemble(source: Source, steps: Preprocess, subjects: dict[str, Prepared]) -
         origins={subject: record["origin"] for subject, record in records.items()},
         contents={subject: record["content"] for subject, record in records.items()},
         continuous=any(record["continuous"] for record in records.values()),
+        ordered=all(record["ordered"] for record in records.values()),
         simulated=source.simulated,
         notes=lines("notes") + notes,
         reading=lines("reading"),

@@ -32,6 +32,7 @@ class Recording:
     notes: Sequence[str] = field(default_factory=tuple)  # what the user must be told
     reading: Sequence[str] = ()  # for `mibench inspect`: the layout, columns and time zero found
     positions: np.ndarray | None = None  # epochs: each cue's time in its recording, in seconds
+    ordered: bool = True  # false if its place among the other classes' trials is made up
     rejected: bool | np.ndarray = False  # the trials that the file itself marks as artefacts
     bad_spans: Sequence[tuple[float, float]] = ()  # continuous: seconds annotated as bad
 

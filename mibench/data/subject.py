@@ -9,7 +9,8 @@ import numpy as np
 from mibench.data.align import align
 from mibench.data.channels import canonical
 from mibench.data.epoching import Windows, cut_trials, wanted_channels
-from mibench.data.identity import cue_times, fingerprint, trial_names
+from mibench.data.identity import cue_times, fingerprint, sharing_landmarks, trial_names
+from mibench.data.lookalikes import find_lookalikes
 from mibench.data.source import Recording, Source
 from mibench.data.trials import sorted_by_class
 from mibench.errors import MibenchError
@@ -26,7 +27,8 @@ def prepare_subject(source: Source, subject: str, steps: Preprocess) -> tuple[np
     blocks: list[np.ndarray] = []
     landmarks: list[np.ndarray] = []
     columns: dict[str, list[Any]] = defaultdict(list)
-    record: Record = {"notes": [], "reading": [], "continuous": False, "sfreq": np.inf}
+    record: Record = {"notes": [], "reading": [], "continuous": False, "ordered": True}
+    record["sfreq"] = np.inf
     origin, n_seen = hashlib.sha256(), 0
 
     def add(recording: Recording) -> None:
@@ -52,6 +54,7 @@ def prepare_subject(source: Source, subject: str, steps: Preprocess) -> tuple[np
         record["notes"] += cut.notes
         record["sfreq"] = min(record["sfreq"], float(recording.sfreq))
         record["continuous"] |= continuous
+        record["ordered"] &= recording.ordered
         blocks.append(cut.signals)
 
     for recording in source.given(steps).recordings(subject):
@@ -67,11 +70,19 @@ def prepare_subject(source: Source, subject: str, steps: Preprocess) -> tuple[np
             "leave the subject out with subjects=[...]."
         )
     signals = np.concatenate(blocks)
+    record["landmarks"] = np.concatenate(landmarks)
+    if np.isnan(columns["onset"]).any() and _has_hidden_crops(signals, record["landmarks"], steps):
+        record["notes"].append(
+            f"Subject {subject}: some trials are near copies of others, shifted in time, as "
+            "overlapping crops are when each was filtered after cutting. Not all can be found, so "
+            "a score is honest only if the test trials are of another session or subject. Give "
+            "the uncut recordings if you can."
+        )
     if steps.aligned:
         _align_sessions(signals, columns, subject, steps)
     record |= {"origin": origin.hexdigest()[:12], "content": fingerprint(signals)}
     columns["content"] = [fingerprint(trial) for trial in signals]
-    return signals, record | {"columns": columns, "landmarks": np.concatenate(landmarks)}
+    return signals, record | {"columns": columns}
 
 
 def check_alike(first: Record, other: Record, blocks: list[np.ndarray], block: np.ndarray) -> None:
@@ -103,6 +114,14 @@ def _describe(windows: Windows, n_seen: int) -> dict[str, Any]:
         "name": trial_names(recording),
         "marked": windows.marked(),
     }
+
+
+def _has_hidden_crops(signals: np.ndarray, landmarks: np.ndarray, steps: Preprocess) -> bool:
+    known = {frozenset(pair) for pair in sharing_landmarks(landmarks, len(signals)).tolist()}
+    hidden = [
+        pair for pair in find_lookalikes(signals, steps.sfreq) if frozenset(pair) not in known
+    ]
+    return len({probe for probe, _ in hidden}) >= 3
 
 
 def _align_sessions(

@@ -41,6 +41,7 @@ class Trials:
     contents: dict[str, str] = field(default_factory=dict)
     identity: str = ""
     continuous: bool = False  # whether any trial was cut from a continuous recording
+    ordered: bool = True  # whether their order is the recorded one, as far as the files tell
     simulated: bool = False
     notes: list[str] = field(default_factory=list)
     reading: list[str] = field(default_factory=list)  # how the files were understood

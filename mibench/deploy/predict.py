@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from mibench.data.channels import canonical
 from mibench.data.epoching import cut_trials
 from mibench.data.source import Recording
 from mibench.decoder import Decoder
@@ -25,6 +26,7 @@ def predict_recordings(
         slides = bool(step) or not len(recording.labels)
         if slides:
             recording = _sliding(recording, decoder, step or DEFAULT_STEP)
+        _check_channels(decoder, recording)
         cut = cut_trials(recording, decoder.ch_names, steps, apart=not slides)
         table = pd.DataFrame({"file": recording.name, "trial": cut.kept})
         if recording.onsets is not None:
@@ -47,6 +49,16 @@ def predict_recordings(
     if "label" in table:
         notes += _judge(table.dropna(subset="label"), decoder.classes)
     return table, list(dict.fromkeys(notes))
+
+
+def _check_channels(decoder: Decoder, recording: Recording) -> None:
+    known = {canonical(name) for name in recording.ch_names}
+    if missing := [name for name in decoder.ch_names if canonical(name) not in known]:
+        raise MibenchError(
+            f"The decoder needs the channel {', '.join(missing)}, and {recording.name} has "
+            f"{', '.join(recording.ch_names)}. If they only have other names, give every "
+            "channel's name, in the file's order, with dataset.ch_names=[...]."
+        )
 
 
 def _judge(table: pd.DataFrame, classes: list[str]) -> list[str]:

@@ -59,14 +59,15 @@ def plan_run(config: Config, study: Study, archive: Archive | None = None) -> Ru
 
     is_known = (folder / "run.json").exists()
     if is_known and all(is_done(job, job.folder) for job in jobs):
-        pending, notes = [], read_json(folder / "run.json", RUN_FORMAT)["notes"]
+        pending, checked = [], read_json(folder / "run.json", RUN_FORMAT).get("method_notes", [])
     else:
-        notes = _data_notes(study) + _check(config, study, requested[0])
+        checked = _check(config, study, requested[0])
         remarks += _discard_damaged(jobs)
         remarks += _reuse(jobs, earlier, study)
         pending = [job for job in jobs if not job.folder.is_dir()]
+    notes = _data_notes(study) + checked
     run = Run(config, study, folder, requested, pending, marks, notes)
-    _describe(run, method)
+    _describe(run, method, checked)
     if not is_known or (folder / "superseded.json").exists():
         remarks += archive.review(config, study, method)
     if config.trainer.logger and run.n_done:
@@ -218,7 +219,7 @@ def _data_notes(study: Study) -> list[str]:
     return list(dict.fromkeys(notes))
 
 
-def _describe(run: Run, method: MethodIdentity) -> None:
+def _describe(run: Run, method: MethodIdentity, method_notes: list[str]) -> None:
     trials, file = run.study.trials, run.folder / "run.json"
     settings = yaml.safe_dump(
         run.config.model_dump(mode="json"), sort_keys=False, allow_unicode=True
@@ -226,6 +227,8 @@ def _describe(run: Run, method: MethodIdentity) -> None:
     write_text(run.folder / "config.yaml", settings)
     known = read_json(file, RUN_FORMAT) if file.exists() else {}
     if "key" in known:
+        if known["notes"] != run.notes:  # the same trials may come from other files
+            write_json(file, known | {"notes": run.notes})
         return
     name_trials(run.folder, trials, trials.origins)
     counts = np.bincount(trials.labels, minlength=len(trials.classes))
@@ -244,6 +247,7 @@ def _describe(run: Run, method: MethodIdentity) -> None:
         "origins": trials.origins,
         "marks": run.marks,
         "notes": run.notes,
+        "method_notes": method_notes,
         "provenance": known.get("provenance") or provenance(own_files(code_targets(run.config))),
     }
     write_json(file, description)
