@@ -130,7 +130,8 @@ class Document:
             r"\documentclass{article}",
             r"\usepackage[margin=2cm]{geometry}",
             r"\usepackage{booktabs,graphicx,flafter}",
-            r"\sloppy",
+            r"\makeatletter\def\fps@table{!htbp}\def\fps@figure{!htbp}\makeatother",
+            r"\setlength{\belowcaptionskip}{4pt}\sloppy",
             r"\begin{document}",
         ]
         for section in self.sections:
