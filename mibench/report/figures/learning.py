@@ -49,8 +49,9 @@ def learning_curves(example: Example) -> Plot | None:
     for axes, (title, curves) in zip(axes_list, layout.items(), strict=True):
         for table, (column, curve) in product(tables, curves.items()):
             width, alpha = (1.3, 1) if table is shown else (0.5, 0.25)
+            style = curve.dashes if len(table) > 1 else "."  # one epoch makes no line
             (legend[curve.label],) = axes.plot(
-                _epochs(table), table[column], curve.dashes, color=curve.ink, lw=width, alpha=alpha
+                _epochs(table), table[column], style, color=curve.ink, lw=width, alpha=alpha
             )
         for epoch in _epochs(shown)[shown["selected"] == 1]:
             axes.axvline(epoch, color="black", linestyle=":", linewidth=0.8)
