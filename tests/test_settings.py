@@ -205,7 +205,7 @@ CASES = {
         lambda a, b: np.allclose(b.mean_covariance([30]), np.eye(7), atol=1e-3),
     ),
     "preprocess.reject": (
-        FILES,
+        f"{FILES} folds=[1]",
         "500",
         lambda a, b: (n_learned(a), n_learned(b), b.row["n_test"]) == (20, 19, 20),
     ),
