@@ -8,6 +8,7 @@ import numpy as np
 from safetensors import SafetensorError
 from safetensors.numpy import load, save
 
+from mibench.code import load_code
 from mibench.data.align import align
 from mibench.data.epoching import cut_trials
 from mibench.data.source import Recording
@@ -100,7 +101,13 @@ class Decoder:
         """Probabilities (n_trials, n_classes) of trials that are already preprocessed."""
         return np.mean([member.model.predict_proba(signals) for member in self.members], axis=0)
 
-    def save(self, folder: Path) -> None:
+    def _signature(self) -> np.ndarray:
+        """Log-probabilities of some noise, to see later that the code still does the same."""
+        shape = (2, self.shape.n_chans, self.shape.n_times)
+        noise = np.random.RandomState(0).standard_normal(shape).astype(np.float32)
+        return np.log(self.score_trials(noise).clip(1e-30))
+
+    def save(self, folder: str | Path) -> None:
         description = {
             "format": DECODER_FORMAT,
             "models": [member.config for member in self.members],
@@ -110,7 +117,11 @@ class Decoder:
             "sources": self.sources,
             "provenance": self.provenance,
         }
-        with atomic(folder) as draft:
+        if _own_targets([member.config for member in self.members]):
+            signature = self._signature()
+            if np.array_equal(signature, self._signature()):  # else it draws at random
+                description["signature"] = signature.tolist()
+        with atomic(Path(folder).expanduser()) as draft:
             write_json(draft / "decoder.json", description)
             for index, member in enumerate(self.members):
                 (draft / f"weights{index}.safetensors").write_bytes(save(member.model.arrays()))
@@ -128,6 +139,8 @@ class Decoder:
             )
         description = read_json(folder / "decoder.json", DECODER_FORMAT)
         shape = Shape(**description["shape"])
+        if own := _own_targets(description["models"]):
+            load_code(own)
         members = [Member(config, build_model(config, shape)) for config in description["models"]]
         for index, member in enumerate(members):
             file = folder / f"weights{index}.safetensors"
@@ -138,7 +151,7 @@ class Decoder:
                     f"{file} is missing, damaged or of another model ({error}). Copy the "
                     "decoder's whole folder again."
                 ) from error
-        return cls(
+        decoder = cls(
             members,
             shape,
             description["classes"],
@@ -146,3 +159,16 @@ class Decoder:
             description["sources"],
             description["provenance"],
         )
+        then = description.get("signature")
+        if then and not np.allclose(decoder._signature(), then, rtol=0.02, atol=0.02):
+            raise MibenchError(
+                f"The code of {own[0]} has changed since {folder} was trained, and would now "
+                "predict otherwise. Restore that code (the fold's fold.json names its git commit), "
+                "or train again."
+            )
+        return decoder
+
+
+def _own_targets(configs: list[dict[str, Any]]) -> list[str]:
+    targets = (config.get("_target_", "") for config in configs)
+    return [target for target in targets if not target.startswith("mibench.")]

@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.model_selection import train_test_split
 from sklearn.utils.validation import check_is_fitted
 
+from mibench.code import load_code
 from mibench.config import load_config
 from mibench.data.align import align
 from mibench.data.epoching import cut_trials, wanted_channels
@@ -18,6 +19,7 @@ from mibench.data.source import Recording
 from mibench.errors import MibenchError
 from mibench.models.base import TARGET
 from mibench.models.build import Shape
+from mibench.runs.method import code_targets
 from mibench.settings import Method, target_for
 from mibench.training.environment import fold_environment
 from mibench.training.examples import Examples
@@ -67,6 +69,9 @@ class Classifier(ClassifierMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any) -> Self:
         method = self._method()
+        given = self.model.get("_target_") if isinstance(self.model, dict) else self.model
+        if not isinstance(given, type):  # a class is taken as it is; a name, as its file is now
+            load_code(code_targets(method))
         steps = method.preprocess.model_copy(update={"bad_trials": "error"})
         recording = Recording.from_epochs(X, self.sfreq, self.ch_names, self.tmin)
         self.classes_, labels = np.unique(y, return_inverse=True)

@@ -2,7 +2,7 @@
 
 import sys
 
-from mibench.code import describe_package, seal, sealed
+from mibench.code.release import describe_package, seal, sealed
 
 if __name__ == "__main__":
     if "--check" not in sys.argv:

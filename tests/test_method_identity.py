@@ -92,10 +92,54 @@ def test_a_namesake_in_another_folder_is_another_model(mine):
     assert mine.run()["accuracy"] == 0.5 < first["accuracy"]
 
 
+@pytest.mark.parametrize(
+    "imports",
+    [
+        "from {folder} import gain as parts",
+        "parts = __import__('importlib').import_module(f'{folder}.{{\"gain\"}}')",
+        "import sys; sys.path.append({path!r}); import gain as parts",
+    ],
+)
+def test_a_helper_counts_however_it_is_imported(mine, imports):
+    helper = mine.folder / f"{mine.name}_blocks/gain.py"
+    helper.parent.mkdir()
+    helper.write_text("GAIN = 1")
+    line = imports.format(folder=helper.parent.name, path=str(helper.parent))
+    mine.edit(mine.model, f"from {mine.name}_parts import GAIN", f"{line}\nGAIN = parts.GAIN")
+    first = mine.run()
+    helper.write_text("GAIN = 0")
+    assert mine.run()["accuracy"] == 0.5 < first["accuracy"]
+
+
+def test_a_decoder_is_refused_once_its_code_predicts_otherwise(mine):
+    folder = mine.run()["folder"]
+    mine.edit(mine.parts, "GAIN = 1", "GAIN = UNUSED = 1")
+    mibench.load_decoder(folder)
+    mine.edit(mine.parts, "1", "-1")
+    with pytest.raises(mibench.MibenchError, match="would now predict otherwise"):
+        mibench.load_decoder(folder)
+
+
+def test_the_estimator_fits_the_file_as_it_is_now(mine):
+    trials, labels = np.random.default_rng(0).normal(0, 10, (20, 2, 100)), np.arange(20) % 2
+
+    def spread():
+        estimator = mibench.Classifier(
+            "power", ["trainer.max_epochs=1"], 100, config_dir=mine.folder
+        )
+        return np.ptp(estimator.fit(trials, labels).predict_proba(trials)[:, 0])
+
+    assert spread() > 0.01
+    mine.edit(mine.parts, "1", "0")
+    assert spread() < 1e-6
+
+
 def test_an_edited_member_of_an_ensemble_is_trained_again(mine):
     ensemble = ["model=csp", f"ensemble.also=[{{_target_:{mine.name}.Power}}]"]
     first = mine.run(*ensemble)
     mine.edit(mine.parts, "1", "0")
+    mine.run()
+    assert [run.name[:3] for run in stored_runs(mine.output) if run.superseded] == ["csp"]
     assert mine.run(*ensemble)["log_loss"] > first["log_loss"]
 
 
@@ -134,13 +178,13 @@ def test_the_commit_and_each_folds_device_are_recorded(mine):
 
 
 CHECKOUT_SCRIPT = """
-import sys, warnings, mibench, mibench.code
+import sys, warnings, mibench, mibench.code.release
 from pathlib import Path
 warnings.simplefilter("ignore")
 step, *overrides = sys.argv[1:]
 model = Path(mibench.__file__).with_name("models") / "classifiers.py"
 if step == "first":
-    mibench.code.seal()
+    mibench.code.release.seal()
 print(mibench.run(*overrides)["accuracy"][0])
 if step == "first":
     model.write_text(model.read_text().replace("softmax(decisions,", "softmax(-decisions,"))
@@ -305,14 +349,14 @@ def test_truncated_predictions_are_noticed_and_made_anew(command, lab, tmp_path,
 
 
 @pytest.mark.parametrize("name", ["signals.npy", "record.json", "landmarks.npy"])
-@pytest.mark.parametrize("share", [0, 0.9])
-def test_a_truncated_cache_file_is_made_anew(command, lab, tmp_path, name, share):
+@pytest.mark.parametrize("filler", [b"", b"7"])
+def test_a_truncated_or_garbled_cache_file_is_made_anew(command, lab, tmp_path, name, filler):
     command(*lab)
     file = next(tmp_path.glob(f"cache/**/{name}"))
     whole = file.read_bytes()
-    file.write_bytes(whole[: int(share * len(whole))])
-    status, out, _ = command(*lab)
-    assert status == 0 and "damaged" in out and "3 done" in out and file.read_bytes() == whole
+    file.write_bytes(whole[:-100] + 100 * filler)
+    status, out, _ = command(*lab, "seed=1")
+    assert status == 0 and "damaged" in out and file.read_bytes() == whole
 
 
 def test_the_cache_holds_each_trial_once_and_follows_the_files_content(command, lab, tmp_path):

@@ -13,7 +13,7 @@ import release
 from sklearn import metrics
 
 import mibench
-from mibench import code
+from mibench.code import release as seal
 from mibench.report.results import gather
 from mibench.runs.store import stored_runs
 
@@ -21,8 +21,8 @@ from mibench.runs.store import stored_runs
 @pytest.fixture
 def output(released, tmp_path, monkeypatch):
     """A copy of the release's output, as today's code would meet it once that is released."""
-    description = code.describe_package()
-    monkeypatch.setattr(code, "sealed", lambda: description)
+    description = seal.describe_package()
+    monkeypatch.setattr(seal, "sealed", lambda: description)
     return shutil.copytree(released.output, tmp_path / "output")
 
 

@@ -26,7 +26,6 @@ class Prepared:
 
     @classmethod
     def read(cls, folder: Path) -> "Prepared":
-        """Raises if a file is missing or cut short."""
         record = read_json(folder / "record.json")
         return cls(mapped(folder / "signals.npy"), record, np.load(folder / "landmarks.npy"))
 

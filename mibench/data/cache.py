@@ -100,8 +100,8 @@ class Shelf:
             candidates = [self._place(subject)]
         for folder in filter(Path.is_dir, candidates):
             try:
-                prepared = Prepared.read(folder)
-            except (MibenchError, OSError, ValueError, EOFError):
+                prepared = _read_checked(folder)
+            except (MibenchError, OSError):
                 log.warning("The cached trials of subject %s are damaged, and made anew.", subject)
                 shutil.rmtree(folder, ignore_errors=True)
                 continue
@@ -120,6 +120,7 @@ class Shelf:
             write_json(draft / "record.json", record)
             np.save(draft / "signals.npy", signals)
             np.save(draft / "landmarks.npy", landmarks)
+            write_json(draft / "sums.json", {file.name: _sum(file) for file in draft.iterdir()})
         for outdated in set(self._versions(subject)) - {folder}:
             shutil.rmtree(outdated, ignore_errors=True)
         about = {
@@ -140,14 +141,25 @@ class Shelf:
         return self.folder / f"{digest(subject)}-{digest(contents)}"
 
 
+def _read_checked(folder: Path) -> Prepared:
+    for name, expected in read_json(folder / "sums.json").items():
+        if content_of(folder / name, folder / "checked") != expected:
+            raise MibenchError(f"{folder / name} is damaged.")
+    return Prepared.read(folder)
+
+
+def _sum(file: Path) -> str:
+    with file.open("rb") as handle:
+        return hashlib.file_digest(handle, "sha256").hexdigest()[:16]
+
+
 def content_of(file: Path, memos: Path) -> str:
     """The digest of a file's bytes, which are read again only if its size or times changed."""
     status, memo = file.stat(), memos / f"{digest(str(file))}.json"
     stamp = f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
     with suppress(MibenchError, KeyError):
         return read_json(memo)[stamp]
-    with file.open("rb") as handle:
-        content = hashlib.file_digest(handle, "sha256").hexdigest()[:16]
+    content = _sum(file)
     with suppress(OSError):
         write_json(memo, {stamp: content})
     return content

@@ -36,12 +36,11 @@ class Archive:
         return [run for run in alike if run.config.seed == config.seed]
 
     def review(self, config: Config, study: Study, method: MethodIdentity) -> list[str]:
-        """Mark the runs on this dataset whose data or code have changed. Returns notes."""
+        """Mark the runs whose data or code have changed. Returns notes."""
         reasons = []
         for run in self.runs:
             with suppress(MibenchError):
-                if source_settings(run.config.dataset) == source_settings(config.dataset):
-                    reasons += _review(run, config, study, method)
+                reasons += _review(run, config, study, method)
                 if "method" not in run.info:
                     name_trials(run.folder, study.trials, run.info["origins"])
         return [f"Earlier runs are superseded: {reason}." for reason in dict.fromkeys(reasons)]
@@ -61,22 +60,32 @@ def _review(run: StoredRun, config: Config, study: Study, method: MethodIdentity
     causes = dict(before)
     if (same := _same_data(run, config, study)) is not None:
         causes["data"] = None if same else "the data have changed"
-    if _may_be(run, config, method) and run.method.recipe == method.recipe:
-        theirs = run.method.code
-        edited = [
-            name for name in method.code | theirs if method.code.get(name) != theirs.get(name)
-        ]
-        causes["code"] = f"the code of {edited[0]} has changed" if edited else None
+    if "method" in run.info and run.method.digest == method.digest:
+        causes = {"data": causes.get("data")}
+    for name, same in _same_code(run, config, method).items():
+        causes[f"code {name}"] = None if same else f"the code of {name} has changed"
     causes = {kind: reason for kind, reason in causes.items() if reason}
     if not causes:
         file.unlink(missing_ok=True)
     elif causes != before:
-        write_json(file, {"reason": ", and ".join(causes.values()), "causes": causes})
-    return [reason for reason in causes.values() if reason not in before.values()]
+        write_json(file, {"reason": next(iter(causes.values())), "causes": causes})
+    return [reason for reason in causes.values() if reason not in before.values()][:1]
+
+
+def _same_code(run: StoredRun, config: Config, method: MethodIdentity) -> dict[str, bool]:
+    """For each module of which this method can tell, whether `run` had it as it is now."""
+    if _may_be(run, config, method) and run.method.recipe == method.recipe:
+        theirs, names = run.method.code, [*method.code, *run.method.code]
+    else:
+        theirs = run.info.get("method", {}).get("code", {})
+        names = [name for name in method.code if name in theirs]
+    return {name: method.code.get(name) == theirs.get(name) for name in names}
 
 
 def _same_data(run: StoredRun, config: Config, study: Study) -> bool | None:
     """Whether `run` saw its dataset as it is now; None if this study cannot tell."""
+    if source_settings(run.config.dataset) != source_settings(config.dataset):
+        return None
     trials, origins = study.trials, run.info["origins"]
     if any(trials.origins.get(subject, origin) != origin for subject, origin in origins.items()):
         return False

@@ -33,6 +33,7 @@ class Job:
     fold: int = 0
     code: Code = field(default_factory=dict)  # and so for code
     key: str = ""  # of its method, seed and trials: jobs with one key have one result
+    loaded: float = 0.0  # when its study was, so that a worker keeps no earlier command's
 
     @property
     def folder(self) -> Path:

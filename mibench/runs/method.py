@@ -39,7 +39,7 @@ def corrections_for(config: Config) -> list[str]:
     return corrections
 
 
-def code_targets(config: Config) -> list[str]:
+def code_targets(config: Method) -> list[str]:
     """Every class that the method's settings name, and the code that trains them."""
     method = config.model_dump(include=set(Method.model_fields))
     del method["trainer"]["logger"]

@@ -2,6 +2,7 @@
 
 import shutil
 from collections import Counter
+from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
@@ -138,7 +139,7 @@ def _folder(config: Config, study: Study, method: MethodIdentity, earlier: list[
 def _jobs(
     config: Config, study: Study, method: MethodIdentity, folder: Path, requested: list[FoldKey]
 ) -> list[Job]:
-    blank = Job(config, folder, study.identity, "fold", code=method.code)
+    blank = Job(config, folder, study.identity, "fold", code=method.code, loaded=study.loaded)
     jobs = [replace(blank, subject=subject, fold=fold) for subject, fold in requested]
     if config.fit_all:
         tested = {subject for subject, _ in requested}
@@ -190,6 +191,12 @@ def _check(config: Config, study: Study, key: FoldKey) -> list[str]:
     from mibench.training.fold import Task, check_method
 
     task = Task.from_split(study.trials, study.splits[key])
+    in_script = [target for target in code_targets(config) if target.startswith("__main__.")]
+    if in_script and (config.n_jobs != 1 or config.launcher.name != "local"):
+        raise MibenchError(
+            f"{in_script[0]} is defined in your script or notebook, which other processes cannot "
+            "import. Move it into a module, or train here with n_jobs=1."
+        )
     return check_method(config, task, pretrained=bool(study.pretraining))
 
 
@@ -221,9 +228,11 @@ def _data_notes(study: Study) -> list[str]:
 
 def _describe(run: Run, method: MethodIdentity, method_notes: list[str]) -> None:
     trials, file = run.study.trials, run.folder / "run.json"
-    settings = yaml.safe_dump(
-        run.config.model_dump(mode="json"), sort_keys=False, allow_unicode=True
-    )
+    values = run.config.model_dump(mode="json")
+    if file.exists() and not values["name"]:
+        with suppress(MibenchError):  # a command without a name leaves the run its own
+            values["name"] = StoredRun(run.folder).config.name
+    settings = yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
     write_text(run.folder / "config.yaml", settings)
     known = read_json(file, RUN_FORMAT) if file.exists() else {}
     if "key" in known:

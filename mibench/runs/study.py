@@ -1,6 +1,7 @@
 """The data of a run: its trials, their splits, and any datasets to pre-train on."""
 
 import hashlib
+import time
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -27,6 +28,7 @@ class Study:
     protocol: Protocol
     splits: dict[tuple[str, int], Split]
     pretraining: list[Trials]
+    loaded: float = field(default_factory=time.time, compare=False)
     _inputs: dict[tuple[str, str, int], str] = field(default_factory=dict, compare=False)
 
     @property

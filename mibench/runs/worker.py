@@ -25,7 +25,7 @@ from mibench.training.environment import fold_environment
 from mibench.training.fold import Fitted, Task, fit_decoder
 from mibench.training.pretraining import pretraining_task
 
-_studies: dict[tuple[str, str], Study] = {}
+_studies: dict[tuple[str, float], Study] = {}
 
 
 def do_job(job: Job) -> None:
@@ -72,7 +72,7 @@ def _described(decoder: Decoder, job: Job, study: Study, learned: np.ndarray) ->
 
 
 def _study(job: Job) -> Study:
-    key = study_key(job.config), job.identity
+    key = study_key(job.config), job.loaded
     if key not in _studies:
         study = load_study(job.config)
         if study.identity != job.identity:

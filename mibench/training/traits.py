@@ -7,7 +7,8 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from mibench.code import load_code, sealed
+from mibench.code import load_code
+from mibench.code.release import sealed
 from mibench.errors import MibenchError
 from mibench.settings import Loss, Method, locate
 from mibench.storage import digest, read_json, write_json
