@@ -36,6 +36,7 @@ FORMS = {
     "spaces": PLAIN.replace(",", "   "),
     "padded": PLAIN.replace(",", " , "),
     "decimal commas": "sep=;\n" + PLAIN.replace(",", ";").replace(".", ","),
+    "both commas": PLAIN.replace(",", ", ").replace(".", ","),
     "quoted commas": each_line(lambda line: '"' + line.replace(",", '","').replace(".", ",") + '"'),
     "true minus": PLAIN.replace("-", "−"),
     "title": "Session 3,,,,\nAnna, 12 May, room 2, cap 4\n\n" + PLAIN,
@@ -66,6 +67,32 @@ def test_no_header(tmp_path):
     recording = read(tmp_path, "\n".join(ROWS), sfreq=100, ch_names=["C3", "Cz", "C4"])
     np.testing.assert_allclose(recording.signals, SIGNALS, atol=1e-4)
     assert recording.labels == BLOCKS
+
+
+def test_openbci_4_with_decimal_commas(tmp_path):
+    rows = [
+        f"{at}, {a}, {b}, {c}, 0.00, 0.02".replace(".", ",") + f", 22:13:23.{at:03}"
+        for at, (a, b, c) in enumerate(SIGNALS.T)
+    ]
+    above = ["%OpenBCI Raw EEG Data", "%Number of channels = 3", "%Sample Rate = 250.0 Hz"]
+    np.testing.assert_allclose(read(tmp_path, "\n".join(above + rows)).signals, SIGNALS, atol=1e-4)
+
+
+def test_padded_whole_numbers_are_not_decimals(tmp_path):
+    counts = np.round(SIGNALS[[0, 1, 2, 0]] / 2) + np.c_[[500, 5000, 500, 5000]]
+    rows = [",".join(f"{value:4.0f}" for value in row) for row in counts.T]
+    recording = read(tmp_path, "\n".join(["C3,Cz,C4,Pz", *rows]), sfreq=100)
+    np.testing.assert_array_equal(recording.signals, counts)
+
+
+@pytest.mark.parametrize("quote", ["", '"'])
+def test_very_long_rows_of_channels(quote, tmp_path):
+    rows = [
+        ",".join([f"{quote}{name}{quote}", *(f"{value:.700f}" for value in row)])
+        for name, row in zip(["C3", "Cz", "C4"], SIGNALS, strict=True)
+    ]
+    recording = read(tmp_path, "\n".join(rows), sfreq=100)
+    np.testing.assert_allclose(recording.signals, SIGNALS, atol=1e-4)
 
 
 def test_a_headset_export(tmp_path):

@@ -13,12 +13,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from recordings import CASES, THREE, continuous, epochs, marks, write_edf, write_table
 from scipy.io import savemat
-from test_files_layouts import remedy_in
+from test_files_layouts import read_following_advice, remedies_in
 
-from mibench.config import load_config
+from mibench.data.channels import pick_channels
 from mibench.data.epoching import wanted_channels
 from mibench.data.files import Files
-from mibench.data.source import make_source
 from mibench.errors import MibenchError
 from mibench.settings import Preprocess
 
@@ -33,16 +32,8 @@ def read(path, **given):
 
 def followed(path, *given):
     """The recordings after the remedy of one message, which must come."""
-    overrides = ["dataset=files", f"dataset.path={path}", *given]
-
-    def recordings():
-        source = make_source(load_config(overrides).dataset)
-        return [each for subject in source.subjects() for each in source.recordings(subject)]
-
-    with pytest.raises(MibenchError) as error:
-        recordings()
-    overrides.append(remedy_in(error.value))
-    return recordings()
+    found, _ = read_following_advice(path, given, n_remedies=1)
+    return [each for recordings in found.values() for each in recordings]
 
 
 FOREIGN = {
@@ -262,7 +253,7 @@ def test_trials_sorted_into_rows_are_not_read_as_channels(tmp_path):
     write_table(tmp_path / "a.csv", [*x[order].reshape(400, -1).T, classes[order] + 1], header)
     with pytest.raises(MibenchError, match="a row is a trial") as error:
         read(tmp_path / "a.csv", sfreq=64)
-    assert remedy_in(error.value) == "dataset.axes=[trials,channels,time]"
+    assert remedies_in(error.value)[0] == "dataset.axes=[trials,channels,time]"
     axes = ["trials", "channels", "time"]
     recording = read(tmp_path / "a.csv", sfreq=64, axes=axes, ch_names=THREE)
     np.testing.assert_allclose(recording.signals, x[order], atol=1e-4)
@@ -347,6 +338,34 @@ def test_labels_in_a_code_page(encoding, words, tmp_path):
     rows = [f"{value},{words[at // 50]}" for at, value in enumerate(X[0, :100])]
     (tmp_path / "a.csv").write_bytes("\n".join(["C3,label", *rows]).encode(encoding))
     assert read(tmp_path / "a.csv", sfreq=64).labels == words
+
+
+@pytest.mark.parametrize(
+    ("encoding", "words"), [("cp874", ["ซ้าย", "ขวา"]), ("cp1255", ["שמאל", "ימין"])]
+)
+def test_the_classes_tell_a_code_page(encoding, words, tmp_path):
+    rows = [f"{value},{words[at // 50]}" for at, value in enumerate(X[0, :100])]
+    (tmp_path / "a.csv").write_bytes("\n".join(["C3,label", *rows]).encode(encoding))
+    assert read(tmp_path / "a.csv", sfreq=64, events=words).labels == words
+
+
+@pytest.mark.parametrize("coding", ["one-hot", "from 0", "from 1"])
+def test_epochs_answer_to_the_names_of_their_classes(coding, tmp_path):
+    x, classes = epochs(3, 64, 1)
+    y = {"one-hot": np.eye(2)[classes].T, "from 0": classes, "from 1": classes + 1}[coding]
+    names = np.array(["right", "left"], object)
+    savemat(tmp_path / "a.mat", {"epo": {"x": x.T, "y": y, "fs": 64, "className": names}})
+    assert read(tmp_path / "a.mat", events=["left", "right"]).labels == names[classes].tolist()
+    assert min(read(tmp_path / "a.mat").labels) == ("1" if coding == "from 1" else "0")
+
+
+def test_a_muse_channel_answers_to_its_electrode(tmp_path):
+    write_table(tmp_path / "a.csv", X, ["RAW_TP9", "RAW_AF7", "RAW_AF8"])
+    names = read(tmp_path / "a.csv", sfreq=64).ch_names
+    assert names == ["RAW_TP9", "RAW_AF7", "RAW_AF8"]
+    assert pick_channels(["AF8", "RAW_AF7", "tp9"], names, "a") == [2, 1, 0]
+    bare = ["TP9", "AF7", "AF8"]
+    assert read(tmp_path / "a.csv", sfreq=64, ch_names=bare).ch_names == bare
 
 
 def test_spans_annotated_as_bad(tmp_path):

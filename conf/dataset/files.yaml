@@ -16,7 +16,7 @@ dataset:
   signals: null        # the variable, variables (one a class) columns or channels that hold the EEG
   labels: null         # the variable, column, channel, stream or state that holds the labels
   onsets: null         # the variable, or column of the file of events, with the events' positions
-  onset_unit: null     # s, ms, samples0, samples1 or clock; default: inferred
+  onset_unit: null     # s, ms, samples0, samples1, clock or nominal; default: inferred
   cue_delay: null      # seconds from an event to its cue; default: the layout's, or 0
   event_file: null     # the events beside each recording, of {stem} and the pattern's fields
   stream: null         # XDF: the stream of EEG, if there are several

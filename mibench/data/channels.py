@@ -14,12 +14,12 @@ NAMED_SETS = {
     }.items()
 }
 _RENAMED = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
-_DECORATION = re.compile(r"^EEG[ _:.-]+(?=[A-Z])|[ _-]+(REF|LE|AVG|CAR|A1|A2|M1|M2)$")
+_DECORATION = re.compile(r"^(EEG|RAW)[ _:.-]+(?=[A-Z])|[ _-]+(REF|LE|AVG|CAR|A1|A2|M1|M2)$")
 _ELECTRODE = re.compile(r"(?P<row>[AFCTPOIN]{1,4}|M)(?P<column>Z|10|[1-9])(?P<half>H?)")
 
 
 def canonical(name: str) -> str:
-    """The form in which names are compared: `EEG T3-REF`, `t7..` and `T7` all give `T7`."""
+    """The form in which names are compared: `EEG T3-REF`, `RAW_T7` and `t7..` all give `T7`."""
     bare = _DECORATION.sub("", name.upper().strip(" .\t\0")).strip(" .")
     return _RENAMED.get(bare, bare)
 

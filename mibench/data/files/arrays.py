@@ -8,11 +8,18 @@ import numpy as np
 from mibench.data.files.axes import arrange, order_of, unflatten
 from mibench.data.files.content import Content, Reading, setting
 from mibench.data.files.devices import UNKNOWN, recognise_unnamed
-from mibench.data.files.events import as_name, decode_labels, set_sample_labels
+from mibench.data.files.events import (
+    as_name,
+    decode_labels,
+    label_by_variable,
+    name_codes,
+    set_sample_labels,
+)
 from mibench.data.files.formats import suffix_of
+from mibench.data.files.gaps import even_step
 from mibench.data.files.names import GROUPS, position
 from mibench.data.files.onsets import Positions, set_events
-from mibench.data.files.parts import add_groups, join
+from mibench.data.files.parts import add_groups, join, suggest_groups
 from mibench.data.files.struct_reader import read_structs
 from mibench.data.files.units import microvolts_in
 from mibench.data.files.usual_names import (
@@ -83,8 +90,10 @@ def _read_plain(variables: Variables, reading: Reading, is_matlab: bool) -> Cont
     n_chans = len(ch_names or reading.ch_names or ()) or None
     if n_chans == 1 and 1 not in arrays[0].shape and arrays[0].ndim == 2:
         arrays = [array[:, None] for array in arrays]  # MATLAB's reader drops axes of length 1
+    faults: list[str] = []
     if arrays[0].ndim == 2 and len(reading.axes or ()) == 3:
-        arrays = [unflatten(arrays[0], reading.axes or (), n_chans)]
+        epochs, faults = unflatten(arrays[0], reading.axes or (), n_chans)
+        arrays = [epochs]
     where = None
     if arrays[0].ndim == 2 and labels is not None and len(labels) != max(arrays[0].shape):
         where = _positions(variables, reading, label or "", len(labels), is_matlab)
@@ -107,6 +116,7 @@ def _read_plain(variables: Variables, reading: Reading, is_matlab: bool) -> Cont
         microvolts=None if unit is None or unit.size != 1 else microvolts_in(str(unit.item())),
         tmin=usual_number(variables, "tmin"),
         notes=notes,
+        faults=faults,
         layout=f"arrays, with the signals in {', '.join(names)}",
         axes=axes,
         chosen=chosen,
@@ -120,12 +130,16 @@ def _read_plain(variables: Variables, reading: Reading, is_matlab: bool) -> Cont
     elif labels is not None:
         set_sample_labels(content, labels, content.rate(reading))
     elif len(names) > 1:
-        content.labels = np.repeat(names, counts).tolist()
-        content.notes.append(f"Each of the variables {', '.join(names)} is taken for one class.")
+        label_by_variable(content, names, counts)
     elif not content.is_epochs and not ch_names and len(reading.ch_names or ()) != len(signals):
         _take_board(content, reading)
     if labels is None:
         content.label_hints = _label_hints(variables, content)
+    elif (classes := usual_value(variables, "class_names", needed=False)) is not None:
+        is_one_hot = np.squeeze(vector_of(variables, label or "")).ndim == 2
+        # Whether a vector counts from 0 or 1 shows only if every class occurs.
+        if is_one_hot or len(set(labels.tolist())) == classes.size:
+            content.aliases = name_codes(labels, classes, 0 if is_one_hot or "0" in labels else 1)
     return content
 
 
@@ -176,7 +190,7 @@ def _use_times(content: Content, variables: Variables, reading: Reading) -> None
         times = np.ravel(vector_of(variables, name))
         if times.dtype.kind not in "iuf" or not (np.diff(times.astype(float)) > 0).all():
             continue
-        step = float(times[-1] - times[0]) / (n_times - 1)
+        step = even_step(times.astype(float)) or float(times[-1] - times[0]) / (n_times - 1)
         per_second = 1000 if step > 1 / 20 else 1  # no EEG is sampled below 20 Hz
         if not (content.sfreq or reading.sfreq) and step != 1 and per_second / step >= 20:
             content.sfreq = round(per_second / step, 3)
@@ -197,8 +211,10 @@ def _take_board(content: Content, reading: Reading) -> None:
     content.signals, content.known_eeg = rows[eeg], range(len(eeg))
     content.layout, content.zero_is_off = device.name, device.zero_is_off
     content.left_out = [f"row {at + 1}" for at in range(len(rows)) if at not in eeg]
+    if roles[-2] == "timestamp":
+        content.clock = rows[-2].astype(float)
     if not (content.sfreq or reading.sfreq):
-        rate = rows.shape[1] / np.ptp(rows[-2]) if roles[-2] == "timestamp" else device.rates[0]
+        rate = device.rates[0] if content.clock is None else rows.shape[1] / np.ptp(content.clock)
         content.sfreq = device.rate_near(rate, 0.02)
     names = [str(at + 1) for at in range(len(rows))]
     label = reading.labels or (names[-1] if roles[-1] != "other" else None)
@@ -216,3 +232,4 @@ def _add_groups(content: Content, variables: Variables, reading: Reading) -> Non
         if ":" not in name or name in (reading.subject_column, reading.session_column)
     ]
     add_groups(content, names, lambda at: vector_of(variables, names[at]), reading)
+    suggest_groups(content, {name: vector_of(variables, name) for name in names}, reading)

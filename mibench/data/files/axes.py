@@ -74,15 +74,33 @@ def order_of(
     return order, [] if is_certain else notes
 
 
-def unflatten(rows: np.ndarray, given: Sequence[str], n_chans: int | None) -> np.ndarray:
-    """A row a trial as three axes, in the order `given`."""
-    if given[0] != "trials" or not n_chans or rows.shape[1] % n_chans:
+def unflatten(
+    rows: np.ndarray, given: Sequence[str], n_chans: int | None
+) -> tuple[np.ndarray, list[str]]:
+    """A row a trial as three axes, in the order `given`, and a warning if that looks wrong."""
+    if (
+        given[0] != "trials"
+        or sorted(given) != sorted(AXES)
+        or not n_chans
+        or rows.shape[1] % n_chans
+    ):
         raise MibenchError(
             f"To cut its rows of {rows.shape[1]} values into channels, dataset.axes must begin "
             "with trials, and dataset.ch_names must name channels that share those values equally."
         )
-    inner = (n_chans, -1) if given[1] == "channels" else (-1, n_chans)
-    return rows.reshape(len(rows), *inner)
+    readings = {
+        "channels": rows.reshape(len(rows), n_chans, -1),
+        "time": rows.reshape(len(rows), -1, n_chans),
+    }
+    roughness = {
+        "channels": _roughness(readings["channels"], axis=2),
+        "time": _roughness(readings["time"], axis=1),
+    }
+    faults = []
+    if roughness[given[2]] < 0.8 * roughness[given[1]]:
+        other = setting("axes", ["trials", given[2], given[1]])
+        faults.append(f"Its signals look scrambled: they are much smoother with {other}.")
+    return readings[given[1]], faults
 
 
 def _fits(
@@ -106,8 +124,9 @@ def _has_smooth_trials(array: np.ndarray, order: tuple[str, ...]) -> bool:
     """Whether successive trials would be more alike than successive samples, as in no EEG."""
     if "trials" not in order:
         return False
-    corner = array[:64, :64, :64].astype(float)
-    trials, time = (
-        np.nanmean(np.abs(np.diff(corner, axis=order.index(axis)))) for axis in ("trials", "time")
-    )
-    return bool(trials < 0.8 * time)
+    return _roughness(array, order.index("trials")) < 0.8 * _roughness(array, order.index("time"))
+
+
+def _roughness(array: np.ndarray, axis: int) -> float:
+    """The mean step along an axis, in a corner of three axes."""
+    return float(np.nanmean(np.abs(np.diff(array[:64, :64, :64].astype(float), axis=axis))))

@@ -7,6 +7,7 @@ import pandas as pd
 
 from mibench.data.files.content import Content, Reading
 from mibench.data.files.devices import Device
+from mibench.data.files.gaps import even_step, is_even, steps_of
 from mibench.data.files.onsets import in_seconds
 from mibench.data.files.text import Table
 from mibench.errors import MibenchError
@@ -43,12 +44,13 @@ def use_clock(
     The clock may start again at `starts`.
     """
     first = times[: starts[1]] if len(starts) > 1 and starts[1] > 8 else times
-    if len(starts) > 1 and not np.isclose(times[starts[1]], times[0]) and _is_even(times):
+    if len(starts) > 1 and not np.isclose(times[starts[1]], times[0]) and is_even(steps_of(times)):
         first = times
     rows = np.flatnonzero(np.isfinite(first))
     if len(rows) < 2 or first[rows[-1]] <= first[rows[0]]:
         return
-    step = float(np.mean(np.diff(first[rows]) / np.diff(rows)))
+    steps, even = steps_of(first), even_step(first)
+    step = even or float(steps.mean())
     is_dated = first[rows[0]] > 9e8
     says_ms = bool(re.search(r"(?i)[ _(\[]ms", name)) and not is_dated
     # No EEG is sampled so slowly, so longer steps are milliseconds; steps of 1 may be a count.
@@ -64,24 +66,18 @@ def use_clock(
     content.clock = times / per_second if is_clock else None
 
     known = content.sfreq or reading.sfreq
-    is_even = is_clock and _is_even(first)
+    is_exact = is_clock and even is not None
     if not known:
-        known = content.sfreq = device.rate_near(rate, 0.001 if is_even else 0.02)
-    if not known and not is_even and (usual := np.median(np.diff(first[rows]))) > 0:
-        known = content.sfreq = device.rate_near(per_second / usual, 0.005)  # samples were lost
+        known = content.sfreq = device.rate_near(rate, 0.001 if is_exact else 0.02)
+    if not known and not is_exact and (usual := np.median(steps)) > 0:
+        known = content.sfreq = device.rate_near(per_second / usual, 0.005)  # many were lost
     if known and is_clock and abs(rate / known - 1) > 0.02:
         content.faults.append(
             f"Its column {name} implies {rate:.0f} samples a second, not {known:g}. Samples were "
             "lost, or dataset.sfreq is wrong."
         )
-    if not known and is_even:
+    if not known and is_exact:
         content.sfreq = float(round(rate)) if abs(rate - round(rate)) < 1e-3 * rate else rate
         content.notes.append(f"The rate, {content.sfreq:g} Hz, comes from the column {name}.")
     if times[0] < 0:
         content.tmin = round(times[0] / step) / content.rate(reading)
-
-
-def _is_even(times: np.ndarray) -> bool:
-    rows = np.flatnonzero(np.isfinite(times))
-    steps = np.diff(times[rows]) / np.diff(rows)
-    return bool(np.all(np.abs(steps - steps.mean()) < 0.5 * steps.mean()))

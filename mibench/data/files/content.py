@@ -20,7 +20,7 @@ def _listed(value: Any) -> Any:
 
 Names = Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)]
 Axis = Literal["trials", "channels", "time"]
-OnsetUnit = Literal["s", "ms", "samples0", "samples1", "clock"]
+OnsetUnit = Literal["s", "ms", "samples0", "samples1", "clock", "nominal"]
 
 
 class NoSuchName(MibenchError):
@@ -127,6 +127,7 @@ class Content:
     label_hints: list[str] = field(default_factory=list)  # what dataset.labels could name
     aliases: dict[str, str] = field(default_factory=dict)  # the file's names for its codes
     are_classes: bool = False  # every event is a trial
+    ordered: bool = True  # false if the order of the trials across classes is made up
     cue_delay: float = 0.0  # seconds from an event to its cue
     rejected: np.ndarray | None = None  # for each event or epoch
     bad_spans: list[tuple[float, float]] = field(default_factory=list)  # seconds

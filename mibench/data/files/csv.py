@@ -27,7 +27,7 @@ from mibench.data.files.names import (
     split_unit,
 )
 from mibench.data.files.onsets import nearest_samples
-from mibench.data.files.parts import add_groups, starts_of
+from mibench.data.files.parts import add_groups, starts_of, suggest_groups
 from mibench.data.files.text import Table, parse_table, read_table
 from mibench.data.files.wide import read_trial_rows, upright
 from mibench.errors import MibenchError
@@ -86,8 +86,8 @@ def _read_samples(table: Table, reading: Reading) -> Content:
     """Read a table with a row a sample."""
     names = table.names
     device, roles = _recognise(table)
-    label = _label_column(table, roles, device, reading)
-    columns = _signal_columns(table, roles, device, reading, label)
+    marking = _label_columns(table, roles, device, reading)
+    columns = _signal_columns(table, roles, device, reading, marking)
     content = _signals(table, columns)
     content.layout = f"{device.name or 'table'}, {table.arrangement}"
     content.may_be_volts = device.may_be_volts
@@ -98,7 +98,7 @@ def _read_samples(table: Table, reading: Reading) -> Content:
     if stated := _RATE.search(table.preamble) or _RATE.search(names[0]):
         content.sfreq = float(stated[1] or stated[2])
 
-    labels = None if label is None else as_names(table.words(label))
+    labels = _labels(table, marking)
     if device.event_rows:
         table, labels = _without_event_rows(table, content, labels)
     usable = [role if not device.has("idle", role) else "" for role in roles]
@@ -113,7 +113,7 @@ def _read_samples(table: Table, reading: Reading) -> Content:
     elif len(device.rates) == 1 and not (content.sfreq or reading.sfreq):
         content.sfreq = device.rates[0]
 
-    used = {*columns, *grouped, label, clock, trial}
+    used = {*columns, *grouped, *marking, clock, trial}
     unused = [at for at in range(len(names)) if at not in used]
     content.left_out = [_title(table, at) for at in unused]
     if unused and not reading.signals:
@@ -121,13 +121,13 @@ def _read_samples(table: Table, reading: Reading) -> Content:
             f"Columns not taken for EEG: {shortened(content.left_out)}. dataset.signals lists "
             "those to take."
         )
-    if label is None:
-        content.label_hints = [names[at] for at in unused if _may_be_labels(table, at)]
+    if marking:
+        content.label_source = f"the column {' and '.join(map(table.key, marking))}"
     else:
-        content.label_source = f"the column {names[label]}"
+        content.label_hints = _label_hints(table, unused)
     dates = [at for at, role in enumerate(roles) if device.has("event_times", role)]
-    if label is not None and dates and device.has("labels", roles[label]):
-        _set_dated_events(content, table.words(label), table.words(dates[0]))
+    if marking and dates and device.has("labels", roles[marking[0]]):
+        _set_dated_events(content, table.words(marking[0]), table.words(dates[0]))
     elif _are_epochs(starts, labels, content.signals.shape[-1]):
         _cut_epochs(content, starts, labels)
     elif labels is not None:
@@ -135,6 +135,9 @@ def _read_samples(table: Table, reading: Reading) -> Content:
         set_sample_labels(content, labels, content.rate(reading), numbers)
         if times is not None and len(starts) > 1:
             _start_at_zero(content, times)
+    if device is UNKNOWN:
+        codes = {names[at]: table.frame[at].ffill().factorize()[0] for at in unused}
+        suggest_groups(content, codes, reading)
     return content
 
 
@@ -155,23 +158,44 @@ def _recognise(table: Table) -> tuple[Device, list[str]]:
     return (device, table.names[:skipped] + roles) if roles else (UNKNOWN, table.names)
 
 
-def _label_column(table: Table, roles: list[str], device: Device, reading: Reading) -> int | None:
+def _label_columns(table: Table, roles: list[str], device: Device, reading: Reading) -> list[int]:
+    """The column of labels, if there is one, or a column for each class."""
     if reading.labels:
-        return position(table.names, reading.labels, "dataset.labels")
-    columns = [
-        at
-        for at, role in enumerate(roles)
-        if (LABEL.fullmatch(role) or device.has("labels", role)) and not device.has("idle", role)
-    ]
-    columns = [at for at in columns if table.frame[at].notna().any()]
-    columns = [at for at in columns if not is_measured(table.numbers(at, strict=False))]
-    columns = columns or [at for at in matching(roles, STATUS) if _may_be_labels(table, at)]
+        wanted = reading.labels.casefold()
+        columns = [at for at, name in enumerate(table.names) if name.casefold() == wanted]
+        if not columns:
+            names = reading.labels.split("+")
+            return [position(table.names, name, "dataset.labels") for name in names]
+    else:
+        columns = [at for at, role in enumerate(roles) if device.may_label(role)]
+        columns = [at for at in columns if table.frame[at].notna().any()]
+        columns = [at for at in columns if not is_measured(table.numbers(at, strict=False))]
+        columns = columns or [at for at in matching(roles, STATUS) if _may_be_labels(table, at)]
     if not columns and not table.header:
         columns = [at for at in table.frame.columns if at not in table.numeric]
         columns = [at for at in columns if 0 < table.frame[at].nunique() <= 20]
-    found = {table.names[at]: map(as_name, table.frame[at].dropna().unique()) for at in columns}
+    keys = {table.key(at): at for at in columns}
+    found = {key: map(as_name, table.frame[at].dropna().unique()) for key, at in keys.items()}
     chosen = choose_labels(found, reading)
-    return None if chosen is None else table.names.index(chosen)
+    return [] if chosen is None else [keys[chosen]]
+
+
+def _labels(table: Table, columns: list[int]) -> np.ndarray | None:
+    """Each row's label. Of several columns, the first that is not zero gives its place, from 1."""
+    if len(columns) < 2:
+        return as_names(table.words(columns[0])) if columns else None
+    is_on = np.nan_to_num(table.block(columns)) != 0
+    return np.where(is_on.any(axis=1), (is_on.argmax(axis=1) + 1).astype(str), "")
+
+
+def _label_hints(table: Table, unused: list[int]) -> list[str]:
+    """What dataset.labels could name: first, switches that are never on together."""
+    columns = [at for at in unused if _may_be_labels(table, at)]
+    hints = [table.key(at) for at in columns]
+    switches = [at for at in columns if set(table.frame[at].dropna().unique()) == {0, 1}]
+    if len(switches) > 1 and np.nansum(table.block(switches), axis=1).max() == 1:
+        hints.insert(0, "+".join(map(table.key, switches)))
+    return hints
 
 
 def _may_be_labels(table: Table, column: int) -> bool:
@@ -180,20 +204,20 @@ def _may_be_labels(table: Table, column: int) -> bool:
 
 
 def _signal_columns(
-    table: Table, roles: list[str], device: Device, reading: Reading, label: int | None
+    table: Table, roles: list[str], device: Device, reading: Reading, marking: list[int]
 ) -> list[int]:
     """The columns that may be channels. `pick_eeg` has the last word."""
     if reading.signals:
         columns = [position(table.names, name, "dataset.signals") for name in reading.signals]
-        if label in columns:
+        if set(marking) & set(columns):
             raise MibenchError("dataset.signals includes the column of labels. Take it out.")
         return columns
 
     def may_be_channel(at: int, role: str) -> bool:
         is_named_otherwise = kind_of(role) is Kind.OTHER or LABEL.fullmatch(role)
-        if at != label and table.header and reading.names_channel(table.header[at]):
+        if at not in marking and table.header and reading.names_channel(table.header[at]):
             return True
-        if at == label or is_named_otherwise or device.rules_out(role):
+        if at in marking or is_named_otherwise or device.rules_out(role):
             return False
         if is_electrode(role) or device.has("eeg", role):
             return True

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mibench.data.files.character import is_counter
-from mibench.data.files.names import Kind, is_electrode, kind_of
+from mibench.data.files.names import LABEL, Kind, is_electrode, kind_of
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,12 @@ class Device:
         """Whether the column `name` has the role of one of the fields above."""
         pattern = getattr(self, role)
         return bool(pattern and re.fullmatch(pattern, name, re.IGNORECASE))
+
+    def may_label(self, name: str) -> bool:
+        """Whether a column's name says that it holds labels or markers."""
+        return bool(LABEL.fullmatch(name) or self.has("labels", name)) and not self.has(
+            "idle", name
+        )
 
     def rate_near(self, measured: float, tolerance: float) -> float | None:
         """The device's rate from which a measured one differs by less than this share."""

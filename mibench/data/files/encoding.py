@@ -7,7 +7,10 @@ from collections.abc import Sequence
 
 from mibench.errors import MibenchError
 
-CODE_PAGES = ("cp1252", "cp932", "gbk", "cp1251", "cp949", "cp950", "cp1250", "cp1253", "cp1254")
+CODE_PAGES = (
+    *("cp1252", "cp932", "gbk", "cp1251", "cp949", "cp950", "cp1250", "cp1253", "cp1254"),
+    *("cp874", "cp1255", "cp1256", "cp1257"),
+)
 _WORD = re.compile(rb"[A-Za-z]{0,40}[\x80-\xff][\x40-\x7b\x7d\x7e\x80-\xff]*")
 _RUN = re.compile(rb"(?<![A-Za-z])[\x80-\xff]{2}")  # as accents seldom are
 

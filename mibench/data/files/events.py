@@ -16,8 +16,9 @@ from mibench.errors import MibenchError
 MARKER_SECONDS = 0.25
 STRAY_SECONDS = 0.1
 ROW_A_TRIAL = (
-    "If a row is a trial, one channel after the other, set 'dataset.axes=[trials,channels,time]' "
-    "and name the channels with dataset.ch_names."
+    "If a row is a trial, name the channels with dataset.ch_names, and set "
+    "'dataset.axes=[trials,channels,time]' if it holds one channel after the other, or "
+    "'dataset.axes=[trials,time,channels]' if it holds all channels at one time after the other."
 )
 
 
@@ -61,6 +62,19 @@ def decode_labels(values: Any, name: str = "", first_class: int = 0) -> np.ndarr
     raise MibenchError(
         f"Its labels have the shape {array.shape}, and are neither a vector nor one-hot. {remedy}."
     )
+
+
+def name_codes(labels: np.ndarray, classes: np.ndarray, first_code: int) -> dict[str, str]:
+    """A file's names for its classes, by their codes: -1 and 1, or counted from `first_code`."""
+    names = [as_name(name) for name in classes.ravel()]
+    codes = ["-1", "1"] if "-1" in labels else [str(first_code + at) for at in range(len(names))]
+    return dict(zip(codes, names, strict=True)) if len(codes) == len(names) else {}
+
+
+def label_by_variable(content: Content, names: Sequence[str], counts: Sequence[int]) -> None:
+    """Label epochs that were joined from a variable for each class."""
+    content.labels, content.ordered = np.repeat(names, counts).tolist(), False
+    content.notes.append(f"Each of the variables {', '.join(names)} is taken for one class.")
 
 
 def changes(values: np.ndarray) -> np.ndarray:
@@ -151,6 +165,13 @@ def listing(counts: Counter[str]) -> str:
     names = natural_order(counts)
     shown = ", ".join(f"{name or 'no label'} ({counts[name]})" for name in names[:30])
     return f"{shown} and {len(names) - 30} more" if len(names) > 30 else shown or "none"
+
+
+def encoding_advice(names: Iterable[str]) -> str:
+    """A sentence for a message that lists these events, if a wrong code page could garble them."""
+    if all(name.isascii() for name in names):
+        return ""
+    return " If their names are garbled, name the file's code page with dataset.encoding."
 
 
 def example(counts: Counter[str]) -> str:

@@ -41,6 +41,7 @@ __all__ = [
     "discover",
     "fields_of",
     "files_read",
+    "has_known_order",
     "labels_file",
     "suffix_of",
 ]
@@ -111,6 +112,15 @@ def fields_of(path: Path, pattern: str | None) -> dict[str, str]:
         if match := regex.fullmatch(_stem(name)) or regex.fullmatch(name):
             return match.groupdict()
     return {}
+
+
+def has_known_order(entries: list[Entry]) -> bool:
+    """False if files of different classes have the same numbers, so that each counts its own."""
+    classes: dict[tuple[str | int, ...], set[str | None]] = {}
+    for entry in entries:
+        numbers = map(int, re.findall(r"\d+", entry.position))
+        classes.setdefault((entry.session, *numbers), set()).add(entry.label)
+    return all(len(labels) == 1 for labels in classes.values())
 
 
 def _walk(root: Path) -> list[Entry]:

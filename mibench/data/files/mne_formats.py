@@ -13,8 +13,9 @@ from mibench.data.files.devices import recognise
 from mibench.data.files.encoding import guess_code_page
 from mibench.data.files.events import as_name, changes, choose_labels, holds_wanted
 from mibench.data.files.formats import suffix_of
+from mibench.data.files.gaps import CUT, cuts_at
 from mibench.data.files.mat_check import check_mat5
-from mibench.data.files.names import LABEL, STATUS
+from mibench.data.files.names import STATUS
 from mibench.data.files.sidecars import bids_root, files_read
 from mibench.data.files.struct_reader import eeglab_positions
 from mibench.data.files.variables import load_variables
@@ -59,6 +60,7 @@ def read_mne(path: Path, reading: Reading) -> Content:
         else:
             names = {code: name for name, code in data.event_id.items()}
             content.labels = [as_name(names[code]) for code in data.events[:, 2]]
+            content.rejected = np.array(["boundary" in name.split("/") for name in content.labels])
             content.tmin = float(data.tmin)
             content.positions = _positions(path, data, reading)
             content.label_source = "the events of the epochs"
@@ -81,17 +83,14 @@ def _positions(path: Path, epochs: Any, reading: Reading) -> np.ndarray | None:
 
 
 def _bad_spans(raw: Any) -> list[tuple[float, float]]:
-    spans = raw.annotations
-    return [
-        (float(start), float(start + duration))
-        for start, duration, name in zip(
-            spans.onset - raw.first_time,
-            np.nan_to_num(spans.duration),
-            spans.description,
-            strict=True,
-        )
-        if name.lower().startswith("bad")
-    ]
+    annotations = raw.annotations
+    starts, names = annotations.onset - raw.first_time, annotations.description
+    ends = starts + np.nan_to_num(annotations.duration)
+    is_bad = np.array([name.lower().startswith("bad") for name in names], dtype=bool)
+    # The duration of a boundary is that of what was cut out.
+    is_cut = np.array([bool(CUT.fullmatch(name)) for name in names], dtype=bool)
+    spans = zip(starts[is_bad].tolist(), ends[is_bad].tolist(), strict=True)
+    return [*spans, *cuts_at(starts[is_cut])]
 
 
 def _open(path: Path, reading: Reading) -> Any:
@@ -208,12 +207,7 @@ def _add_events(content: Content, raw: Any, reading: Reading) -> None:
 def _marker_channels(raw: Any, reading: Reading) -> list[str]:
     """The channel of markers, in a file that types it as EEG."""
     device = recognise(raw.ch_names)
-    names = [
-        name
-        for name in raw.ch_names
-        if (LABEL.fullmatch(name) or STATUS.fullmatch(name) or device.has("labels", name))
-        and not device.has("idle", name)
-    ]
+    names = [name for name in raw.ch_names if device.may_label(name) or STATUS.fullmatch(name)]
     found = {name: [code for _, code in _codes(raw, name)] for name in names}
     # A channel that changes all the time holds no markers, whatever its name.
     found = {name: codes for name, codes in found.items() if 0 < len(codes) < raw.n_times / 10}

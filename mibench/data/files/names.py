@@ -37,7 +37,7 @@ _SITE = (
     r"(?:N?FP|AF[PF]?|FAF|F|FF[CT]|F[CT]|FCC|FTT|CFC|C|T|CCP|TTP|[CT]PP?|PCP|P|PPO|POO?|OPO|OI?|I|N"
     r"|CB)(?:Z|10|[1-9])H?|[AM][12]"
 )
-_ELECTRODE = re.compile(rf"(RAW[ _.])?({_SITE})( ?[-:/] ?({_SITE}))?")
+_ELECTRODE = re.compile(rf"({_SITE})( ?[-:/] ?({_SITE}))?")
 _NUMBERED = re.compile(
     r"(CH|CHN|CHAN|CHANNEL|ELECTRODE|EXG CHANNEL)?[ _.#-]*\d+|[A-H]\d{1,3}"
     r"|V?REF|VERTEX REFERENCE|[LR]PA"

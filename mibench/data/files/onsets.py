@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mibench.data.files.content import Content, OnsetUnit, Reading
+from mibench.data.files.gaps import time_lost
 from mibench.errors import MibenchError
 
 MEANINGS: dict[OnsetUnit, str] = {
@@ -14,6 +15,7 @@ MEANINGS: dict[OnsetUnit, str] = {
     "ms": "milliseconds from the first sample",
     "samples0": "samples counted from 0",
     "samples1": "samples counted from 1",
+    "nominal": "numbers of samples divided by the rate",
 }
 REACH = 0.6  # events reach at least this far into a recording, or their unit is in doubt
 
@@ -44,6 +46,12 @@ def set_events(content: Content, labels: np.ndarray, where: Positions, reading: 
             f"The positions in {where.name} are taken for {MEANINGS[unit]} (dataset.onset_unit)."
         )
     samples = _to_samples(values, unit or "s", content, reading)
+    if unit in ("s", "ms") and (lost := time_lost(content, content.rate(reading))) is not None:
+        content.faults.append(
+            f"Its clock and its count of samples differ by up to {np.abs(lost).max():.3g} s, so "
+            f"events are placed by the clock. If {where.name} holds {MEANINGS['nominal']}, set "
+            "dataset.onset_unit=nominal."
+        )
     is_inside = _is_inside(samples, content)
     if len(values) and not is_inside.any():
         raise MibenchError(
@@ -52,7 +60,7 @@ def set_events(content: Content, labels: np.ndarray, where: Positions, reading: 
         )
     if not is_inside.all():
         content.faults.append(
-            f"{np.sum(~is_inside)} events lie outside the recording and give no trial."
+            f"{np.sum(~is_inside)} events lie outside the recorded samples and give no trial."
         )
     order = np.flatnonzero(is_inside)[np.argsort(samples[is_inside], kind="stable")]
     content.onsets, content.labels = samples[order].astype(int), labels[order].tolist()
@@ -83,10 +91,13 @@ def _to_samples(
         if content.clock is None:
             raise MibenchError("It has no clock to match time stamps to. Set dataset.onset_unit=s.")
         return nearest_samples(content.clock, in_seconds(values))
-    if unit in ("s", "ms"):
-        seconds = values / 1000 if unit == "ms" else values
-        return np.round(seconds * content.rate(reading))
-    return np.round(values - 1 if unit == "samples1" else values)
+    if unit in ("samples0", "samples1"):
+        return np.round(values - 1 if unit == "samples1" else values)
+    seconds, sfreq = values / 1000 if unit == "ms" else values, content.rate(reading)
+    lost = None if unit == "nominal" else time_lost(content, sfreq)
+    if lost is None:
+        return np.round(seconds * sfreq)
+    return nearest_samples(np.arange(len(lost)) / sfreq + lost, seconds)
 
 
 def _is_inside(samples: np.ndarray, content: Content) -> np.ndarray:

@@ -1,19 +1,20 @@
 """Files that hold several subjects, sessions or runs, or a training and a test part."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from mibench.data.files.content import Content, Reading, setting
 from mibench.data.files.events import as_names, changes
-from mibench.data.files.names import GROUPS, position
+from mibench.data.files.names import GROUPS, Kind, kind_of, position
 from mibench.data.source import natural_order
 from mibench.errors import MibenchError
 
 Place = dict[str, str]  # a part's subject, session, part and run, as far as its file says
 _TEST = re.compile(r"(?i)test(ing)?|eval(uation)?")
+_IDENTIFIER = re.compile(r"(?i)ids?|no|nr|#")
 _TRAIN = re.compile(r"(?i)train(ing)?|val(id|idation)?|dev")
 
 
@@ -45,6 +46,24 @@ def add_groups(
     return used
 
 
+def suggest_groups(content: Content, unused: Mapping[str, np.ndarray], reading: Reading) -> None:
+    """Tell of a column of unknown name that parts the trials into blocks, as subjects would."""
+    if reading.subject_column is not None or "subject" in content.groups:
+        return
+    for name, values in unused.items():
+        is_unknown = kind_of(name) is Kind.UNKNOWN or _IDENTIFIER.fullmatch(name)
+        if not is_unknown or name in (reading.labels, reading.session_column):
+            continue
+        blocks = values.ravel()[changes(values.ravel())].tolist()
+        if 1 < len(blocks) == len(set(blocks)) <= len(content.labels) / 2:
+            content.faults.append(
+                f"Its trials are taken for one subject's, though {name} parts them into "
+                f"{len(blocks)} blocks. If those are subjects, set "
+                f"{setting('subject_column', name)}; if sessions, "
+                f"{setting('session_column', name)}."
+            )
+
+
 def _filled(values: np.ndarray) -> np.ndarray:
     """An empty cell continues the one above it."""
     return values[np.maximum.accumulate(np.where(values != "", np.arange(len(values)), 0))]
@@ -70,7 +89,7 @@ def join(contents: Sequence[Content], group: str, names: Sequence[str]) -> Conte
             "with dataset.signals."
         )
     sizes = [each.signals.shape[axis] for each in contents]
-    labels, rejected, onsets = [], [], []
+    labels, rejected, onsets, bad_spans = [], [], [], []
     for each, start in zip(contents, np.cumsum([0, *sizes]), strict=False):
         own = each.labels
         if each.is_epochs and not own:
@@ -78,6 +97,7 @@ def join(contents: Sequence[Content], group: str, names: Sequence[str]) -> Conte
         labels += own
         rejected.append(np.zeros(len(own), bool) if each.rejected is None else each.rejected)
         onsets.append(each.onsets + start)
+        bad_spans += _shifted(each.bad_spans, start / (each.sfreq or 1.0))
     shared = set.intersection(*(set(each.groups) for each in contents))
     groups = {key: np.concatenate([each.groups[key] for each in contents]) for key in shared}
     lengths = [each.lengths for each in contents if each.lengths is not None]
@@ -88,6 +108,8 @@ def join(contents: Sequence[Content], group: str, names: Sequence[str]) -> Conte
         onsets=np.concatenate(onsets),
         lengths=np.concatenate(lengths) if len(lengths) == len(contents) else None,
         rejected=np.concatenate(rejected),
+        bad_spans=bad_spans,
+        ordered=all(each.ordered for each in contents),
         positions=None,
         clock=None,
         faults=[fault for each in contents for fault in each.faults],
@@ -95,12 +117,16 @@ def join(contents: Sequence[Content], group: str, names: Sequence[str]) -> Conte
     )
 
 
+def _shifted(spans: Sequence[tuple[float, float]], seconds: float) -> list[tuple[float, float]]:
+    return [(start + seconds, end + seconds) for start, end in spans]
+
+
 def starts_of(content: Content) -> np.ndarray:
     """The epochs or samples at which a subject, session, part or run begins."""
     return np.unique(np.concatenate([[0], *map(changes, content.groups.values())]))
 
 
-def divide(content: Content, subject: str | None) -> Iterator[tuple[Place, Content]]:
+def divide(content: Content, subject: str | None, sfreq: float) -> Iterator[tuple[Place, Content]]:
     """The parts of a file in recorded order; if `subject` is given, only theirs."""
     if not content.groups:
         yield {}, content
@@ -114,13 +140,14 @@ def divide(content: Content, subject: str | None) -> Iterator[tuple[Place, Conte
             stretches.append((place, start, end))
     if not content.is_epochs:
         for place, start, end in stretches:
-            yield place, _stretch(content, start, end)
+            yield place, _stretch(content, start, end, sfreq)
         return
     members: dict[tuple[tuple[str, str], ...], list[int]] = {}
     for place, start, end in stretches:
         members.setdefault(tuple(place.items()), []).extend(range(start, end))
     places = [dict(key) for key in members]
     if len(places) < len(stretches):  # shuffled, so the stored order says nothing
+        content = replace(content, ordered=False)
         order = natural_order(place.get("session", "") for place in places)
         places.sort(key=lambda place: order.index(place.get("session", "")))
     for place in places:
@@ -128,10 +155,11 @@ def divide(content: Content, subject: str | None) -> Iterator[tuple[Place, Conte
         yield place, _part(content, content.signals[chosen], chosen if content.labels else None)
 
 
-def _stretch(content: Content, start: int, end: int) -> Content:
+def _stretch(content: Content, start: int, end: int, sfreq: float) -> Content:
     events = np.flatnonzero((content.onsets >= start) & (content.onsets < end))
     part = _part(content, content.signals[:, start:end], events)
     part.onsets = content.onsets[events] - start
+    part.bad_spans = _shifted(content.bad_spans, -start / sfreq)
     return part
 
 

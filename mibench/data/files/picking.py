@@ -119,6 +119,8 @@ def _keeps_books(values: np.ndarray, kind: Kind) -> bool:
 def _renames(content: Content, reading: Reading) -> list[str]:
     """dataset.ch_names, unless the file has all those names."""
     given, own = reading.ch_names or [], content.ch_names or []
+    if given != own and given == [name.removeprefix("RAW_") for name in own]:
+        return given
     return [] if set(map(canonical, given)) <= set(map(canonical, own)) else given
 
 

@@ -21,6 +21,7 @@ from mibench.data.files.events import (
     set_sample_labels,
 )
 from mibench.data.files.formats import ARRAY_SUFFIXES, MNE_SUFFIXES, SUFFIXES, suffix_of
+from mibench.data.files.gaps import mark_gaps
 from mibench.data.files.graz import HIDDEN_CUE, mark_rejected
 from mibench.data.files.names import LABEL, STATUS, is_electrode, position, shortened
 from mibench.data.files.parts import starts_of
@@ -71,6 +72,7 @@ def read_content(path: Path, reading: Reading, event_file: Path | None = None) -
             "dataset.onsets names positions in a variable or a file of events, and it has neither. "
             "Set dataset.event_file, or leave dataset.onsets out."
         )
+    sfreq = content.rate(reading)  # here, so that its lack is not blamed on the file of events
     has_own = holds_wanted(content.labels, reading) and HIDDEN_CUE not in content.labels
     if beside and beside.is_file() and (is_wanted or not has_own):
         from mibench.data.files.event_files import read_event_file
@@ -87,6 +89,7 @@ def read_content(path: Path, reading: Reading, event_file: Path | None = None) -
             "true labels, beside it."
         )
     mark_rejected(content)
+    mark_gaps(content, sfreq)
     return content
 
 
@@ -212,6 +215,7 @@ def to_recording(content: Content, name: str, reading: Reading) -> tuple[Recordi
         eog=picked.eog,
         notes=notes,
         reading=_describe(content, reading, picked, tmin, delay),
+        ordered=content.ordered,
         rejected=False if content.rejected is None else content.rejected[kept],
         bad_spans=() if content.is_epochs else content.bad_spans,
     )
@@ -266,6 +270,8 @@ def _describe(
         f"Left out: {shortened(left_out) or 'nothing'}",
         f"Labels: {content.label_source or 'none'}",
     ]
+    if content.aliases:
+        lines.append(f"Classes: {', '.join(map(' is '.join, content.aliases.items()))}")
     lines += [f"{group.capitalize()}s: {name}" for group, name in content.group_sources.items()]
     if not content.is_epochs:
         event = "each event" if content.lengths is None else "the start of each block"

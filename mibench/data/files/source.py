@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import ClassVar, Self
 
 from mibench.data.files.content import Content, Names, Reading, setting
-from mibench.data.files.events import example, is_among, listing
+from mibench.data.files.events import encoding_advice, example, is_among, listing
 from mibench.data.files.formats import ARRAY_SUFFIXES, TABLE_SUFFIXES, suffix_of
-from mibench.data.files.layout import Entry, discover, fields_of
+from mibench.data.files.layout import Entry, discover, fields_of, has_known_order
 from mibench.data.files.parts import Place, check_one_subject, divide
 from mibench.data.files.patterns import event_file_of
 from mibench.data.files.reader import blaming, label_whole, read_content, to_recording
@@ -22,6 +22,10 @@ from mibench.errors import MibenchError
 from mibench.settings import Preprocess, Share, UserPath
 
 _OWN_TEST_NOTE = "The test part is the one that the files name."
+_ORDER_NOTE = (
+    "The files do not tell in which order the trials of different classes were recorded. If the "
+    "classes were recorded in blocks, drift would pass for imagery, and no split here can show it."
+)
 
 
 class Files(Source, Reading):
@@ -165,15 +169,23 @@ class Files(Source, Reading):
     def _read_subject(self, subject: str) -> Iterator[tuple[Entry, Place, Recording]]:
         entries = self._layout[0][subject]
         found, ignored = Counter[str](), Counter[str]()
+        is_ordered = has_known_order(entries)
         for entry in entries:
             parts = self._read_entry(entry, found, ignored)
             for place, recording in parts:
                 notes = [*self._layout[1], *recording.notes]
+                ordered = is_ordered and recording.ordered
+                if not ordered:
+                    notes.append(_ORDER_NOTE)
                 if not recording.labels:
                     notes.append(f"{recording.name} gives no trial: it has none of dataset.events.")
                 if entry is entries[-1] and recording is parts[-1][1]:
                     notes += _ignored_note(ignored) + self._check_events(found, entries)
-                yield entry, place, _placed(replace(recording, notes=notes), entry, place)
+                yield (
+                    entry,
+                    place,
+                    _placed(replace(recording, notes=notes, ordered=ordered), entry, place),
+                )
 
     def _read_entry(
         self, entry: Entry, found: Counter[str], ignored: Counter[str]
@@ -183,7 +195,9 @@ class Files(Source, Reading):
         with blaming(entry.name):
             content = self._content(entry)
             self._check_labelled(content, entry.subject)
-            parts = list(divide(content, entry.subject if entry.is_shared else None))
+            parts = list(
+                divide(content, entry.subject if entry.is_shared else None, content.rate(self))
+            )
             for place, part in parts:
                 where = ", ".join(f"{group} {name}" for group, name in place.items())
                 name = f"{entry.name} ({where})" if where else entry.name
@@ -221,7 +235,7 @@ class Files(Source, Reading):
             counts = Counter(content.labels)
             raise MibenchError(
                 f"Its events are {listing(counts)}. Say which of them mark each class, as in "
-                f"{example(counts)}."
+                f"{example(counts)}.{encoding_advice(counts)}"
             )
 
     def _check_events(self, found: Counter[str], entries: list[Entry]) -> list[str]:
@@ -236,6 +250,7 @@ class Files(Source, Reading):
                     f"{' or '.join(events)} of the class {name}. The events found are "
                     f"{listing(found)}. Correct dataset.events, dataset.labels or "
                     "dataset.event_file, or leave the subject out with subjects=[...]."
+                    f"{encoding_advice([*found, *events])}"
                 )
             notes += [f"Some subjects have no event {event} (class {name})." for event in absent]
         return notes

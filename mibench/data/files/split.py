@@ -25,9 +25,10 @@ def split_in_time(recordings: list[Recording], share: float) -> list[Recording]:
         )
     else:
         groups = [np.arange(len(labels))]
+        is_ordered = all(recording.ordered for recording in recordings)
         note = (
-            f"With one session, the split is in time: the test part is the last {share:.0%} of "
-            "the trials in stored order (dataset.test_share)."
+            f"With one session, the split is {'in time' if is_ordered else 'by position'}: the "
+            f"test part is the last {share:.0%} of the trials in stored order (dataset.test_share)."
         )
     is_test = np.zeros(len(labels), dtype=bool)
     for group in groups:

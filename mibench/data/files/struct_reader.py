@@ -1,12 +1,21 @@
 """A toolbox's struct, read by its description."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from mibench.data.files.axes import arrange
 from mibench.data.files.content import Content, Reading, setting
-from mibench.data.files.events import as_name, as_names, decode_labels, set_sample_labels
+from mibench.data.files.events import (
+    as_name,
+    as_names,
+    decode_labels,
+    label_by_variable,
+    name_codes,
+    set_sample_labels,
+)
+from mibench.data.files.gaps import CUT, cuts_at
 from mibench.data.files.graz import read_cue_codes
 from mibench.data.files.onsets import Positions, set_events
 from mibench.data.files.parts import join
@@ -39,11 +48,8 @@ def read_structs(variables: Variables, reading: Reading) -> Content | None:
         ordered = contents if parts[0] == ["train"] else contents[::-1]
         return join(ordered, "part", ["train", "test"])
     if all(each.is_epochs and not each.labels for each in contents):
-        for content, prefix in zip(contents, prefixes, strict=True):
-            content.labels = [prefix] * len(content.signals)
-        whole = join(contents, "run", prefixes)
-        whole.groups = {}
-        whole.notes.append(f"Each of the variables {', '.join(prefixes)} is taken for one class.")
+        whole = replace(join(contents, "run", prefixes), groups={})
+        label_by_variable(whole, prefixes, [len(each.signals) for each in contents])
         return whole
     options = " or ".join(setting("signals", name.removesuffix("{}")) for name in found)
     raise MibenchError(f"It holds several recordings. Set {options}.")
@@ -85,18 +91,35 @@ def _read(variables: Variables, struct: Struct, prefix: str, reading: Reading) -
     if struct is BNCI:
         _identify_bnci(content, reading)
     if content.is_epochs:
+        sfreq = content.rate(reading)
         start = value(struct.tmin) if times is None else times
         if start is not None and start.size and start.flat[0]:
-            content.tmin = round(float(start.flat[0]) * content.rate(reading)) / content.rate(
-                reading
-            )
+            content.tmin = round(float(start.flat[0]) * sfreq) / sfreq
         firsts = value(struct.first_samples)
         if firsts is not None and firsts.size == len(content.signals):
-            content.positions = (firsts - 1 + lead) / content.rate(reading) - (content.tmin or 0.0)
+            content.positions = (firsts - 1 + lead) / sfreq - (content.tmin or 0.0)
     elif times is not None and times.size == content.signals.shape[-1]:
         content.clock = times.astype(float)
     _add_labels(content, variables, struct, prefix, reading)
+    if struct is EEGLAB:
+        _mark_cuts(content, value("event.type"), value("event.latency"), reading)
     return content
+
+
+def _mark_cuts(
+    content: Content, types: np.ndarray | None, latencies: np.ndarray | None, reading: Reading
+) -> None:
+    """Mark EEGLAB's boundaries, which lie between two samples, or the epochs that hold one."""
+    if types is None or latencies is None or types.size != latencies.size:
+        return
+    is_cut = np.array([bool(CUT.fullmatch(as_name(name))) for name in types.ravel()], dtype=bool)
+    samples = latencies.ravel()[is_cut].astype(float) - 1
+    if content.is_epochs:
+        epochs, offsets = np.divmod(samples, content.signals.shape[-1])
+        is_within = offsets < content.signals.shape[-1] - 1
+        content.rejected = np.isin(np.arange(len(content.signals)), epochs[is_within])
+    else:
+        content.bad_spans = cuts_at(samples / content.rate(reading))
 
 
 def _flags(values: np.ndarray | None) -> np.ndarray | None:
@@ -153,7 +176,7 @@ def _add_labels(
     labels = decode_labels(values, name, first_class=1)
     content.label_source = f"the variable {name.removeprefix(prefix)}"
     if name == own and (classes := field_of(variables, prefix, struct.class_names)):
-        content.aliases = _class_names(labels, array_of(variables, classes))
+        content.aliases = name_codes(labels, array_of(variables, classes), first_code=1)
     where = _positions(variables, struct, prefix, reading)
     if content.is_epochs and struct is EEGLAB and name == own and where:
         _label_epochs(content, labels, where.values, reading)
@@ -185,12 +208,6 @@ def _positions(
     if first and name in units:  # events count from the start of the file that it was cut from
         values = values - (float(vector_of(variables, first)[0]) - 1)
     return Positions(values, name.removeprefix(prefix), units.get(name), from_one=True)
-
-
-def _class_names(labels: np.ndarray, classes: np.ndarray) -> dict[str, str]:
-    names = [as_name(name) for name in classes.ravel()]
-    codes = ["-1", "1"] if "-1" in labels else [str(at + 1) for at in range(len(names))]
-    return dict(zip(codes, names, strict=True)) if len(codes) == len(names) else {}
 
 
 def _label_epochs(

@@ -5,6 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -20,6 +21,7 @@ SEPARATORS = ("\t", ";", "|", ",", " ")
 MISSING = ["", "nan", "NaN", "NAN", "NA", "N/A", "n/a", "#N/A", "null", "NULL"]
 MAX_FOOTER = 50  # lines
 NUMBER = re.compile(r"[+-]?(\d+([.,]\d+)*\.?|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
+_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+(e[+-]?\d+)?", re.IGNORECASE)
 COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)+")
 
 
@@ -40,6 +42,11 @@ class Table:
     def names(self) -> list[str]:
         """The headings, or else the columns' numbers from 1."""
         return self.header or [str(at + 1) for at in self.frame.columns]
+
+    def key(self, column: int) -> str:
+        """What a setting must say to name a column: its heading, or its number if that recurs."""
+        name = self.names[column]
+        return name if name and self.names.count(name) == 1 else str(column + 1)
 
     def block(self, columns: list[int]) -> np.ndarray:
         """Many columns as floats, (n_rows, n_columns)."""
@@ -90,6 +97,8 @@ def parse_table(text: str, notes: list[str], known_names: re.Pattern[str]) -> Ta
     lines = lines_of(text)
     body = [number for number, line in lines.items() if not COMMENT.match(line)]
     sample = [lines[number] for number in body[len(body) // 2 :: max(len(body) // 100, 1)]]
+    if body and _has_both_commas(sample, lines[body[0]]):
+        return parse_table(re.sub(r"(?<=\d),(?=\d)", ".", text), notes, known_names)
     separator = max(SEPARATORS, key=lambda each: _count_numbers(sample, each))
     rows = [split_cells(line, separator) for line in sample]
     hits = Counter(at for row in rows for at, cell in enumerate(row) if NUMBER.fullmatch(cell))
@@ -135,6 +144,20 @@ def parse_table(text: str, notes: list[str], known_names: re.Pattern[str]) -> Ta
     return Table(frame, header, numeric, "\n".join(above), decimal, notes, footer)
 
 
+def _has_both_commas(sample: list[str], first: str) -> bool:
+    """Whether a comma and a space part the cells, and a bare comma is the decimal mark."""
+    widths = Counter[int]()
+    for line in sample:
+        cells = line.rstrip(", ").split(", ")
+        split = [cell for cell in cells if "," in cell]
+        if len(split) > 1 and all(map(_DECIMAL_COMMA.fullmatch, split)):
+            widths[len(cells)] += 1
+    if max(widths.values(), default=0) < 0.8 * len(sample):
+        return False
+    # Padded whole numbers can look the same, but then there is a heading for each.
+    return bool(re.search(r"\d,\d+, ", first)) or first.count(",") != sample[0].count(",")
+
+
 def _is_word(cell: str) -> bool:
     return cell not in MISSING and not NUMBER.fullmatch(cell)
 
@@ -142,10 +165,10 @@ def _is_word(cell: str) -> bool:
 def split_cells(line: str, separator: str) -> list[str]:
     """A line's cells, without quotes and padding."""
     line = line.replace("\t", " ").strip() if separator == " " else line
-    if '"' in line or separator == " ":
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    else:  # the csv module refuses the long cells that a wrong separator gives
-        cells = line.split(separator)
+    cells = line.split() if separator == " " else line.split(separator)
+    if '"' in line:
+        with suppress(csv.Error):  # it refuses the long cells that a wrong separator gives
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     return [cell.strip() for cell in cells]
 
 

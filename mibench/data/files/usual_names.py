@@ -19,6 +19,7 @@ from mibench.errors import MibenchError
 USUAL_NAMES = {
     "signals": r"x|data|eeg|signals?|epochs|trials",
     "labels": r"y|(class|true)?labels?|class(es)?|targets?|truey|markers?",
+    "class_names": r"(class|label|target)names?",
     "sfreq": r"sfreq|fs|srate|fsample|sampl(e|ing)(rate|freq|frequency)|sampfreq",
     "ch_names": r"(ch|chan|channel)(names?|labels?)|channels|chans?|clab|electrodes",
     "onsets": r"(cue|event|trial)?(onsets?|pos|positions?|latenc(y|ies)|samples|starts?)"

@@ -19,7 +19,7 @@ from mibench.data.files.names import (
     matching,
     position,
 )
-from mibench.data.files.parts import add_groups
+from mibench.data.files.parts import add_groups, suggest_groups
 from mibench.data.files.text import NUMBER, Table
 from mibench.errors import MibenchError
 
@@ -44,7 +44,7 @@ def read_trial_rows(table: Table, reading: Reading) -> Content | None:
             "It has a row for each value of each channel. Save it with a column a channel."
         )
     label = _label_column(table, reading)
-    rows = np.arange(len(table.frame))
+    rows, faults = np.arange(len(table.frame)), list[str]()
     if grid:
         ch_names: list[str] | None = list(grid)
         signals = np.stack([table.block(columns) for columns in grid.values()], axis=1)
@@ -58,9 +58,11 @@ def read_trial_rows(table: Table, reading: Reading) -> Content | None:
             signals = values.reshape(len(rows), len(ch_names), -1)
         else:
             n_chans = len(reading.ch_names or ())
-            signals = unflatten(values, reading.axes or (), n_chans)
+            signals, faults = unflatten(values, reading.axes or (), n_chans)
             signals = arrange([signals], reading.axes, n_chans, None, usual=True)[0]
-    content = Content(signals=signals, ch_names=ch_names, layout="table, a row a trial")
+    content = Content(
+        signals=signals, ch_names=ch_names, layout="table, a row a trial", faults=faults
+    )
     if grid or named is not None:
         content.chosen = reading.signals or []
     grouped = add_groups(content, table.names, lambda at: table.words(at)[rows], reading)
@@ -69,6 +71,8 @@ def read_trial_rows(table: Table, reading: Reading) -> Content | None:
     if label is not None:
         content.labels = as_names(table.words(label)[rows]).tolist()
         content.label_source = f"the column {table.names[label]}"
+    unused = [at for at in range(len(table.names)) if at not in used]
+    suggest_groups(content, {table.names[at]: table.words(at)[rows] for at in unused}, reading)
     return content
 
 
