@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from mibench.data.files.axes import arrange, order_of, unflatten
-from mibench.data.files.content import Content, Reading, setting
+from mibench.data.files.character import may_be_positions
+from mibench.data.files.content import Content, Reading, choices
 from mibench.data.files.devices import UNKNOWN, recognise_unnamed
 from mibench.data.files.events import (
     as_name,
@@ -157,22 +158,16 @@ def _positions(
     if reading.onsets:
         name = named(variables, reading.onsets, "dataset.onsets")
         return Positions(vector_of(variables, name), name, from_one=is_matlab)
-    rising = []
-    for name in vector_names(variables, n_labels):
-        values = vector_of(variables, name)
-        if (
-            name != label
-            and values.dtype.kind in "iuf"
-            and (np.diff(values.astype(float)) >= 0).all()
-        ):
-            rising += [name] if len(np.unique(values)) > n_labels / 2 else []
+    vectors = {name: vector_of(variables, name) for name in vector_names(variables, n_labels)}
+    numbers = [name for name in vectors if name != label and vectors[name].dtype.kind in "iuf"]
+    rising = [name for name in numbers if may_be_positions(vectors[name].ravel())]
     usual = [name for name in rising if name in usual_for(variables, "onsets")]
     if len(usual) == 1:
-        return Positions(vector_of(variables, usual[0]), usual[0], from_one=is_matlab)
+        return Positions(vectors[usual[0]], usual[0], from_one=is_matlab)
     if rising:
         raise MibenchError(
             f"It is continuous, and has {n_labels} labels. If their positions are in "
-            f"{' or '.join(rising)}, set {' or '.join(setting('onsets', n) for n in rising)}."
+            f"{' or '.join(rising)}, set {choices('onsets', rising)}."
         )
     return None
 

@@ -5,7 +5,7 @@ from itertools import permutations
 
 import numpy as np
 
-from mibench.data.files.content import setting
+from mibench.data.files.content import choices, setting
 from mibench.data.files.events import ROW_A_TRIAL
 from mibench.errors import MibenchError
 
@@ -67,7 +67,7 @@ def order_of(
             order for order in fitting if not _has_smooth_trials(arrays[0], order)
         ] or fitting
     if len(fitting) > 1 and not (usual and target in fitting):
-        options = " or ".join(setting("axes", order) for order in fitting)
+        options = choices("axes", fitting)
         raise MibenchError(f"The order of its axes {shape} is ambiguous. Set {options}.")
     order = fitting[0]
     notes = [f"The axes are taken to be {', '.join(order)}; dataset.axes gives another order."]

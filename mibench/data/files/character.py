@@ -33,6 +33,12 @@ def is_counter(values: np.ndarray) -> bool:
     return len(steps) >= 20 and bool(np.mean(steps > 0) > 0.93)
 
 
+def may_be_positions(values: np.ndarray) -> bool:
+    """Whether the values never fall and mostly rise, as the positions of events do."""
+    steps = np.diff(values.astype(float))
+    return bool((steps >= 0).all() and np.mean(steps > 0) >= 0.5)
+
+
 def compare(signals: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
     """Each channel's amplitude in the band of EEG, and the channels' absolute correlations there.
 

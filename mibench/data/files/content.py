@@ -1,7 +1,7 @@
 """What every reader is given, and what it returns."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
 
@@ -139,6 +139,11 @@ class Content:
     def is_epochs(self) -> bool:
         return self.signals.ndim == 3
 
+    @property
+    def names(self) -> list[str]:
+        """The channels' own names, or else ch1, ch2, ..."""
+        return self.ch_names or [f"ch{at + 1}" for at in range(self.signals.shape[-2])]
+
     def rate(self, reading: Reading) -> float:
         """The sampling rate in Hz: the file's own, or else the setting."""
         sfreq = self.sfreq or reading.sfreq
@@ -153,6 +158,11 @@ def setting(key: str, value: str | Sequence[str]) -> str:
     if re.fullmatch(r"[\w./:-]+", text):
         return f"dataset.{key}={text}"
     return "'" + f"dataset.{key}={text}".replace("'", "'\\''") + "'"
+
+
+def choices(key: str, values: Iterable[str | Sequence[str]]) -> str:
+    """The settings to choose from, for a message."""
+    return " or ".join(setting(key, value) for value in values)
 
 
 def quoted(name: str) -> str:

@@ -11,7 +11,7 @@ from mibench.data.files.clocks import read_clock, use_clock
 from mibench.data.files.content import Content, Reading
 from mibench.data.files.devices import UNKNOWN, Device, recognise, recognise_unnamed
 from mibench.data.files.encoding import decode
-from mibench.data.files.events import as_name, as_names, changes, choose_labels, set_sample_labels
+from mibench.data.files.events import as_name, as_names, changes, set_sample_labels
 from mibench.data.files.names import (
     GROUPS,
     LABEL,
@@ -172,12 +172,9 @@ def _label_columns(table: Table, roles: list[str], device: Device, reading: Read
         columns = [at for at in columns if not is_measured(table.numbers(at, strict=False))]
         columns = columns or [at for at in matching(roles, STATUS) if _may_be_labels(table, at)]
     if not columns and not table.header:
-        columns = [at for at in table.frame.columns if at not in table.numeric]
-        columns = [at for at in columns if 0 < table.frame[at].nunique() <= 20]
-    keys = {table.key(at): at for at in columns}
-    found = {key: map(as_name, table.frame[at].dropna().unique()) for key, at in keys.items()}
-    chosen = choose_labels(found, reading)
-    return [] if chosen is None else [keys[chosen]]
+        columns = [at for at in table.texts if 0 < table.frame[at].nunique() <= 20]
+    chosen = table.choose_labels(columns, reading)
+    return [] if chosen is None else [chosen]
 
 
 def _labels(table: Table, columns: list[int]) -> np.ndarray | None:

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from mibench.data.files.character import may_be_positions
 from mibench.data.files.clocks import seconds_of
-from mibench.data.files.content import Content, NoSuchName, Reading, setting
+from mibench.data.files.content import Content, NoSuchName, Reading, choices
 from mibench.data.files.encoding import decode
 from mibench.data.files.events import as_names, decode_labels, holds_wanted
 from mibench.data.files.formats import ARRAY_SUFFIXES, suffix_of
@@ -142,11 +143,11 @@ def _onset_column(columns: Columns, reading: Reading) -> str | None:
         return known[0]
     if len(columns) == 1:
         return None
-    steps = {name: np.diff(_numbers(cells)) for name, cells in columns.items()}
-    rising = [n for n in names if (steps[n] >= 0).all() and np.mean(steps[n] > 0) > 0.5]
-    rising = [name for name in rising if not (steps[name] == 1).all()]  # not the events' numbers
+    numbers = {name: _numbers(cells) for name, cells in columns.items()}
+    rising = [name for name in names if may_be_positions(numbers[name])]
+    rising = [name for name in rising if (np.diff(numbers[name]) != 1).any()]  # not a mere count
     if len(rising) > 1:
-        options = " or ".join(setting("onsets", name) for name in rising)
+        options = choices("onsets", rising)
         raise MibenchError(f"Its positions could be in {' or '.join(rising)}. Set {options}.")
     return rising[0] if rising else None
 
@@ -164,7 +165,7 @@ def _label_column(columns: Columns, reading: Reading) -> str:
     options = known or [name for name in names if len(found[name]) > 1 or len(names) == 1]
     options = [name for name in options if holds_wanted(found[name], reading)] or options
     if not options or (len(options) > 1 and not known):
-        remedy = " or ".join(setting("labels", name) for name in (options or names)[:8])
+        remedy = choices("labels", (options or names)[:8])
         raise MibenchError(
             f"Cannot tell which of {shortened(names)} holds the labels. Set "
             f"{remedy or 'dataset.event_file to a file with positions and labels'}."

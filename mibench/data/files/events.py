@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mibench.data.files.content import Content, Reading, quoted, setting
+from mibench.data.files.content import Content, Reading, choices, quoted, setting
 from mibench.data.source import natural_order
 from mibench.errors import MibenchError
 
@@ -140,7 +140,7 @@ def choose_labels(candidates: Mapping[str, Iterable[str]], reading: Reading) -> 
     active = [name for name in found if found[name] - {"0"}]
     names = [name for name in active if holds_wanted(found[name], reading)] or active
     if len(names) > 1:
-        options = " or ".join(setting("labels", name) for name in names)
+        options = choices("labels", names)
         raise MibenchError(f"Its labels could be in {' or '.join(names)}. Set {options}.")
     return next(iter(names or found), None)
 

@@ -65,9 +65,10 @@ def mark_gaps(content: Content, sfreq: float) -> None:
         gaps = gaps[values[gaps] == values[gaps - 1]]
     if len(gaps):
         content.bad_spans += cuts_at((gaps - 0.5) / sfreq)
+        seconds = np.sum(lost[gaps] - lost[gaps - 1])
         content.faults.append(
-            f"Its clock shows {np.sum(lost[gaps] - lost[gaps - 1]):.3g} s of lost samples, first "
-            f"at {gaps[0] / sfreq:.1f} s. preprocess.reject_marked=true drops trials across a gap."
+            f"Its clock jumps over {seconds:.3g} s of lost samples, first at {gaps[0] / sfreq:.1f} "
+            "s. preprocess.reject_marked=true drops the trials that span such a gap."
         )
 
 

@@ -49,7 +49,6 @@ def read_mne(path: Path, reading: Reading) -> Content:
             check_promise(n_values, n_bytes, "values")
         reading.check_size(8.0 * n_values)
         content = _signals(data, is_typed=bids_root(path) is not None)
-        content.chosen = reading.signals or []
         content.layout = FORMAT_NAMES[suffix_of(path) or ""]
         if device := recognise(data.ch_names).name:
             content.layout = f"{device}, {content.layout}"

@@ -30,7 +30,7 @@ class Picked:
 def pick_eeg(content: Content, reading: Reading, notes: list[str]) -> Picked:
     """Name the channels and choose among them. Where the evidence is not enough, ask."""
     n_chans = content.signals.shape[-2]
-    own = content.ch_names or [f"ch{at + 1}" for at in range(n_chans)]
+    own = content.names
     if len(own) != n_chans:
         raise MibenchError(f"It names {len(own)} channels and holds {n_chans}. Export it again.")
     renames = _renames(content, reading)

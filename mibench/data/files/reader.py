@@ -20,7 +20,13 @@ from mibench.data.files.events import (
     holds_wanted,
     set_sample_labels,
 )
-from mibench.data.files.formats import ARRAY_SUFFIXES, MNE_SUFFIXES, SUFFIXES, suffix_of
+from mibench.data.files.formats import (
+    ARRAY_SUFFIXES,
+    MNE_SUFFIXES,
+    RECORDER_SUFFIXES,
+    SUFFIXES,
+    suffix_of,
+)
 from mibench.data.files.gaps import mark_gaps
 from mibench.data.files.graz import HIDDEN_CUE, mark_rejected
 from mibench.data.files.names import LABEL, STATUS, is_electrode, position, shortened
@@ -112,9 +118,9 @@ def _read_format(path: Path, reading: Reading) -> Content:
         raise MibenchError("It holds no samples. Leave it out with dataset.pattern.")
     if content.sfreq is not None and not 1 <= content.sfreq <= 1e6:
         raise MibenchError(f"It states a rate of {content.sfreq:g} Hz. Copy or export it again.")
-    if suffix in (".xdf", ".dat"):
+    if suffix in MNE_SUFFIXES + RECORDER_SUFFIXES:
         content.chosen = reading.signals or []
-    if suffix in (*ARRAY_SUFFIXES, ".xdf") and not content.label_source:
+    if suffix in (*ARRAY_SUFFIXES, ".xdf") and not (content.label_source or content.labels):
         _labels_from_channel(content, reading)
     if content.is_epochs and content.labels and len(content.labels) != len(content.signals):
         raise MibenchError(
@@ -128,9 +134,7 @@ def _labels_from_channel(content: Content, reading: Reading) -> None:
     """Read the labels from the channel of markers, if there is one."""
     n_chans = content.signals.shape[-2]
     given = reading.ch_names if len(reading.ch_names or ()) == n_chans else None
-    names = content.ch_names or given or [f"ch{at + 1}" for at in range(n_chans)]
-    if content.labels:
-        return
+    names = content.ch_names or given or content.names
     if reading.labels:
         among = given if given and reading.labels in given else names
         channels = [position(among, reading.labels, "dataset.labels", "variable or channel")]

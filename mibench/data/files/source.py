@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import ClassVar, Self
 
-from mibench.data.files.content import Content, Names, Reading, setting
+from mibench.data.files.content import Content, Names, Reading, choices
 from mibench.data.files.events import encoding_advice, example, is_among, listing
 from mibench.data.files.formats import ARRAY_SUFFIXES, TABLE_SUFFIXES, suffix_of
 from mibench.data.files.layout import Entry, discover, fields_of, has_known_order
@@ -64,22 +64,20 @@ class Files(Source, Reading):
             tested, notes = self._test_sessions(subject, named, every)
             for entry, place, each in self._read_subject(subject):
                 if "part" in place and not self.test_sessions:
-                    yield replace(each, notes=[*each.notes, _OWN_TEST_NOTE])
+                    yield _noted(each, [_OWN_TEST_NOTE])
                 else:
-                    yield replace(
-                        each, is_test=entry.session in tested, notes=[*notes, *each.notes]
-                    )
+                    yield _noted(replace(each, is_test=entry.session in tested), notes)
             return
         # Only the files themselves can now tell of more sessions.
         recordings = [each for *_, each in self._read_subject(subject)]
         sessions = list(dict.fromkeys(each.session for each in recordings if each.labels))
         if not self.test_sessions and any(each.is_test and each.labels for each in recordings):
-            yield from (replace(each, notes=[*each.notes, _OWN_TEST_NOTE]) for each in recordings)
+            yield from (_noted(each, [_OWN_TEST_NOTE]) for each in recordings)
         elif self.test_sessions or len(sessions) > 1:
             known = every if sessions in ([], named) else sessions
             tested, notes = self._test_sessions(subject, sessions, known)
             for each in recordings:
-                yield replace(each, is_test=each.session in tested, notes=[*notes, *each.notes])
+                yield _noted(replace(each, is_test=each.session in tested), notes)
         else:
             yield from split_in_time(recordings, self.test_share)
 
@@ -96,7 +94,7 @@ class Files(Source, Reading):
         with blaming(path.name):
             content = read_content(path, self, events)
             recording, ignored = to_recording(content, path.name, self)
-        return replace(recording, notes=[*recording.notes, *_ignored_note(ignored)])
+        return _noted(recording, _ignored_note(ignored))
 
     @cached_property
     def _layout(self) -> tuple[dict[str, list[Entry]], list[str]]:
@@ -215,7 +213,7 @@ class Files(Source, Reading):
         if unlabelled:
             place, first = recordings[0]
             note = f"Parts of files that have no labels are left out: {'; '.join(unlabelled)}."
-            recordings[0] = place, replace(first, notes=[*first.notes, note])
+            recordings[0] = place, _noted(first, [note])
         return recordings
 
     def _check_labelled(self, content: Content, subject: str) -> None:
@@ -223,7 +221,7 @@ class Files(Source, Reading):
         # A recording without events may be one of rest, beside others that have them.
         is_alone = len(self._layout[0][subject]) == 1 and not content.label_source
         if not any(content.labels) and (content.is_epochs or is_alone or not self.events):
-            hints = " or ".join(setting("labels", name) for name in content.label_hints[:6])
+            hints = choices("labels", content.label_hints[:6])
             raise MibenchError(
                 "It has no labels or events. Name their variable, column or channel with "
                 f"{hints or 'dataset.labels'}, or their file with dataset.event_file, or take the "
@@ -266,6 +264,10 @@ def _placed(recording: Recording, entry: Entry, place: Place) -> Recording:
         run="-".join(name for name in run if name != "0") or "0",
         is_test=place.get("part") == "test",
     )
+
+
+def _noted(recording: Recording, notes: list[str]) -> Recording:
+    return replace(recording, notes=[*recording.notes, *notes])
 
 
 def _ignored_note(ignored: Counter[str]) -> list[str]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mibench.data.files.axes import arrange
-from mibench.data.files.content import Content, Reading, setting
+from mibench.data.files.content import Content, Reading, choices
 from mibench.data.files.events import (
     as_name,
     as_names,
@@ -51,7 +51,7 @@ def read_structs(variables: Variables, reading: Reading) -> Content | None:
         whole = replace(join(contents, "run", prefixes), groups={})
         label_by_variable(whole, prefixes, [len(each.signals) for each in contents])
         return whole
-    options = " or ".join(setting("signals", name.removesuffix("{}")) for name in found)
+    options = choices("signals", [name.removesuffix("{}") for name in found])
     raise MibenchError(f"It holds several recordings. Set {options}.")
 
 

@@ -13,7 +13,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from mibench.data.files.content import Reading
 from mibench.data.files.encoding import decode
+from mibench.data.files.events import as_name, choose_labels
 from mibench.data.files.units import microvolts_in
 from mibench.errors import MibenchError
 
@@ -43,10 +45,22 @@ class Table:
         """The headings, or else the columns' numbers from 1."""
         return self.header or [str(at + 1) for at in self.frame.columns]
 
+    @cached_property
+    def texts(self) -> list[int]:
+        """The columns that are not `numeric`."""
+        return sorted(set(self.frame.columns) - set(self.numeric))
+
     def key(self, column: int) -> str:
         """What a setting must say to name a column: its heading, or its number if that recurs."""
         name = self.names[column]
         return name if name and self.names.count(name) == 1 else str(column + 1)
+
+    def choose_labels(self, columns: list[int], reading: Reading) -> int | None:
+        """Which of these columns holds the classes."""
+        keys = {self.key(at): at for at in columns}
+        found = {key: map(as_name, self.frame[at].dropna().unique()) for key, at in keys.items()}
+        chosen = choose_labels(found, reading)
+        return None if chosen is None else keys[chosen]
 
     def block(self, columns: list[int]) -> np.ndarray:
         """Many columns as floats, (n_rows, n_columns)."""

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from mibench.data.files.content import Reading, setting
+from mibench.data.files.content import Reading, choices
 from mibench.data.files.events import is_among
 from mibench.data.files.names import Kind, kind_of
 from mibench.data.files.variables import (
@@ -91,7 +91,7 @@ def label_name(variables: Variables, reading: Reading) -> str | None:
     else:  # MATLAB's toolboxes keep the names of the channels in `label`
         names = [name for name in names if not names_channels(variables[name])]
     if len(names) > 1:
-        options = " or ".join(setting("labels", name) for name in names)
+        options = choices("labels", names)
         raise MibenchError(f"Its labels could be {' or '.join(names)}. Set {options}.")
     return names[0] if names else None
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mibench.data.files.axes import arrange, unflatten
 from mibench.data.files.content import Content, Reading
-from mibench.data.files.events import ROW_A_TRIAL, as_names, choose_labels
+from mibench.data.files.events import ROW_A_TRIAL, as_names
 from mibench.data.files.names import (
     GROUPS,
     LABEL,
@@ -25,6 +25,7 @@ from mibench.errors import MibenchError
 
 MIN_TIMES = 16  # fewer values in a row are features or channels
 _CHANNEL_FIRST = re.compile(r"(?i)(?P<channel>.+?)[ _.:-]+(?:t|s|time|sample)?_?(?P<time>\d+)")
+_NOT_VALUES = (TRIAL, *GROUPS.values(), re.compile(r"(?i)|unnamed.*|id|index|run|channel"))
 _TIME_FIRST = re.compile(r"(?i)(?:t|s|time|sample)?_?(?P<time>\d+)[ _.:-]+(?P<channel>.+)")
 
 
@@ -99,9 +100,8 @@ def upright(table: Table, reading: Reading) -> Table:
                 "'dataset.axes=[channels,time]' or 'dataset.axes=[time,channels]'."
             )
         table.notes.append("Each row is taken for a channel; dataset.axes gives another order.")
-    texts = sorted(set(table.frame.columns) - set(table.numeric))
-    if named is None and texts and table.frame[texts[0]].nunique() == n_rows:
-        named = texts[0]
+    if named is None and table.texts and table.frame[table.texts[0]].nunique() == n_rows:
+        named = table.texts[0]
     frame = pd.DataFrame(table.block(_value_columns(table, reading)).T)
     header = None if named is None else [name.strip() for name in table.words(named).tolist()]
     numeric = list(range(n_rows))
@@ -112,7 +112,7 @@ def upright(table: Table, reading: Reading) -> Table:
 
 def _column_of_channels(table: Table) -> int | None:
     """The column whose cells name channels."""
-    for at in sorted(set(table.frame.columns) - set(table.numeric))[:8]:
+    for at in table.texts[:8]:
         cells = table.frame[at].head(64).astype("string").fillna("")
         is_channel = list(map(_names_channel, cells))
         # Labels such as T1 and T2 look like electrodes, but they are held from row to row.
@@ -157,8 +157,7 @@ def _label_column(table: Table, reading: Reading) -> int | None:
     if not columns:
         ends = (0, len(table.names) - 1)
         columns = [at for at in ends if _is_class_column(table, at) and not _is_named(table, at)]
-    chosen = choose_labels({table.names[at]: as_names(table.words(at)) for at in columns}, reading)
-    return None if chosen is None else table.names.index(chosen)
+    return table.choose_labels(columns, reading)
 
 
 def _is_class_column(table: Table, column: int) -> bool:
@@ -180,9 +179,7 @@ def _has_labels(table: Table) -> bool:
 
 def _is_named(table: Table, column: int) -> bool:
     """Whether a heading marks a column as an index, a trial's number, a subject or the like."""
-    name = table.names[column]
-    roles = (TRIAL, *GROUPS.values(), re.compile(r"(?i)|unnamed.*|id|index|run|channel"))
-    return any(role.fullmatch(name) for role in roles)
+    return any(role.fullmatch(table.names[column]) for role in _NOT_VALUES)
 
 
 def _value_columns(table: Table, reading: Reading) -> list[int]:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pyxdf
 
-from mibench.data.files.content import Content, NoSuchName, Reading, check_promise, setting
+from mibench.data.files.content import Content, NoSuchName, Reading, check_promise, choices
 from mibench.data.files.events import as_names, changes, choose_labels
 from mibench.data.files.names import Kind, kind_of
 from mibench.data.files.onsets import Positions, set_events
@@ -129,7 +129,7 @@ def _eeg_stream(streams: list[Stream], reading: Reading) -> Stream:
             name for name in regular if Kind.EEG in map(kind_of, _channels(regular[name], "label"))
         ]
     if len(names) != 1:
-        options = " or ".join(setting("stream", name) for name in names or regular)
+        options = choices("stream", names or regular)
         raise MibenchError(f"Cannot tell which of its streams is the EEG. Set {options}.")
     return regular[names[0]]
 
