@@ -18,6 +18,7 @@ N, CODES, SECONDS = X.shape[1], CLASSES + 1, ONSETS / 64
 MARKS, NOISE = marks(N, ONSETS, CODES).astype(float), np.random.default_rng(0).normal(0, 9, N)
 EEG = dict(zip(THREE, X, strict=True))
 EVENTS = {"onset": SECONDS, "value": CODES}
+FIELDTRIP = {"trial": E, "time": np.arange(64) / 64, "label": THREE, "trialinfo": Y + 1}
 CUES = "events=[1,2]"
 TABLE = f"sfreq=64 {CUES}"
 
@@ -60,8 +61,12 @@ def fif_of_triggers(to):
 
 
 def fieldtrip_parts(to):
-    data = {"trial": E, "time": np.arange(64) / 64, "label": THREE, "trialinfo": Y + 1}
-    savemat(to / "a.mat", {"train": data, "test": data | {"time": np.arange(64) / 32}})
+    slower = FIELDTRIP | {"time": np.arange(64) / 32}
+    savemat(to / "a.mat", {"train": FIELDTRIP, "test": slower})
+
+
+def fieldtrip(**changed):
+    return lambda to: savemat(to / "a.mat", FIELDTRIP | changed)
 
 
 SOUND = table(EEG | {"marker": MARKS})
@@ -184,6 +189,8 @@ REMEDIES = {
         0,
     ),
     "or their file with": ([BARE, table(EVENTS, "a.txt")], TABLE, "event_file=a.txt"),
+    "12 epochs and 4 labels": ([fieldtrip(trialinfo=CODES, hand=Y + 1)], "", "labels=hand"),
+    "pickled": ([npz(y=(Y + 1).astype(object))], "", "", npz(y=np.array(list(Y + 1)))),
     "belongs to both": ([npz()], "events={1:[1,2],2:2}", "events={1:1,2:2}"),
     "No file of subject": ([npz()], "events=[1,3]", CUES),
     # Positions
@@ -263,6 +270,19 @@ def test_following_a_message_gives_the_right_values(message, tmp_path):
         np.testing.assert_allclose(recording.signals, X, atol=0.01)
         assert recording.labels == CODES.astype(str).tolist()
         assert recording.onsets.tolist() == ONSETS.tolist()
+
+
+def test_following_a_message_on_more_channels_than_samples(tmp_path):
+    trials = E.reshape(12, 16, 12)
+    npz(X=trials, fs=None, ch_names=[f"ch{at}" for at in range(16)])(tmp_path)
+    with pytest.raises(MibenchError, match=r"16 channels of.*dataset.axes.*dataset.sfreq"):
+        read_study(tmp_path, ["dataset.sfreq=640"])
+    for given in (
+        ["dataset.sfreq=32"],
+        ["dataset.sfreq=640", "dataset.axes=[trials,channels,time]"],
+    ):
+        ((recording,),) = read_study(tmp_path, given).values()
+        np.testing.assert_allclose(recording.signals, trials, atol=0.01)
 
 
 @pytest.mark.parametrize(
