@@ -3,7 +3,7 @@
 import pytest
 
 import mibench
-from mibench.config import CONF_DIR
+from mibench.config import CONF_DIR, load_configs
 
 SHORT = """dataset=simulated dataset.n_subjects=3 dataset.n_trials=10 test_subjects=[1] folds=[0]
 trainer.max_epochs=1 trainer.min_epochs=0 finetune.max_epochs=1 tracking.enabled=false
@@ -35,3 +35,9 @@ def test_a_preset_runs(name, tmp_path):
     )
     assert len(scores) == n_cells and scores["accuracy"].between(0, 1).all()
     assert n_cells == 1 or list(tmp_path.glob("sweeps/*/*.tex"))
+
+
+def test_the_sfcnn_tables_ask_for_ivas_true_labels():
+    assert all(config.dataset["true_labels"] for config, _ in load_configs(["experiment=sfcnn"]))
+    ((alone, _),) = load_configs(["model=sfcnn", "dataset=bci_iii_iva"])
+    assert not alone.dataset["true_labels"]
