@@ -1,5 +1,6 @@
 import os
 import socket
+import sys
 import tempfile
 from pathlib import Path
 
@@ -31,6 +32,16 @@ def released(tmp_path_factory):
         base = base.parent
     with FileLock(base / "released.lock"):
         return release.make(base / "released")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def own_folders_stay_in_their_module():
+    """`--config-dir` joins the import path for good."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sys, "path", list(sys.path))
+        patch.setattr("mibench.config.loader._user_folders", [])
+        patch.setenv("PYTHONPATH", os.environ.get("PYTHONPATH", ""))
+        yield
 
 
 @pytest.fixture(autouse=True)
