@@ -213,3 +213,7 @@ def test_predict_gives_its_score_and_objects_to_unknown_classes(command, lab, fo
     assert f": {n_right} of 20 trials" in command("predict", fold, recording, EVENTS)[2]
     err = command("predict", fold, recording, EVENTS.replace("left:", "links:"))[2]
     assert "knows the classes left, right, not links, so 10 of 20 trials cannot be scored" in err
+    assert "in-sample" not in err
+    assert "in-sample" in command("predict", fold, lab / "data/anna/day1_raw.fif", EVENTS)[2]
+    status, _, err = command("predict", fold, recording, "dataset.events={left:X,right:Y}")
+    assert status == 1 and "No recording has an event" in err

@@ -54,3 +54,8 @@ def test_a_subjects_score_is_the_mean_of_folds_that_share_their_test_trials():
     subjects = by_subject(pd.DataFrame({"subject": ["b", "b", "a"], **values}))
     assert subjects["kappa"].to_dict() == pytest.approx({"b": 0.6, "a": 0.9})
     assert subjects["n_folds"].tolist() == [2, 1]
+
+
+def test_f1_of_a_class_that_is_neither_there_nor_named_is_undefined():
+    scores = score(np.array([0, 0]), np.array([[0.9, 0.1], [0.8, 0.2]]))
+    assert np.isnan(scores["f1"]) and scores["accuracy"] == scores["f1_macro"] == 1

@@ -86,7 +86,7 @@ def _is_stale(name: str, module: Module, since: float) -> bool:
     if name in _loaded:
         return _loaded[name] != module.digest
     elsewhere = getattr(sys.modules[name], "__file__", None) != str(module.file)
-    return elsewhere or module.file.stat().st_mtime > since
+    return elsewhere or release.written_since(module.file, since)
 
 
 def _refresh(modules: dict[str, Module]) -> None:

@@ -1,5 +1,6 @@
 """The digests of mibench's own modules as they were released, in `sealed.json`."""
 
+import time
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -30,11 +31,17 @@ def seal() -> None:
 
 def is_untouched() -> bool:
     """Whether mibench is as sealed, and was so when it was imported. Quicker than parsing it."""
-    try:
-        latest = max(file.stat().st_mtime for file in _package_files().values())
-    except FileNotFoundError:
+    if any(written_since(file, mibench.IMPORTED) for file in _package_files().values()):
         return False
-    return latest < mibench.IMPORTED and _bytes_at_import() == sealed()["bytes"]
+    return _bytes_at_import() == sealed()["bytes"]
+
+
+def written_since(file: Path, moment: float) -> bool:
+    """A time in the future comes from another machine's clock, and says nothing."""
+    try:
+        return moment < file.stat().st_mtime <= time.time() + 2
+    except FileNotFoundError:
+        return True
 
 
 @cache

@@ -17,7 +17,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--trim",
         type=float,
         metavar="DAYS",
-        help="delete what no command has used for so many days, unless its downloads are gone",
+        help="delete what no command has used for so many days, but for dataset.keep_files=false",
     )
     parser.add_argument("--clear", action="store_true", help="delete all of it")
 
@@ -62,7 +62,7 @@ def _row(entry: "Entry") -> list[object]:
     dataset = entry.about["dataset"]
     name = dataset.get("name") or Path(dataset.get("path", entry.about["source"].lower())).name
     if entry.only_copy:
-        name += " (downloads deleted)"
+        name += " (keep_files=false)"
     changed = Preprocess.parse(entry.about["preprocess"]).changed()
     channels = changed.pop("channels", None) or "all"
     words = [f"channels={len(channels) if isinstance(channels, list) else channels}"]

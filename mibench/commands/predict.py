@@ -45,6 +45,12 @@ def run(arguments: Namespace) -> None:
     assert isinstance(source, Files)
     decoder = Decoder.load(arguments.decoder)
     recordings = [source.read_recording(file) for file in files]
+    if source.events and not (arguments.step or any(len(each.labels) for each in recordings)):
+        found = " ".join(dict.fromkeys(note for each in recordings for note in each.notes))
+        raise MibenchError(
+            f"No recording has an event of dataset.events. Name the files' own events, or leave "
+            f"the setting out and give --step. {found}"
+        )
     table, notes = predict_recordings(decoder, recordings, arguments.step)
     for note in notes:
         print(f"Note: {note}", file=sys.stderr)

@@ -35,6 +35,10 @@ def recordings_of(names: np.ndarray) -> set[str]:
     return {name.partition(":")[0] for name in names.tolist()}
 
 
+def landmark_signs(digests: np.ndarray) -> set[str]:
+    return {f"{each:x}" for each in digests.tolist()}
+
+
 def cue_times(recording: Recording) -> np.ndarray:
     """Seconds into the recording (n_trials,); NaN where unknown.
 

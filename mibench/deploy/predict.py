@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from mibench.data.channels import canonical
-from mibench.data.epoching import cut_trials
+from mibench.data.epoching import Windows, cut_trials
+from mibench.data.identity import landmark_signs, recordings_of, trial_names
 from mibench.data.source import Recording
 from mibench.decoder import Decoder
 from mibench.errors import MibenchError
@@ -38,6 +39,8 @@ def predict_recordings(
         tables.append(table.round(6))
         blocks.append(cut.signals)
         notes += cut.notes
+        if not slides and _was_learned(decoder, recording, cut.kept):
+            notes.append(f"The decoder learned from {recording.name}, so its score is in-sample.")
     probabilities = decoder.score_trials(decoder.align(np.concatenate(blocks)))
     table = pd.concat(tables, ignore_index=True)
     table["predicted"] = np.array(decoder.classes)[probabilities.argmax(axis=1)]
@@ -49,6 +52,12 @@ def predict_recordings(
     if "label" in table:
         notes += _judge(table.dropna(subset="label"), decoder.classes)
     return table, list(dict.fromkeys(notes))
+
+
+def _was_learned(decoder: Decoder, recording: Recording, kept: np.ndarray) -> bool:
+    landmarks = Windows.of(recording, decoder.ch_names, decoder.preprocess).landmarks(kept)
+    signs = recordings_of(np.array(trial_names(recording))) | landmark_signs(landmarks[:, 0])
+    return not signs.isdisjoint(decoder.provenance.get("seen", []))
 
 
 def _check_channels(decoder: Decoder, recording: Recording) -> None:
@@ -65,10 +74,11 @@ def _judge(table: pd.DataFrame, classes: list[str]) -> list[str]:
     """The score on the labelled trials, and an objection to labels that the decoder lacks."""
     notes, known = [], table[table["label"].isin(classes)]
     if unknown := sorted(set(table["label"]) - set(classes)):
+        example = ",".join(f"{name}:EVENT" for name in classes)
         notes.append(
             f"The decoder knows the classes {', '.join(classes)}, not {', '.join(unknown)}, so "
-            f"{len(table) - len(known)} of {len(table)} trials cannot be scored. Name the file's "
-            f"events as its classes, as in 'dataset.events={{{classes[0]}:{unknown[0]},...}}'."
+            f"{len(table) - len(known)} of {len(table)} trials cannot be scored. Give each of its "
+            f"classes the file's own event, as in 'dataset.events={{{example}}}'."
         )
     if len(known):
         n_right = (known["label"] == known["predicted"]).sum()

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mibench.data.identity import recordings_of
+from mibench.data.identity import landmark_signs, recordings_of
 from mibench.data.trials import Trials
 from mibench.errors import MibenchError
 from mibench.models.build import given_weights
@@ -47,7 +47,7 @@ def _signs(trials: Trials, rows: np.ndarray, dataset: dict[str, Any], sketch: bo
         first, end = np.searchsorted(owners, np.array([file[0], file[-1] + 1], dtype=np.uint64))
         landmarks = np.sort(trials.landmarks[first:end, 0])[: 3 if sketch else None]
         signs |= set(sorted(recordings_of(trials.name[file]))[: 2 if sketch else None])
-        signs |= {f"{landmark:x}" for landmark in landmarks.tolist()}
+        signs |= landmark_signs(landmarks)
         if sketch and dataset.get("name"):
             signs.add(f"{dataset['name']} subject {subject}")
     return signs

@@ -166,7 +166,8 @@ class Schedule:
             if len(cell.scores):
                 subjects = by_subject(cell.scores)
                 for metric in ("accuracy", "f1", "kappa"):
-                    row |= {metric: subjects[metric].mean(), f"{metric}_sd": subjects[metric].std()}
+                    row[metric] = subjects[metric].mean(skipna=False)
+                    row[f"{metric}_sd"] = subjects[metric].std(skipna=False)
                 row["val_accuracy"] = subjects["val_accuracy"].mean()
             run = {"run": cell.run.folder.name} if cell.run else {}
             rows.append(row | {"marks": "; ".join(cell.marks), "error": cell.error} | run)

@@ -17,10 +17,10 @@ def score(labels: np.ndarray, probabilities: np.ndarray) -> dict[str, float]:
     np.add.at(confusion, (labels, probabilities.argmax(axis=1)), 1)
     right, actual, predicted = confusion.diagonal(), confusion.sum(1), confusion.sum(0)
     accuracy, by_chance = right.sum() / len(labels), actual @ predicted / len(labels) ** 2
-    f1 = 2 * right / np.maximum(actual + predicted, 1)
-    f1_macro = f1[actual + predicted > 0].mean()
     rank_sums = (pd.DataFrame(probabilities).rank().to_numpy() * np.eye(n_classes)[labels]).sum(0)
     with np.errstate(invalid="ignore"):
+        f1 = 2 * right / (actual + predicted)
+        f1_macro = np.nanmean(f1)
         auc = (rank_sums - actual * (actual + 1) / 2) / (actual * (len(labels) - actual))
         scores = {
             "accuracy": accuracy,

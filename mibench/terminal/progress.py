@@ -11,6 +11,7 @@ from typing import Any
 from rich.console import Group
 from rich.live import Live
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table
 from rich.text import Text
 
 from mibench.runs.job import Job
@@ -88,8 +89,10 @@ def show_progress(sweep: Sweep) -> None:
 
 def _live(bar: Progress, watch: Watch) -> Live:
     def render() -> Group:
-        lines = [Text(f"  {name}: {state}", "dim") for name, state in watch.workers()]
-        return Group(bar.get_renderable(), *lines)
+        workers = Table.grid(padding=(0, 1))
+        for name, state in watch.workers():
+            workers.add_row(Text(f"{name}:"), Text(state), style="dim")
+        return Group(bar.get_renderable(), workers)
 
     return Live(get_renderable=render, console=console, transient=True, refresh_per_second=1)
 

@@ -25,6 +25,8 @@ def show_results(sweep: Sweep) -> None:
 def _spread(values: pd.Series) -> str:
     """Mean ± SD over subjects: kappa and AUC as they are, the others in percent."""
     scale, digits = (1, 2) if values.name in ("kappa", "auc") else (100, 1)
+    if values.isna().any():
+        return "–"  # undefined for a subject, whom a mean must not leave out
     mean = f"{scale * values.mean():z.{digits}f}"
     return f"{mean} ± {scale * values.std():.{digits}f}" if len(values) > 1 else mean
 
@@ -65,7 +67,9 @@ def _result(seeds: list[Cell]) -> Result | None:
     runs = {cell.stored.name: cell.stored for cell in finished if cell.stored}
     folds = {key for cell in finished if cell.run for key in cell.run.requested}
     label = " ".join(f"{key}={value}" for key, value in _setting(seeds[0]).items())
-    return Result.of(label.removeprefix("model=") or "every job", list(runs.values()), folds)
+    return Result.of(
+        label.removeprefix("model=") or seeds[0].config.title, list(runs.values()), folds
+    )
 
 
 def _show_cells(sweep: Sweep) -> None:
@@ -80,7 +84,7 @@ def _show_cells(sweep: Sweep) -> None:
     footnotes: dict[str, int] = {}
     rows = []
     for seeds, result in zip(groups, results, strict=True):
-        row = [_setting(seeds[0]).get(key, "") for key in keys] or ["every job"]
+        row = [_setting(seeds[0]).get(key, "") for key in keys] or [seeds[0].config.title]
         marks = [mark for mark in result.marks if mark not in shared] if result else []
         if result and any(cell.error for cell in seeds):
             marks.append("some seeds failed")
