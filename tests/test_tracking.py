@@ -11,6 +11,7 @@ import psutil
 import pytest
 from sklearn.metrics import f1_score
 from studies import only_run, start, tiny
+from test_report import store, sweep
 
 import mibench
 from mibench.config import load_configs
@@ -345,3 +346,26 @@ def test_an_audit_is_restored_from_its_file(released, copy):
     Tracker(Tracking(), copy).log_audit(StoredRun(folder))
     data = by_folder(copy)[folder.name].data
     assert (data.metrics[f"audit/{control['name']}"], data.tags["audit"]) == (0.123, "flagged")
+
+
+def test_a_sweeps_row_holds_its_pick_by_validation_if_it_has_just_one(tmp_path):
+    def timed(subject, fold):
+        return {"seconds": 1}
+
+    def cells(name):
+        # Subject 1 validates best in the first cell, and subject 2 in the second.
+        scores = [{"1": [(0.6, 0.9)], "2": [(1, 0.5)]}, {"1": [(1, 0.5)], "2": [(0.8, 0.9)]}]
+        found = []
+        for n, each in zip((2, 4), scores, strict=True):
+            overrides = f"model=csp dataset={name} model.n_filters={n}"
+            run = store(tmp_path, each, overrides, columns=timed)
+            found.append(({"dataset": name, "model.n_filters": str(n)}, run))
+        return found
+
+    simulated = cells("simulated")
+    sweep(tmp_path, simulated, name="one")
+    sweep(tmp_path, simulated + cells("physionet"), name="two")
+    update_store(tmp_path)
+    rows = {run.info.run_name: run.data.metrics for run in mlflow_runs(tmp_path)[1]}
+    assert rows["one"]["picked_on_validation/accuracy"] == pytest.approx(0.7)
+    assert rows["two"] == {}

@@ -87,6 +87,13 @@ def test_the_printed_address_shows_a_beta_sweeps_accuracies_without_a_click(page
     artifact = ui[1].replace("latest", f"get-artifact?run_uuid={sweep}&path={figure.name}")
     assert page.request.get(artifact).body() == figure.read_bytes()
 
+    picked = page.locator('.ag-cell[col-id="metrics.`picked_on_validation/accuracy`"]')
+    expect(picked.filter(has_text=re.compile(r"\d"))).to_have_count(1)
+    page.locator(f'a[href*="{sweep}"]').first.click()
+    page.wait_for_url(re.compile(sweep))
+    expect(page.get_by_text("picked_on_validation/kappa").first).to_be_attached(timeout=120_000)
+    expect(page.get_by_text("Evaluation runs")).to_have_count(0)  # a page of the GenAI side
+
 
 def test_the_server_takes_runs_refuses_other_sites_and_stops_quietly(
     ui, study, command, tmp_path, monkeypatch

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from mibench.report.results import Result
+from mibench.report.sweeps import read_sweep
 from mibench.runs.store import METRICS, StoredRun, by_subject, read_audit
 from mibench.secrets import redact
 
@@ -13,6 +15,7 @@ from mibench.secrets import redact
 NOT_PARAMETERS = {"test_subjects", "folds", "fit_all", "n_jobs", "tracking", "launcher", "names"}
 NOT_PARAMETERS |= {"data_dir", "output_dir", "pretrain", "name"}
 LONGEST_VALUE = 5000
+PICKED = "picked_on_validation"
 
 
 def valid_key(name: str) -> str:
@@ -79,9 +82,23 @@ def metrics(stored: StoredRun) -> dict[str, float]:
     }
 
 
+def only_pick(folder: Path, members: list[StoredRun]) -> Result | None:
+    """A sweep's pick by validation. One with several tables has no single figure to report."""
+    blocks = read_sweep(folder, members)
+    return blocks[0].pick if len(blocks) == 1 else None
+
+
+def pick_metrics(pick: Result) -> dict[str, float]:
+    found = {}
+    for metric in METRICS:
+        found[f"{PICKED}/{metric}"] = pick.subjects[metric].mean()
+        found[f"{PICKED}/{metric}_sd"] = pick.subjects[metric].std()
+    return found
+
+
 def is_score(key: str) -> bool:
-    """Whether `metrics` gives such a key, as opposed to a curve or a metric of the user's."""
-    of_part = re.match(r"(subject_(accuracy|f1|kappa)|audit)/", key)
+    """Whether such a key is given here, as opposed to a curve or a metric of the user's."""
+    of_part = re.match(rf"(subject_(accuracy|f1|kappa)|audit|{PICKED})/", key)
     return bool(of_part) or key.removesuffix("_sd") in [*METRICS, "val_accuracy"]
 
 

@@ -13,6 +13,7 @@ from mibench.tracking.content import dataset_name
 Status = Literal["RUNNING", "FINISHED", "FAILED", "KILLED"]
 
 CONTENT_VERSION = 2  # raise it when MLflow is to show more of the runs that it already has
+SWEEP_CONTENT_VERSION = 3  # likewise, of the sweeps
 LONGEST_NAME = 230
 KEY, FOLDER, NAME, STATE = "mibench.key", "mibench.folder", "mibench.name", "mibench.state"
 PARENT, ERROR = "mlflow.parentRunId", "mibench.error"
@@ -118,7 +119,7 @@ class StoredSweep:
         # Not sweep.json itself, whose time changes when a finished command is run again.
         files = [file for file in self.files if file.name != "sweep.json"]
         tables = {f.name: f.read_text("utf-8", "replace") for f in files if f.suffix == ".csv"}
-        state = digest([CONTENT_VERSION, status, self.cells, [f.name for f in files], tables])
+        state = digest([SWEEP_CONTENT_VERSION, status, self.cells, [f.name for f in files], tables])
         name = _marked(self.name, self.members)
         return Entry(self.folder.name, name, True, status, self.started, state, {self.tag: "true"})
 

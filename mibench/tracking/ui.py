@@ -20,9 +20,11 @@ if TYPE_CHECKING:
     from starlette.applications import Starlette
 
 PAGES = {"latest": "The latest sweep", "all": "All runs"}
-# Unless told that it has done so, MLflow opens its chat panel over the columns of scores.
+# Unless told that it has done so, MLflow opens its chat panel over the columns of scores. And
+# a link that names no workflow, as a run's, opens the GenAI pages unless another one is stored.
 FORWARD = """<!doctype html><title>mibench</title><script>
 localStorage.setItem("mlflow.assistant.fab.autoOpenedOnFirstLoad_v1", "true");
+localStorage.setItem("mlflow.workflowType_v1", JSON.stringify("machine_learning"));
 location.replace({path});
 </script>"""
 

@@ -3,6 +3,7 @@
 import json
 import time
 
+from mibench.tracking.content import PICKED
 from mibench.tracking.entries import StoredSweep
 from mibench.tracking.store import Store
 
@@ -24,7 +25,8 @@ def _save(store: Store, name: str, settings: list[str], search: str, order: str)
     pixels = {"attributes.`Run Name`": 270, "runDateAndNestInfo": 140}
     pixels |= {f"params.`{key}`": max(100, 25 + 7 * len(key)) for key in settings}
     pixels |= {"metrics.`accuracy`": 90, "metrics.`accuracy_sd`": 105}
-    pixels |= {"metrics.`val_accuracy`": 125, "tags.`marks`": 260}
+    pixels |= {"metrics.`val_accuracy`": 125, f"metrics.`{PICKED}/accuracy`": 235}
+    pixels |= {"tags.`marks`": 260}
     pixels |= {"attributes.`Dataset`": 190, "duration": 80}
     state = {
         "searchFilter": search,

@@ -42,6 +42,12 @@ class Writer:
         def fill(run: "Run") -> None:
             for file in sweep.files:
                 self.store.client.log_artifact(run.info.run_id, str(file))
+            pick = None
+            if status in ("FINISHED", "FAILED"):  # only then are its tables up to date
+                pick = content.only_pick(sweep.folder, sweep.members)
+            self._replace_metrics(run, content.pick_metrics(pick) if pick else {}, n_folds=0)
+            if pick:
+                self._set_tags(run.info.run_id, {"marks": "; ".join(pick.marks) or "none"})
 
         return self._update(sweep.entry(status), sweep.members, fill)
 
