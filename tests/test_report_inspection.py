@@ -104,5 +104,6 @@ def test_inspect_says_how_files_were_read_and_only_true_notes(
     status, out, _ = command("inspect", "dataset=files", *files, *settings)
     assert status == 0
     assert "Time zero" in out
+    assert "Session names" in " ".join(out.split())
     assert ("The test part is" in out) == has_note
     assert "Rejected" not in out

@@ -68,7 +68,7 @@ def _inspect(config: "Config", varied: dict[str, str], page: "Inspection | None"
 
     classes = " / ".join(trials.classes)
     unit = "scaled" if steps.zscore or steps.aligned else "µV"
-    header = ["Subject", "Sessions", f"Training: {classes}", f"Test: {classes}"]
+    header = ["Subject", "Session names", f"Training: {classes}", f"Test: {classes}"]
     header += [f"Median SD ({unit})", f"Peak ({unit})"]
     if trials.rejected.any():
         header.append("Rejected")
