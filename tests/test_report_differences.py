@@ -66,3 +66,14 @@ def test_unlike_test_trials_name_their_cause(tmp_path):
 def test_an_override_is_read_back_as_its_value(value):
     config = composed("model=braindecode " + as_override("model.args", {"a": [value]}))
     assert repr(config.model["args"]["a"]) == repr([value])
+
+
+def test_inputs_are_levelled_to_what_stored_weights_take(tmp_path):
+    eegsym = "model=eegsym model.weights=released preprocess.channels=eegsym"
+    results = [result(tmp_path, "model=csp"), result(tmp_path, f"{eegsym}16")]
+    (note,) = unlike_notes(results)
+    levelled = [result(tmp_path / "b", f"{m} {remedy(note)}") for m in ("model=csp", f"{eegsym}16")]
+    assert not unlike_notes(levelled)
+    assert levelled[1].config.preprocess == results[1].config.preprocess
+    eight = result(tmp_path, f"{eegsym}8", ch_names=list("ABCDEFGH"))
+    assert "cannot be levelled" in unlike_notes([*results, eight])[0]

@@ -5,11 +5,13 @@ from collections.abc import Callable, Sequence
 from mibench.report.overrides import as_override
 from mibench.report.recipes import data_settings, recipe_of
 from mibench.report.results import Result, grouped
+from mibench.report.stored_weights import has_stored_weights, weights_are_released, weights_name
 from mibench.report.wording import counted, listed
 from mibench.runs.acting import SECTIONS, Settings, dotted, searched_keys
 from mibench.runs.store import StoredRun
 from mibench.settings import Config, Preprocess
 from mibench.storage import digest
+from mibench.training.weights import RELEASED
 
 MOST_NAMED = 4  # channels or methods; more are counted
 # They act, but a method's identity holds their effect and not their value.
@@ -75,8 +77,22 @@ def departed(run: StoredRun) -> Settings:
 
 
 def departures(run: StoredRun) -> list[str]:
-    """`departed`, as overrides, and the model's arguments that were taken out."""
-    return [as_override(key, value) for key, value in departed(run).items()] + removals(run)
+    """`departed`, as overrides to read, and the model's arguments that were taken out."""
+    words = []
+    for key, value in departed(run).items():
+        if key == "model.weights" and isinstance(value, str):
+            words.append(f"{key}={RELEASED if weights_are_released(run) else weights_name(value)}")
+        elif key == "ensemble.also":
+            words.append(as_override(key, list(map(_with_short_weights, value))))
+        else:
+            words.append(as_override(key, value))
+    return words + removals(run)
+
+
+def _with_short_weights(model: Settings) -> Settings:
+    if isinstance(weights := model.get("weights"), str):
+        return model | {"weights": weights_name(weights)}
+    return model
 
 
 def removals(run: StoredRun) -> list[str]:
@@ -127,13 +143,34 @@ def _with_unlike_inputs(results: Sequence[Result]) -> list[list[list[Result]]]:
 
 
 def _inputs_note(groups: list[list[Result]]) -> str:
+    remedy = _inputs_remedy(groups)
+    described = [inputs_of(group[0]) for group in groups]
+    if len(set(described)) == 1:
+        return (
+            f"Unlike inputs: {_names([group[0] for group in groups])} are preprocessed "
+            f"differently, though all get {described[0]}. {remedy}"
+        )
+    parts = [f"{_names(group)}: {text}" for group, text in zip(groups, described, strict=True)]
+    return f"Unlike inputs ({'; '.join(parts)}). {remedy}"
+
+
+def _inputs_remedy(groups: list[list[Result]]) -> str:
     def band_width(group: list[Result]) -> tuple[float, int]:
         steps = group[0].config.preprocess
         low, high = steps.band or (None, None)
         return (high or steps.sfreq / 2) - (low or 0), -len(group)
 
+    def shape(run: StoredRun) -> str:
+        steps, tmax = run.config.preprocess, run.method.settings["preprocess.tmax"]
+        channels = run.method.settings["preprocess.channels"]
+        return digest([channels, steps.sfreq, tmax and round(tmax - steps.tmin, 6)])
+
+    # Stored weights take only the channels, rate and length with which they were trained.
+    bound = [group for group in groups if any(has_stored_weights(r.runs[0]) for r in group)]
+    if len({shape(group[0].runs[0]) for group in bound}) > 1:
+        return "They cannot be levelled, since their model.weights take different inputs."
     # The narrowest band leaves the least room for eye and muscle signals.
-    standard = min(groups, key=band_width)[0]
+    standard = min(bound or groups, key=band_width)[0]
     wanted = written_settings(standard.config)
     others = [written_settings(run.config) for group in groups for r in group for run in r.runs]
     levelling = [
@@ -143,14 +180,7 @@ def _inputs_note(groups: list[list[Result]]) -> str:
         and (key in standard.settings or key == "preprocess.exclude")
         and any(other[key] != value for other in others)
     ]
-    described = [inputs_of(group[0]) for group in groups]
-    if len(set(described)) == 1:
-        return (
-            f"Unlike inputs: {_names([group[0] for group in groups])} are preprocessed "
-            f"differently, though all get {described[0]}. {_remedy(levelling)}"
-        )
-    parts = [f"{_names(group)}: {text}" for group, text in zip(groups, described, strict=True)]
-    return f"Unlike inputs ({'; '.join(parts)}). {_remedy(levelling)}"
+    return _remedy(levelling)
 
 
 def _trials_note(groups: list[list[Result]]) -> str:

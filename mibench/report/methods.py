@@ -1,19 +1,21 @@
 """The methods paragraph of a comparison, written from its runs' stored settings."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import pandas as pd
 
 from mibench.protocols import PROTOCOLS
+from mibench.report import fitting
 from mibench.report.differences import describe_band, describe_window, shared_departures
 from mibench.report.metrics import ACCURACY, Metric
-from mibench.report.names import DATASETS, LOSS_RULES, is_built_in, method_name
+from mibench.report.names import DATASETS, method_name
 from mibench.report.overrides import override_value
-from mibench.report.references import Reference, cite, cite_dataset, cite_model
+from mibench.report.references import cite, cite_dataset, cite_model
 from mibench.report.results import Result, grouped, short_key
 from mibench.report.searches import describe_space
+from mibench.report.sentences import Acting, Sentence
+from mibench.report.stored_weights import weights_name
 from mibench.report.wording import counted, listed
 from mibench.runs.acting import differing
 from mibench.runs.store import StoredRun
@@ -22,27 +24,8 @@ MOST_CHANNELS = 24  # more are counted, and not named
 LIBRARIES = {"python": "Python", "torch": "PyTorch", "lightning": "Lightning", "numpy": "NumPy"}
 LIBRARIES |= {"scipy": "SciPy", "pyriemann": "pyRiemann", "mne": "MNE-Python", "moabb": "MOABB"}
 ALREADY_SAID = ("simulated data", "aligned on", "rejected test trials")  # marks
-OPTIMIZERS = {"adam": "Adam", "adamw": "AdamW", "adadelta": "Adadelta"}
-KEPT_EPOCH = {
-    "loss": "the epoch of lowest validation loss",
-    "accuracy": "the epoch of highest validation accuracy",
-    "last": "the last epoch",
-}
-AUGMENTATIONS = {
-    "eegsym": "EEGSym's perturbations",
-    "recombine": "recombination of segments",
-    "shift": "time shifts",
-    "mirror": "mirroring",
-}
 
-
-@dataclass(frozen=True)
-class Sentence:
-    text: str  # without its full stop, which follows the citations
-    references: list[Reference] = field(default_factory=list)
-
-
-Describe = Callable[[StoredRun], Sentence | None]
+Describe = Callable[[Acting], Sentence | None]
 
 
 def methods_paragraph(
@@ -56,7 +39,16 @@ def methods_paragraph(
     for describe in (_data, _test_part, _preprocessing, _rejection, _alignment, _splits):
         sentences += _for_each_kind(results, describe)
     sentences += _methods(results)
-    for describe in (_training, _stages, _loss_rule, _augmentation, _ensemble, _search):
+    for describe in (
+        fitting.model_settings,
+        fitting.starting_weights,
+        fitting.training,
+        fitting.stages,
+        fitting.losses,
+        fitting.augmentation,
+        fitting.ensemble,
+        _search,
+    ):
         sentences += _for_each_kind(results, describe)
     sentences += _departures(results)
     sentences += _statistics(results, metric, tested_against)
@@ -71,13 +63,50 @@ def methods_paragraph(
 
 def _for_each_kind(results: Sequence[Result], describe: Describe) -> Iterator[Sentence]:
     """Each distinct sentence once. One that does not hold for all says for which."""
-    said = [(result, describe(run)) for result in results for run in result.runs]
-    for alike in grouped(said, lambda pair: pair[1] and pair[1].text):
-        if sentence := alike[0][1]:
+    said = [(r, run, describe(Acting.within(r.runs, run))) for r in results for run in r.runs]
+    for alike in grouped(said, lambda each: each[2] and each[2].text):
+        if sentence := alike[0][2]:
             text = sentence.text
             if len(alike) < len(said):
-                text = f"for {_names([result for result, _ in alike], results)}, {text}"
+                text = f"for {_subject([each[:2] for each in alike], results)}, {text}"
             yield Sentence(text[0].upper() + text[1:], sentence.references)
+
+
+def _subject(bearers: list[tuple[Result, StoredRun]], results: Sequence[Result]) -> str:
+    """The rows of which a sentence holds; or their cells, where it holds of only some."""
+    whole, parts = [], []
+    for own in grouped(bearers, lambda pair: pair[0]):
+        result, runs = own[0][0], [run for _, run in own]
+        if len(runs) == len(result.runs):
+            whole.append(result)
+            continue
+        tried, theirs = _tried(result.runs), _tried(runs, _tried(result.runs))
+        settings = [
+            f"{short_key(key)}={listed(values, 'or')}"
+            for key, values in theirs.items()
+            if 0 < len(values) < len(tried[key])
+        ]
+        if settings:
+            parts.append(f"{result.label} at {listed(settings)}")
+        else:
+            parts.append(f"{len(runs)} of the {len(result.runs)} runs of {result.label}")
+    return listed([_names(whole, results), *parts] if whole else parts)
+
+
+def _tried(runs: Sequence[StoredRun], keys: Iterable[str] = ()) -> dict[str, list[str]]:
+    """The values that `runs` have of `keys`, or else of the settings that set them apart."""
+    cells = [run.method.settings for run in runs]
+    keys = keys or [key for cell in cells for key in differing(cells[0], cell)]
+    return {
+        key: list(dict.fromkeys(_value(key, cell[key]) for cell in cells if key in cell))
+        for key in keys
+    }
+
+
+def _value(key: str, value: object) -> str:
+    if key == "model.weights" and isinstance(value, str):
+        return weights_name(value)
+    return override_value(key, value)
 
 
 def _names(some: Sequence[Result], results: Sequence[Result]) -> str:
@@ -92,8 +121,8 @@ def _names(some: Sequence[Result], results: Sequence[Result]) -> str:
     return listed(names)
 
 
-def _data(run: StoredRun) -> Sentence:
-    config, info = run.config, run.info
+def _data(acting: Acting) -> Sentence:
+    config, info = acting.run.config, acting.run.info
     name = config.names.get("dataset", "")
     source = f"come from the recordings in {Path(config.dataset.get('path') or '').name}"
     if "simulated data" in info["marks"]:
@@ -111,7 +140,8 @@ def _data(run: StoredRun) -> Sentence:
     return Sentence(text, references)
 
 
-def _test_part(run: StoredRun) -> Sentence | None:
+def _test_part(acting: Acting) -> Sentence | None:
+    run = acting.run
     if not PROTOCOLS[run.config.protocol["name"]].uses_test_part:
         return None
     parts = [
@@ -125,7 +155,8 @@ def _test_part(run: StoredRun) -> Sentence | None:
     return Sentence("t" + notes[0][1:].rstrip(".")) if notes else None
 
 
-def _preprocessing(run: StoredRun) -> Sentence:
+def _preprocessing(acting: Acting) -> Sentence:
+    run = acting.run
     steps, names = run.config.preprocess, run.info["ch_names"]
     channels = counted(len(names), "channel")
     if len(names) <= MOST_CHANNELS:
@@ -147,8 +178,8 @@ def _preprocessing(run: StoredRun) -> Sentence:
     return Sentence(f"trials of {channels} were {listed(done)}")
 
 
-def _rejection(run: StoredRun) -> Sentence | None:
-    steps, causes = run.config.preprocess, []
+def _rejection(acting: Acting) -> Sentence | None:
+    steps, causes = acting.run.config.preprocess, []
     if steps.reject:
         causes.append(f"above {steps.reject:g} µV from peak to peak")
     if steps.reject_marked:
@@ -158,8 +189,8 @@ def _rejection(run: StoredRun) -> Sentence | None:
     return Sentence(text) if causes else None
 
 
-def _alignment(run: StoredRun) -> Sentence | None:
-    steps = run.config.preprocess
+def _alignment(acting: Acting) -> Sentence | None:
+    steps = acting.run.config.preprocess
     if not steps.aligned:
         return None
     mean, key = (
@@ -170,10 +201,18 @@ def _alignment(run: StoredRun) -> Sentence | None:
     return Sentence(f"{text}, which uses test signals without their labels", cite(key))
 
 
-def _splits(run: StoredRun) -> Sentence:
-    protocol = run.config.protocol
+def _splits(acting: Acting) -> Sentence:
+    run, protocol = acting.run, acting.run.config.protocol
     n_folds, validating = protocol.get("n_folds"), _size(protocol.get("validation_size"))
     order = "at random" if protocol.get("shuffle") else "in recorded order"
+    if fitting.is_untrained(acting):
+        scored = "all of each subject's trials were scored"
+        if PROTOCOLS[protocol["name"]].uses_test_part:
+            scored = "each subject's test part was scored"
+        if protocol["name"] == "holdout":
+            size = _size(protocol.get("test_size"))
+            scored = f"each subject's trials were split {order}, and a test set ({size}) was scored"
+        return Sentence(scored)
     left_out = (
         "each subject in turn was tested on all its trials, by a model trained on the other "
         f"subjects, about {validating} of whom were withheld for validation"
@@ -225,79 +264,8 @@ def _methods(results: Sequence[Result]) -> Iterator[Sentence]:
     yield Sentence(f"{verb} {listed(names)}", list(dict.fromkeys(references)))
 
 
-def _setting(run: StoredRun, key: str) -> str:
-    value = run.method.settings.get(key, "searched")
-    return f"{value:g}" if isinstance(value, float) else str(value)
-
-
-def _training(run: StoredRun) -> Sentence:
-    settings = run.method.settings
-    if not any(key.startswith("trainer.") for key in settings):
-        return Sentence(
-            "the pipeline was fitted to training trials, with any tuning on validation trials"
-        )
-
-    def value(name: str) -> str:
-        return _setting(run, f"trainer.{name}")
-
-    options = [f"learning rate {value('lr')}", f"batch size {value('batch_size')}"]
-    if value("schedule") != "constant":
-        options.insert(1, f"{value('schedule')} schedule")
-    if value("weight_decay") != "0":
-        options.append(f"weight decay {value('weight_decay')}")
-    options.append(f"epoch limit {value('max_epochs')}")
-    if value("patience") != "None":
-        options.append(f"early stopping with patience {value('patience')}")
-    optimizer = OPTIMIZERS.get(value("optimizer"), "a searched optimizer")
-    kept = KEPT_EPOCH.get(value("monitor"), "an epoch chosen on validation data")
-    text = f"networks were trained with {optimizer} ({', '.join(options)}), keeping {kept}"
-    if value("average_epochs") != "1":
-        text += f", with weights averaged over {value('average_epochs')} epochs"
-    if not is_built_in(run.config) or settings.get("trainer.callbacks"):
-        text += ", unless own hooks or callbacks said otherwise"
-    return Sentence(text)
-
-
-def _stages(run: StoredRun) -> Sentence | None:
-    config, stages = run.config, []
-    if config.model.get("weights"):
-        stages.append("started from stored weights")
-    if config.pretrain:
-        names = (DATASETS.get(each["name"], each["name"]) for each in config.pretrain)
-        stages.append(f"was pre-trained on {listed(dict.fromkeys(names))}")
-    if config.finetune.enabled:
-        stages.append("was then fine-tuned" if stages else "was fine-tuned on the tested subject")
-    references = [each for entry in config.pretrain for each in cite_dataset(entry["dataset"])]
-    return Sentence(f"the model {listed(stages)}", references) if stages else None
-
-
-def _loss_rule(run: StoredRun) -> Sentence | None:
-    rule = LOSS_RULES.get(run.method.settings.get("loss.rule", ""))
-    text = f"the losses were weighted by {rule}, as in the AlphaGrad paper"
-    return Sentence(text, cite("chaisaen2025")) if rule else None
-
-
-def _augmentation(run: StoredRun) -> Sentence | None:
-    settings = run.method.settings
-    used = [
-        f"{name} (probability {_setting(run, f'augment.{key}')})"
-        for key, name in AUGMENTATIONS.items()
-        if settings.get(f"augment.{key}") or f"search.augment.{key}" in settings
-    ]
-    return Sentence(f"training trials were augmented by {listed(used)}") if used else None
-
-
-def _ensemble(run: StoredRun) -> Sentence | None:
-    settings, kinds = run.method.settings, []
-    for key, noun in (("seeds", "seeds"), ("folds", "rotations of the validation set")):
-        if (count := settings.get(f"ensemble.{key}", 1)) > 1:
-            kinds.append(f"{count} {noun}")
-    for each in settings.get("ensemble.also", []):
-        kinds.append(f"an added {each['_target_'].rpartition('.')[2]} model")
-    return Sentence(f"predictions were averaged over {listed(kinds)}") if kinds else None
-
-
-def _search(run: StoredRun) -> Sentence | None:
+def _search(acting: Acting) -> Sentence | None:
+    run = acting.run
     if not (search := run.config.search):
         return None
     spaces = listed(f"{short_key(key)} ({describe_space(each)})" for key, each in search.items())
@@ -315,15 +283,11 @@ def _departures(results: Sequence[Result]) -> Iterator[Sentence]:
                 f"For {_names(alike, results)}, mibench's recipe was changed by {changes}"
             )
     for pick in (result for result in results if result.picked):
-        cells = list({run.method.digest: run.method.settings for run in pick.runs}.values())
-        keys = dict.fromkeys(key for cell in cells for key in differing(cells[0], cell))
-        grid = []
-        for key in keys:
-            values = dict.fromkeys(override_value(key, cell[key]) for cell in cells if key in cell)
-            grid.append(f"{short_key(key)} ({', '.join(values)})")
+        n_cells = len({run.method.digest for run in pick.runs})
+        grid = [f"{short_key(key)} ({', '.join(each)})" for key, each in _tried(pick.runs).items()]
         unit = "fold" if PROTOCOLS[pick.config.protocol["name"]].disjoint_tests else "subject"
         yield Sentence(
-            f"For {pick.title('model')}, we tried {len(cells)} settings of "
+            f"For {_names([pick], results)}, we tried {n_cells} settings of "
             f"{listed(grid or ['its code'])}; each {unit}'s score is that of the setting with "
             f"the best validation accuracy for that {unit}"
         )
@@ -346,7 +310,8 @@ def _statistics(
         )
 
 
-def _versions(run: StoredRun) -> Sentence | None:
+def _versions(acting: Acting) -> Sentence | None:
+    run = acting.run
     provenance = run.info.get("provenance", {})
     if not (versions := dict(provenance.get("versions", {}))):
         return None

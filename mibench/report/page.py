@@ -1,5 +1,6 @@
 """The report: which tables, figures and paragraphs it holds."""
 
+import logging
 import shlex
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -15,7 +16,7 @@ from mibench.report.figures.example import Example
 from mibench.report.figures.style import Palette, Plot, paper_style
 from mibench.report.forms import file_name
 from mibench.report.methods import methods_paragraph
-from mibench.report.metrics import TEST_METRICS, Metric
+from mibench.report.metrics import ACCURACY, TEST_METRICS, Metric
 from mibench.report.repeat import Repeater, caveats
 from mibench.report.results import Result, choose_reference, grouped
 from mibench.report.searches import search_tables
@@ -24,6 +25,8 @@ from mibench.report.sweeps import Block
 from mibench.report.wording import counted
 
 __all__ = ["MOST_SERIES", "RUN_FIGURES", "Note", "Picture", "Section", "write_report"]
+
+log = logging.getLogger(__name__)
 
 MOST_SERIES = 16  # beyond this, a figure with a colour or panel for each method is unreadable
 RUN_FIGURES: dict[str, Callable[[Example], Plot | None]] = {
@@ -54,7 +57,10 @@ def write_report(
     selection = Selection.read(output_dir).narrowed(only, exclude)
     results = selection.results
     scored_by = _checked_metric(metric, results)
-    if reference and all(r.superseded for r in matching(results + selection.cells, reference)):
+    studies = _studies(selection)
+    rows = [*results, *selection.cells, *(row for peers in studies for row in peers)]
+    named = matching(rows, reference) if reference else []
+    if named and all(result.superseded for result in named):
         raise MibenchError(
             f"--reference {reference} is superseded, so nothing is tested against it. Run it "
             "again, or name another method."
@@ -62,21 +68,26 @@ def write_report(
     detailed = [result for name in details for result in matching(results, name)]
     detailed = list(dict.fromkeys(detailed)) or _representatives(results)[:n_details]
 
-    options = [f"--reference={reference}"] if reference else []
-    if metric != "accuracy":
-        options.append(f"--metric={metric}")
-    report = _Report(folder, selection, reference, scored_by, options)
+    report = _Report(folder, selection, reference, named, scored_by)
     with paper_style():
-        report.comparisons()
+        report.comparisons(studies)
         for block in selection.blocks:
             report.sweep(block)
         report.searches()
         report.audits()
         report.details(detailed, chosen=bool(details))
         report.overview()
+    introduction = _introduction(selection)
+    if reference and not report.used_reference:
+        warning = (
+            f"Nothing was tested against --reference {reference}: it names no single cell of a "
+            "grid, and no row that shares its test trials with another. Give such a row's label."
+        )
+        log.warning("%s", warning)
+        introduction += f" {warning}"
     report.bibliography("Appendix")
     report.write_latex("report.tex")
-    return report.write_page("index.html", output_dir.name, _introduction(selection), ".files.json")
+    return report.write_page("index.html", output_dir.name, introduction, ".files.json")
 
 
 def _checked_metric(key: str, results: list[Result]) -> Metric:
@@ -135,32 +146,28 @@ class _Report(Document):
         folder: Path,
         selection: Selection,
         reference: str | None,
+        named: list[Result],
         metric: Metric,
-        options: list[str],
     ) -> None:
+        """`named` are the results that are called `reference`, in whichever table."""
         super().__init__(folder)
-        self.selection, self.results = selection, selection.results
-        self.reference, self.metric = reference, metric
-        self.options = options  # those of `mibench report` that change a table
+        self.selection, self.results, self.metric = selection, selection.results, metric
+        self.reference, self.used_reference = reference, False
+        self.named_runs = run_names([result for result in named if not result.picked])
         self.palette, self.repeater = Palette(), Repeater()
 
-    def comparisons(self) -> None:
-        """All methods that share test trials. A grid enters as its pick by validation."""
-        results, blocks = self.results, self.selection.blocks
-        grids = [block for block in blocks if block.is_grid and block.pick]
-        compared = [block for block in blocks if not block.is_grid]
+    def comparisons(self, studies: list[list[Result]]) -> None:
+        compared = [block for block in self.selection.blocks if not block.is_grid]
         swept = [run_names(block.results) for block in compared if len(block.comparisons) == 1]
-        # A cell keeps a row of its own if it was also run apart from its grid.
-        absorbed = {
-            run.name
-            for block in grids
-            for cell in block.results
-            for run in cell.runs
-            if len(run.finished) == len(cell.folds)
-        } - run_names([cell for block in compared for cell in block.results])
-        methods = [r for r in results if any(run.name not in absorbed for run in r.runs)]
-        methods += map(_as_method, grids)
-        for number, peers in enumerate(grouped(methods, lambda result: result.tested), start=1):
+
+        def origin(row: Result) -> object:
+            """Rows share a command only if they came from one that compared them."""
+            holders = (
+                each.name for each in compared if run_names([row]) <= run_names(each.results)
+            )
+            return row if row.picked else next(holders, row)
+
+        for number, peers in enumerate(studies, start=1):
             if run_names(peers) in swept:
                 continue  # a sweep's section says it all
             datasets, protocols = (
@@ -168,11 +175,16 @@ class _Report(Document):
                 for group in ("dataset", "protocol")
             )
             title = f"{', '.join([*datasets, *protocols])} (n={len(peers[0].subjects)})"
-            name, peers = f"study_{number}", _told_apart(peers)
+            name = f"study_{number}"
             self.open("Methods on the same test trials", title)
             if len(peers) > 1:
                 self.table(tables.inputs_table(name, title, peers))
-            self._explain(name, peers, self._compare(name, title, peers))
+            lines = [
+                line
+                for rows in grouped(peers, origin)
+                for line in self.repeater.commands(rows, as_grid=rows[0].picked)
+            ]
+            self._explain(name, peers, self._compare(name, title, peers), lines)
 
     def sweep(self, block: Block) -> None:
         self.open("Sweeps", block.title)
@@ -188,15 +200,37 @@ class _Report(Document):
                 self.figure(block.name, "summary", draw)
             described = [_as_method(block)]
         for name, title, peers in block.comparisons:
-            if not block.is_grid or any(peer.is_called(self.reference) for peer in peers):
+            named = self._named_among(peers)
+            if not block.is_grid or len(named) == 1:
                 references += self._compare(name, title, peers)
+            elif named:
+                self.note(
+                    f"--reference {self.reference} matches {len(named)} of these cells, so none "
+                    f"is tested. Name one, such as “{named[0].label}”."
+                )
         if described:
-            self._explain(block.name, described, references)
+            lines = self.repeater.commands(described, as_grid=block.is_grid)
+            self._explain(block.name, described, references, lines)
+
+    def _named_among(self, results: list[Result]) -> list[Result]:
+        """Those that --reference names. A run's label in one table holds in the others too."""
+        return [
+            result
+            for result in results
+            if not result.superseded
+            and (
+                result.is_called(self.reference)
+                or (not result.picked and run_names([result]) & self.named_runs)
+            )
+        ]
 
     def _compare(self, name: str, title: str, results: list[Result]) -> list[Result]:
         """Returns the reference, if anything was tested against it."""
-        reference, metric = choose_reference(results, self.reference), self.metric
+        named, metric = self._named_among(results), self.metric
+        reference = choose_reference(named or results, self.reference)
         is_tested = sum(not result.superseded for result in results) > 1
+        if named and is_tested:
+            self.used_reference = True
         self.table(tables.subject_table(name, title, results, reference, metric))
         if is_tested:
             self.table(tables.paired_table(name, title, results, reference, metric))
@@ -209,15 +243,25 @@ class _Report(Document):
             self.figure(name, "paired", draw)
         return [reference] if is_tested else []
 
-    def _explain(self, name: str, results: list[Result], references: list[Result]) -> None:
+    def _explain(
+        self, name: str, results: list[Result], references: list[Result], commands: list[str]
+    ) -> None:
         """How the section's tables came about: in words, and as commands."""
         left_out = bool(self.selection.n_left_out)
         self.paragraph(name, methods_paragraph(results, self.metric, references, left_out))
-        is_among = any(result.is_called(self.reference) for result in results)
-        options = [each for each in self.options if is_among or "--reference" not in each]
-        lines = [*self.repeater.commands(results), shlex.join(["mibench", "report", *options])]
-        text = "".join(f"{line}\n" for line in lines)
-        self.code(Code("To repeat these tables", f"methods/{name}.sh", text, caveats(results)))
+        last = ["mibench", "report"]
+        if self._named_among(references):
+            last.append(f"--reference={self.reference}")
+        if self.metric != ACCURACY:
+            last.append(f"--metric={self.metric.key}")
+        notes = caveats(results)
+        notes += [
+            f"No one command gives the cells of {pick.label}, so they come back as separate rows."
+            for pick in results
+            if pick.picked and len(self.repeater.commands([pick])) > 1
+        ]
+        text = "".join(f"{line}\n" for line in [*commands, shlex.join(last)])
+        self.code(Code("To repeat these tables", f"methods/{name}.sh", text, notes))
 
     def searches(self) -> None:
         for result in self.results:
@@ -263,6 +307,23 @@ class _Report(Document):
             place = f"{alike[0].title('dataset')}, {alike[0].name('protocol')}"
             for note in dict.fromkeys(note for r in alike for run in r.runs for note in run.notes):
                 self.note(f"{place}: {note}")
+
+
+def _studies(selection: Selection) -> list[list[Result]]:
+    """The methods that share test trials. A grid enters as its pick by validation."""
+    grids = [block for block in selection.blocks if block.is_grid and block.pick]
+    compared = [block for block in selection.blocks if not block.is_grid]
+    # A cell keeps a row of its own if it was also run apart from its grid.
+    absorbed = {
+        run.name
+        for block in grids
+        for cell in block.results
+        for run in cell.runs
+        if len(run.finished) == len(cell.folds)
+    } - run_names([cell for block in compared for cell in block.results])
+    methods = [r for r in selection.results if any(run.name not in absorbed for run in r.runs)]
+    methods += map(_as_method, grids)
+    return [_told_apart(peers) for peers in grouped(methods, lambda result: result.tested)]
 
 
 def _as_method(grid: Block) -> Result:

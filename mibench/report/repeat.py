@@ -9,8 +9,16 @@ from mibench.report.differences import departed, removals, written_settings
 from mibench.report.overrides import as_override, override_value
 from mibench.report.recipes import MAIN_GROUPS, Recipe, compose_like, data_settings, recipe_of
 from mibench.report.results import Result, grouped
+from mibench.report.sweeps import COMPARED, NOT_SETTINGS
 from mibench.runs.acting import Settings, dotted
 from mibench.runs.store import FoldKey, StoredRun
+from mibench.secrets import redact
+
+# They change no trial, but without them a command would not find the files, or download them.
+_FINDING_THE_FILES = (
+    *("path", "data_dir", "folders", "patterns", "optional_patterns", "patterns_by_argument"),
+    *("url", "labels_url", "nemar_id", "mirror", "verify_tls", "keep_files", "max_gb"),
+)
 
 
 @dataclass(frozen=True)
@@ -26,17 +34,23 @@ class Repeater:
     def __init__(self) -> None:
         self._followers: dict[tuple[object, ...], list[str]] = {}
 
-    def commands(self, results: Sequence[Result]) -> list[str]:
-        """Lines for a POSIX shell. Runs that make up a whole grid share one."""
+    def commands(self, results: Sequence[Result], as_grid: bool = True) -> list[str]:
+        """Lines for a POSIX shell. Runs that make up a whole sweep share one.
+
+        A report shows a grid as one row, so rows that are to stay apart need `as_grid=False`.
+        """
         runs = {run.name: (run, result) for result in results for run in result.runs}
-        jobs = [self._job(*each) for each in runs.values()]
-        lines = [line for alike in grouped(jobs, lambda job: job.fixed) for line in _lines(alike)]
+        groups = grouped((self._job(*each) for each in runs.values()), lambda job: job.fixed)
+        lines = [line for jobs in groups for line in _lines(jobs, as_grid and len(groups) == 1)]
         return list(dict.fromkeys(lines))
 
     def _job(self, run: StoredRun, result: Result) -> _Job:
         config, recipe = run.config, recipe_of(run.config)
         dataset = dotted({"dataset": config.dataset})
-        acting = {*data_settings(config), "dataset.path"}
+        for key in ("dataset.url", "dataset.labels_url", "dataset.mirror"):
+            if isinstance(dataset.get(key), str):
+                dataset[key] = redact(dataset[key])
+        acting = {*data_settings(config), *(f"dataset.{name}" for name in _FINDING_THE_FILES)}
         usual = dotted({"dataset": recipe.config.dataset}) if recipe else {}
         data = [k for k in dataset if k in acting and dataset[k] != usual.get(k, ...)]
         others = {"subjects": config.subjects, "data_dir": config.data_dir and str(config.data_dir)}
@@ -80,18 +94,23 @@ def _part(run: StoredRun, folds: Collection[FoldKey]) -> Settings:
     }
 
 
-def _lines(jobs: list[_Job]) -> list[str]:
+def _lines(jobs: list[_Job], as_grid: bool) -> list[str]:
     keys = list(dict.fromkeys(key for job in jobs for key in job.needed))
     levels = {key: list(dict.fromkeys(job.values.get(key) for job in jobs)) for key in keys}
     cells = {tuple(job.values.get(key) for key in keys) for job in jobs}
     is_whole = len(cells) == math.prod(map(len, levels.values()))
-    if is_whole and not any(None in values for values in levels.values()):
+    is_whole = is_whole and not any(None in values for values in levels.values())
+    varied = [key for key in keys if len(levels[key]) > 1]
+    settings = [key for key in varied if key not in NOT_SETTINGS]
+    is_grid = bool(settings) and COMPARED.isdisjoint(settings)
+    if is_whole and (as_grid or not is_grid):
         overrides = [f"{key}={','.join(map(str, values))}" for key, values in levels.items()]
         program = ["mibench", "-m"] if len(cells) > 1 else ["mibench"]
         return [shlex.join([*program, *overrides, *jobs[0].fixed])]
-    first = next(key for key in keys if len(levels[key]) > 1)
+    first = (settings or varied)[0]
     parts = grouped(jobs, lambda job: job.values.get(first))
-    return [line for part in parts for line in _lines(part)]
+    # A part of a grid would get a pick of its own, which the table never had.
+    return [line for part in parts for line in _lines(part, as_grid=False)]
 
 
 def caveats(results: Sequence[Result]) -> list[str]:

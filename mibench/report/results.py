@@ -14,6 +14,7 @@ from mibench.report.metrics import ACCURACY, Metric
 from mibench.report.names import method_name, model_name
 from mibench.report.overrides import override_value
 from mibench.report.recipes import data_settings, default_settings
+from mibench.report.stored_weights import weights_name
 from mibench.runs.acting import Settings, differing
 from mibench.runs.scores import subject_scores
 from mibench.runs.store import METRICS, FoldKey, StoredRun
@@ -65,7 +66,9 @@ class Result:
         model, title = self.name("model"), self.title("model")
         in_config_terms = self.label.replace(model_name(self.config), model, 1)
         names = [model, title, self.label, in_config_terms, self.config.name]
-        return [*filter(None, names), *(run.name for run in self.runs)]
+        if not self.picked:  # a cell's folder names that cell, and not the pick among all cells
+            names += [run.name for run in self.runs]
+        return list(filter(None, names))
 
     def is_called(self, name: str | None) -> bool:
         return name is not None and name.lower() in map(str.lower, self.aliases)
@@ -223,6 +226,8 @@ def _labelled(namesakes: list[Result]) -> list[Result]:
 def _shown(key: str, value: object) -> str:
     if key.startswith("search."):
         return f"{short_key(key.removeprefix('search.'))}=searched"
+    if key == "model.weights" and isinstance(value, str):
+        return f"weights={weights_name(value)}"
     text = f"{value:g}" if isinstance(value, float) else override_value(key, value)
     name = short_key(key).removeprefix("preprocess.").removeprefix("trainer.")
     return f"{name}={text if len(text) <= 24 else text[:23] + '…'}"

@@ -17,6 +17,7 @@ from mibench.report.results import (
     short_key,
     splits_of,
 )
+from mibench.report.stored_weights import distinct_weights_names
 from mibench.report.wording import counted, listed
 from mibench.runs.store import SWEEP_FORMAT, FoldKey, StoredRun
 from mibench.storage import digest, read_json
@@ -36,6 +37,8 @@ TITLES = {
 }
 # These choose what is computed, or repeat it; they make no other method.
 NOT_SETTINGS = ("seed", "folds", "test_subjects", "n_jobs")
+# A sweep over any of these compares methods, and over others alone it tunes one.
+COMPARED = {"model", "loss", "recipe", "protocol", "dataset", "name"}
 MOST_LISTED = 5  # values in a title; more are counted
 
 
@@ -96,7 +99,7 @@ class Block:
     @property
     def is_grid(self) -> bool:
         """Whether it tunes one method, as opposed to comparing several."""
-        return not {"model", "loss", "recipe", "protocol", "dataset", "name"} & set(self.keys)
+        return not COMPARED & set(self.keys)
 
     @cached_property
     def pick(self) -> Result | None:
@@ -118,6 +121,7 @@ def read_sweep(folder: Path, known: Sequence[StoredRun] = ()) -> list[Block]:
     cells = sweep["cells"]
     for cell in cells:
         cell["varied"] = {k: v for k, v in cell["varied"].items() if k not in NOT_SETTINGS}
+    _shorten_weights([cell["varied"] for cell in cells])
     parts = _split(cells)
     blocks: list[Block] = []
     for number, part in enumerate(parts, start=1):
@@ -138,6 +142,14 @@ def read_sweep(folder: Path, known: Sequence[StoredRun] = ()) -> list[Block]:
         aliases = tuple(filter(None, [sweep.get("name"), sweep["title"], folder.name]))
         blocks.append(Block(name, title, entries, aliases))
     return blocks
+
+
+def _shorten_weights(cells: list[Varied]) -> None:
+    given = [cell for cell in cells if "model.weights" in cell]
+    paths = [cell["model.weights"].strip("'\"") for cell in given]
+    names = distinct_weights_names(paths)
+    for cell, path in zip(given, paths, strict=True):
+        cell["model.weights"] = names[path]
 
 
 def _heading(sweep: dict[str, Any], entries: list[Entry]) -> str:
