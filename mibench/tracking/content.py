@@ -69,8 +69,8 @@ def metrics(stored: StoredRun) -> dict[str, float]:
     if stored.finished:
         subjects = by_subject(stored.scores)
         for metric in [*METRICS, "val_accuracy"]:
-            found[metric] = subjects[metric].mean()
-            found[f"{metric}_sd"] = subjects[metric].std()
+            found[metric] = subjects[metric].mean(skipna=False)
+            found[f"{metric}_sd"] = subjects[metric].std(skipna=False)
         for metric in ("accuracy", "f1", "kappa"):
             for subject, value in subjects[metric].items():
                 found[f"subject_{metric}/{subject}"] = value
@@ -91,8 +91,8 @@ def only_pick(folder: Path, members: list[StoredRun]) -> Result | None:
 def pick_metrics(pick: Result) -> dict[str, float]:
     found = {}
     for metric in METRICS:
-        found[f"{PICKED}/{metric}"] = pick.subjects[metric].mean()
-        found[f"{PICKED}/{metric}_sd"] = pick.subjects[metric].std()
+        found[f"{PICKED}/{metric}"] = pick.subjects[metric].mean(skipna=False)
+        found[f"{PICKED}/{metric}_sd"] = pick.subjects[metric].std(skipna=False)
     return found
 
 
