@@ -21,14 +21,14 @@ def provenance(own_files: Sequence[Path] = ()) -> dict[str, Any]:
     return {
         "time": datetime.now(UTC).isoformat(timespec="seconds"),
         "platform": platform.platform(),
-        "versions": _versions(),
+        "versions": versions(),
         "commit": _our_commit(),
         "own_commit": _commit(own_files[0]) if own_files else None,
     }
 
 
 @cache
-def _versions() -> dict[str, str]:
+def versions() -> dict[str, str]:
     found = {library: version(library) for library in LIBRARIES}
     return {"mibench": __version__, "python": platform.python_version(), **found}
 

@@ -76,7 +76,19 @@ def trial_latency(folder: Path) -> float:
     return 1e3 * statistics.median(times)
 
 
+def epoch_times(folder: Path) -> None:
+    """It uses the public API alone, so another release's code can be put on the path."""
+    rows = []
+    for model in ("min2net", "eegnet"):
+        study = f"model={model} {OPENBMI_SIZE} subjects=[1] tracking.enabled=false".split()
+        study += ["trainer.max_epochs=10", "trainer.patience=null", f"output_dir={folder}"]
+        seconds = mibench.run(*study)["seconds"][1:].median()  # the first fold warms up
+        rows.append([model, f"{100 * seconds:.0f}"])
+    show_table(["A whole fold, validation included", "ms an epoch"], rows)
+
+
 def overheads(folder: Path) -> None:
+    epoch_times(folder)
     rows = [
         ["One trial through a saved MIN2Net", f"{trial_latency(folder):.2f} ms", "under 2 ms"],
         ["A fold's fixed cost", f"{fold_cost(folder):.2f} s", "under 0.3 s"],
@@ -101,5 +113,12 @@ def scale(folder: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", action="store_true", help="time and memory at 5 to 54 subjects")
+    parser.add_argument("--epochs", action="store_true", help="only the whole folds' epochs")
+    options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        (scale if parser.parse_args().scale else overheads)(Path(scratch))
+        if options.scale:
+            scale(Path(scratch))
+        elif options.epochs:
+            epoch_times(Path(scratch))
+        else:
+            overheads(Path(scratch))

@@ -6,7 +6,6 @@ import shutil
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
-from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +16,7 @@ from mibench.data.source import Source, match_names
 from mibench.data.subject import prepare_subject
 from mibench.data.trials import Trials
 from mibench.errors import MibenchError
+from mibench.provenance import versions
 from mibench.settings import Preprocess
 from mibench.storage import atomic, digest, read_json, write_json
 
@@ -84,7 +84,7 @@ class Shelf:
         kind = type(source)
         recipe = [
             CACHE_FORMAT,
-            [version(library) for library in ("mne", "moabb", "scipy")],
+            [versions()[library] for library in ("mne", "moabb", "scipy")],
             load_code([f"{kind.__module__}.{kind.__name__}", "mibench.data.subject.Record"]),
             kind.__name__,
             source.changed(exclude=source.incidental),

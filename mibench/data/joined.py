@@ -18,7 +18,8 @@ class Joined(NDArrayOperatorsMixin):
     dtype, ndim = np.dtype(np.float32), 3
 
     def __init__(self, parts: list[np.ndarray], picks: list[list[int]]) -> None:
-        self.parts, self.picks = parts, picks
+        self.parts = parts
+        self.picks = [slice(None) if each == sorted(each) else each for each in picks]
         self.starts = np.cumsum([0, *map(len, parts)])
         self.shape = (int(self.starts[-1]), *parts[0].shape[1:])
 
@@ -30,10 +31,12 @@ class Joined(NDArrayOperatorsMixin):
             return np.asarray(self)[index]
         rows = np.arange(len(self))[index]
         owners = np.searchsorted(self.starts, rows, side="right") - 1
+        places = zip(
+            owners.ravel().tolist(), (rows - self.starts[owners]).ravel().tolist(), strict=True
+        )
         chosen = np.empty((rows.size, *self.shape[1:]), dtype=self.dtype)
-        for place, (row, owner) in enumerate(zip(rows.flat, owners.flat, strict=True)):
-            trial = self.parts[owner][row - self.starts[owner]]
-            trial.take(self.picks[owner], axis=0, out=chosen[place], mode="clip")
+        for position, (owner, row) in enumerate(places):
+            chosen[position] = self.parts[owner][row, self.picks[owner]]
         return chosen.reshape(*rows.shape, *self.shape[1:])
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:

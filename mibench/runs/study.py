@@ -5,6 +5,7 @@ import time
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -73,6 +74,10 @@ class Study:
         return np.array([hashlib.sha256(text).digest() for text in texts], dtype="S12")
 
 
+# Those that this process holds, by when they were loaded, so that its own jobs need not load again.
+IN_MEMORY: WeakValueDictionary[float, Study] = WeakValueDictionary()
+
+
 def study_key(config: Config) -> str:
     """Equal for configs that share their study."""
     return digest(config.model_dump(mode="json", include=STUDY_KEYS))
@@ -112,7 +117,9 @@ def load_study(config: Config) -> Study:
     found = protocol.split(trials, config.preprocess.reject_test)
     splits = {(split.subject, split.fold): split for split in found}
     pretraining = [_load_pretraining(config, entry, trials) for entry in config.pretrain]
-    return Study(trials, protocol, splits, pretraining)
+    study = Study(trials, protocol, splits, pretraining)
+    IN_MEMORY[study.loaded] = study
+    return study
 
 
 def _seen(name: str) -> MibenchError:

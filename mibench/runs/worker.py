@@ -18,7 +18,7 @@ from mibench.runs.exposure import seen_by
 from mibench.runs.job import RUN_FORMAT, Job
 from mibench.runs.method import code_targets
 from mibench.runs.scores import score
-from mibench.runs.study import Study, load_study, study_key
+from mibench.runs.study import IN_MEMORY, Study, load_study, study_key
 from mibench.splits import Split
 from mibench.storage import atomic, digest, write_json
 from mibench.training.environment import fold_environment
@@ -72,6 +72,9 @@ def _described(decoder: Decoder, job: Job, study: Study, learned: np.ndarray) ->
 
 
 def _study(job: Job) -> Study:
+    planned = IN_MEMORY.get(job.loaded)
+    if planned and planned.identity == job.identity:
+        return planned
     key = study_key(job.config), job.loaded
     if key not in _studies:
         study = load_study(job.config)
