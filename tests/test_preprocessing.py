@@ -8,6 +8,7 @@ from scipy import signal
 from mibench.data import cache
 from mibench.data.align import align
 from mibench.data.channels import hemispheres, pick_channels
+from mibench.data.joined import Joined
 from mibench.data.preprocess import butterworth, preprocess
 from mibench.data.simulated import Simulated
 from mibench.data.source import match_names
@@ -97,3 +98,11 @@ def test_the_cache_is_mapped_and_keyed_by_the_settings(tmp_path, monkeypatch):
     assert load(order=4).origins == first.origins
     monkeypatch.setattr(cache, "prepare_subject", None)
     np.testing.assert_array_equal(load(["2"]).signals, first.signals[8:])
+
+
+@pytest.mark.parametrize(
+    "index", [4, -1, slice(1, 5), [4, 0], MIXED[:5, 0, 0] > 0, np.array([], int), (slice(None), 0)]
+)
+def test_joined_files_index_as_their_concatenation(index):
+    joined = Joined([MIXED[:3], MIXED[3:5, ::-1]], [[0, 1, 2, 3], [3, 2, 1, 0]])
+    np.testing.assert_array_equal(joined[index], MIXED[:5][index], strict=True)

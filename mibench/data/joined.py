@@ -20,8 +20,11 @@ class Joined(NDArrayOperatorsMixin):
     def __init__(self, parts: list[np.ndarray], picks: list[list[int]]) -> None:
         self.parts = parts
         self.picks = [slice(None) if each == sorted(each) else each for each in picks]
-        self.starts = np.cumsum([0, *map(len, parts)])
-        self.shape = (int(self.starts[-1]), *parts[0].shape[1:])
+        # For each row, its part and its row there.
+        self.places = np.array(
+            [(n, row) for n, part in enumerate(parts) for row in range(len(part))]
+        )
+        self.shape = (len(self.places), *parts[0].shape[1:])
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -29,15 +32,11 @@ class Joined(NDArrayOperatorsMixin):
     def __getitem__(self, index: Any) -> np.ndarray:
         if isinstance(index, tuple):
             return np.asarray(self)[index]
-        rows = np.arange(len(self))[index]
-        owners = np.searchsorted(self.starts, rows, side="right") - 1
-        places = zip(
-            owners.ravel().tolist(), (rows - self.starts[owners]).ravel().tolist(), strict=True
-        )
-        chosen = np.empty((rows.size, *self.shape[1:]), dtype=self.dtype)
-        for position, (owner, row) in enumerate(places):
+        places = self.places[index]
+        chosen = np.empty((places.size // 2, *self.shape[1:]), dtype=self.dtype)
+        for position, (owner, row) in enumerate(places.reshape(-1, 2).tolist()):
             chosen[position] = self.parts[owner][row, self.picks[owner]]
-        return chosen.reshape(*rows.shape, *self.shape[1:])
+        return chosen.reshape(*places.shape[:-1], *self.shape[1:])
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[:], dtype=dtype)
