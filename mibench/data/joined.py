@@ -18,8 +18,8 @@ class Joined(NDArrayOperatorsMixin):
     dtype, ndim = np.dtype(np.float32), 3
 
     def __init__(self, parts: list[np.ndarray], picks: list[list[int]]) -> None:
-        self.parts = parts
-        self.picks = [slice(None) if each == sorted(each) else each for each in picks]
+        self.parts, self.picks = parts, picks
+        self.channels = [slice(None) if each == sorted(each) else each for each in picks]
         # For each row, its part and its row there.
         self.places = np.array(
             [(n, row) for n, part in enumerate(parts) for row in range(len(part))]
@@ -35,7 +35,7 @@ class Joined(NDArrayOperatorsMixin):
         places = self.places[index]
         chosen = np.empty((places.size // 2, *self.shape[1:]), dtype=self.dtype)
         for position, (owner, row) in enumerate(places.reshape(-1, 2).tolist()):
-            chosen[position] = self.parts[owner][row, self.picks[owner]]
+            chosen[position] = self.parts[owner][row, self.channels[owner]]
         return chosen.reshape(*places.shape[:-1], *self.shape[1:])
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
