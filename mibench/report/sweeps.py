@@ -104,9 +104,15 @@ class Block:
     @cached_property
     def pick(self) -> Result | None:
         """The honest counterpart of the best cell, if the cells share their splits."""
-        if len(self.results) < 2 or len({(r.splits, *r.folds) for r in self.results}) > 1:
-            return None
-        return pick_on_validation("Picked on validation", self.results)
+        return pick_among(self.results)
+
+
+def pick_among(results: Sequence[Result]) -> Result | None:
+    """The pick by validation, if there are several distinct results and they share their splits."""
+    distinct = [same[0] for same in grouped(results, lambda result: result.runs[0].name)]
+    if len(distinct) < 2 or len({(result.splits, *result.folds) for result in distinct}) > 1:
+        return None
+    return pick_on_validation("Picked on validation", distinct)
 
 
 def read_sweep(folder: Path, known: Sequence[StoredRun] = ()) -> list[Block]:

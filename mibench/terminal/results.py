@@ -3,8 +3,8 @@
 import pandas as pd
 
 from mibench.report.differences import departures, describe_inputs, unlike_notes
-from mibench.report.results import Result, grouped, pick_on_validation, short_key
-from mibench.report.sweeps import NOT_SETTINGS
+from mibench.report.results import Result, grouped, short_key
+from mibench.report.sweeps import NOT_SETTINGS, pick_among
 from mibench.runs.store import by_subject
 from mibench.sweep import Cell, Sweep
 from mibench.terminal.output import counted, say, show_notes, show_table
@@ -94,7 +94,7 @@ def _show_cells(sweep: Sweep) -> None:
             rows.append([*row, f"{100 * result.subjects['val_accuracy'].mean():.1f}"])
         else:
             rows.append([*row, "failed"])
-    pick = _pick(finished)
+    pick = pick_among(finished)
     if pick:
         blanks = [""] * (len(keys) - 1)
         rows.append([pick.label, *blanks, *(_spread(pick.subjects[metric]) for metric in metrics)])
@@ -112,13 +112,6 @@ def _show_cells(sweep: Sweep) -> None:
         if cell.error:
             say(f"{cell.label} failed. {cell.error}", "red")
     say(f"Files: {sweep.folder}", "dim")
-
-
-def _pick(results: list[Result]) -> Result | None:
-    distinct = [same[0] for same in grouped(results, lambda result: result.runs[0].name)]
-    if len(distinct) < 2 or len({(result.splits, *result.folds) for result in distinct}) > 1:
-        return None
-    return pick_on_validation("Picked on validation", distinct)
 
 
 def _show_differences(results: list[Result], keys: list[str]) -> None:
