@@ -8,3 +8,5 @@ model:
   bands: null  # such as [[8, 13], [13, 30]]
   n_windows: 1
   shrinkage: 0.0  # toward the identity; for many channels in narrow bands or short windows
+  n_delays: 0  # delayed copies of the channels that join each covariance
+  delay: 1  # samples from one copy to the next

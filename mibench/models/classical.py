@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Literal
 
 import numpy as np
-from pydantic import PositiveFloat, PositiveInt
+from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 
 from mibench.data.preprocess import band_edges, filter_bank
 from mibench.errors import MibenchError
@@ -33,11 +33,16 @@ class Classical(ABC):
                 "The trials are too short for so many windows. Lower model.n_windows."
             )
         bank = np.concatenate(np.split(bank[..., : length * self.n_windows], self.n_windows, -1), 1)
+        bank = self.embed(bank)
         centred = bank - bank.mean(axis=-1, keepdims=True, dtype=np.float64)
         covariances = centred @ centred.swapaxes(-1, -2) / bank.shape[-1]
         # A slight ridge, since an average reference leaves them singular.
-        ridge = 1e-6 * np.einsum("...cc", covariances) / signals.shape[1] + 1e-12
-        return covariances + ridge[..., None, None] * np.eye(signals.shape[1])
+        ridge = 1e-6 * np.einsum("...cc", covariances) / bank.shape[2] + 1e-12
+        return covariances + ridge[..., None, None] * np.eye(bank.shape[2])
+
+    def embed(self, windows: np.ndarray) -> np.ndarray:
+        """The series (..., n_series, n_times) whose covariances are taken: here, the channels."""
+        return windows
 
     @abstractmethod
     def fit_features(self, covariances: np.ndarray, labels: np.ndarray) -> None: ...
@@ -178,6 +183,9 @@ class TangentSpace(Classical):
     There is a covariance for each of `bands` and each of `n_windows` equal stretches of time. A
     narrow band in a short window holds fewer independent samples than there are channels, so
     `shrinkage` blends in that share of the identity, at equal power.
+
+    `n_delays` copies of the channels, each `delay` samples later than the one before, add the
+    covariances across time, which tell of the spectrum.
     """
 
     def __init__(
@@ -187,9 +195,23 @@ class TangentSpace(Classical):
         bands: list[tuple[PositiveFloat, PositiveFloat]] | None = None,
         n_windows: PositiveInt = 1,
         shrinkage: Probability = 0.0,
+        n_delays: NonNegativeInt = 0,
+        delay: PositiveInt = 1,
     ) -> None:
         super().__init__(sfreq, bands or [], classifier, n_windows)
-        self.shrinkage = shrinkage
+        self.shrinkage, self.n_delays, self.delay = shrinkage, n_delays, delay
+
+    def embed(self, windows: np.ndarray) -> np.ndarray:
+        """The channels above their delayed copies, over the samples that all of them have."""
+        n_times, span = windows.shape[-1], self.n_delays * self.delay
+        if n_times - span < 2:
+            raise MibenchError(
+                f"Delays of up to {span} samples leave too little of a window of {n_times}. Lower "
+                "model.n_delays, model.delay or model.n_windows, or lengthen the trials with "
+                "preprocess.tmax."
+            )
+        lags = range(0, span + 1, self.delay)
+        return np.concatenate([windows[..., span - lag : n_times - lag] for lag in lags], axis=-2)
 
     def transform(self, signals: np.ndarray) -> np.ndarray:
         from sklearn.covariance import shrunk_covariance

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -41,6 +42,7 @@ def methods_paragraph(
     sentences += _methods(results)
     for describe in (
         fitting.model_settings,
+        _delays,
         fitting.starting_weights,
         fitting.training,
         fitting.stages,
@@ -262,6 +264,24 @@ def _methods(results: Sequence[Result]) -> Iterator[Sentence]:
     names = list(dict.fromkeys(names))
     verb = "The method was" if len(names) == 1 else "The methods were"
     yield Sentence(f"{verb} {listed(names)}", list(dict.fromkeys(references)))
+
+
+def _delays(acting: Acting) -> Sentence | None:
+    """Of the model, or else of the first added member that has any."""
+    settings = acting.run.method.settings
+    delayed = [each for each in settings.get("ensemble.also", []) if each.get("n_delays")]
+    if _is_tangent_space(acting.run.config.model) and acting.is_ever_but("model.n_delays", 0):
+        whose, copies, delay = "each", acting.text("model.n_delays"), acting.text("model.delay")
+    elif added := next(filter(_is_tangent_space, delayed), None):
+        whose, copies, delay = "an added model's", added["n_delays"], added.get("delay", 1)
+    else:
+        return None
+    text = f"{whose} covariance was augmented with delayed copies of the channels"
+    return Sentence(f"{text} (copies: {copies}; samples apart: {delay})", cite("carrara2024"))
+
+
+def _is_tangent_space(model: dict[str, Any]) -> bool:
+    return model.get("_target_") == "mibench.models.classical.TangentSpace"
 
 
 def _search(acting: Acting) -> Sentence | None:
