@@ -30,6 +30,11 @@ class Protocol(Section):
     seed: NonNegativeInt = 42
     purge: bool = False
 
+    @property
+    def adds_sources(self) -> bool:
+        """Whether other subjects' trials train beside the tested subject's own."""
+        return False
+
     @abstractmethod
     def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
         """The folds that test the subject whose trials the mask `own` marks."""
@@ -38,7 +43,7 @@ class Protocol(Section):
         """Every subject's folds, checked. Rejected trials are scored, unless `reject_test`."""
         pairs = overlapping_pairs(trials)
         splits = [
-            without_rejected(Split(subject, fold, *sets), trials, reject_test)
+            without_rejected(Split(subject, fold, *sets, self.adds_sources), trials, reject_test)
             for subject in trials.subjects
             for fold, sets in enumerate(self.folds(trials, trials.subject == subject))
         ]
@@ -61,9 +66,9 @@ class Protocol(Section):
         for subject in trials.subjects:
             own = trials.subject == subject
             train, validation = self._withhold_trials(trials, np.flatnonzero(own), 0.2)
-            if isinstance(self, MultiSource):
+            if self.adds_sources:
                 train = np.r_[np.flatnonzero(~own), train]
-            splits.append(Split(subject, 0, train, validation, nothing))
+            splits.append(Split(subject, 0, train, validation, nothing, self.adds_sources))
         return splits
 
     def _stratified_folds(
@@ -82,14 +87,14 @@ class Protocol(Section):
         return ((rows[a], rows[b]) for a, b in folds.split(rows, trials.labels[rows]))
 
     def _withhold_trials(
-        self, trials: Trials, rows: np.ndarray, share: float
+        self, trials: Trials, rows: np.ndarray, share: float, least: int = 1
     ) -> tuple[np.ndarray, np.ndarray]:
-        """`rows` less a stratified `share`, and that share."""
+        """`rows` less a stratified `share`, and that share, with `least` of each class or more."""
         rng, labels = np.random.default_rng(self.seed), trials.labels[rows]
         withheld = np.zeros(len(rows), dtype=bool)
         for label in np.unique(labels):
             members = rng.permutation(np.flatnonzero(labels == label))
-            withheld[members[: max(round(share * len(members)), 1)]] = True
+            withheld[members[: max(round(share * len(members)), least)]] = True
         return rows[~withheld], rows[withheld]
 
     def _withhold_subjects(
@@ -233,12 +238,95 @@ class MultiSource(Protocol):
     uses_test_part: ClassVar[bool] = True
     validation_size: Share = 0.2
 
+    @property
+    def adds_sources(self) -> bool:
+        return True
+
     def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
         _subjects_of(trials, ~own, 1, self.name, "Add subjects")
         rows = _part(trials, own, test=False)
         train, validation = self._withhold_trials(trials, rows, self.validation_size)
         sources = np.flatnonzero(~own & ~trials.is_test)
         yield np.r_[sources, train], validation, _part(trials, own, test=True)
+
+
+class Calibration(Protocol):
+    """The subject's first `n_trials`, with or without all trials of the `others`."""
+
+    uses_test_part: ClassVar[bool] = True
+    n_trials: NonNegativeInt = 20
+    others: bool = True
+    validation_size: Share = 0.2
+
+    @property
+    def adds_sources(self) -> bool:
+        return self.others
+
+    def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
+        given, test = self._first_trials(trials, own), _part(trials, own, test=True)
+        ours = self._withhold_trials(trials, given, self.validation_size, least=0)
+        if not self.others:
+            self._require_each_class(trials, own, given)
+            yield *ours, test
+            return
+        _subjects_of(trials, ~own, 1, self.name, "Add subjects, or set protocol.others=false")
+        # Withheld apart, so that the others' sets are the same at every size.
+        theirs = self._withhold_trials(trials, np.flatnonzero(~own), self.validation_size)
+        yield np.r_[theirs[0], ours[0]], np.r_[theirs[1], ours[1]], test
+
+    def _first_trials(self, trials: Trials, own: np.ndarray) -> np.ndarray:
+        rows, subject = np.flatnonzero(own & ~trials.is_test), trials.subject[own][0]
+        if len(rows) < self.n_trials:
+            raise MibenchError(
+                f"Subject {subject} has {len(rows)} trials in its training part, fewer than "
+                f"protocol.n_trials={self.n_trials}. Lower that, or leave the subject out with "
+                "subjects=[...]."
+            )
+        if self.n_trials and (not trials.ordered or sorted_by_class(trials.labels[rows])):
+            raise MibenchError(
+                f"Subject {subject}'s trials are stored by class, so it is unknown which came "
+                "first. Export them in recorded order, or use protocol=multi_source."
+            )
+        return rows[: self.n_trials]
+
+    def _require_each_class(self, trials: Trials, own: np.ndarray, given: np.ndarray) -> None:
+        counts = np.bincount(trials.labels[given], minlength=len(trials.classes))
+        if counts.min() < 2:
+            raise MibenchError(
+                f"Subject {trials.subject[own][0]}'s first {self.n_trials} trials hold "
+                f"{counts.min()} of class {trials.classes[counts.argmin()]}, and training on them "
+                "alone takes 2. Raise protocol.n_trials, or set protocol.others=true."
+            )
+
+
+class CrossSession(Protocol):
+    """Each session in turn, after training on the subject's other or `earlier_only` sessions."""
+
+    disjoint_tests: ClassVar[bool] = True
+    earlier_only: bool = False
+    validation_size: Share = 0.2
+
+    def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
+        sessions = sessions_of(trials, own)
+        if len(sessions) < 2:
+            raise MibenchError(
+                f"Subject {trials.subject[own][0]} has one session, and protocol=cross_session "
+                "needs two. Mark your files' sessions with {session} in dataset.pattern, leave "
+                "the subject out with subjects=[...], or use protocol=kfold."
+            )
+        for number, tested in enumerate(sessions):
+            known = sessions[:number]
+            if not self.earlier_only:
+                known += sessions[number + 1 :]
+            if known:
+                rows = np.flatnonzero(own & np.isin(trials.session, known))
+                test = np.flatnonzero(own & (trials.session == tested))
+                yield *self._withhold_trials(trials, rows, self.validation_size), test
+
+
+def sessions_of(trials: Trials, own: np.ndarray) -> list[str]:
+    """The sessions of the rows in the mask `own`, in stored order."""
+    return list(dict.fromkeys(trials.session[own].tolist()))
 
 
 PROTOCOLS: dict[str, type[Protocol]] = {
@@ -249,6 +337,8 @@ PROTOCOLS: dict[str, type[Protocol]] = {
     "holdout": Holdout,
     "multi_source": MultiSource,
     "transfer": Transfer,
+    "calibration": Calibration,
+    "cross_session": CrossSession,
 }
 
 

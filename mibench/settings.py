@@ -195,10 +195,10 @@ class Trainer(Section):
 
 
 class Finetune(Section):
-    """A second stage, on the target's trials (`multi_source`) or dataset (`transfer`)."""
+    """A second stage: the target's trials (`multi_source`, `calibration`) or set (`transfer`)."""
 
     enabled: bool = False
-    pretrain_on_target: bool = False  # multi_source: the first stage sees the target too
+    pretrain_on_target: bool = False  # the first stage sees the target's trials too
     head_epochs: NonNegativeInt = 0  # the last layer alone, before all layers
     max_epochs: NonNegativeInt = 100
     lr: PositiveFloat = 1e-4
@@ -277,6 +277,8 @@ class Method(Section):
     ensemble: Ensemble = Ensemble()
     search: dict[str, Annotated[list[Any], Field(min_length=1)] | Range] | None = None
     search_trials: PositiveInt = 20  # draws in each fold, where `search` has a range
+    # When trials are withheld to validate on; `if_needed` trains on them where nothing is chosen.
+    validation: Literal["always", "if_needed"] = "always"
     seed: NonNegativeInt = 0
 
     @field_validator("search", mode="before")

@@ -19,10 +19,16 @@ class Split:
     train: np.ndarray
     validation: np.ndarray
     test: np.ndarray
+    has_sources: bool = False  # other subjects train beside the tested one, who may have no trial
 
     @property
     def sets(self) -> dict[str, np.ndarray]:
         return {"train": self.train, "validation": self.validation, "test": self.test}
+
+    def without_validation(self) -> "Split":
+        """The split in which the validation trials train too."""
+        everything = np.r_[self.train, self.validation]
+        return replace(self, train=everything, validation=self.validation[:0])
 
     def describe(self, trials: Trials) -> dict[str, dict[str, str]]:
         """Each set's trial numbers by subject, as text such as "0-79,100"."""

@@ -41,7 +41,7 @@ def noise_trials(n_subjects=6, n_trials=40, **changes):
         "signals": rng.standard_normal((count, 3, 100), np.float32),
         "labels": np.concatenate(halves),
         "subject": np.repeat([str(number + 1) for number in range(n_subjects)], n_trials),
-        "session": np.full(count, "1"),
+        "session": np.where(trial < n_trials // 2, "1", "2"),
         "run": np.full(count, "1"),
         "is_test": trial >= n_trials // 2,
         "trial": trial,

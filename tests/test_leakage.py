@@ -13,6 +13,7 @@ from mibench.runs import study
 SETTINGS = {
     "transfer": ["protocol.pretrain=[{dataset:simulated,seed:1}]", "finetune.max_epochs=2"],
     "multi_source": ["finetune.enabled=true", "finetune.max_epochs=2", "ensemble.folds=2"],
+    "calibration": ["finetune.enabled=true", "finetune.max_epochs=2", "protocol.n_trials=10"],
 }
 
 
@@ -38,6 +39,9 @@ def weights(trials, output_dir, monkeypatch, overrides):
         ["model=wmb", "preprocess.sfreq=100", "preprocess.band=null", "search={f1:[2,4]}"],
         ["model=sfcnn", "protocol=kfold", "augment.recombine=0.5"],
         ["model=fbcsp", "protocol=loso"],
+        ["protocol.others=false", "protocol=calibration", "model=csp"],
+        ["protocol.earlier_only=true", "protocol=cross_session", "model=csp"],
+        ["validation=if_needed", "protocol=loso", "trainer.monitor=last"],
     ],
     ids=lambda overrides: overrides[0],
 )
@@ -55,3 +59,17 @@ def test_test_trials_do_not_reach_the_weights(overrides, tmp_path, monkeypatch):
 
     control = replace(trials, signals=signals[::-1].copy())
     assert weights(control, tmp_path / "control", monkeypatch, overrides)[0] != original
+
+
+@pytest.mark.parametrize("model", ["eegnet", "csp"])
+def test_calibration_never_sees_the_trials_after_its_first(model, tmp_path, monkeypatch):
+    overrides = ["protocol=calibration", f"model={model}", *SETTINGS["calibration"]]
+
+    def with_noise_in(rows, name):
+        trials = noise_trials()
+        trials.signals[rows] = 100 * np.random.default_rng(1).standard_normal((3, 100))
+        return weights(trials, tmp_path / name, monkeypatch, overrides)[0]
+
+    original = with_noise_in([], "original")
+    assert with_noise_in(slice(50, 60), "later") == original
+    assert with_noise_in(slice(40, 50), "first") != original

@@ -70,10 +70,40 @@ def test_multi_source_adds_only_the_others_training_parts():
     assert (subjects(split.validation), split.test.tolist()) == ({"2"}, own("test"))
 
 
+@pytest.mark.parametrize("n_trials", [0, 1, 10, 20])
+def test_calibration_adds_the_first_trials_to_the_same_others(n_trials):
+    (split,), (bare,) = (splits_of("calibration", n_trials=n) for n in (n_trials, 0))
+    given = [row for row in (*split.train, *split.validation) if row in own()]
+    assert sorted(given) == own()[:n_trials]
+    assert split.test.tolist() == own("test")
+    for name in ("train", "validation"):
+        assert [row for row in split.sets[name] if row not in own()] == bare.sets[name].tolist()
+    assert len(bare.train) + len(bare.validation) == 200
+
+
+def test_calibration_without_the_others():
+    (split,) = splits_of("calibration", n_trials=15, others=False)
+    assert sorted([*split.train, *split.validation]) == own()[:15]
+    assert (len(split.validation), split.test.tolist()) == (3, own("test"))
+
+
+@pytest.mark.parametrize(
+    ("earlier_only", "expected"),
+    [(False, [("bc", "a"), ("ac", "b"), ("ab", "c")]), (True, [("a", "b"), ("ab", "c")])],
+)
+def test_cross_session_holds_each_session_out(earlier_only, expected):
+    trials = replace(TRIALS, session=np.tile(np.repeat(list("abc"), [14, 13, 13]), 6))
+    splits = splits_of("cross_session", trials, earlier_only=earlier_only)
+    for split, (known, tested) in zip(splits, expected, strict=True):
+        learned = sorted([*split.train, *split.validation])
+        assert learned == [row for row in own() if trials.session[row] in known]
+        assert split.test.tolist() == [row for row in own() if trials.session[row] == tested]
+
+
 @pytest.mark.parametrize("name", PROTOCOLS)
 def test_a_final_decoder_sees_all_of_its_trials(name):
     split = make_protocol({"name": name}).split_all(TRIALS)[0]
-    expected = 40 if name in ("subject_dependent", "kfold", "holdout") else 240
+    expected = 40 if name in ("subject_dependent", "kfold", "holdout", "cross_session") else 240
     assert sorted([*split.train, *split.validation]) == list(range(expected))
 
 
@@ -111,6 +141,10 @@ def test_windows_that_only_touch_are_fine():
         ("kfold", {"n_folds": 41}, {}, "too few for 41 folds"),
         ("holdout", {"train_size": 39}, {}, "too few for 39"),
         ("holdout", {}, {"labels": 1 * TRIALS.is_test}, "sorted by class"),
+        ("calibration", {"n_trials": 21}, {}, "has 20 trials in its training part"),
+        ("calibration", {"n_trials": 0, "others": False}, {}, "or set protocol.others=true"),
+        ("calibration", {}, {"ordered": False}, "unknown which came first"),
+        ("cross_session", {}, {"session": np.full(240, "1")}, "has one session"),
         ("multi_source", {}, {"labels": TRIALS.labels * ~TRIALS.is_test}, "right_hand in its test"),
     ],
 )

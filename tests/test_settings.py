@@ -159,6 +159,15 @@ CASES = {
         "8",
         lambda a, b: b.row["val_accuracy"] >= a.row["val_accuracy"],
     ),
+    "validation": (
+        "trainer.monitor=last",
+        "if_needed",
+        lambda a, b: (
+            (a.row["n_train"], b.row["n_train"], b.row["n_validation"]) == (24, 30, 0)
+            and b.split["train"] == {"1": "0-29"}
+            and np.isnan(b.row["val_accuracy"])
+        ),
+    ),
     "preprocess.channels": ("", "[C4,C3]", lambda a, b: (b.signals == a.signals[:, [4, 2]]).all()),
     "preprocess.exclude": ("", "[FC3]", lambda a, b: (b.signals == a.signals[:, 1:]).all()),
     "preprocess.tmin": (
@@ -367,6 +376,21 @@ CASES = {
         "30",
         lambda a, b: b.split["train"] == {"1": "0-29"},
     ),
+    "protocol.n_trials": (
+        "dataset.n_subjects=2 model=csp protocol=calibration",
+        "7",
+        lambda a, b: b.split["train"] == {"1": "0-6", "2": "0-59"},
+    ),
+    "protocol.others": (
+        "dataset.n_subjects=2 model=csp protocol=calibration",
+        "false",
+        lambda a, b: b.split["train"] == {"1": "0-19"},
+    ),
+    "protocol.earlier_only": (
+        "model=csp protocol=cross_session",
+        "true",
+        lambda a, b: (a.split["test"], b.split["test"]) == ({"1": "0-29"}, {"1": "30-59"}),
+    ),
     "protocol.test_size": ("model=csp protocol=holdout", "9", lambda a, b: b.row["n_test"] == 9),
     "protocol.shuffle": (
         "model=csp protocol=kfold",
@@ -441,9 +465,12 @@ def test_threads_reach_the_fold_and_no_further(train, monkeypatch):
             "finetune.lr=0.1 finetune.batch_size=4 finetune.head_epochs=2 finetune.max_epochs=3 "
             "finetune.pretrain_on_target=true finetune.layers=all trainer.min_lr=0.1 "
             "trainer.plateau_patience=1 trainer.ties=first augment.n_segments=3 search_trials=3 "
-            "augment.max_shift=0.1 preprocess.reject_test=true protocol.purge=true",
+            "augment.max_shift=0.1 preprocess.reject_test=true protocol.purge=true "
+            "validation=if_needed",
         ),
         ("model=csp", "trainer.lr=0.5 trainer.shuffle=false loss.beta3=2 ensemble.seeds=2"),
+        ("model=csp model.classifier=linear_svm", "validation=if_needed"),
+        (f"{MULTI} trainer.monitor=last loss=gradapprox", "validation=if_needed"),
         ("preprocess.band=null", "preprocess.order=2 preprocess.causal=true"),
         ("preprocess.causal=true", "preprocess.continuous=true"),
         ("trainer.monitor=last", "trainer.patience=1 trainer.min_delta=0.5 trainer.min_epochs=2"),

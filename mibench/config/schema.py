@@ -15,7 +15,7 @@ CONF_DIR = next(
     if (folder / "conf").is_dir()
 )
 GROUPS = ("model", "dataset", "protocol", "loss", "recipe", "experiment", "launcher")
-WITHIN_SUBJECT = ("subject_dependent", "kfold", "holdout")
+WITHIN_SUBJECT = ("subject_dependent", "kfold", "holdout", "cross_session")
 TRANSFER_SETS = ("physionet", "openbmi", "kaya2018", "stieger2021")
 _DERIVED = ("pretrain", "names", "given")
 
@@ -49,7 +49,9 @@ def _schema() -> dict[str, Any]:
 
 
 def _own_or_pooled(own: Any, pooled: Any, *, _root_: DictConfig) -> Any:
-    return own if _root_.protocol.name in WITHIN_SUBJECT else pooled
+    if _root_.protocol.name in WITHIN_SUBJECT or not _root_.protocol.get("others", True):
+        return own
+    return pooled
 
 
 ConfigStore.instance().store("schema", _schema())

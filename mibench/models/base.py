@@ -68,7 +68,7 @@ class Network(LightningModule):
 
     def cross_entropy(self, logits: Tensor, labels: Tensor) -> Tensor:
         total = functional.cross_entropy(logits, labels, self.class_weights, reduction="sum")
-        return total / len(labels)
+        return total / max(len(labels), 1)
 
     def count_features(self, *shape: int) -> int:
         """How many features `embed` makes of one input of `shape`."""

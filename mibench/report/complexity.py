@@ -17,6 +17,7 @@ from mibench.errors import MibenchError
 from mibench.layers.form import use_plain_form
 from mibench.models.base import Network
 from mibench.models.build import Shape, build_model
+from mibench.protocols import make_protocol
 from mibench.report.forms import Cell, Row, Table, number
 from mibench.report.local import local_trials
 from mibench.report.published import PAPERS, Published, published_cost, published_score
@@ -66,7 +67,7 @@ def input_shape(config: Config) -> Shape:
             ) from error
         ch_names, classes, n_times = trials.ch_names, trials.classes, trials.signals.shape[-1]
     n_sources = 0
-    if config.protocol["name"] == "multi_source":
+    if make_protocol(config.protocol).adds_sources:
         subjects = source.subjects()
         n_sources = len(match_names(config.subjects or subjects, subjects, "subjects")) - 1
     return Shape(len(ch_names), n_times, len(classes), steps.sfreq, ch_names, n_sources)

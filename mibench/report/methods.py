@@ -233,6 +233,12 @@ def _splits(acting: Acting) -> Sentence:
         f"({_size(protocol.get('test_size'))}) and validation ({validating}) sets",
         "multi_source": "for each subject, a model was trained on all subjects' training parts, "
         f"validated on a withheld {validating} of the subject's own, and scored on its test part",
+        "calibration": f"for each subject, a model was trained on its first "
+        f"{protocol.get('n_trials')} trials"
+        f"{' and on the other subjects' if protocol.get('others') else ''}, and scored on its "
+        "test part",
+        "cross_session": "each session in turn was scored, by a model trained on the subject's "
+        f"{'earlier' if protocol.get('earlier_only') else 'other'} sessions",
     }[protocol["name"]]
     if {"n_train", "n_validation", "n_test"} <= set(run.scores):
         sizes = [_span(run.scores[f"n_{part}"]) for part in ("train", "validation", "test")]

@@ -113,7 +113,7 @@ def _conditions(config: Config, facts: Facts) -> Iterator[Condition]:
     if protocol["name"] == "holdout":
         yield keys("protocol", "seed"), bool(protocol.get("shuffle")), "protocol.shuffle=true"
     if protocol["name"] == "transfer":
-        yield keys("finetune", "pretrain_on_target"), False, "protocol=multi_source"
+        yield keys("finetune", "pretrain_on_target"), False, "protocol=multi_source or calibration"
     shape = Shape(len(facts.ch_names), 1, len(facts.classes), 1, facts.ch_names)
     mirrors = Augmenter(Augment(mirror=1), shape, facts.classes).active
     yield keys("augment", "mirror"), mirrors, "a symmetric montage, and opposite classes"

@@ -1,11 +1,15 @@
 """What the user must be told of a study's data, under the protocol at hand."""
 
 from mibench.data.trials import Trials
-from mibench.protocols import PROTOCOLS, Protocol
+from mibench.protocols import PROTOCOLS, CrossSession, Protocol, sessions_of
 
 
 def data_notes(trials: Trials, protocol: Protocol) -> list[str]:
-    return apply_to(trials.notes, protocol.name)
+    notes = apply_to(trials.notes, protocol.name)
+    if isinstance(protocol, CrossSession) and protocol.earlier_only:
+        orders = [sessions_of(trials, trials.subject == subject) for subject in trials.subjects]
+        notes = [*notes, f"Sessions are taken to follow as {', '.join(max(orders, key=len))}."]
+    return notes
 
 
 def apply_to(notes: list[str], protocol_name: str) -> list[str]:

@@ -1,5 +1,6 @@
 """One job: train a decoder, score it, and leave its files."""
 
+import math
 import shutil
 import time
 from dataclasses import replace
@@ -22,7 +23,7 @@ from mibench.runs.study import IN_MEMORY, Study, load_study, study_key
 from mibench.splits import Split
 from mibench.storage import atomic, digest, write_json
 from mibench.training.environment import fold_environment
-from mibench.training.fold import Fitted, Task, fit_decoder
+from mibench.training.fold import Fitted, Task, fit_decoder, withholds_validation
 from mibench.training.pretraining import pretraining_task
 
 _studies: dict[tuple[str, float], Study] = {}
@@ -44,6 +45,8 @@ def do_job(job: Job) -> None:
             fitted = fit_decoder(method, task, seed, workspace=job.workspace)
         else:
             split = study.split_of(job.kind, job.subject, job.fold)
+            if not withholds_validation(config):
+                split = split.without_validation()
             task = Task.from_split(study.trials, split)
             learned = np.r_[split.train, split.validation]
             start = Decoder.load(job.run_folder / "pretrained") if study.pretraining else None
@@ -99,7 +102,9 @@ def _score_fold(
     }
     columns |= {f"p_{name}": column for name, column in zip(classes, probabilities.T, strict=True)}
     write_csv(folder / "predictions.csv", pd.DataFrame(key | columns))
-    validation = score(trials.labels[split.validation], fitted.validation_probabilities)
+    validation = {"accuracy": math.nan, "log_loss": math.nan}
+    if len(split.validation):
+        validation = score(trials.labels[split.validation], fitted.validation_probabilities)
     scores = {
         **key,
         "seed": seed,

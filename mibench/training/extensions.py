@@ -68,6 +68,13 @@ def makes_own_optimizer(model_class: type) -> bool:
     return not used & {"optimizer", "configure_optimizers"}
 
 
+def reads_validation(model_class: type) -> bool:
+    """Whether a network has validation hooks, or may have a scheduler that watches their scores."""
+    hooks = [name for name in dir(lightning.LightningModule) if name.startswith("on_validation")]
+    hooks += ["validation_step", "configure_optimizers", "configure_callbacks"]
+    return issubclass(model_class, Network) and any(overrides(model_class, each) for each in hooks)
+
+
 def hook_notes(model_class: type) -> list[str]:
     """Which of a class's hooks will not run, and which settings its hooks put out of action."""
     name, notes = model_class.__name__, []

@@ -64,11 +64,12 @@ def fit_network(
     *,
     fresh: bool = True,
     head_only: bool = False,
+    n_classes: int = 0,
     stage: Stage | None = None,
 ) -> list[dict[str, float]]:
     """Train in place, ending on the weights that validation chose. Returns a row an epoch.
 
-    What `stage` has saved is not trained again.
+    What `stage` has saved is not trained again. Give `n_classes` if `train` may lack a class.
     """
     stage, device = stage or Stage(Workspace()), claim_device(settings)
     batches = TrainingBatches(train, settings, network.transform, augmenter, seed)
@@ -82,12 +83,15 @@ def fit_network(
 
     network.to(device).train()
     if loss.class_weights:
-        counts = np.bincount(train.labels).clip(min=1)
+        counts = np.bincount(train.labels, minlength=n_classes).clip(min=1)
         weights = len(train) / (len(counts) * counts)
         network.class_weights = torch.tensor(weights, dtype=torch.float32, device=device)
     if head_only and loss.compares_gradients:  # at a layer that is frozen now
         loss = loss.model_copy(update={"rule": "fixed"})
-    held_out = validation_batches(validation.transformed(network.transform), settings.batch_size)
+    held_out = []
+    if len(validation):
+        validation = validation.transformed(network.transform)
+        held_out = validation_batches(validation, settings.batch_size)
     with _frozen_but_head(network, head_only), plain_form(network, settings.precision != "32"):
         automatic = is_extended(network, settings) and not steps_itself(network)
         network.prepare_training(make_rule(network, loss), make_optimizer(network, settings))
@@ -156,7 +160,7 @@ def _run(
     callbacks: list[lightning.Callback] = [selection, resume, signals]
     if is_extended(network, settings):
         callbacks += [_AfterStep(), *make_callbacks(settings)]
-        held_out = ValidationBatches(selection.validation)
+        held_out = ValidationBatches(selection.validation) if selection.validation else None
         options: dict[str, Any] = {
             "logger": make_logger(settings, stage.logs) or False,
             "default_root_dir": stage.logs,
@@ -167,6 +171,7 @@ def _run(
             "enable_progress_bar": any(isinstance(each, ProgressBar) for each in callbacks),
             "enable_model_summary": False,
             "num_sanity_val_steps": 0,
+            "limit_val_batches": 1.0 if held_out else 0,
         }
     else:
         # The same steps, without the cost of Lightning's logging, closures and validation loop.

@@ -19,11 +19,13 @@ from mibench.training.checks import check_model
 from mibench.training.devices import claim_device
 from mibench.training.extensions import hook_notes, steps_itself
 from mibench.training.fit import make_rule
+from mibench.training.idle import needs_validation
 from mibench.training.member import History, fit_member
 from mibench.training.search import Merit, candidates, idle_keys, make_search, with_choice
 from mibench.training.selection import DivergedError
 from mibench.training.start import load_weights
 from mibench.training.task import Task
+from mibench.training.traits import traits_of
 from mibench.training.workspace import Stage, Workspace
 
 __all__ = ["Fitted", "History", "Task", "candidates", "check_method", "check_model", "fit_decoder"]
@@ -59,7 +61,10 @@ def check_method(method: Method, task: Task, pretrained: bool) -> list[str]:
         for config in (variant.model, *variant.ensemble.also):
             notes += _check_member(variant, config, task, pretrained)
         if variant.finetune.enabled and not (pretrained or task.shape.n_sources):
-            raise MibenchError("finetune.enabled needs protocol=multi_source or protocol=transfer.")
+            raise MibenchError(
+                "finetune.enabled needs a first stage on other subjects. Use "
+                "protocol=multi_source, transfer, or calibration with protocol.others=true."
+            )
         if not variant.trainer.shuffle and sorted_by_class(task.train.labels):
             notes.append("The trials are stored sorted by class, so the batches are shuffled.")
     return list(dict.fromkeys(notes))
@@ -88,6 +93,10 @@ def _check_member(
     return notes
 
 
+def withholds_validation(method: Method) -> bool:
+    return method.validation == "always" or needs_validation(method, traits_of(method))
+
+
 def fit_decoder(
     method: Method,
     task: Task,
@@ -99,6 +108,8 @@ def fit_decoder(
 
     The state is saved in `workspace` now and then, and a later call continues from it.
     """
+    if not withholds_validation(method):
+        task = task.without_validation()
     if method.search:  # a pre-training leaves the keys of the fine-tuning to the folds
         idle = idle_keys(method)
         acting = {key: values for key, values in method.search.items() if key not in idle}
@@ -130,6 +141,8 @@ def fit_decoder(
 
 def _merit(fitted: Fitted, task: Task) -> Merit:
     probabilities, labels = fitted.validation_probabilities, task.validation.labels
+    if not len(labels):
+        return 0.0, 0.0  # there is no search, and so no rival
     right = probabilities[np.arange(len(labels)), labels]
     return float(np.mean(probabilities.argmax(1) == labels)), float(np.log(right + 1e-12).mean())
 
@@ -168,8 +181,10 @@ def _fit_ensemble(
     tmax = method.preprocess.tmax or method.preprocess.tmin + task.shape.n_times / task.shape.sfreq
     steps = method.preprocess.model_copy(update={"tmax": tmax})
     decoder = Decoder(members, task.shape, task.classes, steps, task.sources, provenance())
-    unseen = replace(decoder, members=members[: len(configs)])
-    probabilities = unseen.score_trials(task.validation.inputs())
+    probabilities = np.empty((0, len(task.classes)))
+    if len(task.validation):
+        unseen = replace(decoder, members=members[: len(configs)])
+        probabilities = unseen.score_trials(task.validation.inputs())
     device = str(claim_device(method.trainer)) if history else "cpu"
     return Fitted(decoder, history, probabilities, choice, device, _collapse_notes(method, history))
 
@@ -187,13 +202,16 @@ def _collapse_notes(method: Method, history: History) -> list[str]:
 
 def _rotations(task: Task, count: int, seed: int) -> list[Task]:
     """`task`, then tasks that train on its validation trials and validate on as many others."""
+    own = task.train.domains == TARGET
+    # Without own trials to train on, validation subjects count as targets, and stand for others.
+    n_own = int((task.validation.domains == TARGET).sum()) if own.any() else 0
+    pools = []  # the others' trials and the target's rotate apart
+    for group, size in ((~own, len(task.validation) - n_own), (own, n_own)):
+        pool = np.random.default_rng(seed).permutation(np.flatnonzero(group))
+        pools.append((pool, min(size, len(pool) // 2)))
     tasks = [task]
-    has_target = (task.train.domains == TARGET).any()
-    pool = np.flatnonzero((task.train.domains == TARGET) == has_target)
-    pool = np.random.default_rng(seed).permutation(pool)
-    size = min(len(task.validation), len(pool) // 2)
     for turn in range(count - 1):
-        withheld = np.sort(np.roll(pool, -turn * size)[:size])
+        withheld = np.sort(np.concatenate([np.roll(pool, -turn * n)[:n] for pool, n in pools]))
         kept = task.train.take(np.setdiff1d(np.arange(len(task.train)), withheld))
         tasks.append(
             replace(task, train=kept.join(task.validation), validation=task.train.take(withheld))

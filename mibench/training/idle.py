@@ -18,6 +18,23 @@ def idle_settings(variants: list[Method], traits: list[Traits]) -> dict[str, str
     return {key: need for key, need in first.items() if all(key in each for each in others)}
 
 
+def needs_validation(method: Method, traits: list[Traits]) -> bool:
+    """Whether anything is chosen on, or steered by, validation trials."""
+    if method.search or method.ensemble.folds > 1:
+        return True
+    trainer = method.trainer
+    for config, each in zip([method.model, *method.ensemble.also], traits, strict=True):
+        if each.network:
+            watched = trainer.callbacks or method.loss.rule == "gradapprox"
+            chooses = trainer.max_epochs and (trainer.monitor != "last" or watched)
+        else:
+            classifier = config.get("classifier", each.defaults.get("classifier"))
+            chooses = classifier not in ("lda", "logistic")
+        if chooses or each.validates:
+            return True
+    return False
+
+
 def unmet(conditions: Iterator[Condition]) -> dict[str, str]:
     needs: dict[str, str] = {}
     for names, acts, need in conditions:
@@ -48,6 +65,10 @@ def _conditions(method: Method, traits: list[Traits]) -> Iterator[Condition]:
     augments = any([augment.eegsym, augment.recombine, augment.shift, augment.mirror])
     varies = bool(networks) or augments or len(traits) > 1
     yield keys("ensemble", "seeds"), varies, "a model that depends on its seed"
+    if method.model.get("_target_") == "mibench.models.classical.TangentSpace":
+        yield keys("model", "delay"), bool(method.model.get("n_delays")), "model.n_delays above 0"
+    nothing_chosen = "a method that chooses no epoch or setting, as with trainer.monitor=last"
+    yield ["validation"], not needs_validation(method, traits), nothing_chosen
     yield from _losses(method, networks)
     yield from _trainer(method, networks)
     yield from _stages(method, traits)

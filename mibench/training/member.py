@@ -27,6 +27,7 @@ class _Lesson:
 
     name: str
     train: Examples
+    validation: Examples
     settings: Trainer
     head_only: bool
 
@@ -56,13 +57,14 @@ def fit_member(
                 rows = fit_network(
                     model,
                     lesson.train,
-                    task.validation,
+                    lesson.validation,
                     lesson.settings,
                     method.loss,
                     augmenter,
                     seed + len(history),
                     fresh=not (history or start or has_weights),
                     head_only=lesson.head_only,
+                    n_classes=task.shape.n_classes,
                     stage=replace(place, name=lesson.name),
                 )
                 history += [{"stage": lesson.name, **row} for row in rows]
@@ -79,25 +81,34 @@ def fit_member(
 
 
 def _lessons(method: Method, task: Task, pretrained: bool, has_weights: bool) -> list[_Lesson]:
-    trainer, finetune, own = method.trainer, method.finetune, task.train.domains == TARGET
+    trainer, finetune = method.trainer, method.finetune
     if not trainer.max_epochs:
         return []
     gentle = trainer.model_copy(update={"lr": finetune.lr, "batch_size": finetune.batch_size})
     first = gentle if has_weights else trainer
     head_only = has_weights and finetune.layers == "last"
+    everyone = task.train, task.validation
     if not finetune.enabled:
-        return [_Lesson("train", task.train, first, head_only)]
+        return [_Lesson("train", *everyone, first, head_only)]
 
-    lessons, target = [], task.train
+    lessons, target = [], everyone
     if not pretrained:
-        others = task.train if finetune.pretrain_on_target else task.train.take(~own)
-        lessons, target = [_Lesson("pretrain", others, first, head_only)], task.train.take(own)
+        sources = everyone if finetune.pretrain_on_target else _share_of(task, target=False)
+        lessons, target = [_Lesson("pretrain", *sources, first, head_only)], _share_of(task, True)
     head_epochs = 0 if head_only else finetune.head_epochs
     for name, epochs in (("head", head_epochs), ("finetune", finetune.max_epochs)):
-        if epochs:
+        if epochs and len(target[0]):
             settings = gentle.model_copy(update={"max_epochs": epochs, "min_epochs": 0})
-            lessons.append(_Lesson(name, target, settings, head_only or name == "head"))
+            lessons.append(_Lesson(name, *target, settings, head_only or name == "head"))
     return lessons
+
+
+def _share_of(task: Task, target: bool) -> tuple[Examples, Examples]:
+    """The target's or the others' trials. A group without validation trials borrows the other's."""
+    train, validation = (
+        each.take((each.domains == TARGET) == target) for each in (task.train, task.validation)
+    )
+    return train, validation if len(validation) else task.validation
 
 
 def _fit_classical(
@@ -112,9 +123,11 @@ def _fit_classical(
         copy = replace(train, store=signals, rows=np.arange(len(signals)))
         inputs = np.concatenate([inputs, copy.transformed(model.transform).inputs()])
         labels, own = np.r_[labels, more], np.r_[own, own]
-    if method.finetune.enabled:
+    if method.finetune.enabled and own.any():
         # In place of a second stage, the target's trials weigh as much as all the others.
         repeats = np.where(own, max(round((~own).sum() / own.sum()), 1), 1)
         inputs, labels = inputs.repeat(repeats, axis=0), labels.repeat(repeats)
-    validation = task.validation.transformed(model.transform).inputs(), task.validation.labels
+    # Without validation trials the classifier has nothing to choose, and any trials will do.
+    held_out = task.validation if len(task.validation) else train.take(slice(1))
+    validation = held_out.transformed(model.transform).inputs(), held_out.labels
     model.fit((inputs, labels), validation, method.loss.class_weights)

@@ -67,7 +67,7 @@ class Resume(lightning.Callback):
             stage=self.stage.name,
             epoch=len(history),
             max_epochs=trainer.max_epochs,
-            val_accuracy=history[-1]["val_accuracy"] if history else None,
+            val_accuracy=history[-1].get("val_accuracy") if history else None,
             seconds_per_epoch=(self.starts[-1] - self.starts[0]) / n_timed if n_timed else None,
         )
 

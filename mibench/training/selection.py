@@ -68,11 +68,9 @@ class Selection(lightning.Callback):
         self, trainer: lightning.Trainer, _: lightning.LightningModule
     ) -> None:
         self._end_epoch(trainer)
-        row = self.history[-1]
-        self.network.log_dict({name: float(row[name]) for name in row if name != "epoch"})
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, _: lightning.LightningModule) -> None:
-        if trainer.barebones:
+        if trainer.barebones or not self.validation:
             self._end_epoch(trainer)
 
     def on_train_end(self, trainer: lightning.Trainer, _: lightning.LightningModule) -> None:
@@ -86,28 +84,12 @@ class Selection(lightning.Callback):
                     self.history[-1].setdefault(name, float(value))
 
     def _end_epoch(self, trainer: lightning.Trainer) -> None:
-        rule, epoch = self.network.rule, len(self.history) + 1
-        train_loss, train = self._training_losses()
-        validation, accuracy = self._validate()
-        totals = validation + (train_loss if train is None else train)
-        for name, total in zip(rule.names, totals, strict=True):
-            if not math.isfinite(total):
-                raise DivergedError(
-                    f"The {name} loss turned NaN or infinite in epoch {epoch}. Lower trainer.lr, "
-                    "and check the amplitudes with `mibench inspect`."
-                )
-        # The starting weights, so that epochs stay comparable while a rule moves them.
-        loss = float(rule.initial @ validation)
-        row = {"epoch": epoch, "lr": float(self.rate)}
-        row |= {"train_loss": train_loss, "val_loss": loss, "val_accuracy": accuracy}
-        for kind, values in (("train", train), ("val", validation), ("weight", rule.weights)):
-            if values is not None:
-                names = [f"{kind}_{name}" for name in rule.names]
-                row |= dict(zip(names, values.tolist(), strict=True))
+        row, epoch = self._measure(int(trainer.num_training_batches)), len(self.history) + 1
         self.history.append(row)
-        if train is not None:
-            rule.after_epoch(train, validation, self._windows(int(trainer.num_training_batches)))
+        if not trainer.barebones:
+            self.network.log_dict({name: float(row[name]) for name in row if name != "epoch"})
 
+        loss, accuracy = row.get("val_loss", 0.0), row.get("val_accuracy", 0.0)
         cost = {"loss": loss, "accuracy": -accuracy, "last": -epoch}[self.settings.monitor]
         self._remember((cost, epoch if self.first_of_ties else loss), epoch)
         self.stopping.update(cost)
@@ -118,6 +100,32 @@ class Selection(lightning.Callback):
         patience = self.settings.patience or math.inf
         if self.stopping.waited >= patience and epoch >= self.settings.min_epochs:
             trainer.should_stop = True
+
+    def _measure(self, n_batches: int) -> dict[str, float]:
+        """The epoch's row of the history. The rule of the losses' weights sees it too."""
+        rule, epoch = self.network.rule, len(self.history) + 1
+        train_loss, train = self._training_losses()
+        row = {"epoch": epoch, "lr": float(self.rate), "train_loss": train_loss}
+        totals = np.full(len(rule.names), train_loss) if train is None else train
+        validation = None
+        if self.validation:
+            validation, accuracy = self._validate()
+            totals = totals + validation
+            # The starting weights, so that epochs stay comparable while a rule moves them.
+            row |= {"val_loss": float(rule.initial @ validation), "val_accuracy": accuracy}
+        for name, total in zip(rule.names, totals, strict=True):
+            if not math.isfinite(total):
+                raise DivergedError(
+                    f"The {name} loss turned NaN or infinite in epoch {epoch}. Lower trainer.lr, "
+                    "and check the amplitudes with `mibench inspect`."
+                )
+        for kind, values in (("train", train), ("val", validation), ("weight", rule.weights)):
+            if values is not None:
+                names = [f"{kind}_{name}" for name in rule.names]
+                row |= dict(zip(names, values.tolist(), strict=True))
+        if train is not None and validation is not None:
+            rule.after_epoch(train, validation, self._windows(n_batches))
+        return row
 
     def _training_losses(self) -> tuple[float, np.ndarray | None]:
         """The epoch's mean loss, and its parts unless the network's own step hides them."""

@@ -1,6 +1,6 @@
 """What one fold's training is given."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,9 +29,9 @@ class Task:
 
         def examples(rows: np.ndarray) -> Examples:
             domains = [numbers.get(subject, TARGET) for subject in trials.subject[rows].tolist()]
-            return Examples(trials.signals, rows, trials.labels[rows], np.array(domains))
+            return Examples(trials.signals, rows, trials.labels[rows], np.array(domains, dtype=int))
 
-        n_sources = len(sources) if split.subject in subjects else 0
+        n_sources = len(sources) if split.has_sources or split.subject in subjects else 0
         n_chans, n_times = trials.signals.shape[1:]
         shape = Shape(
             n_chans, n_times, len(trials.classes), trials.sfreq, trials.ch_names, n_sources
@@ -39,3 +39,8 @@ class Task:
         return cls(
             examples(split.train), examples(split.validation), shape, trials.classes, sources
         )
+
+    def without_validation(self) -> "Task":
+        """The task in which the validation trials train too."""
+        everything = self.train.join(self.validation)
+        return replace(self, train=everything, validation=self.validation.take(slice(0)))

@@ -22,6 +22,7 @@ class Traits:
     losses: list[str] = field(default_factory=lambda: list(Loss().weights))
     defaults: dict[str, Any] = field(default_factory=dict)  # of its constructor
     own_optimizer: bool = False  # as far as its code shows
+    validates: bool = True  # its own code may read the validation trials
 
 
 def traits_of(method: Method, cache_dir: Path | None = None) -> list[Traits]:
@@ -59,12 +60,14 @@ def _inspect(model_class: type) -> Traits:
         with suppress(TypeError):
             defaults[name] = json.loads(json.dumps(parameter.default))
     if issubclass(model_class, Classical):
-        return Traits(False, [], defaults)
+        own_fit = not model_class.fit.__module__.startswith("mibench.")
+        return Traits(False, [], defaults, validates=own_fit)
 
-    from mibench.training.extensions import makes_own_optimizer
+    from mibench.training.extensions import makes_own_optimizer, reads_validation
 
     losses = list(getattr(model_class, "loss_names", ["classification"]))
     owner = getattr(getattr(model_class, "losses", None), "__module__", "mibench.")
     if not owner.startswith("mibench."):
         losses = Traits().losses  # it may choose them when it is built
-    return Traits(True, losses, defaults, makes_own_optimizer(model_class))
+    own_optimizer, validates = makes_own_optimizer(model_class), reads_validation(model_class)
+    return Traits(True, losses, defaults, own_optimizer, validates)
