@@ -1,6 +1,8 @@
 """A trained model with all that is needed to use it, and its folder on disk."""
 
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -9,9 +11,11 @@ from safetensors import SafetensorError
 from safetensors.numpy import load, save
 
 from mibench.code import load_code
-from mibench.data.align import align
-from mibench.data.epoching import cut_trials
+from mibench.data.align import FEWEST_TO_ALIGN, Reference, align, covariances_of
+from mibench.data.channels import pick_needed
+from mibench.data.epoching import cut_trials, sliding
 from mibench.data.source import Recording
+from mibench.data.stream import AlignBy, Stream
 from mibench.errors import MibenchError
 from mibench.models.build import Shape, build_model
 from mibench.settings import Preprocess
@@ -19,12 +23,13 @@ from mibench.storage import atomic, read_json, write_json
 
 if TYPE_CHECKING:
     from mne import BaseEpochs
+    from mne.io import BaseRaw
 
     from mibench.models.base import Network
     from mibench.models.classical import Classical
 
 DECODER_FORMAT = 1
-FEWEST_TO_ALIGN = 8  # trials; whitening by fewer removes much of what tells their classes apart
+STREAM_STEP = 0.1  # seconds
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,7 @@ class Decoder:
     preprocess: Preprocess
     sources: list[str] = field(default_factory=list)  # the subject of each source domain
     provenance: dict[str, Any] = field(default_factory=dict)
+    reference: Reference | None = None  # where a running alignment starts
 
     @property
     def ch_names(self) -> list[str]:
@@ -60,6 +66,7 @@ class Decoder:
         ch_names: list[str] | None = None,
         tmin: float | None = None,
         reference: "np.ndarray | BaseEpochs | None" = None,
+        online: bool = False,
     ) -> np.ndarray:
         """Probabilities (n_trials, n_classes) of unprocessed trials from one session.
 
@@ -68,7 +75,8 @@ class Decoder:
         starts where its window does.
 
         A decoder that aligns does so by `epochs` and by `reference`: earlier trials of the same
-        session, in the same form and of all classes.
+        session, in the same form and of all classes. `online`, no trial depends on a later one, and
+        the alignment starts from `reference` or else from the decoder's own.
         """
         if reference is not None and not self.preprocess.aligned:
             raise MibenchError("This decoder does not align its trials. Leave out reference.")
@@ -80,6 +88,11 @@ class Decoder:
             return cut_trials(recording, self.ch_names, strict).signals
 
         signals = cut(epochs)
+        if online and reference is None:
+            return self.score_online(signals)
+        if online:
+            start = Reference.of(covariances_of(cut(reference)), self.preprocess)
+            return replace(self, reference=start).score_online(signals)
         session = signals if reference is None else np.concatenate([cut(reference), signals])
         return self.score_trials(self.align(session)[-len(signals) :])
 
@@ -101,6 +114,89 @@ class Decoder:
         """Probabilities (n_trials, n_classes) of trials that are already preprocessed."""
         return np.mean([member.model.predict_proba(signals) for member in self.members], axis=0)
 
+    def score_online(self, session: np.ndarray) -> np.ndarray:
+        """Probabilities of a session's filtered trials, each from itself and earlier ones alone."""
+        steps = self.preprocess.model_copy(update={"align_online": True})
+        aligned = align(session, steps, self.reference)
+        return np.concatenate([self.score_trials(trial[None]) for trial in aligned])
+
+    def stream(
+        self,
+        sfreq: float,
+        ch_names: Sequence[str] | None = None,
+        step: float | None = STREAM_STEP,
+        cues: Iterable[float] | None = None,
+        align_by: AlignBy | None = None,
+    ) -> Stream:
+        """A stream whose `push` takes raw microvolts (n_chans, n_samples) at `sfreq` Hz.
+
+        It predicts the latest window every `step` seconds, and the window of each of the `cues`,
+        which are seconds from the first sample. The running alignment learns from the cues'
+        windows if `cues` is given, even empty, and else from all the signal; `align_by` overrules.
+        """
+        stream = Stream(
+            self.score_trials,
+            len(self.classes),
+            self.ch_names,
+            self.preprocess,
+            self.reference,
+            sfreq=sfreq,
+            ch_names=self.ch_names if ch_names is None else ch_names,
+            step=step,
+            align_by=align_by or ("signal" if cues is None else "cues"),
+        )
+        stream.notes += self.online_notes()
+        for cue in () if cues is None else cues:
+            stream.add_cue(cue)
+        return stream
+
+    def online_notes(self) -> list[str]:
+        """What a user should know before a running alignment starts."""
+        if not self.preprocess.aligned:
+            return []
+        if self.reference is None:
+            return [
+                "The alignment has no reference to start from, so the first window is whitened by "
+                f"itself, and predictions are poor for about {FEWEST_TO_ALIGN} windows' length "
+                f"({FEWEST_TO_ALIGN * self.duration:g} s). Give a calibration recording with "
+                "--reference or with_reference, or train again, which stores a reference."
+            ]
+        return [
+            "The alignment runs on the signal so far, so scores can differ from the offline ones, "
+            "most at the start. `mibench replay` shows by how much."
+        ]
+
+    def with_reference(
+        self,
+        calibration: "np.ndarray | BaseRaw | BaseEpochs | Recording | None",
+        sfreq: float | None = None,
+        ch_names: list[str] | None = None,
+        tmin: float | None = None,
+    ) -> Self:
+        """This decoder with a running alignment that starts from `calibration`, or from nothing.
+
+        Takes what `predict_proba` takes, MNE Raw, or continuous microvolts (n_chans, n_samples).
+        A continuous signal is cut into windows back to back. Each window counts as a trial.
+        """
+        if not self.preprocess.aligned:
+            raise MibenchError("This decoder does not align its trials. Leave out the reference.")
+        if calibration is None:
+            return replace(self, reference=None)
+        if not isinstance(calibration, Recording):
+            tmin = self.preprocess.tmin if tmin is None else tmin
+            calibration = _as_recording(calibration, sfreq, ch_names or self.ch_names, tmin)
+        steps = self.preprocess.model_copy(update={"bad_trials": "drop"})
+        pick_needed(self.ch_names, calibration.ch_names, calibration.name)
+        if calibration.onsets is not None:
+            calibration = sliding(calibration, steps, None)
+        signals = cut_trials(calibration, self.ch_names, steps, apart=False).signals
+        if len(signals) < FEWEST_TO_ALIGN:
+            raise MibenchError(
+                f"{calibration.name} holds {len(signals)} usable windows, and a reference takes "
+                f"{FEWEST_TO_ALIGN}. Record {FEWEST_TO_ALIGN * self.duration:g} s or more."
+            )
+        return replace(self, reference=Reference.of(covariances_of(signals), steps))
+
     def _signature(self) -> np.ndarray:
         """Log-probabilities of some noise, to see later that the code still does the same."""
         shape = (2, self.shape.n_chans, self.shape.n_times)
@@ -117,6 +213,9 @@ class Decoder:
             "sources": self.sources,
             "provenance": self.provenance,
         }
+        if self.reference:
+            covariance = self.reference.covariance.tolist()
+            description["reference"] = {"covariance": covariance, "weight": self.reference.weight}
         if _own_targets([member.config for member in self.members]):
             signature = self._signature()
             if np.array_equal(signature, self._signature()):  # else it draws at random
@@ -158,6 +257,7 @@ class Decoder:
             Preprocess.parse(description["preprocess"], "preprocess"),
             description["sources"],
             description["provenance"],
+            _read_reference(description.get("reference"), shape.n_chans, folder),
         )
         then = description.get("signature")
         if then and not np.allclose(decoder._signature(), then, rtol=0.02, atol=0.02):
@@ -167,6 +267,28 @@ class Decoder:
                 "or train again."
             )
         return decoder
+
+
+def _read_reference(stored: dict[str, Any] | None, n_chans: int, folder: Path) -> Reference | None:
+    if stored is None:
+        return None
+    with suppress(KeyError, TypeError, ValueError):
+        covariance = np.array(stored["covariance"], dtype=float).reshape(n_chans, n_chans)
+        if stored["weight"] > 0 and (np.linalg.eigvalsh(covariance) > 0).all():
+            return Reference(covariance, stored["weight"])
+    raise MibenchError(
+        f"The reference in {folder / 'decoder.json'} is damaged. Copy the decoder's folder again."
+    )
+
+
+def _as_recording(data: Any, sfreq: float | None, ch_names: list[str], tmin: float) -> Recording:
+    """Epochs or a continuous signal, as an MNE object or an array of microvolts."""
+    if hasattr(data, "get_data") and not hasattr(data, "tmin"):
+        data, sfreq, ch_names = data.get_data() * 1e6, data.info["sfreq"], data.ch_names
+    if hasattr(data, "get_data") or np.ndim(data) != 2:
+        return Recording.from_epochs(data, sfreq, ch_names, tmin)
+    whole = Recording.from_epochs(np.asarray(data)[None], sfreq, ch_names, tmin)
+    return replace(whole, signals=whole.signals[0], labels=[], onsets=np.empty(0, dtype=int))
 
 
 def _own_targets(configs: list[dict[str, Any]]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self, cast
 
@@ -15,6 +16,7 @@ from mibench.code import load_code
 from mibench.config import load_config
 from mibench.data.align import align
 from mibench.data.epoching import cut_trials, wanted_channels
+from mibench.data.reference import covariance_roots, stored_reference
 from mibench.data.source import Recording
 from mibench.errors import MibenchError
 from mibench.models.base import TARGET
@@ -78,7 +80,8 @@ class Classifier(ClassifierMixin, BaseEstimator):
         if len(labels) != len(recording.labels) or len(self.classes_) < 2:
             raise MibenchError("y must hold one label a trial, of two classes or more.")
         ch_names = wanted_channels(recording, steps)
-        signals = align(cut_trials(recording, ch_names, steps).signals, steps)
+        unaligned = cut_trials(recording, ch_names, steps).signals
+        signals = align(unaligned, steps)
         rows = np.arange(len(labels))
         examples = Examples(signals, rows, labels, np.full(len(rows), TARGET))
         parts = train_test_split(
@@ -94,6 +97,9 @@ class Classifier(ClassifierMixin, BaseEstimator):
         for note in notes + fitted.notes:
             warnings.warn(note, stacklevel=2)
         self.decoder_, self.chosen_ = fitted.decoder, fitted.chosen
+        if steps.aligned:
+            reference = stored_reference(covariance_roots(unaligned), np.sort(parts[0]), steps)
+            self.decoder_ = replace(self.decoder_, reference=reference)
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:

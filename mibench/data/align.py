@@ -1,41 +1,82 @@
 """Whitening of a session by its own mean covariance, which needs no labels."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from mibench.settings import Preprocess
 
+FEWEST_TO_ALIGN = 8  # trials; whitening by fewer removes much of what tells their classes apart
 
-def align(epochs: np.ndarray, steps: Preprocess) -> np.ndarray:
+
+@dataclass(frozen=True)
+class Reference:
+    """The state of a running alignment: a mean covariance, and how many trials it counts as."""
+
+    covariance: np.ndarray  # (n_chans, n_chans)
+    weight: int
+
+    @classmethod
+    def of(cls, covariances: np.ndarray, steps: Preprocess) -> "Reference":
+        """After trials with these covariances (n_trials, n_chans, n_chans)."""
+        return cls(_running_means(covariances, steps, None)[-1], len(covariances))
+
+
+def updated(reference: Reference | None, covariance: np.ndarray, steps: Preprocess) -> Reference:
+    """`reference` after one more trial."""
+    if reference is None:
+        return Reference(covariance, 1)
+    mean, weight = reference.covariance, reference.weight + 1
+    if steps.align == "riemann":
+        from pyriemann.geometry.geodesic import geodesic_riemann
+
+        return Reference(geodesic_riemann(mean, covariance, 1 / weight), weight)
+    return Reference(mean + (covariance - mean) / weight, weight)
+
+
+def align(epochs: np.ndarray, steps: Preprocess, start: Reference | None = None) -> np.ndarray:
     """Align one session's trials (n_trials, n_chans, n_times), given in recorded order.
 
-    Online, trial i is whitened by trials 0 to i alone.
+    Online, trial i is whitened by `start` and trials 0 to i alone.
     """
     if not steps.aligned:
         return epochs
-    signals = epochs.astype(np.float64)
-    covariances = signals @ signals.swapaxes(1, 2) / signals.shape[-1]
+    covariances = covariances_of(epochs)
+    if steps.align_online:
+        return whiten(epochs, _running_means(covariances, steps, start))
+    if steps.align == "riemann":
+        from pyriemann.geometry.mean import mean_riemann
+
+        return whiten(epochs, mean_riemann(covariances))
+    return whiten(epochs, covariances.mean(axis=0))
+
+
+def covariances_of(epochs: np.ndarray) -> np.ndarray:
+    """(..., n_chans, n_times) to float64 (..., n_chans, n_chans)."""
+    signals, n_chans = epochs.astype(np.float64), epochs.shape[-2]
+    covariances = signals @ signals.swapaxes(-1, -2) / signals.shape[-1]
     # A slight ridge, since an average reference leaves the covariances singular.
-    power = np.einsum("ncc->n", covariances) / signals.shape[1]
-    covariances += (1e-6 * power + 1e-12)[:, None, None] * np.eye(signals.shape[1])
-    mean = _riemann_mean if steps.align == "riemann" else _euclidean_mean
-    values, vectors = np.linalg.eigh(mean(covariances, steps.align_online))
+    power = np.einsum("...cc->...", covariances) / n_chans
+    return covariances + (1e-6 * power + 1e-12)[..., None, None] * np.eye(n_chans)
+
+
+def whiten(epochs: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """`epochs` as float32, times the inverse root of `covariance`: one for all, or one each."""
+    values, vectors = np.linalg.eigh(covariance)
     whitener = vectors / np.sqrt(values)[..., None, :] @ vectors.swapaxes(-1, -2)
-    return (whitener @ signals).astype(np.float32)
+    return (whitener @ epochs.astype(np.float64)).astype(np.float32)
 
 
-def _euclidean_mean(covariances: np.ndarray, online: bool) -> np.ndarray:
-    if not online:
-        return covariances.mean(axis=0)
-    return covariances.cumsum(axis=0) / np.arange(1, len(covariances) + 1)[:, None, None]
-
-
-def _riemann_mean(covariances: np.ndarray, online: bool) -> np.ndarray:
-    from pyriemann.geometry.geodesic import geodesic_riemann
-    from pyriemann.geometry.mean import mean_riemann
-
-    if not online:
-        return mean_riemann(covariances)
-    means = [covariances[0]]
-    for count, covariance in enumerate(covariances[1:], start=2):
-        means.append(geodesic_riemann(means[-1], covariance, 1 / count))
-    return np.stack(means)
+def _running_means(
+    covariances: np.ndarray, steps: Preprocess, start: Reference | None
+) -> np.ndarray:
+    if steps.align == "riemann":
+        means = []
+        for covariance in covariances:
+            start = updated(start, covariance, steps)
+            means.append(start.covariance)
+        return np.stack(means)
+    sums, counts = covariances.cumsum(axis=0), np.arange(1, len(covariances) + 1)
+    if start:
+        sums, counts = sums + start.weight * start.covariance, counts + start.weight
+    return sums / counts[:, None, None]

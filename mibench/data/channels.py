@@ -48,6 +48,26 @@ def pick_channels(wanted: Sequence[str], ch_names: Sequence[str], where: str) ->
     return picks
 
 
+def pick_needed(
+    needed: Sequence[str], ch_names: Sequence[str], where: str, setting: str = "ch_names=[...]"
+) -> list[int]:
+    """`pick_channels` for a trained decoder, whose channels are no longer a choice."""
+    known = {canonical(name) for name in ch_names}
+    remedy = f"give every channel's name, in their order, with {setting}."
+    if missing := [name for name in needed if canonical(name) not in known]:
+        raise MibenchError(
+            f"The decoder needs the channel {', '.join(missing)}, and {where} has "
+            f"{', '.join(ch_names)}. If they only have other names, {remedy}"
+        )
+    try:
+        return pick_channels(needed, ch_names, where)
+    except MibenchError as error:
+        raise MibenchError(
+            f"A channel that the decoder needs is in {where} twice, which has "
+            f"{', '.join(ch_names)}. To tell them apart, {remedy}"
+        ) from error
+
+
 def electrode(name: str) -> tuple[str, float] | None:
     """A 10-05 name's row and its steps from the midline, left negative: `C3` gives ("C", -2)."""
     match = _ELECTRODE.fullmatch(canonical(name))

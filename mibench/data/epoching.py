@@ -1,6 +1,7 @@
 """Cutting a recording into trials, and refusing those that would mislead."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -108,7 +109,7 @@ def cut_trials(
 
     With `apart`, no trial's filter reads another trial's samples.
     """
-    notes = _check_filters(recording, steps)
+    notes = check_filters(recording.name, recording.sfreq, steps)
     windows = Windows.of(recording, ch_names, steps)
     kept = _usable(windows, ch_names, steps, notes)
     n_times, sfreq = round((windows.tmax - steps.tmin) * steps.sfreq), recording.sfreq
@@ -130,6 +131,23 @@ def cut_trials(
         peak_to_peak[rows] = np.ptp(chunk, axis=-1).max(axis=-1)
         signals[rows] = scale(chunk, steps)
     return Cut(signals, kept, notes, peak_to_peak)
+
+
+def sliding(recording: Recording, steps: Preprocess, step: float | None) -> Recording:
+    """A continuous `recording` with a window every `step` seconds, or back to back, as trials."""
+    n_samples = round((_window_end(recording, steps) - steps.tmin) * recording.sfreq)
+    last = recording.signals.shape[-1] - n_samples
+    if last < 0:
+        raise MibenchError(
+            f"{recording.name} is shorter than the decoder's window of "
+            f"{n_samples / recording.sfreq:g} s. Check dataset.sfreq, or give a longer recording."
+        )
+    stride = max(step * recording.sfreq, 1) if step else n_samples
+    starts = np.round(np.arange(last / stride + 1) * stride).astype(int)
+    onsets = starts[starts <= last] - round(steps.tmin * recording.sfreq)
+    return replace(
+        recording, onsets=onsets, labels=[""] * len(onsets), is_test=False, rejected=False
+    )
 
 
 def _usable(
@@ -197,7 +215,11 @@ def _fault(windows: Windows, index: int, ch_names: list[str]) -> tuple[str, str]
             f"have a window ({span}) that reaches outside the recording",
             "Shorten it with preprocess.tmin and preprocess.tmax",
         )
-    window = windows.read(index)
+    return signal_fault(windows.read(index), ch_names)
+
+
+def signal_fault(window: np.ndarray, ch_names: Sequence[str]) -> tuple[str, str] | None:
+    """What is wrong with raw samples (n_chans, n_samples), and the remedy."""
     for problem, found in (
         ("hold NaN or infinity on", ~np.isfinite(window).all(axis=1)),
         ("are flat on", (window == window[:, :1]).all(axis=1)),
@@ -211,17 +233,18 @@ def _fault(windows: Windows, index: int, ch_names: list[str]) -> tuple[str, str]
     return None
 
 
-def _check_filters(recording: Recording, steps: Preprocess) -> list[str]:
+def check_filters(name: str, sfreq: float, steps: Preprocess) -> list[str]:
+    """Refuse a band that data at `sfreq` Hz cannot hold. Returns notes."""
     low, high = steps.band or (None, None)
-    nyquist = recording.sfreq / 2
+    nyquist = sfreq / 2
     if low and low >= nyquist:
         raise MibenchError(
-            f"preprocess.band starts at {low:g} Hz, but the Nyquist frequency of {recording.name} "
+            f"preprocess.band starts at {low:g} Hz, but the Nyquist frequency of {name} "
             f"is {nyquist:g} Hz. Lower the band."
         )
     notes = []
     if high and high > nyquist:
         notes.append(f"preprocess.band reaches {high:g} Hz, but the data end at {nyquist:g} Hz.")
-    if steps.notch and not notch_fits(steps, recording.sfreq):
+    if steps.notch and not notch_fits(steps, sfreq):
         notes.append(f"There is no notch at {steps.notch:g} Hz: the data end at {nyquist:g} Hz.")
     return notes

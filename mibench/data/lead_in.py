@@ -26,7 +26,7 @@ def lead_lengths(
     if apart and recording.onsets is not None:
         ordered = np.sort(starts)
         ends = np.r_[0, ordered + n_samples]
-        room = starts - ends[np.searchsorted(ordered, starts)]
+        room = starts - ends[np.searchsorted(ordered, starts)].clip(0)
     return room.clip(0, round(LEAD_SECONDS * recording.sfreq))
 
 

@@ -29,6 +29,7 @@ class Trials:
     content: np.ndarray = field(default_factory=_unset)  # the digest of its preprocessed signal
     rejected: np.ndarray = field(default_factory=_unset)  # by `preprocess.reject` or its file
     landmarks: np.ndarray = field(default_factory=_unset)  # rows of (digest, trial's row)
+    roots: np.ndarray | None = None  # of the covariances before alignment; see `reference.py`
     sfreq: float
     tmin: float
     ch_names: list[str]
