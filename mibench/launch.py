@@ -85,4 +85,10 @@ def _validation_accuracy(cell: "Cell") -> float | MibenchError:
 
     if cell.error:
         return MibenchError(redact(cell.error))
-    return float(by_subject(cell.scores)["val_accuracy"].mean())
+    accuracies = by_subject(cell.scores)["val_accuracy"]
+    if accuracies.isna().any():
+        return MibenchError(
+            "The sweeper chooses by validation accuracy, and this job has folds without validation "
+            "trials. Set validation=always."
+        )
+    return float(accuracies.mean())

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any, Self, cast
 
 from hydra import version
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.config_loader_impl import ConfigLoaderImpl, get_overrides_dirname
 from hydra._internal.config_repository import ConfigRepository
 from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import ConfigSearchPath
@@ -124,6 +124,7 @@ class Loader(ConfigLoaderImpl):
             if override.key_or_group == "hydra.job.config_name":
                 self.config_name = str(override.value())
         self._outlines: dict[tuple[str, ...], DictConfig] = {}
+        self._merged: dict[tuple[str, ...], DictConfig] = {}
 
     def lines(self, overrides: Sequence[Override]) -> list[str]:
         """All that Hydra is given for a job with these overrides."""
@@ -132,7 +133,7 @@ class Loader(ConfigLoaderImpl):
     def compose(self, overrides: Sequence[Override]) -> DictConfig:
         """One job's config, with its `hydra` node and unresolved."""
         try:
-            composed = self.load_configuration(self.config_name, self.lines(overrides), RunMode.RUN)
+            composed = self._load(overrides)
         except (HydraException, ValueError) as error:
             if refused := re.match(r"Could not override '(.+?)'\.\nTo append", str(error)):
                 return self.compose(self._allow_new_key(refused[1], overrides))
@@ -148,6 +149,23 @@ class Loader(ConfigLoaderImpl):
             )
         # Hydra would merge a list of files, and the run would bear the name of only one.
         self._check_names([each for each in overrides if each.key_or_group in GROUPS])
+        return composed
+
+    def _load(self, overrides: Sequence[Override]) -> DictConfig:
+        """What `load_configuration` gives. Jobs that pick the same files share their merging."""
+        values = [
+            each for each in overrides if not (each.is_sweep_override() or self.is_group(each))
+        ]
+        files = tuple(self.lines([each for each in overrides if each not in values]))
+        if files not in self._merged:
+            self._merged[files] = self.load_configuration(self.config_name, [*files], RunMode.RUN)
+        composed = copy.deepcopy(self._merged[files])
+        self._apply_overrides_to_config(values, composed)
+        composed.hydra.overrides.task = list(map(as_text, overrides))
+        naming = composed.hydra.job.config.override_dirname
+        composed.hydra.job.override_dirname = get_overrides_dirname(
+            list(overrides), naming.exclude_keys, naming.item_sep, naming.kv_sep
+        )
         return composed
 
     def outline(self, overrides: Sequence[Override]) -> DictConfig:

@@ -20,7 +20,7 @@ from mibench.runs.format1 import RESULTS_VERSION
 from mibench.runs.job import RUN_FORMAT, FoldKey, Job
 from mibench.runs.method import MethodIdentity, code_targets, corrections_for, identify
 from mibench.runs.notes import data_notes
-from mibench.runs.store import StoredRun
+from mibench.runs.store import StoredRun, read_yaml
 from mibench.runs.study import Study, downloads
 from mibench.settings import Config
 from mibench.storage import digest, read_json, write_json, write_text
@@ -226,14 +226,20 @@ def _data_notes(study: Study) -> list[str]:
     return list(dict.fromkeys(notes))
 
 
+def _write_config(config: Config, file: Path) -> None:
+    values = config.model_dump(mode="json")
+    with suppress(OSError, ValueError, yaml.YAMLError):
+        if isinstance(stored := read_yaml(file), dict):
+            # A command without a name leaves the run its own.
+            values["name"] = values["name"] or stored.get("name")
+            if values == stored:
+                return
+    write_text(file, yaml.safe_dump(values, sort_keys=False, allow_unicode=True))
+
+
 def _describe(run: Run, method: MethodIdentity, method_notes: list[str]) -> None:
     trials, file = run.study.trials, run.folder / "run.json"
-    values = run.config.model_dump(mode="json")
-    if file.exists() and not values["name"]:
-        with suppress(MibenchError):  # a command without a name leaves the run its own
-            values["name"] = StoredRun(run.folder).config.name
-    settings = yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
-    write_text(run.folder / "config.yaml", settings)
+    _write_config(run.config, run.folder / "config.yaml")
     known = read_json(file, RUN_FORMAT) if file.exists() else {}
     if "key" in known:
         if known["notes"] != run.notes:  # the same trials may come from other files

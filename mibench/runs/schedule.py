@@ -11,6 +11,7 @@ import pandas as pd
 from mibench.csv_files import write_csv
 from mibench.errors import MibenchError
 from mibench.runs.archive import Archive
+from mibench.runs.cluster import check_launcher, run_on_cluster
 from mibench.runs.execute import Outcome, run_locally
 from mibench.runs.plan import Job, Run, check_before_loading, plan_run
 from mibench.runs.store import SWEEP_FORMAT, StoredRun, by_subject
@@ -63,7 +64,7 @@ class Schedule:
             self._describe_sweep()
 
     def _plan(self) -> None:
-        self._check_launcher()
+        check_launcher(self.config)
         self._for_each_cell(lambda cell: check_before_loading(cell.config))
         prepare_together([cell.config for cell in self.cells if not cell.error])
         archives = {folder: Archive(folder) for folder in {c.config.output_dir for c in self.cells}}
@@ -77,13 +78,6 @@ class Schedule:
         self._for_each_cell(plan)
         if not self.runs and len({cell.error for cell in self.cells}) == 1:
             raise MibenchError(self.cells[0].error)
-
-    def _check_launcher(self) -> None:
-        config = self.config
-        if config.launcher.name != "local" or config.trainer.accelerator in ("cuda", "mps"):
-            from mibench.runs.cluster import check_launcher
-
-            check_launcher(config)
 
     def _for_each_cell(self, step: Callable[[Cell], None]) -> None:
         """A cell that fails keeps its error, and takes no further step."""
@@ -146,8 +140,6 @@ class Schedule:
     def _launch(self, jobs: list[Job]) -> Iterator[Outcome]:
         config = self.config
         if jobs and config.launcher.name != "local":
-            from mibench.runs.cluster import run_on_cluster
-
             return run_on_cluster(
                 jobs, config.n_jobs, config.launcher, config.output_dir / "cluster"
             )
@@ -163,12 +155,12 @@ class Schedule:
         rows = []
         for cell in self.cells:
             row: dict[str, object] = {}
-            if len(cell.scores):
-                subjects = by_subject(cell.scores)
+            if len(scores := cell.scores):
+                subjects = by_subject(scores)
                 for metric in ("accuracy", "f1", "kappa"):
                     row[metric] = subjects[metric].mean(skipna=False)
                     row[f"{metric}_sd"] = subjects[metric].std(skipna=False)
-                row["val_accuracy"] = subjects["val_accuracy"].mean()
+                row["val_accuracy"] = subjects["val_accuracy"].mean(skipna=False)
             run = {"run": cell.run.folder.name} if cell.run else {}
             rows.append(row | {"marks": "; ".join(cell.marks), "error": cell.error} | run)
         varied = pd.DataFrame([cell.varied for cell in self.cells]).fillna("")

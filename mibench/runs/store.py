@@ -30,11 +30,17 @@ __all__ = [
     "by_subject",
     "fold_folder",
     "read_audit",
+    "read_yaml",
     "stored_runs",
 ]
 
 SWEEP_FORMAT = 1
 AUDIT_FORMAT = 2
+
+
+def read_yaml(file: Path) -> Any:
+    """As `yaml.safe_load`, by PyYAML's much quicker C part where that is installed."""
+    return yaml.load(file.read_text("utf-8"), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
 
 
 class StoredRun:
@@ -62,7 +68,7 @@ class StoredRun:
     def config(self) -> Config:
         file = self.folder / "config.yaml"
         try:
-            return Config.parse(yaml.safe_load(file.read_text("utf-8")))
+            return Config.parse(read_yaml(file))
         except (MibenchError, OSError, ValueError, yaml.YAMLError) as error:
             raise MibenchError(
                 f"{file} cannot be read. {error} Restore the file, or move the run's folder "

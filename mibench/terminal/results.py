@@ -31,6 +31,10 @@ def _spread(values: pd.Series) -> str:
     return f"{mean} ± {scale * values.std():.{digits}f}" if len(values) > 1 else mean
 
 
+def _mean(values: pd.Series) -> str:
+    return _spread(values).partition(" ±")[0]
+
+
 def _metrics(cells: list[Cell]) -> dict[str, str]:
     counts = [cell.stored.info["class_counts"] for cell in cells if cell.stored]
     shown = {"accuracy": "Accuracy %", "f1": "F1 %", "kappa": "Kappa"}
@@ -91,7 +95,7 @@ def _show_cells(sweep: Sweep) -> None:
         row[-1] += "".join(f" [{footnotes.setdefault(m, len(footnotes) + 1)}]" for m in marks)
         if result:
             row += [_spread(result.subjects[metric]) for metric in metrics]
-            rows.append([*row, f"{100 * result.subjects['val_accuracy'].mean():.1f}"])
+            rows.append([*row, _mean(result.subjects["val_accuracy"])])
         else:
             rows.append([*row, "failed"])
     pick = pick_among(finished)

@@ -92,7 +92,7 @@ class Store:
             with _no_open_connections():
                 if not self.database.exists():
                     # A migration that is killed half-way would leave the store unusable.
-                    with atomic(self.database) as draft:
+                    with atomic(self.database) as draft, _unsynchronised():
                         MlflowClient(_sqlite_uri(draft)).search_experiments()
                 self._follow_output_dir()
                 return MlflowClient(self.uri)
@@ -168,6 +168,22 @@ def _no_open_connections() -> Iterator[None]:
         del os.environ[variable]
         if previous is not None:
             os.environ[variable] = previous
+
+
+@contextmanager
+def _unsynchronised() -> Iterator[None]:
+    """A draft is flushed once it is whole, so its hundreds of commits need not wait for a disk."""
+    from sqlalchemy import Engine, event
+
+    def hurry(connection: object, _: object) -> None:
+        if isinstance(connection, sqlite3.Connection):
+            connection.execute("PRAGMA synchronous = OFF")
+
+    event.listen(Engine, "connect", hurry)
+    try:
+        yield
+    finally:
+        event.remove(Engine, "connect", hurry)
 
 
 def _sqlite_uri(file: Path) -> str:
