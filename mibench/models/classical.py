@@ -1,17 +1,31 @@
-"""Classical pipelines. pyRiemann and scikit-learn fit them; plain arrays are all that is kept."""
+"""Classical pipelines. Plain arrays are all that they keep of a fit."""
 
 from abc import ABC, abstractmethod
 from typing import Literal
 
 import numpy as np
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
+from scipy.linalg import eigh
 
 from mibench.data.preprocess import band_edges, filter_bank
 from mibench.errors import MibenchError
 from mibench.models.classifiers import Arrays, Classifier, fit_classifier, probabilities
+from mibench.models.information import mutual_information
+from mibench.models.riemann import riemannian_mean, tangent_vectors
 from mibench.settings import Probability
 
 Bands = list[tuple[float, float]]
+
+
+def _covariances(series: np.ndarray) -> np.ndarray:
+    """(n_trials, n_series, n_times) to (n_trials, n_series, n_series)."""
+    n_series, n_times = series.shape[1:]
+    centred = series.astype(np.float64)
+    centred -= centred.mean(axis=-1, keepdims=True)
+    covariances = centred @ centred.swapaxes(1, 2) / n_times
+    # A slight ridge, since an average reference leaves them singular.
+    ridge = 1e-6 * np.einsum("ncc->n", covariances) / n_series + 1e-12
+    return covariances + ridge[:, None, None] * np.eye(n_series)
 
 
 class Classical(ABC):
@@ -32,13 +46,9 @@ class Classical(ABC):
             raise MibenchError(
                 "The trials are too short for so many windows. Lower model.n_windows."
             )
-        bank = np.concatenate(np.split(bank[..., : length * self.n_windows], self.n_windows, -1), 1)
-        bank = self.embed(bank)
-        centred = bank - bank.mean(axis=-1, keepdims=True, dtype=np.float64)
-        covariances = centred @ centred.swapaxes(-1, -2) / bank.shape[-1]
-        # A slight ridge, since an average reference leaves them singular.
-        ridge = 1e-6 * np.einsum("...cc", covariances) / bank.shape[2] + 1e-12
-        return covariances + ridge[..., None, None] * np.eye(bank.shape[2])
+        windows = np.split(bank[..., : length * self.n_windows], self.n_windows, axis=-1)
+        cells = [window[:, band] for window in windows for band in range(bank.shape[1])]
+        return np.stack([_covariances(self.embed(cell)) for cell in cells], axis=1)
 
     def embed(self, windows: np.ndarray) -> np.ndarray:
         """The series (..., n_series, n_times) whose covariances are taken: here, the channels."""
@@ -59,13 +69,18 @@ class Classical(ABC):
     ) -> None:
         """Fit to (covariances, labels). The validation pair only chooses among classifiers."""
         self.fit_features(*train)
-        pairs = [(self.features(covariances), y) for covariances, y in (train, validation)]
-        self.state |= fit_classifier(self.classifier, pairs[0], pairs[1], balance)
+        fitting = choosing = self.features(train[0]), train[1]
+        if self.classifier not in ("lda", "logistic"):  # which have nothing to choose
+            choosing = self.features(validation[0]), validation[1]
+        self.state |= fit_classifier(self.classifier, fitting, choosing, balance)
+
+    def classify(self, covariances: np.ndarray) -> np.ndarray:
+        """Class probabilities (n_trials, n_classes) of what `transform` gave."""
+        return probabilities(self.state, self.features(covariances))
 
     def predict_proba(self, signals: np.ndarray) -> np.ndarray:
         chunks = (signals[start : start + 256] for start in range(0, len(signals), 256))
-        features = np.concatenate([self.features(self.transform(chunk)) for chunk in chunks])
-        return probabilities(self.state, features)
+        return np.concatenate([self.classify(self.transform(chunk)) for chunk in chunks])
 
     def arrays(self) -> Arrays:
         return {name: np.array(value, order="C") for name, value in self.state.items()}
@@ -98,30 +113,35 @@ class CSP(Classical):
         self.state["selected"] = self.select(self._log_variance(covariances), labels)
 
     def _filters(self, covariances: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        from pyriemann import spatialfilters
+        """The spatial filters (n_filters, n_chans) of one band."""
+        scales = 1 / np.einsum("ncc->n", covariances) if self.trace_norm else np.ones(len(labels))
+        if np.unique(labels).tolist() != [0, 1]:
+            from pyriemann import spatialfilters
 
-        if self.trace_norm:
-            covariances = covariances / np.einsum("ncc->n", covariances)[:, None, None]
-        filters = spatialfilters.CSP(covariances.shape[-1]).fit(covariances, labels).filters_
-        n_classes = labels.max() + 1
-        if n_classes > 2:
-            return filters[: self.n_filters * n_classes // 2]
+            joint = spatialfilters.CSP(covariances.shape[-1])
+            joint.fit(covariances * scales[:, None, None], labels)
+            return joint.filters_[: self.n_filters * (labels.max() + 1) // 2]
+        weights = np.stack([scales * (labels == c) / np.sum(labels == c) for c in (0, 1)])
+        means = weights @ covariances.reshape(len(labels), -1)
+        first, second = means.reshape(2, *covariances.shape[1:])
+        shares, vectors = eigh(second, first + second)
         if self.order == "alternate":
-            first, second = (
-                np.einsum("fc,cd,fd->f", filters, covariances[labels == label].mean(0), filters)
-                for label in (0, 1)
-            )
-            rising = np.argsort(first / second)
-            filters = filters[np.column_stack([rising[::-1], rising]).ravel()[: len(filters)]]
-        return filters[: self.n_filters]
+            rising = np.arange(len(shares))
+            order = np.column_stack([rising, rising[::-1]]).ravel()[: len(shares)]
+        else:
+            order = np.argsort(np.abs(shares - 0.5))[::-1]
+        return vectors.T[order[: self.n_filters]]
 
     def select(self, features: np.ndarray, labels: np.ndarray) -> np.ndarray:
         """The positions of the features to keep."""
         return np.arange(features.shape[1])
 
     def _log_variance(self, covariances: np.ndarray) -> np.ndarray:
+        """(n_trials, n_bands * n_filters), by one matrix product for each band."""
         filters = self.state["filters"]
-        return np.log((filters @ covariances * filters).sum(-1)).reshape(len(covariances), -1)
+        products = np.einsum("bfc,bfd->bcdf", filters, filters)
+        flat = covariances.reshape(len(covariances), len(filters), -1).swapaxes(0, 1)
+        return np.log(np.hstack(list(flat @ products.reshape(len(filters), flat.shape[-1], -1))))
 
     def features(self, covariances: np.ndarray) -> np.ndarray:
         return self._log_variance(covariances)[:, self.state["selected"]]
@@ -144,10 +164,7 @@ class FBCSP(CSP):
         self.bands, self.n_features = band_edges(fmin, fmax, band_width, band_width), n_features
 
     def select(self, features: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        from sklearn.feature_selection import mutual_info_classif
-
-        information = mutual_info_classif(features, labels, random_state=0)
-        return np.argsort(-information, kind="stable")[: self.n_features]
+        return np.argsort(-mutual_information(features, labels), kind="stable")[: self.n_features]
 
 
 class SFBCSP(CSP):
@@ -219,13 +236,9 @@ class TangentSpace(Classical):
         return shrunk_covariance(super().transform(signals), self.shrinkage)
 
     def fit_features(self, covariances: np.ndarray, labels: np.ndarray) -> None:
-        from pyriemann.geometry.mean import mean_riemann
-
-        means = [mean_riemann(cell, tol=1e-4) for cell in covariances.swapaxes(0, 1)]
+        means = [riemannian_mean(cell) for cell in covariances.swapaxes(0, 1)]
         self.state = {"references": np.stack(means)}
 
     def features(self, covariances: np.ndarray) -> np.ndarray:
-        from pyriemann.geometry.tangentspace import tangent_space
-
         cells = zip(covariances.swapaxes(0, 1), self.state["references"], strict=True)
-        return np.hstack([tangent_space(cell, reference) for cell, reference in cells])
+        return np.hstack([tangent_vectors(cell, reference) for cell, reference in cells])
