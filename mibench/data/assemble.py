@@ -23,11 +23,13 @@ class Prepared:
     signals: np.ndarray  # mapped
     record: Record
     landmarks: np.ndarray
+    roots: np.ndarray | None  # mapped, if the signals are aligned
 
     @classmethod
     def read(cls, folder: Path) -> "Prepared":
         record = read_json(folder / "record.json")
-        return cls(mapped(folder / "signals.npy"), record, np.load(folder / "landmarks.npy"))
+        roots = mapped(folder / "roots.npy") if (folder / "roots.npy").exists() else None
+        return cls(mapped(folder / "signals.npy"), record, np.load(folder / "landmarks.npy"), roots)
 
 
 def assemble(source: Source, steps: Preprocess, subjects: dict[str, Prepared]) -> Trials:
@@ -55,7 +57,8 @@ def assemble(source: Source, steps: Preprocess, subjects: dict[str, Prepared]) -
     ]
     rejected, notes = _reject(np.array(column("peak_to_peak")), np.array(column("marked")), steps)
     trials = Trials(
-        signals=_join(list(subjects.values())),
+        signals=_join(list(subjects.values()), "signals"),
+        roots=_join(list(subjects.values()), "roots") if steps.aligned else None,
         labels=np.array([classes.index(label) for label in column("label")]),
         subject=np.repeat(list(records), counts),
         session=np.array(column("session")),
@@ -86,13 +89,13 @@ def assemble(source: Source, steps: Preprocess, subjects: dict[str, Prepared]) -
     return replace(trials, identity=trials.identity_of(trials.subjects))
 
 
-def _join(subjects: list[Prepared]) -> np.ndarray:
+def _join(subjects: list[Prepared], array: str) -> np.ndarray:
     first, picks = subjects[0], []
     for other in subjects:
         check_alike(first.record, other.record, [first.signals], other.signals)
         names = first.record["ch_names"], other.record["ch_names"]
         picks.append(pick_channels(*names, other.record["name"]))
-    return cast(np.ndarray, Joined([each.signals for each in subjects], picks))
+    return cast(np.ndarray, Joined([getattr(each, array) for each in subjects], picks))
 
 
 def _reject(

@@ -21,7 +21,7 @@ from mibench.settings import Preprocess
 from mibench.storage import atomic, digest, read_json, write_json
 
 # Raise this with any change to what a source or the preprocessing yields.
-CACHE_FORMAT = 3
+CACHE_FORMAT = 4
 AFTER_CACHE = {"reject", "reject_marked", "reject_test"}
 
 log = logging.getLogger(__name__)
@@ -116,10 +116,12 @@ class Shelf:
         folder = self._place(subject)
         signals, record = prepare_subject(self.source, subject, self.steps)
         with atomic(folder) as draft:
-            landmarks = record.pop("landmarks")
+            landmarks, roots = record.pop("landmarks"), record.pop("roots", None)
             write_json(draft / "record.json", record)
             np.save(draft / "signals.npy", signals)
             np.save(draft / "landmarks.npy", landmarks)
+            if roots is not None:
+                np.save(draft / "roots.npy", roots)
             write_json(draft / "sums.json", {file.name: _sum(file) for file in draft.iterdir()})
         for outdated in set(self._versions(subject)) - {folder}:
             shutil.rmtree(outdated, ignore_errors=True)

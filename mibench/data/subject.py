@@ -11,6 +11,7 @@ from mibench.data.channels import canonical
 from mibench.data.epoching import Windows, cut_trials, wanted_channels
 from mibench.data.identity import cue_times, fingerprint, sharing_landmarks, trial_names
 from mibench.data.lookalikes import find_lookalikes
+from mibench.data.reference import covariance_roots
 from mibench.data.source import Recording, Source
 from mibench.data.trials import sorted_by_class
 from mibench.errors import MibenchError
@@ -22,7 +23,7 @@ Record = dict[str, Any]
 def prepare_subject(source: Source, subject: str, steps: Preprocess) -> tuple[np.ndarray, Record]:
     """The subject's signals (n_trials, n_chans, n_times), and a record of them.
 
-    All of the record but its `landmarks` is of JSON types.
+    All of the record but its `landmarks` and `roots` is of JSON types.
     """
     blocks: list[np.ndarray] = []
     landmarks: list[np.ndarray] = []
@@ -79,6 +80,7 @@ def prepare_subject(source: Source, subject: str, steps: Preprocess) -> tuple[np
             "the uncut recordings if you can."
         )
     if steps.aligned:
+        record["roots"] = covariance_roots(signals)
         _align_sessions(signals, columns, subject, steps)
     record |= {"origin": origin.hexdigest()[:12], "content": fingerprint(signals)}
     columns["content"] = [fingerprint(trial) for trial in signals]

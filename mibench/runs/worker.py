@@ -11,6 +11,7 @@ import pandas as pd
 
 from mibench.code import own_files, require_code
 from mibench.csv_files import write_csv
+from mibench.data.reference import fold_reference, pretraining_reference
 from mibench.data.trials import Trials
 from mibench.decoder import Decoder
 from mibench.errors import MibenchError
@@ -40,6 +41,7 @@ def do_job(job: Job) -> None:
         if job.kind == "pretrain":
             task = pretraining_task(study.pretraining, study.trials.classes, study.protocol.seed)
             learned = np.array([], dtype=int)
+            reference = pretraining_reference(study.pretraining, config.preprocess)
             untuned = config.finetune.model_copy(update={"enabled": False})
             method = config.model_copy(update={"finetune": untuned})
             fitted = fit_decoder(method, task, seed, workspace=job.workspace)
@@ -49,10 +51,12 @@ def do_job(job: Job) -> None:
                 split = split.without_validation()
             task = Task.from_split(study.trials, split)
             learned = np.r_[split.train, split.validation]
+            reference = fold_reference(study.trials, split.train, split.subject, config.preprocess)
             start = Decoder.load(job.run_folder / "pretrained") if study.pretraining else None
             fitted = fit_decoder(config, task, seed, start, job.workspace)
             write_json(draft / "split.json", split.describe(study.trials))
-        _described(fitted.decoder, job, study, learned).save(draft / "decoder")
+        decoder = replace(fitted.decoder, reference=reference)
+        _described(decoder, job, study, learned).save(draft / "decoder")
         if fitted.history:
             key = {"subject": job.subject, "fold": job.fold}
             write_csv(draft / "history.csv", pd.DataFrame(key | row for row in fitted.history))
