@@ -1,6 +1,8 @@
 """The `mibench` command. Heavy libraries are imported only by the command that needs them."""
 
 import argparse
+import atexit
+import gc
 import logging
 import os
 import signal
@@ -96,6 +98,8 @@ def _shown_on_terminal(logger_name: str) -> Iterator[None]:
 
 def main(argv: Sequence[str] | None = None) -> int:
     run, arguments = _parse(list(sys.argv[1:] if argv is None else argv))
+    if argv is None:
+        atexit.register(gc.freeze)  # or Python collects every library's objects before it exits
     previous = signal.signal(signal.SIGTERM, _terminate)
     try:
         with _shown_on_terminal("mibench"), _shown_on_terminal("hydra_plugins"):

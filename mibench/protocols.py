@@ -74,8 +74,6 @@ class Protocol(Section):
     def _stratified_folds(
         self, trials: Trials, rows: np.ndarray, n_folds: int
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        from sklearn.model_selection import StratifiedKFold
-
         counts = np.bincount(trials.labels[rows], minlength=len(trials.classes))
         if counts.min() < n_folds:
             raise MibenchError(
@@ -83,8 +81,8 @@ class Protocol(Section):
                 f"{trials.classes[counts.argmin()]}, too few for {n_folds} folds. Lower "
                 "protocol.n_folds, or leave the subject out with subjects=[...]."
             )
-        folds = StratifiedKFold(n_folds, shuffle=True, random_state=self.seed)
-        return ((rows[a], rows[b]) for a, b in folds.split(rows, trials.labels[rows]))
+        folds = stratified_folds(trials.labels[rows], n_folds, self.seed)
+        return ((rows[folds != fold], rows[folds == fold]) for fold in range(n_folds))
 
     def _withhold_trials(
         self, trials: Trials, rows: np.ndarray, share: float, least: int = 1
@@ -107,6 +105,16 @@ class Protocol(Section):
         rng = np.random.default_rng([self.seed, int(np.argmin(pool))])
         withheld = np.isin(trials.subject, rng.choice(subjects, count, replace=False))
         return _in_published_order(trials, pool & ~withheld), np.flatnonzero(pool & withheld)
+
+
+def stratified_folds(labels: np.ndarray, n_folds: int, seed: int) -> np.ndarray:
+    """Each label's fold, as by scikit-learn's shuffled `StratifiedKFold`, without its import."""
+    rng, folds, n_dealt = np.random.RandomState(seed), np.empty(len(labels), dtype=int), 0
+    for label in dict.fromkeys(labels.tolist()):
+        members = np.flatnonzero(labels == label)
+        folds[members] = rng.permutation(np.sort((n_dealt + np.arange(len(members))) % n_folds))
+        n_dealt += len(members)
+    return folds
 
 
 def _part(trials: Trials, own: np.ndarray, test: bool) -> np.ndarray:
@@ -153,14 +161,13 @@ class SubjectIndependent(Protocol):
     n_folds: FoldCount = 5
 
     def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
-        from sklearn.model_selection import StratifiedKFold
-
         remedy = "Add subjects, or lower protocol.n_folds"
         others = _subjects_of(trials, ~own, self.n_folds, self.name, remedy)
         test = _part(trials, own, test=True)
         # MIN2Net's authors stratify on constant labels, which groups otherwise than KFold.
-        folds = StratifiedKFold(self.n_folds, shuffle=True, random_state=self.seed)
-        for groups in folds.split(others, np.zeros(len(others))):
+        folds = stratified_folds(np.zeros(len(others)), self.n_folds, self.seed)
+        for fold in range(self.n_folds):
+            groups = folds != fold, folds == fold
             train, validation = (np.isin(trials.subject, others[group]) for group in groups)
             yield _in_published_order(trials, train), _in_published_order(trials, validation), test
 

@@ -2,10 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from sklearn.model_selection import StratifiedKFold
 from studies import noise_trials
 
 from mibench.errors import MibenchError
-from mibench.protocols import PROTOCOLS, make_protocol
+from mibench.protocols import PROTOCOLS, make_protocol, stratified_folds
 from mibench.splits import check_split, overlapping_pairs
 
 TRIALS = noise_trials()
@@ -163,3 +164,14 @@ def test_subject_independent_groups_the_others_as_min2nets_authors_did():
         splits_of("subject_independent", trials), theirs, strict=True
     ):
         assert set(trials.subject[split.validation]) == set(others[validation])
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_stratified_folds_are_scikit_learns(seed):
+    rng = np.random.default_rng(seed)
+    n_folds, n_classes = rng.integers(2, 8), rng.integers(1, 5)
+    labels = rng.permutation(np.repeat(range(n_classes), rng.integers(n_folds, 40, n_classes)))
+    folds = stratified_folds(labels, n_folds, seed)
+    theirs = StratifiedKFold(n_folds, shuffle=True, random_state=seed).split(labels, labels)
+    for fold, (_, rows) in enumerate(theirs):
+        assert np.flatnonzero(folds == fold).tolist() == rows.tolist()

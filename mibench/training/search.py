@@ -82,7 +82,12 @@ def check_search(method: Method) -> None:
     for key, values in search.items():
         if isinstance(values, Range) and not _draws_whole_numbers(method, key, values):
             with_choice(method, {key: values.low + (values.high - values.low) / 3.1})
-    for key, need in idle_keys(method).items():
+    refuse_idle(idle_keys(method))
+
+
+def refuse_idle(needs: dict[str, str]) -> None:
+    """Refuse searched keys that act in no candidate, given what each needs."""
+    for key, need in needs.items():
         raise MibenchError(
             f"search over {key} would change nothing, as it needs {need}. Set that, or leave "
             f"{key} out of search."
