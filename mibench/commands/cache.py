@@ -59,6 +59,10 @@ def _row(entry: "Entry") -> list[object]:
     sizes = [entry.n_subjects, _megabytes([entry]), f"{entry.idle_days:.0f}"]
     if not entry.about:
         return ["no longer used", "", *sizes]
+    if "inputs_of" in entry.about:
+        return ["transformed trials", f"for {entry.about['inputs_of']}", *sizes]
+    if "stage" in entry.about:
+        return ["pre-trained networks", "for protocol=calibration", "", *sizes[1:]]
     dataset = entry.about["dataset"]
     name = dataset.get("name") or Path(dataset.get("path", entry.about["source"].lower())).name
     if entry.only_copy:

@@ -10,21 +10,21 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 
 class Joined(NDArrayOperatorsMixin):
-    """Read-only float32 (n_trials, n_chans, n_times). Choosing rows reads those rows alone.
+    """Read-only (n_trials, n_chans, ...). Choosing rows reads those rows alone.
 
     Anything else works as on an array, by reading the whole. `picks` orders each part's channels.
     """
 
-    dtype, ndim = np.dtype(np.float32), 3
-
-    def __init__(self, parts: list[np.ndarray], picks: list[list[int]]) -> None:
-        self.parts, self.picks = parts, picks
-        self.channels = [slice(None) if each == sorted(each) else each for each in picks]
+    def __init__(self, parts: list[np.ndarray], picks: list[list[int]] | None = None) -> None:
+        self.parts = parts
+        self.picks = picks or [list(range(part.shape[1])) for part in parts]
+        self.channels = [slice(None) if each == sorted(each) else each for each in self.picks]
+        counts = [len(part) for part in parts]
+        owners = np.repeat(np.arange(len(parts)), counts)
         # For each row, its part and its row there.
-        self.places = np.array(
-            [(n, row) for n, part in enumerate(parts) for row in range(len(part))]
-        )
+        self.places = np.column_stack([owners, np.concatenate([np.arange(n) for n in counts])])
         self.shape = (len(self.places), *parts[0].shape[1:])
+        self.dtype, self.ndim = parts[0].dtype, parts[0].ndim
 
     def __len__(self) -> int:
         return self.shape[0]

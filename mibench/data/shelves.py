@@ -7,14 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from mibench.errors import MibenchError
-from mibench.storage import read_json
+from mibench.storage import read_json, write_json
 
 SECONDS_A_DAY = 86400
+KINDS = ("trials", "inputs", "stages")
 
 
 @dataclass(frozen=True)
 class Entry:
-    """A dataset's subjects under one preprocessing, or what no run can use any more."""
+    """A dataset's subjects under one preprocessing, folds' shared work, or what is of no use."""
 
     folder: Path
     about: dict[str, Any]  # empty if it is of no use
@@ -31,10 +32,19 @@ class Entry:
         shutil.rmtree(self.folder)
 
 
+def mark_used(folder: Path, about: dict[str, Any]) -> None:
+    """Describe an entry in its `about.json`, whose time says when it was last used."""
+    if (folder / "about.json").exists():
+        (folder / "about.json").touch()
+    else:
+        write_json(folder / "about.json", about)
+
+
 def entries(cache_dir: Path) -> list[Entry]:
     """The most recently used first."""
     earlier_layout = [cache_dir / "subjects", cache_dir / "studies"]
-    folders = filter(Path.is_dir, [*cache_dir.glob("trials/*"), *earlier_layout])
+    shelves = [each for kind in KINDS for each in cache_dir.glob(f"{kind}/*")]
+    folders = filter(Path.is_dir, [*shelves, *earlier_layout])
     return sorted(map(_entry, folders), key=lambda entry: entry.idle_days)
 
 
@@ -44,5 +54,5 @@ def _entry(folder: Path) -> Entry:
     except MibenchError:
         about, used = {}, folder.stat().st_mtime
     n_bytes = sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
-    n_subjects = len(list(folder.glob("[!.]*/signals.npy")))
+    n_subjects = len({file.parent for file in folder.glob("[!.]*/*.npy")})
     return Entry(folder, about, n_subjects, n_bytes, (time.time() - used) / SECONDS_A_DAY)

@@ -122,14 +122,17 @@ class Network(LightningModule):
     def validation_step(self, batch: Batch, batch_idx: int = 0) -> Any:
         """For a subclass's own measures. `val_loss` and `val_accuracy` come from `losses`."""
 
-    @torch.no_grad()
     def predict_proba(self, signals: np.ndarray) -> np.ndarray:
         """Class probabilities (n_trials, n_classes) of preprocessed trials."""
+        chunks = (signals[start : start + 64] for start in range(0, len(signals), 64))
+        return np.concatenate([self.classify(self.transform(chunk)) for chunk in chunks])
+
+    @torch.no_grad()
+    def classify(self, inputs: np.ndarray) -> np.ndarray:
+        """Class probabilities of what `transform` gave."""
         if self.training:
             self.eval()
-        chunks = (signals[start : start + 64] for start in range(0, len(signals), 64))
-        inputs = (torch.tensor(self.transform(chunk), device=self.device) for chunk in chunks)
-        return torch.cat([self(x) for x in inputs]).cpu().double().softmax(1).numpy()
+        return self(torch.tensor(inputs, device=self.device)).cpu().double().softmax(1).numpy()
 
     def arrays(self) -> dict[str, np.ndarray]:
         """All that was learned."""

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from mibench.code import own_files, require_code
+from mibench.code.release import sealed
 from mibench.csv_files import write_csv
 from mibench.data.reference import fold_reference, pretraining_reference
 from mibench.data.trials import Trials
 from mibench.decoder import Decoder
 from mibench.errors import MibenchError
-from mibench.provenance import provenance
+from mibench.provenance import provenance, versions
 from mibench.runs.exposure import seen_by
 from mibench.runs.job import RUN_FORMAT, Job
 from mibench.runs.method import code_targets
@@ -26,6 +27,8 @@ from mibench.storage import atomic, digest, write_json
 from mibench.training.environment import fold_environment
 from mibench.training.fold import Fitted, Task, fit_decoder, withholds_validation
 from mibench.training.pretraining import pretraining_task
+from mibench.training.scoring import score_rows
+from mibench.training.transforms import StudyCache
 
 _studies: dict[tuple[str, float], Study] = {}
 
@@ -35,6 +38,7 @@ def do_job(job: Job) -> None:
     config, targets = job.config, code_targets(job.config)
     require_code(targets, job.code)
     study = _study(job)
+    cache = _cache(job, study.trials)
     # The seed depends on the fold alone, so results are the same in any order and on any worker.
     seed = int(digest([config.seed, job.kind, job.subject, job.fold]), 16)
     with fold_environment(config.trainer.threads), atomic(job.folder) as draft:
@@ -49,7 +53,7 @@ def do_job(job: Job) -> None:
             split = study.split_of(job.kind, job.subject, job.fold)
             if not withholds_validation(config):
                 split = split.without_validation()
-            task = Task.from_split(study.trials, split)
+            task = Task.from_split(study.trials, split, cache)
             learned = np.r_[split.train, split.validation]
             reference = fold_reference(study.trials, split.train, split.subject, config.preprocess)
             start = Decoder.load(job.run_folder / "pretrained") if study.pretraining else None
@@ -61,11 +65,18 @@ def do_job(job: Job) -> None:
             key = {"subject": job.subject, "fold": job.fold}
             write_csv(draft / "history.csv", pd.DataFrame(key | row for row in fitted.history))
         if job.kind == "fold":
-            _score_fold(draft, study.trials, split, fitted, config.seed, started)
+            tested = score_rows(fitted.decoder, study.trials.signals, split.test, cache)
+            _score_fold(draft, study.trials, split, fitted, tested, config.seed, started)
         record = {"format": RUN_FORMAT, "key": job.key, "code": job.code, "device": fitted.device}
         record["notes"] = fitted.notes
         write_json(draft / "fold.json", record | provenance(own_files(targets)))
     shutil.rmtree(job.workspace, ignore_errors=True)
+
+
+def _cache(job: Job, trials: Trials) -> StudyCache:
+    setup = digest([job.code, sealed()["modules"], versions(), trials.ch_names])
+    folder = job.config.output_dir / "cache"
+    return StudyCache(folder, setup, trials.signals, trials.subject, trials.content)
 
 
 def _described(decoder: Decoder, job: Job, study: Study, learned: np.ndarray) -> Decoder:
@@ -93,9 +104,14 @@ def _study(job: Job) -> Study:
 
 
 def _score_fold(
-    folder: Path, trials: Trials, split: Split, fitted: Fitted, seed: int, started: float
+    folder: Path,
+    trials: Trials,
+    split: Split,
+    fitted: Fitted,
+    probabilities: np.ndarray,
+    seed: int,
+    started: float,
 ) -> None:
-    probabilities = fitted.decoder.score_trials(trials.signals[split.test])
     if not np.isfinite(probabilities).all():
         raise MibenchError("The model predicts NaN. Check the amplitudes with `mibench inspect`.")
     classes, key = np.array(trials.classes), {"subject": split.subject, "fold": split.fold}

@@ -1,11 +1,13 @@
 """Labelled trials to learn from, and their batches."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+
+from mibench.training.transforms import CHUNK, Transform, Transformed
 
 
 @dataclass(frozen=True)
@@ -16,6 +18,7 @@ class Examples:
     rows: np.ndarray
     labels: np.ndarray
     domains: np.ndarray  # TARGET for the tested subject, else each other subject's number
+    cached: Transformed | None = None  # of the model that they are given to
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -32,14 +35,17 @@ class Examples:
     def inputs(self) -> np.ndarray:
         return np.asarray(self.store[self.rows])
 
-    def transformed(self, transform: Callable[[np.ndarray], np.ndarray]) -> Self:
-        """The same examples after `transform`, computed now unless it changes nothing."""
+    def transformed(self, transform: Transform) -> Self:
+        """The same examples after `transform`: from the cache, or else computed now."""
+        if self.cached:
+            store, rows = self.cached.of_rows(self.rows)
+            return replace(self, store=store, rows=rows, cached=None)
         first = self.take(slice(1)).inputs()
         if (sample := transform(first)) is first:
             return self
         store = np.empty((len(self), *sample.shape[1:]), dtype=sample.dtype)
-        for start in range(0, len(self), 128):
-            chunk = slice(start, start + 128)
+        for start in range(0, len(self), CHUNK):
+            chunk = slice(start, start + CHUNK)
             store[chunk] = transform(self.take(chunk).inputs())
         return replace(self, store=store, rows=np.arange(len(self)))
 

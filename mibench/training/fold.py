@@ -21,6 +21,7 @@ from mibench.training.extensions import hook_notes, steps_itself
 from mibench.training.fit import make_rule
 from mibench.training.idle import needs_validation
 from mibench.training.member import History, fit_member
+from mibench.training.scoring import score_rows
 from mibench.training.search import Merit, candidates, idle_keys, make_search, with_choice
 from mibench.training.selection import DivergedError
 from mibench.training.start import load_weights
@@ -184,7 +185,7 @@ def _fit_ensemble(
     probabilities = np.empty((0, len(task.classes)))
     if len(task.validation):
         unseen = replace(decoder, members=members[: len(configs)])
-        probabilities = unseen.score_trials(task.validation.inputs())
+        probabilities = score_rows(unseen, task.validation.store, task.validation.rows, task.cache)
     device = str(claim_device(method.trainer)) if history else "cpu"
     return Fitted(decoder, history, probabilities, choice, device, _collapse_notes(method, history))
 

@@ -1,6 +1,7 @@
 """One member of a decoder: a model, and the stages in which it learns."""
 
-from dataclasses import dataclass, replace
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from mibench.training.augment import Augmenter
 from mibench.training.examples import Examples
 from mibench.training.fit import fit_network
 from mibench.training.randomness import seeded
+from mibench.training.shared_stage import shared_stage
 from mibench.training.start import load_weights
 from mibench.training.task import Task
 from mibench.training.workspace import Stage
@@ -45,39 +47,76 @@ def fit_member(
         model = build_model(config, task.shape)
         # Without `weights`, which a saved decoder does not need again.
         member = Member({"_target_": config["_target_"], **model_settings(config)}, model)
-        augmenter = Augmenter(method.augment, task.shape, task.classes)
+        task = task.cached_for(model, member.config)
         if isinstance(model, Network):
-            has_weights = given_weights(config) is not None
             if start:
                 model.load_arrays(start.model.arrays())
-            elif has_weights:
-                load_weights(model, config, method, task, place.member)
-            history: History = []
-            for lesson in _lessons(method, task, bool(start), has_weights):
-                rows = fit_network(
-                    model,
-                    lesson.train,
-                    lesson.validation,
-                    lesson.settings,
-                    method.loss,
-                    augmenter,
-                    seed + len(history),
-                    fresh=not (history or start or has_weights),
-                    head_only=lesson.head_only,
-                    n_classes=task.shape.n_classes,
-                    stage=replace(place, name=lesson.name),
-                )
-                history += [{"stage": lesson.name, **row} for row in rows]
-            model.finish()
-            return member, history
+            return member, _fit_network(model, method, config, task, seed, bool(start), place)
         if finished := place.recall():
             model.load_arrays(finished["arrays"])
         else:
             unknown = dict.fromkeys(["epoch", "max_epochs", "val_accuracy", "seconds_per_epoch"])
             place.workspace.report(stage=place.name, **unknown)
-            _fit_classical(model, method, task, augmenter, seed)
+            _fit_classical(model, method, task, seed)
             place.keep({"arrays": model.arrays()})
         return member, []
+
+
+def _fit_network(
+    network: Network,
+    method: Method,
+    config: dict[str, Any],
+    task: Task,
+    seed: int,
+    pretrained: bool,
+    place: Stage,
+) -> History:
+    has_weights = given_weights(config) is not None
+    if has_weights and not pretrained:
+        load_weights(network, config, method, task, place.member)
+    history: History = []
+    for lesson in _lessons(method, task, pretrained, has_weights):
+        stage = replace(place, name=lesson.name)
+        with _sharing(lesson, stage, network, method, config, task, seed):
+            rows = fit_network(
+                network,
+                lesson.train,
+                lesson.validation,
+                lesson.settings,
+                method.loss,
+                Augmenter(method.augment, task.shape, task.classes),
+                seed + len(history),
+                fresh=not (history or pretrained or has_weights),
+                head_only=lesson.head_only,
+                n_classes=task.shape.n_classes,
+                stage=stage,
+            )
+        history += [{"stage": lesson.name, **row} for row in rows]
+    network.finish()
+    return history
+
+
+def _sharing(
+    lesson: _Lesson,
+    stage: Stage,
+    network: Network,
+    method: Method,
+    config: dict[str, Any],
+    task: Task,
+    seed: int,
+) -> AbstractContextManager[None]:
+    """A first stage that sees nothing of the target is the same at every size of calibration."""
+    sets = lesson.train, lesson.validation
+    sees_target = any((each.domains == TARGET).any() for each in sets)
+    is_watched = lesson.settings.callbacks or lesson.settings.logger
+    if lesson.name != "pretrain" or sees_target or is_watched or not task.cache:
+        return nullcontext()
+    sections = [each.changed() for each in (lesson.settings, method.loss, method.augment)]
+    settings = [config, sections, lesson.head_only, asdict(task.shape), task.classes]
+    arrays = [np.array(seed), *network.arrays().values()]
+    for each in sets:
+        arrays += [task.cache.content[each.rows], each.labels, each.domains]
+    return shared_stage(stage, task.cache, settings, arrays)
 
 
 def _lessons(method: Method, task: Task, pretrained: bool, has_weights: bool) -> list[_Lesson]:
@@ -111,16 +150,14 @@ def _share_of(task: Task, target: bool) -> tuple[Examples, Examples]:
     return train, validation if len(validation) else task.validation
 
 
-def _fit_classical(
-    model: Classical, method: Method, task: Task, augmenter: Augmenter, seed: int
-) -> None:
-    train = task.train
+def _fit_classical(model: Classical, method: Method, task: Task, seed: int) -> None:
+    train, augmenter = task.train, Augmenter(method.augment, task.shape, task.classes)
     inputs = train.transformed(model.transform).inputs()
     labels, own = train.labels, train.domains == TARGET
     if augmenter.active:
         # Without epochs to repeat, one augmented copy joins the trials.
         signals, more = augmenter(train.inputs(), labels, np.random.default_rng(seed))
-        copy = replace(train, store=signals, rows=np.arange(len(signals)))
+        copy = replace(train, store=signals, rows=np.arange(len(signals)), cached=None)
         inputs = np.concatenate([inputs, copy.transformed(model.transform).inputs()])
         labels, own = np.r_[labels, more], np.r_[own, own]
     if method.finetune.enabled and own.any():

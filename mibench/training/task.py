@@ -1,6 +1,7 @@
 """What one fold's training is given."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from mibench.models.base import TARGET
 from mibench.models.construction import Shape
 from mibench.splits import Split
 from mibench.training.examples import Examples
+from mibench.training.transforms import StudyCache, Transformed
 
 
 @dataclass(frozen=True)
@@ -20,9 +22,10 @@ class Task:
     shape: Shape
     classes: list[str]
     sources: list[str]
+    cache: StudyCache | None = None
 
     @classmethod
-    def from_split(cls, trials: Trials, split: Split) -> "Task":
+    def from_split(cls, trials: Trials, split: Split, cache: StudyCache | None = None) -> "Task":
         subjects = list(dict.fromkeys(trials.subject[split.train].tolist()))
         sources = [subject for subject in subjects if subject != split.subject]
         numbers = {subject: number for number, subject in enumerate(sources)}
@@ -36,9 +39,14 @@ class Task:
         shape = Shape(
             n_chans, n_times, len(trials.classes), trials.sfreq, trials.ch_names, n_sources
         )
-        return cls(
-            examples(split.train), examples(split.validation), shape, trials.classes, sources
-        )
+        train, validation = examples(split.train), examples(split.validation)
+        return cls(train, validation, shape, trials.classes, sources, cache)
+
+    def cached_for(self, model: Any, config: dict[str, Any]) -> "Task":
+        """The task whose examples find `model.transform` of their trials in the study's cache."""
+        cached = Transformed.of(self.cache, model, config) if self.cache else None
+        train, validation = (replace(each, cached=cached) for each in (self.train, self.validation))
+        return replace(self, train=train, validation=validation)
 
     def without_validation(self) -> "Task":
         """The task in which the validation trials train too."""

@@ -1,0 +1,99 @@
+"""A model's `transform` of each subject, computed once and mapped by all folds and cells."""
+
+import hashlib
+import shutil
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self, cast
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from mibench.data.cache import content_of
+from mibench.data.joined import Joined, mapped
+from mibench.data.shelves import mark_used
+from mibench.errors import MibenchError
+from mibench.storage import atomic, digest, read_json, write_json
+
+Transform = Callable[[np.ndarray], np.ndarray]
+CHUNK = 128  # trials at a time
+
+
+@dataclass(frozen=True)
+class StudyCache:
+    """Where a study's folds share work, and what names it. It holds no labels."""
+
+    folder: Path
+    setup: str  # the digest of the code, the libraries and the order of the channels
+    signals: np.ndarray
+    subject: np.ndarray  # of each trial
+    content: np.ndarray  # each trial's digest
+
+
+@dataclass(frozen=True)
+class Transformed:
+    """The files of one transform: one for each subject."""
+
+    study: StudyCache
+    transform: Transform
+    folder: Path
+
+    @classmethod
+    def of(cls, study: StudyCache, model: Any, config: dict[str, Any]) -> Self | None:
+        """None if `model.transform` changes nothing, or does not treat each trial alone."""
+        shape = (2, *study.signals.shape[1:])
+        noise = np.random.default_rng(0).standard_normal(shape, np.float32)
+        if (probe := model.transform(noise)) is noise:
+            return None
+        # Ours are known by what they make of noise, so cells that differ elsewhere share them.
+        name = [study.setup, probe.shape, hashlib.sha256(probe.tobytes()).hexdigest()]
+        if not type(model).__module__.startswith("mibench."):
+            if not np.array_equal(model.transform(noise[:1]), probe[:1]):
+                return None
+            name.append(config)
+        folder = study.folder / "inputs" / digest(name)
+        mark_used(folder, {"inputs_of": type(model).__name__})
+        return cls(study, model.transform, folder)
+
+    def of_rows(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A mapped array that holds the study's `rows`, and their rows in it."""
+        subjects = dict.fromkeys(self.study.subject[rows].tolist())
+        groups = [np.flatnonzero(self.study.subject == subject) for subject in subjects]
+        parts: list[np.ndarray | None] = [None] * len(groups)
+        # What another worker is making is passed over at first, so that they share the work.
+        for wait in (False, True):
+            for number, group in enumerate(groups):
+                if parts[number] is None:
+                    with suppress(Timeout):
+                        parts[number] = self._part(group, wait)
+        held = np.concatenate(groups)
+        positions = np.empty(len(self.study.subject), dtype=int)
+        positions[held] = np.arange(len(held))
+        return cast(np.ndarray, Joined(cast(list[np.ndarray], parts))), positions[rows]
+
+    def _part(self, rows: np.ndarray, wait: bool) -> np.ndarray:
+        folder = self.folder / digest(self.study.content[rows].tolist())
+        if not _is_whole(folder):
+            with FileLock(folder.with_suffix(".lock"), blocking=wait):
+                if not _is_whole(folder):
+                    shutil.rmtree(folder, ignore_errors=True)
+                    self._write(rows, folder)
+        return mapped(folder / "inputs.npy")
+
+    def _write(self, rows: np.ndarray, folder: Path) -> None:
+        chunks = np.split(rows, range(CHUNK, len(rows), CHUNK))
+        inputs = np.concatenate([self.transform(self.study.signals[each]) for each in chunks])
+        with atomic(folder) as draft:
+            draft.mkdir()
+            np.save(draft / "inputs.npy", np.ascontiguousarray(inputs))
+            write_json(draft / "sum.json", content_of(draft / "inputs.npy", draft / "checked"))
+
+
+def _is_whole(folder: Path) -> bool:
+    try:
+        expected = read_json(folder / "sum.json")
+        return content_of(folder / "inputs.npy", folder / "checked") == expected
+    except (MibenchError, OSError):
+        return False
