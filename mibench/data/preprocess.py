@@ -5,10 +5,13 @@ from functools import cache
 import numpy as np
 import scipy  # loads scipy.signal on first use, which a run from the cache never needs
 
+from mibench.data.block_filter import BlockFilter
 from mibench.errors import MibenchError
 from mibench.settings import Preprocess
 
 Band = tuple[float | None, float | None]
+BANK_ORDER = 5
+BANK_SERIES = 256  # filtered together; more would leave the processor's cache
 
 
 def preprocess(epochs: np.ndarray, sfreq: float, n_times: int, steps: Preprocess) -> np.ndarray:
@@ -65,11 +68,16 @@ def butterworth(
     if causal:
         return forward(epochs)
     # This is sosfiltfilt, less the steady state that it would solve for at every call.
-    pad = min(3 * (order * (2 if all(band) else 1) + 1), epochs.shape[-1] - 1)
+    padded, pad = _extended(epochs, order * (2 if all(band) else 1))
+    return forward(forward(padded)[..., ::-1])[..., ::-1][..., pad:-pad]
+
+
+def _extended(epochs: np.ndarray, n_poles: int) -> tuple[np.ndarray, int]:
+    """`epochs` between their odd reflections, and the length of each of those."""
+    pad = min(3 * (n_poles + 1), epochs.shape[-1] - 1)
     before = 2 * epochs[..., :1] - epochs[..., pad:0:-1]
     after = 2 * epochs[..., -1:] - epochs[..., -2 : -pad - 2 : -1]
-    padded = np.concatenate([before, epochs, after], axis=-1)
-    return forward(forward(padded)[..., ::-1])[..., ::-1][..., pad:-pad]
+    return np.concatenate([before, epochs, after], axis=-1), pad
 
 
 @cache
@@ -88,11 +96,24 @@ def _design(sfreq: float, band: Band, order: int, stop: bool) -> tuple[np.ndarra
 
 
 def filter_bank(epochs: np.ndarray, sfreq: float, bands: list[tuple[float, float]]) -> np.ndarray:
-    """(n_trials, n_chans, n_times) to float32 (n_trials, n_bands, n_chans, n_times)."""
+    """(n_trials, n_chans, n_times) to float32 (n_trials, n_bands, n_chans, n_times).
+
+    Each band is what `butterworth` gives.
+    """
     bank = np.empty((len(epochs), len(bands), *epochs.shape[1:]), dtype=np.float32)
-    for index, band in enumerate(bands):
-        bank[:, index] = butterworth(epochs, sfreq, band)
+    size = max(BANK_SERIES // epochs.shape[1], 1)
+    for start in range(0, len(epochs), size):
+        padded, pad = _extended(epochs[start : start + size], 2 * BANK_ORDER)
+        series = padded.reshape(-1, padded.shape[-1]).T.astype(np.float64, order="C")
+        for band, out in zip(bands, bank[start : start + size].swapaxes(0, 1), strict=True):
+            forward = _block_filter(sfreq, band)
+            out[:] = forward(forward(series)[::-1])[::-1][pad:-pad].T.reshape(out.shape)
     return bank
+
+
+@cache
+def _block_filter(sfreq: float, band: Band) -> BlockFilter:
+    return BlockFilter(*_design(sfreq, band, BANK_ORDER, False))
 
 
 def band_edges(fmin: float, fmax: float, width: float, step: float) -> list[tuple[float, float]]:
