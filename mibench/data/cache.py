@@ -6,15 +6,19 @@ import shutil
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from mibench.code import load_code
 from mibench.data.assemble import Prepared, assemble
 from mibench.data.source import Source, match_names
 from mibench.data.subject import prepare_subject
 from mibench.data.trials import Trials
+from mibench.data.workers import prepared_ahead
 from mibench.errors import MibenchError
 from mibench.provenance import versions
 from mibench.settings import Preprocess
@@ -33,10 +37,12 @@ def load_trials(
     cache_dir: Path,
     subjects: Sequence[str] | None = None,
     also: Sequence[Preprocess] = (),
+    n_jobs: int = 1,
 ) -> Trials:
     """The trials of `subjects` (default: all). Only what `cache_dir` lacks is computed.
 
     A subject that has to be read is prepared by `also` too, before its files are released.
+    Up to `n_jobs` subjects are prepared at a time.
     """
     shelf = Shelf.of(source, steps, cache_dir)
     found = {subject: shelf.find(subject) for subject in _chosen(source, subjects)}
@@ -47,8 +53,10 @@ def load_trials(
         if found[subject] and all(other.find(subject) for other in others):
             source.release(subject)
     if lacking:
-        with closing(source.arrivals(lacking)) as arrivals:  # type: ignore[type-var]
-            for number, subject in enumerate(arrivals, start=1):
+        arrivals, prepare = source.arrivals(lacking), partial(_fill, source, steps, cache_dir)
+        ready = prepared_ahead(source, arrivals, len(lacking), prepare, n_jobs)
+        with closing(arrivals), closing(ready):  # type: ignore[type-var]
+            for number, subject in enumerate(ready, start=1):
                 log.info("Preparing subject %s (%d of %d)", subject, number, len(lacking))
                 found[subject] = shelf.prepare(subject)
                 for other in others:
@@ -56,6 +64,11 @@ def load_trials(
                         other.prepare(subject)
                 source.release(subject)
     return assemble(source, steps, {name: each for name, each in found.items() if each})
+
+
+def _fill(source: Source, steps: Preprocess, cache_dir: Path, subject: str) -> None:
+    # A worker finds the shelf by itself, so that code which was edited meanwhile fills another.
+    Shelf.of(source, steps, cache_dir).prepare(subject)
 
 
 def unprepared(
@@ -114,7 +127,8 @@ class Shelf:
         if prepared := self.find(subject):
             return prepared
         folder = self._place(subject)
-        signals, record = prepare_subject(self.source, subject, self.steps)
+        with _one_thread():
+            signals, record = prepare_subject(self.source, subject, self.steps)
         with atomic(folder) as draft:
             landmarks, roots = record.pop("landmarks"), record.pop("roots", None)
             write_json(draft / "record.json", record)
@@ -141,6 +155,12 @@ class Shelf:
         memos = self.folder.parents[1] / "files"
         contents = [[str(file), content_of(file, memos)] for file in self.source.files(subject)]
         return self.folder / f"{digest(subject)}-{digest(contents)}"
+
+
+def _one_thread() -> threadpool_limits:
+    """Sums depend on the number of threads, and workers that each took all cores would crawl."""
+    import_module("scipy.linalg")  # it brings a BLAS of its own, which must be there to be limited
+    return threadpool_limits(1)
 
 
 def _read_checked(folder: Path) -> Prepared:

@@ -37,6 +37,10 @@ class Simulated(Source):
     def subjects(self) -> list[str]:
         return [str(number + 1) for number in range(self.n_subjects)]
 
+    @property
+    def reads_in_parallel(self) -> bool:
+        return True
+
     def class_names(self) -> list[str]:
         return list(SOURCES)[: self.n_classes]
 

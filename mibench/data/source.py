@@ -95,6 +95,11 @@ class Source(Section):
     def recordings(self, subject: str) -> Iterator[Recording]:
         """A subject's recordings in the order in which they were made, read one at a time."""
 
+    @property
+    def reads_in_parallel(self) -> bool:
+        """Whether other processes may read its subjects side by side, once these have arrived."""
+        return False
+
     def given(self, steps: Preprocess) -> Self:
         """This source, knowing which channels the preprocessing names."""
         return self

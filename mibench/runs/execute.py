@@ -1,10 +1,7 @@
 """Jobs on this machine's cores."""
 
 import os
-import signal
 import sys
-import threading
-import time
 import traceback
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,6 +9,7 @@ from dataclasses import dataclass
 from joblib import Parallel, delayed
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 
+from mibench.data.workers import start_worker
 from mibench.errors import MibenchError
 from mibench.runs.job import Job
 from mibench.storage import write_text
@@ -45,7 +43,7 @@ def run_locally(jobs: list[Job], n_jobs: int) -> Iterator[Outcome]:
         n_jobs if len(jobs) > 1 else 1,
         return_as="generator_unordered",
         batch_size=1,
-        initializer=_start_worker,
+        initializer=start_worker,
         initargs=(os.getpid(), list(sys.path)),  # with another path, joblib starts other workers
     )
     try:
@@ -55,16 +53,3 @@ def run_locally(jobs: list[Job], n_jobs: int) -> Iterator[Outcome]:
             "A worker was killed, most likely for lack of memory. Finished folds are kept: run the "
             "command again with a lower n_jobs."
         ) from error
-
-
-def _start_worker(parent: int, path: list[str]) -> None:
-    """Leave Ctrl-C to the parent, and do not train on after it was killed."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    sys.path[:] = path
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()

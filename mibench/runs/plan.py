@@ -24,7 +24,7 @@ from mibench.runs.store import StoredRun, read_yaml
 from mibench.runs.study import Study, downloads
 from mibench.settings import Config
 from mibench.storage import digest, read_json, write_json, write_text
-from mibench.training.search import check_search
+from mibench.training.search import check_search, refuse_idle
 
 __all__ = ["RESULTS_VERSION", "Job", "Run", "check_before_loading", "plan_run", "run_digest"]
 
@@ -102,13 +102,8 @@ def _digest(config: Config, study: Study, method: MethodIdentity) -> str:
 
 def _idle_notes(config: Config, idle: dict[str, str]) -> list[str]:
     reasons = {key: f"it needs {need}" for key, need in idle.items()}
-    for key in searched_keys(config):
-        if key in idle:
-            raise MibenchError(
-                f"search over {key} would change nothing, as {reasons[key]}. Set that, or leave "
-                f"{key} out of search."
-            )
-        reasons[key] = "search chooses it"
+    refuse_idle({key: idle[key] for key in searched_keys(config) if key in idle})
+    reasons |= dict.fromkeys(searched_keys(config), "search chooses it")
     return [
         f"{key} has no effect on {config.names.get('model', 'the model')}: {reasons[key]}."
         for key in config.given

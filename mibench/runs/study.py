@@ -85,7 +85,8 @@ def study_key(config: Config) -> str:
 
 def load_config_trials(config: Config) -> Trials:
     source = make_source(config.dataset, config.data_dir)
-    return load_trials(source, config.preprocess, config.output_dir / "cache", config.subjects)
+    cache_dir = config.output_dir / "cache"
+    return load_trials(source, config.preprocess, cache_dir, config.subjects, n_jobs=config.n_jobs)
 
 
 def downloads(config: Config) -> bool:

@@ -42,6 +42,11 @@ class Files(Source, Reading):
     def subjects(self) -> list[str]:
         return list(self._layout[0])
 
+    @property
+    def reads_in_parallel(self) -> bool:
+        """Not with a file of several subjects, which one process reads once for all."""
+        return not any(entry.is_shared for each in self._layout[0].values() for entry in each)
+
     def class_names(self) -> list[str] | None:
         return list(self.events) if self.events else None
 

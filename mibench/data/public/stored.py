@@ -63,6 +63,11 @@ class Stored(Source):
                 raise ValueError("dataset.n_subjects must equal the number of lists of patterns.")
         return self
 
+    @property
+    def reads_in_parallel(self) -> bool:
+        """Without `patterns`, reading may download. Files that are not kept must go in turn."""
+        return bool(self.patterns) and self.keep_files
+
     def files(self, subject: str) -> list[Path]:
         if self.patterns:
             return list(self._located(subject).values())
