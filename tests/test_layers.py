@@ -1,6 +1,8 @@
 """Each fast layer against its plain form, and the plain forms against torch.nn."""
 
 import copy
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -11,6 +13,7 @@ from torch.nn import functional
 
 from mibench import layers
 from mibench.layers import convolution
+from mibench.layers.direct import MAX_TAPS
 from mibench.layers.form import TwoForms
 
 small = st.integers(1, 5)
@@ -114,7 +117,7 @@ def test_temporal_then_spatial(norm, depthwise, n_chans, n_filters, size, extra,
         layers.ELU,
         lambda: layers.NormELU(8, pool=8),
         lambda: layers.Conv(8, 4, 30, "same"),
-        lambda: first_block(8, 4, 64, "half", depthwise=True, bias=False),
+        lambda: first_block(8, 4, 100, "half", depthwise=True, bias=False),
     ],
 )
 @pytest.mark.parametrize("input_gradient", [True, False])
@@ -129,6 +132,54 @@ class Gain(nn.Module):
 
     def forward(self, x):
         return self.gain * x
+
+
+@pytest.mark.parametrize("padding", ["valid", "same", "half", "causal"])
+@pytest.mark.parametrize("size", [16, 17, MAX_TAPS, MAX_TAPS + 1])
+def test_kernels_on_either_side_of_the_switch_to_the_fft(size, padding):
+    shape = 23, 3, 150  # several lines of rows, the last one short
+    assert_forms_agree(layers.Conv(3, 3, size, padding, bias=False, groups=3), *shape)
+    for depthwise in (True, False):
+        block = first_block(3, 2, size, padding, depthwise, bias=True)
+        assert_forms_agree(block, *shape, input_gradient=False)
+
+
+@pytest.mark.parametrize("pool", [2, 3, 8])
+def test_norm_elu_with_each_pool(pool):
+    assert_forms_agree(layers.NormELU(3, pool), 4, 3, 37)
+
+
+def test_elu_is_exact_in_single_precision():
+    far = torch.tensor([-torch.inf, -1e30, torch.inf, torch.nan])
+    x = torch.cat([-torch.logspace(-20, 2, 30_000), torch.linspace(-30, 30, 6001), far])
+    expected = functional.elu(x.double()).float()
+    torch.testing.assert_close(layers.ELU()(x), expected, rtol=5e-7, atol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("view", [lambda x: x.mT, lambda x: x[:, :, ::2], lambda x: x[1:]])
+def test_elu_of_a_view(view):
+    x = view(torch.randn(10, 10, 500))
+    torch.testing.assert_close(layers.ELU()(x), functional.elu(x))
+
+
+@pytest.mark.parametrize(
+    "layer", [layers.BatchNorm(3), layers.NormELU(3), layers.Conv(3, 3, 5, bias=False, groups=3)]
+)
+def test_too_many_maps_never_reach_a_loop(layer):
+    with pytest.raises(RuntimeError):
+        layer(torch.randn(10, 4, 1000))
+
+
+def test_only_training_loads_numba():
+    script = """
+import sys, torch
+from mibench import layers as l
+first = l.TemporalNormSpatial(l.Conv(1, 4, 9), l.BatchNorm(4), l.SpatialConv(4, 8, 3, groups=4))
+rest = l.NormELU(8, 2), l.Dropout(), l.Conv(8, 8, 5, bias=False, groups=8), l.ELU()
+torch.nn.Sequential(first, *rest).eval()(torch.randn(64, 3, 500))
+assert "numba" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_max_pool_gives_a_tie_to_the_first():
@@ -147,6 +198,7 @@ def test_spatial_conv():
     [
         lambda: first_block(8, 4, 64, "same", depthwise=True, bias=False),
         lambda: first_block(8, 4, 64, "same", depthwise=False, bias=False),
+        lambda: first_block(8, 4, 100, "same", depthwise=True, bias=False),
         lambda: first_block(8, 4, 25, "valid", depthwise=False, bias=True, norm=False),
         lambda: layers.Conv(8, 4, 64, "same"),
         lambda: layers.BatchNorm(8),
@@ -182,6 +234,17 @@ def test_dropout_keeps_its_rate_and_the_mean():
     y = layers.Dropout(0.3)(torch.ones(100, 10, 1001))
     assert (y == 0).float().mean() == pytest.approx(0.3, abs=0.002)
     assert y.unique().tolist() == pytest.approx([0, 1 / 0.7])
+
+
+def test_dropout_takes_sixteen_bits_a_value_from_the_seed():
+    x = torch.randn(7, 101, 5).mT.requires_grad_()
+    torch.manual_seed(0)
+    bits = torch.empty(x.numel() // 4 + 1, dtype=torch.int64).random_(-(2**63), None)
+    gains = (bits.view(torch.int16)[: x.numel()].view(x.shape) >= -(2**14)) / 0.75
+    torch.manual_seed(0)
+    y = layers.Dropout(0.25)(x)
+    y.sum().backward()
+    torch.testing.assert_close((y, x.grad), (x * gains, gains))
 
 
 def test_max_norm_shrinks_only_long_rows():

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from mibench.layers.direct import MAX_TAPS, DirectFilter
 from mibench.layers.form import TwoForms
 from mibench.layers.fourier import DenseConv, DepthwiseFilter, Padding, fft_length
+from mibench.layers.products import mix
 
 
 def resolve_padding(padding: str, reach: int) -> Padding:
@@ -25,8 +27,8 @@ def convolve(x: Tensor, weight: Tensor, bias: Tensor | None, padding: Padding) -
     """`conv1d` of the padded input, by FFT where that is cheaper."""
     if x.is_cpu and _fft_is_cheaper(x, weight, padding):
         return DenseConv.apply(x, weight, bias, padding)
-    if weight.shape[-1] == 1:
-        y = torch.bmm(weight[..., 0].expand(len(x), -1, -1), x)
+    if x.is_cpu and weight.shape[-1] == 1:
+        y = mix(weight.squeeze(2), x)
         return y if bias is None else y.add_(bias[:, None])
     return functional.conv1d(functional.pad(x, padding) if any(padding) else x, weight, bias)
 
@@ -70,6 +72,8 @@ class Conv(TwoForms, nn.Conv1d):
             if self.groups == 1:
                 return convolve(x, self.weight, self.bias, self.zeros)
             if self.groups == self.in_channels == self.out_channels and self.bias is None:
+                if self.training and self.kernel_size[0] <= MAX_TAPS:
+                    return DirectFilter.apply(x, self.weight.squeeze(1), None, self.zeros)
                 return DepthwiseFilter.apply(x, self.weight[:, 0], self.zeros)
         return super().forward(functional.pad(x, self.zeros))
 

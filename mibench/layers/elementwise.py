@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mibench.layers.form import TwoForms, chunks
+from mibench.layers.form import TwoForms, chunks, run_loop
 
 
 def elu_and_slope(x: Tensor, out: Tensor, slope: Tensor) -> None:
@@ -17,20 +17,36 @@ def elu_and_slope(x: Tensor, out: Tensor, slope: Tensor) -> None:
 
 class _Elu(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor) -> Tensor:
+    def forward(ctx: Any, x: Tensor, training: bool) -> Tensor:
         y, ctx.slope = torch.empty_like(x), torch.empty_like(x)
+        if training and x.stride() == y.stride():  # without gaps, whatever its axes' order
+            run_loop("elu", *(each.as_strided([x.numel()], [1]) for each in (x, y, ctx.slope)))
+            return y
         for piece in chunks(len(x), x[0].numel()):
             elu_and_slope(x[piece], y[piece], ctx.slope[piece])
         return y
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
-        return ctx.slope * grad
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return ctx.slope * grad, None
 
 
 class ELU(TwoForms, nn.ELU):
     def forward(self, x: Tensor) -> Tensor:
-        return _Elu.apply(x) if self.takes_fast_form(x) else super().forward(x)
+        return _Elu.apply(x, self.training) if self.takes_fast_form(x) else super().forward(x)
+
+
+class _Drop(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, draws: Tensor, p: float) -> Tensor:
+        ctx.kept, y = (draws, p), x.new_empty(x.shape)
+        threshold = round(p * 2**16) - 2**15
+        run_loop("drop", x.contiguous().view(-1), draws, threshold, 1 / (1 - p), y.view(-1))
+        return y
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        return _Drop.apply(grad, *ctx.kept), None, None
 
 
 class Dropout(TwoForms, nn.Dropout):
@@ -42,8 +58,7 @@ class Dropout(TwoForms, nn.Dropout):
         if not (self.training and 0 < self.p < 1 and self.takes_fast_form(x)):
             return super().forward(x)
         bits = torch.empty(x.numel() // 4 + 1, dtype=torch.int64).random_(-(2**63), None)
-        draws = bits.view(torch.int16)[: x.numel()].view(x.shape).to(x.dtype)
-        return x * draws.ge_(round(self.p * 2**16) - 2**15).mul_(1 / (1 - self.p))
+        return _Drop.apply(x, bits.view(torch.int16), self.p)
 
 
 class _Square(torch.autograd.Function):

@@ -28,6 +28,14 @@ def chunks(n_trials: int, per_trial: int, size: int = 120_000) -> list[slice]:
     return [slice(start, start + step) for start in range(0, n_trials, step)]
 
 
+def run_loop(name: str, *arguments: Tensor | float) -> None:
+    """Call one of `loops` on the tensors' own memory, outside autograd. It loads Numba."""
+    from mibench.layers import loops
+
+    values = (each.numpy() if isinstance(each, Tensor) else each for each in arguments)
+    getattr(loops, name)(*values)
+
+
 def use_plain_form(module: Module) -> Module:
     """Make every layer of `module` take its plain form, and return it."""
     for layer in module.modules():

@@ -5,23 +5,31 @@ from torch import Tensor
 from torch.fft import irfft
 from torch.nn import functional
 
+from mibench.layers.direct import lagged_products
 from mibench.layers.fourier import Padding
 
 
 @torch.no_grad()
-def window_moments(x: Tensor, spectra: Tensor, size: int, padding: Padding) -> tuple[Tensor, ...]:
+def window_moments(
+    x: Tensor, spectra: Tensor | None, size: int, padding: Padding
+) -> tuple[Tensor, ...]:
     """The mean (size,) and covariance (size, size) of all windows of the padded rows of `x`.
 
-    A kernel w then gives outputs of mean w·m and variance wᵀRw. `spectra` is the `rfft` of `x`,
-    long enough that lags below `size` do not wrap. The results are float64.
+    A kernel w then gives outputs of mean w·m and variance wᵀRw. `spectra`, if at hand, is the
+    `rfft` of `x`, long enough that lags below `size` do not wrap. The results are float64.
     """
     rows = x.flatten(0, -2)
-    parts = torch.view_as_real(spectra).reshape(len(rows), -1)
-    power = (parts * parts).sum(0).view(-1, 2).sum(1).double()
+    if spectra is None:
+        autocorrelation = lagged_products(rows[:, None], rows[:, None], 0, size)[0]
+        row_sums = rows.sum(1)
+    else:
+        parts = torch.view_as_real(spectra).reshape(len(rows), -1)
+        autocorrelation = irfft((parts * parts).sum(0).view(-1, 2).sum(1).double())
+        row_sums = spectra[..., 0].real
     lags = torch.arange(size, device=x.device)
     # Over every window that touches the signal, the second moment is the autocorrelation.
-    second = irfft(power)[(lags[:, None] - lags).abs()]
-    first = spectra[..., 0].real.double().sum().repeat(size)
+    second = autocorrelation[(lags[:, None] - lags).abs()]
+    first = row_sums.double().sum().repeat(size)
     # The padding leaves out the windows that overhang either end too far.
     if overhang := size - 1 - padding[0]:
         sums, products = _overhanging(rows[:, :overhang], overhang)

@@ -1,13 +1,13 @@
-"""Batch norm, alone or with the ELU and pooling that follow it, a cache-sized chunk at a time."""
+"""Batch norm, alone or with the ELU and pooling that follow it, in one compiled loop each way."""
 
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from mibench.layers.elementwise import ELU, elu_and_slope
-from mibench.layers.form import TwoForms, chunks
-from mibench.layers.pooling import MeanPool, block_means, spread_over_blocks
+from mibench.layers.elementwise import ELU
+from mibench.layers.form import TwoForms, run_loop
+from mibench.layers.pooling import MeanPool
 
 
 class _Normalise(torch.autograd.Function):
@@ -17,63 +17,38 @@ class _Normalise(torch.autograd.Function):
     def forward(
         ctx: Any, x: Tensor, weight: Tensor, bias: Tensor, norm: "BatchNorm", pool: int
     ) -> Tensor:
-        (n_trials, n_maps, n_times), pieces = x.shape, chunks(len(x), x[0].numel())
-        count, mean = n_trials * n_times, x.sum((0, 2))[:, None] / (n_trials * n_times)
-        spreads = torch.cat([torch.linalg.vector_norm(x[piece] - mean, dim=2) for piece in pieces])
-        variance = spreads.square_().sum(0) / count
-        norm.track(mean[:, 0], variance, count)
-        inverse = (variance + norm.eps).rsqrt_()[:, None]
-        scale, used = weight[:, None] * inverse, n_times - n_times % max(pool, 1)
+        x, (n_trials, n_maps, n_times) = x.contiguous(), x.shape
         y = x.new_empty(n_trials, n_maps, n_times // max(pool, 1))
-        slope = x.new_empty(n_trials, n_maps, used) if pool else None
-        for piece in pieces:
-            centred = x[piece, :, :used] - mean
-            if slope is None:
-                torch.add(centred.mul_(scale), bias[:, None], out=y[piece])
-                continue
-            normal = centred.mul_(scale).add_(bias[:, None])
-            elu_and_slope(normal, normal if pool > 1 else y[piece], slope[piece])
-            if pool > 1:
-                y[piece] = block_means(normal, pool)
-        ctx.save_for_backward(x)
-        ctx.kept = pieces, mean, inverse, scale, slope, pool, used
+        slope = x.new_empty(n_maps, n_trials * y.shape[-1] * pool)
+        mean, variance = x.new_empty(n_maps), x.new_empty(n_maps)
+        run_loop("normalise", x, weight, bias, norm.eps, pool, y, slope, mean, variance)
+        norm.track(mean, variance, n_trials * n_times)
+        ctx.save_for_backward(x, weight)
+        ctx.kept = norm.eps, pool, slope, mean, variance
         return y
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        (x,), (pieces, mean, inverse, scale, slope, pool, used) = ctx.saved_tensors, ctx.kept
-
-        def at_norm(piece: slice) -> Tensor:
-            """The gradient at the batch norm's own output."""
-            if pool > 1:
-                return spread_over_blocks(grad[piece], pool).mul_(slope[piece])
-            return slope[piece] * grad[piece] if pool else grad[piece]
-
-        grad_weight, grad_bias = torch.zeros_like(mean), torch.zeros_like(mean)
-        grad_x = x.new_empty(x.shape)
-        grad_x[..., used:] = 0
-        for piece in pieces:
-            errors = at_norm(piece)
-            grad_bias += errors.sum((0, 2))[:, None]
-            grad_weight += (x[piece, :, :used] - mean).mul_(errors).sum((0, 2))[:, None]
-            torch.mul(errors, scale, out=grad_x[piece, :, :used])
-        grad_weight *= inverse
-        share = -scale / (x.numel() // x.shape[1])
-        gain, shift = share * grad_weight * inverse, share * grad_bias
-        for piece in pieces:
-            grad_x[piece].addcmul_(x[piece] - mean, gain).add_(shift)
-        return grad_x, grad_weight[:, 0], grad_bias[:, 0], None, None
+        x, weight = ctx.saved_tensors
+        gradients = [torch.empty_like(each) for each in (x, weight, weight)]
+        run_loop("normalise_gradients", grad.contiguous(), x, weight, *ctx.kept, *gradients)
+        return *gradients, None, None
 
 
 class BatchNorm(TwoForms, nn.BatchNorm1d):
-    min_size = 100_000
+    min_size = 10_000
     running_mean: Tensor
     running_var: Tensor
     num_batches_tracked: Tensor
     momentum: float
 
+    def takes_fast_form(self, x: Tensor) -> bool:
+        usual = self.affine and self.track_running_stats and self.momentum is not None
+        fits = x.ndim == 3 and x.shape[1] == self.num_features  # the loops check no index
+        return self.training and usual and fits and super().takes_fast_form(x)
+
     def forward(self, x: Tensor) -> Tensor:
-        if self.training and self.takes_fast_form(x):
+        if self.takes_fast_form(x):
             return _Normalise.apply(x, self.weight, self.bias, self, 0)
         return super().forward(x)
 
@@ -88,8 +63,6 @@ class BatchNorm(TwoForms, nn.BatchNorm1d):
 class NormELU(BatchNorm):
     """Batch norm, ELU, then the mean of every `pool` samples."""
 
-    min_size = 60_000
-
     def __init__(
         self, n_maps: int, pool: int = 1, eps: float = 1e-5, momentum: float = 0.1
     ) -> None:
@@ -97,6 +70,6 @@ class NormELU(BatchNorm):
         self.elu, self.pool = ELU(), MeanPool(pool)
 
     def forward(self, x: Tensor) -> Tensor:
-        if self.training and self.takes_fast_form(x):
+        if self.takes_fast_form(x):
             return _Normalise.apply(x, self.weight, self.bias, self, self.pool.size)
         return self.pool(self.elu(super().forward(x)))

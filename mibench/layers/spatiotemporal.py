@@ -8,10 +8,12 @@ from torch import Tensor, nn
 from torch.fft import rfft
 
 from mibench.layers.convolution import Conv, MultiScale, convolve
+from mibench.layers.direct import MAX_TAPS, DirectFilter
 from mibench.layers.form import TwoForms
 from mibench.layers.fourier import MixAndFilter, fft_length, kernels
 from mibench.layers.moments import window_moments
 from mibench.layers.normalisation import BatchNorm
+from mibench.layers.products import mix
 
 
 class SpatialConv(TwoForms, nn.Conv2d):
@@ -72,7 +74,8 @@ class TemporalNormSpatial(TemporalSpatial):
         n_filters, size = filters.shape
         n, n_out = fft_length(x.shape[-1] + size - 1), x.shape[-1] + sum(padding) - size + 1
         depthwise = self.spatial.groups == n_filters and self.spatial.bias is None and x.is_cpu
-        spectra = rfft(x, n) if self.norm.training or depthwise else x
+        direct = self.training and x.is_cpu and size <= MAX_TAPS
+        spectra = rfft(x, n) if (self.norm.training or depthwise) and not direct else None
         if self.norm.training:
             window_mean, covariance = window_moments(x, spectra, size, padding)
             precise = filters.double()
@@ -91,10 +94,9 @@ class TemporalNormSpatial(TemporalSpatial):
             return self._merged(x, filters, offsets)
         mixing = self.spatial.weight[:, 0, :, 0]
         depth = len(mixing) // n_filters
-        return MixAndFilter.apply(
-            spectra,
-            mixing,
-            filters.repeat_interleave(depth, 0),
-            mixing.sum(1) * offsets.repeat_interleave(depth),
-            (n, n_out, kernels(size, padding[0], n, x.dtype)),
-        )
+        filters = filters.repeat_interleave(depth, 0)
+        offsets = mixing.sum(1) * offsets.repeat_interleave(depth)
+        if direct:
+            return DirectFilter.apply(mix(mixing, x), filters, offsets, padding)
+        layout = n, n_out, kernels(size, padding[0], n, x.dtype)
+        return MixAndFilter.apply(spectra, mixing, filters, offsets, layout)
