@@ -8,7 +8,8 @@ def data_notes(trials: Trials, protocol: Protocol) -> list[str]:
     notes = apply_to(trials.notes, protocol.name)
     if isinstance(protocol, CrossSession) and protocol.earlier_only:
         orders = [sessions_of(trials, trials.subject == subject) for subject in trials.subjects]
-        notes = [*notes, f"Sessions are taken to follow as {', '.join(max(orders, key=len))}."]
+        longest = max(orders, key=len)
+        notes = [*notes, f"Sessions are taken to follow as {', '.join(longest)}."]
     return notes
 
 
