@@ -156,10 +156,10 @@ class Decoder:
             return []
         if self.reference is None:
             return [
-                "The alignment has no reference to start from, so the first window is whitened by "
-                f"itself, and predictions are poor for about {FEWEST_TO_ALIGN} windows' length "
-                f"({FEWEST_TO_ALIGN * self.duration:g} s). Give a calibration recording with "
-                "--reference or with_reference, or train again, which stores a reference."
+                "The alignment has no reference to start from. The first window is whitened by "
+                f"itself, and predictions settle over about {FEWEST_TO_ALIGN} trials, or "
+                f"{FEWEST_TO_ALIGN * self.duration:g} s of signal. To start from a calibration "
+                "recording, use --reference, or with_reference in Python."
             ]
         return [
             "The alignment runs on the signal so far, so scores can differ from the offline ones, "

@@ -14,7 +14,7 @@ class Reference:
     """The state of a running alignment: a mean covariance, and how many trials it counts as."""
 
     covariance: np.ndarray  # (n_chans, n_chans)
-    weight: int
+    weight: float
 
     @classmethod
     def of(cls, covariances: np.ndarray, steps: Preprocess) -> "Reference":

@@ -58,6 +58,10 @@ class Windows:
     def __len__(self) -> int:
         return len(self.starts)
 
+    @property
+    def ends(self) -> np.ndarray:
+        return self.starts + self.n_samples
+
     def inside(self, index: int) -> bool:
         return 0 <= self.starts[index] <= self.recording.signals.shape[-1] - self.n_samples
 

@@ -8,8 +8,9 @@ from mibench.data.align import FEWEST_TO_ALIGN, Reference, covariances_of
 from mibench.data.trials import Trials
 from mibench.settings import Preprocess
 
-# It comes from another day or other people, so a session's own trials should soon outweigh it.
-STORED_WEIGHT = 2
+# How many trials it counts as. Other people's covariance is so far from a user's that even one
+# trial's weight costs accuracy for minutes; a trace of it only steadies the first windows.
+OWN_WEIGHT, OTHERS_WEIGHT = 1.0, 0.01
 MOST_TRIALS = 256  # that it is made of, evenly spread, so that it costs a fold next to nothing
 
 
@@ -23,10 +24,12 @@ def covariance_roots(epochs: np.ndarray) -> np.ndarray:
     return np.array(roots, dtype=np.float32)
 
 
-def stored_reference(roots: np.ndarray, rows: np.ndarray, steps: Preprocess) -> Reference:
+def stored_reference(
+    roots: np.ndarray, rows: np.ndarray, steps: Preprocess, weight: float = OWN_WEIGHT
+) -> Reference:
     """Of the training trials `roots[rows]`."""
     chosen = roots[_spread(rows)].astype(np.float64)
-    return Reference(Reference.of(chosen @ chosen.swapaxes(1, 2), steps).covariance, STORED_WEIGHT)
+    return Reference(Reference.of(chosen @ chosen.swapaxes(1, 2), steps).covariance, weight)
 
 
 def fold_reference(
@@ -36,7 +39,9 @@ def fold_reference(
     if trials.roots is None:
         return None
     own = train[trials.subject[train] == subject]
-    return stored_reference(trials.roots, own if len(own) >= FEWEST_TO_ALIGN else train, steps)
+    if len(own) >= FEWEST_TO_ALIGN:
+        return stored_reference(trials.roots, own, steps)
+    return stored_reference(trials.roots, train, steps, OTHERS_WEIGHT)
 
 
 def pretraining_reference(sets: Sequence[Trials], steps: Preprocess) -> Reference | None:
@@ -45,7 +50,7 @@ def pretraining_reference(sets: Sequence[Trials], steps: Preprocess) -> Referenc
     if not parts:
         return None
     roots = np.concatenate(parts)
-    return stored_reference(roots, np.arange(len(roots)), steps)
+    return stored_reference(roots, np.arange(len(roots)), steps, OTHERS_WEIGHT)
 
 
 def _spread(rows: np.ndarray) -> np.ndarray:

@@ -5,73 +5,125 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mibench.data.channels import canonical
-from mibench.data.epoching import Windows, cut_trials
+from mibench.data.channels import pick_needed
+from mibench.data.epoching import Windows, cut_trials, sliding
 from mibench.data.identity import landmark_signs, recordings_of, trial_names
 from mibench.data.source import Recording
+from mibench.data.stream import AlignBy, Prediction
+from mibench.data.trials import sorted_by_class
 from mibench.decoder import Decoder
 from mibench.errors import MibenchError
 
 DEFAULT_STEP = 0.5
+PIECE = 4096  # samples pushed at a time, so that a long recording is never copied whole
 
 
 def predict_recordings(
-    decoder: Decoder, recordings: list[Recording], step: float | None = None
+    decoder: Decoder, recordings: list[Recording], step: float | None = None, online: bool = False
 ) -> tuple[pd.DataFrame, list[str]]:
-    """A row for each event, or for a window every `step` seconds; and notes for the user."""
+    """A row for each event, or for a window every `step` seconds; and notes for the user.
+
+    `online`, no row depends on a sample after its window.
+    """
+    table, notes = predict_table(decoder, recordings, step, online)
+    if online:
+        notes += decoder.online_notes()
+    elif decoder.preprocess.aligned:
+        notes.append("This decoder aligns to the trials that it is given: give it a whole session.")
+    return table, notes + _judge(table, decoder.classes)
+
+
+def predict_table(
+    decoder: Decoder, recordings: list[Recording], step: float | None = None, online: bool = False
+) -> tuple[pd.DataFrame, list[str]]:
+    """`predict_recordings` with only the notes on the data."""
     steps = decoder.preprocess.model_copy(update={"bad_trials": "drop"})
+    slides = [bool(step) or not len(recording.labels) for recording in recordings]
     tables, blocks = [], []
     notes: list[str] = []
-    for recording in recordings:
+    for recording, slide in zip(recordings, slides, strict=True):
         notes += recording.notes
-        slides = bool(step) or not len(recording.labels)
-        if slides:
-            recording = _sliding(recording, decoder, step or DEFAULT_STEP)
-        _check_channels(decoder, recording)
-        cut = cut_trials(recording, decoder.ch_names, steps, apart=not slides)
-        table = pd.DataFrame({"file": recording.name, "trial": cut.kept})
-        if recording.onsets is not None:
-            table["time"] = recording.onsets[cut.kept] / recording.sfreq
-            table["start"] = table["time"] + steps.tmin
-            table["end"] = table["start"] + decoder.duration
-        if any(recording.labels):
-            table["label"] = np.asarray(recording.labels)[cut.kept]
-        tables.append(table.round(6))
+        if slide and recording.onsets is None:
+            raise MibenchError(
+                f"{recording.name} holds epochs, along which no window slides. Omit --step."
+            )
+        if slide:
+            recording = sliding(recording, steps, step or DEFAULT_STEP)
+        pick_needed(decoder.ch_names, recording.ch_names, recording.name, "dataset.ch_names=[...]")
+        cut = cut_trials(recording, decoder.ch_names, steps, apart=not slide)
+        tables.append(_describe(decoder, recording, cut.kept))
         blocks.append(cut.signals)
         notes += cut.notes
-        if not slides and _was_learned(decoder, recording, cut.kept):
+        if not slide and was_learned(decoder, recording, cut.kept):
             notes.append(f"The decoder learned from {recording.name}, so its score is in-sample.")
-    probabilities = decoder.score_trials(decoder.align(np.concatenate(blocks)))
+    if not online:
+        probabilities = decoder.score_trials(decoder.align(np.concatenate(blocks)))
+    elif not any(slides):
+        probabilities = decoder.score_online(np.concatenate(blocks))
+    elif all(slides):
+        streamed = stream_recordings(decoder, recordings, step or DEFAULT_STEP, "signal")
+        rows = (each for found in streamed for each in found if each.cue is None and not each.fault)
+        probabilities = np.array([each.probabilities for each in rows])
+    else:
+        raise MibenchError(
+            "Only some of the recordings have events, and a running alignment goes either by "
+            "events or by all the signal. Give --step, or leave out those without events."
+        )
     table = pd.concat(tables, ignore_index=True)
     table["predicted"] = np.array(decoder.classes)[probabilities.argmax(axis=1)]
     table[[f"p_{name}" for name in decoder.classes]] = probabilities
-    if steps.aligned:
-        notes.append("This decoder aligns to the trials that it is given: give it a whole session.")
     if decoder.provenance.get("simulated"):
         notes.append("This decoder was trained on simulated data.")
-    if "label" in table:
-        notes += _judge(table.dropna(subset="label"), decoder.classes)
+    labels = table["label"].dropna().to_numpy() if "label" in table else np.empty(0)
+    if online and steps.aligned and sorted_by_class(labels):
+        notes.append("The trials are sorted by class, which biases a running alignment.")
     return table, list(dict.fromkeys(notes))
 
 
-def _was_learned(decoder: Decoder, recording: Recording, kept: np.ndarray) -> bool:
+def stream_recordings(
+    decoder: Decoder, recordings: list[Recording], step: float, align_by: AlignBy
+) -> list[list[Prediction]]:
+    """What a stream predicts along each continuous recording, and at its cues.
+
+    The alignment runs on from one recording into the next.
+    """
+    found = []
+    for recording in recordings:
+        assert recording.onsets is not None
+        # A window that ends before the first sample has passed when the stream begins.
+        times = recording.onsets / recording.sfreq
+        cues = times[Windows.of(recording, decoder.ch_names, decoder.preprocess).ends > 0]
+        stream = decoder.stream(recording.sfreq, recording.ch_names, step, cues, align_by)
+        starts = range(0, recording.signals.shape[1], PIECE)
+        pieces = (recording.signals[:, start : start + PIECE] for start in starts)
+        found.append([each for piece in pieces for each in stream.push(piece)])
+        decoder = replace(decoder, reference=stream.reference)
+    return found
+
+
+def _describe(decoder: Decoder, recording: Recording, kept: np.ndarray) -> pd.DataFrame:
+    table = pd.DataFrame({"file": recording.name, "trial": kept})
+    if recording.onsets is not None:
+        table["time"] = recording.onsets[kept] / recording.sfreq
+        table["start"] = table["time"] + decoder.preprocess.tmin
+        table["end"] = table["start"] + decoder.duration
+    if any(recording.labels):
+        table["label"] = np.asarray(recording.labels)[kept]
+    return table.round(6)
+
+
+def was_learned(decoder: Decoder, recording: Recording, kept: np.ndarray) -> bool:
+    """Whether the decoder was trained on this recording, going by its trials `kept`."""
     landmarks = Windows.of(recording, decoder.ch_names, decoder.preprocess).landmarks(kept)
     signs = recordings_of(np.array(trial_names(recording))) | landmark_signs(landmarks[:, 0])
     return not signs.isdisjoint(decoder.provenance.get("seen", []))
 
 
-def _check_channels(decoder: Decoder, recording: Recording) -> None:
-    known = {canonical(name) for name in recording.ch_names}
-    if missing := [name for name in decoder.ch_names if canonical(name) not in known]:
-        raise MibenchError(
-            f"The decoder needs the channel {', '.join(missing)}, and {recording.name} has "
-            f"{', '.join(recording.ch_names)}. If they only have other names, give every "
-            "channel's name, in the file's order, with dataset.ch_names=[...]."
-        )
-
-
 def _judge(table: pd.DataFrame, classes: list[str]) -> list[str]:
     """The score on the labelled trials, and an objection to labels that the decoder lacks."""
+    if "label" not in table:
+        return []
+    table = table.dropna(subset="label")
     notes, known = [], table[table["label"].isin(classes)]
     if unknown := sorted(set(table["label"]) - set(classes)):
         example = ",".join(f"{name}:EVENT" for name in classes)
@@ -84,22 +136,3 @@ def _judge(table: pd.DataFrame, classes: list[str]) -> list[str]:
         n_right = (known["label"] == known["predicted"]).sum()
         notes.append(f"Accuracy {n_right / len(known):.1%}: {n_right} of {len(known)} trials.")
     return notes
-
-
-def _sliding(recording: Recording, decoder: Decoder, step: float) -> Recording:
-    if recording.onsets is None:
-        raise MibenchError(
-            f"{recording.name} holds epochs, along which no window slides. Omit --step."
-        )
-    last = recording.signals.shape[-1] - round(decoder.duration * recording.sfreq)
-    if last < 0:
-        raise MibenchError(
-            f"{recording.name} is shorter than the decoder's window of {decoder.duration:g} s. "
-            "Check dataset.sfreq, or give a longer recording."
-        )
-    stride = max(step * recording.sfreq, 1)
-    starts = np.round(np.arange(0, last + 1e-6, stride)).astype(int)
-    onsets = starts - round(decoder.preprocess.tmin * recording.sfreq)
-    return replace(
-        recording, onsets=onsets, labels=[""] * len(onsets), is_test=False, rejected=False
-    )

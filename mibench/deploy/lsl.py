@@ -1,0 +1,163 @@
+"""Lab Streaming Layer: finding a stream, reading it, and publishing one. Only this knows pylsl."""
+
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from mibench.data.source import Recording
+from mibench.errors import MibenchError
+
+POLL = 0.2  # seconds; Ctrl-C waits for a call into liblsl to return
+PLAYED_CHUNK = 0.02  # seconds
+
+
+class StreamLost(MibenchError):
+    """The sender has gone, or is silent."""
+
+
+def load_pylsl() -> ModuleType:
+    try:
+        import pylsl
+    except ImportError as error:
+        raise MibenchError("Reading a live stream needs pylsl. Run pip install pylsl.") from error
+    except RuntimeError as error:
+        cause = str(error).strip().partition("\n")[0]
+        raise MibenchError(
+            f"pylsl cannot load its library ({cause}). Install liblsl, and name its file in the "
+            "environment variable PYLSL_LIB."
+        ) from error
+    return pylsl
+
+
+class Inlet:
+    """The stream called `name`. `timeout` is the longest wait for it, and for its next sample."""
+
+    def __init__(self, name: str, timeout: float) -> None:
+        pylsl = load_pylsl()
+        self.name, self.timeout = name, timeout
+        self._errors = (pylsl.util.LostError, pylsl.util.TimeoutError)
+        found = _find(name, timeout)
+        if found.channel_format() == pylsl.cf_string:
+            raise MibenchError(f"The stream {name} carries text, not EEG. Name the amplifier's.")
+        # Without recovery, so that a sender that restarts with other settings is never decoded.
+        self._inlet = pylsl.StreamInlet(
+            found, recover=False, processing_flags=pylsl.proc_clocksync, as_numpy=True
+        )
+        with self._watching():
+            info = self._inlet.info(timeout)
+            self._inlet.time_correction(timeout)  # the first takes a while
+        self.sfreq: float = info.nominal_srate()  # 0 if it states none
+        self.n_chans: int = info.channel_count()
+        self.ch_names, self.units = (_of_channels(info, key) for key in ("label", "unit"))
+
+    def chunks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Samples (n_chans, n_samples) as they come, with their stamps on this machine's clock."""
+        with self._watching():
+            self._inlet.open_stream(self.timeout)
+        heard = time.monotonic()
+        while True:
+            with self._watching():
+                samples, stamps = self._inlet.pull_chunk(POLL, min_samples=1)
+            if len(stamps):
+                yield samples.T, stamps
+                heard = time.monotonic()
+            elif time.monotonic() - heard > self.timeout:
+                raise StreamLost(
+                    f"The stream {self.name} has sent nothing for {self.timeout:g} s. Check that "
+                    "the amplifier is on and acquiring, or raise --timeout."
+                )
+
+    @property
+    def n_waiting(self) -> int:
+        return self._inlet.samples_available()
+
+    @contextmanager
+    def _watching(self) -> Iterator[None]:
+        try:
+            yield
+        except self._errors as error:
+            raise StreamLost(
+                f"The stream {self.name} was lost. Check its program, the network and the "
+                "firewall, and start again."
+            ) from error
+
+
+def _find(name: str, timeout: float) -> Any:
+    deadline = time.monotonic() + timeout
+    while True:
+        # All streams, and not the first of that name: two amplifiers may share a name.
+        streams = load_pylsl().resolve_streams(min(timeout, 1.0))
+        named = [each for each in streams if each.name() == name]
+        if len(named) == 1:
+            return named[0]
+        if named:
+            raise MibenchError(
+                f"{len(named)} streams are called {name}, on "
+                f"{', '.join(each.hostname() for each in named)}. Rename or stop all but one."
+            )
+        if time.monotonic() >= deadline:
+            others = ", ".join(sorted(f"{each.name()} ({each.type()})" for each in streams))
+            remedy = "Start the amplifier's LSL program, and check the firewall."
+            raise MibenchError(
+                f"No stream called {name} was found in {timeout:g} s. "
+                + (f"Choose from {others}." if others else remedy)
+            )
+
+
+def _of_channels(info: Any, key: str) -> list[str]:
+    """What the description says of each channel; empty texts unless it describes every one."""
+    values, channel = [], info.desc().child("channels").child("channel")
+    while not channel.empty():
+        values.append(channel.child_value(key).strip())
+        channel = channel.next_sibling("channel")
+    return values if len(values) == info.channel_count() else [""] * info.channel_count()
+
+
+def open_outlet(name: str, kind: str, ch_names: Sequence[str], sfreq: float, unit: str) -> Any:
+    pylsl = load_pylsl()
+    # The source's id lets a reader carry on when this command is started again.
+    info = pylsl.StreamInfo(name, kind, len(ch_names), sfreq, "float32", f"mibench {name}")
+    info.set_channel_labels(list(ch_names))
+    info.set_channel_units(unit)
+    return pylsl.StreamOutlet(info)
+
+
+@contextmanager
+def playing(recording: Recording, name: str) -> Iterator[threading.Event]:
+    """Send a continuous recording at its own pace, as an amplifier would, once it has a reader.
+
+    Yields an event that is set when all of it is sent.
+    """
+    if recording.onsets is None:
+        raise MibenchError(f"{recording.name} holds epochs. Give a continuous recording to --play.")
+    clock, sfreq = load_pylsl().local_clock, recording.sfreq
+    outlets = [open_outlet(name, "EEG", recording.ch_names, sfreq, "microvolts")]
+    sent, stopped = threading.Event(), threading.Event()
+
+    def send() -> None:
+        outlet = outlets.pop()  # this thread's alone, so that the stream closes with it
+        while not outlet.wait_for_consumers(POLL):
+            if stopped.is_set():
+                return
+        began, size = clock(), max(round(PLAYED_CHUNK * sfreq), 1)
+        for start in range(0, recording.signals.shape[1], size):
+            chunk = recording.signals[:, start : start + size]
+            due = began + (start + chunk.shape[1]) / sfreq
+            if stopped.wait(max(due - clock(), 0)):
+                return
+            outlet.push_chunk(chunk.T, due)
+        sent.set()
+        stopped.wait(1.0)  # a closed stream takes its unread samples with it
+
+    thread = threading.Thread(target=send, daemon=True)
+    thread.start()
+    try:
+        yield sent
+    finally:
+        stopped.set()
+        thread.join()
