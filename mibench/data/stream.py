@@ -69,6 +69,7 @@ class Stream:
         self._score, self._n_classes, self._needed, self._steps = score, n_classes, needed, steps
         self._n_times = round((steps.tmax - steps.tmin) * steps.sfreq)
         self._longest_lead = round(LEAD_SECONDS * sfreq) if leads_in(steps) else 0
+        self._is_microvolts = False  # until a window has shown it
         # A model's first call is its slowest, and no sample should wait for it.
         noise = np.random.default_rng(0).standard_normal((len(needed), self.n_samples))
         score(self._aligned(self._preprocessed(noise[:, :0], noise))[None])
@@ -102,8 +103,7 @@ class Stream:
                 f"Expected ({len(self.ch_names)}, n_samples), got {chunk.shape}. Put the channels "
                 "first, and name them all with ch_names=[...]."
             )
-        kept = self._buffer[:, -(self._longest_lead + self.n_samples) :]
-        self._buffer = np.hstack([kept, chunk[self.picks]])
+        self._buffer = np.hstack([self._buffer, chunk[self.picks]])
         self.n_received += chunk.shape[1]
         predictions = []
         while (end := min(ends := self._next_ends())) <= self.n_received:
@@ -116,6 +116,7 @@ class Stream:
             else:
                 self._n_trials += 1
                 self._learn(self._window(int(end), self._longest_lead)[0])
+        self._buffer = self._buffer[:, -(self._longest_lead + self.n_samples) :]
         return predictions
 
     def _next_ends(self) -> tuple[float, float, float]:
@@ -158,8 +159,9 @@ class Stream:
         raw = np.ascontiguousarray(self._buffer[:, start : start + self.n_samples])
         if fault := signal_fault(raw, self._needed):
             return None, fault[0]
-        if raw.std(axis=1).max() < 1e-2:
+        if not self._is_microvolts and raw.std(axis=1).max() < 1e-2:
             raise MibenchError("These samples look like volts. Multiply them by 1e6.")
+        self._is_microvolts = True
         return self._preprocessed(self._buffer[:, max(start - lead, 0) : start], raw), ""
 
     def _preprocessed(self, lead: np.ndarray, raw: np.ndarray) -> np.ndarray:
