@@ -210,7 +210,8 @@ def _choice_of_trials(result: Result) -> Settings:
     choice: Settings = {group: result.name(group) for group in ("dataset", "protocol")}
     known = {*data_settings(config), "dataset.path"} - {"dataset._target_"}
     choice |= {k: v for k, v in dotted({"dataset": config.dataset}).items() if k in known}
-    choice |= {k: v for k, v in settings.items() if k.startswith("protocol.")}
+    if result.size is None:  # no setting of `calibration` moves its test part
+        choice |= {k: v for k, v in settings.items() if k.startswith("protocol.")}
     choice |= {"subjects": config.subjects, "preprocess.reject_test": False}
     if settings.get("preprocess.reject_test"):
         choice["preprocess.reject_test"] = True

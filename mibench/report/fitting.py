@@ -5,7 +5,7 @@ They follow the stages in `training/member.py`, and name only settings that act.
 
 from mibench.report.names import DATASETS, LOSS_RULES, is_built_in
 from mibench.report.references import cite, cite_dataset
-from mibench.report.results import short_key
+from mibench.report.results import SIZE, short_key
 from mibench.report.sentences import Acting, Sentence
 from mibench.report.stored_weights import has_stored_weights, weights_are_released
 from mibench.report.wording import listed
@@ -73,9 +73,8 @@ def training(acting: Acting) -> Sentence:
     if is_untrained(acting):
         return Sentence("no network was trained or tuned")
     if not _trains_network(acting):
-        return Sentence(
-            "the pipeline was fitted to training trials, with any tuning on validation trials"
-        )
+        tuning = "any tuning on validation trials" if acting.validates else "nothing tuned"
+        return Sentence(f"the pipeline was fitted to training trials, with {tuning}")
     options = _steps(acting, "trainer") or _steps(acting, "finetune")
     for key, name, off in (
         ("trainer.schedule", "schedule", "constant"),
@@ -100,6 +99,8 @@ def stages(acting: Acting) -> Sentence | None:
     second_stage = acting.is_ever_but("finetune.enabled", False)
     if is_untrained(acting) or not (config.pretrain or second_stage):
         return None
+    if acting.run.method.settings.get(SIZE) == 0:
+        return Sentence("the model learned from the other subjects alone, with no second stage")
     where = ""
     if second_stage and acting.is_ever_but("finetune.enabled", True):
         where = ", where validation chose so"

@@ -4,16 +4,15 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from mibench.protocols import PROTOCOLS
-from mibench.report import fitting
+from mibench.report import fitting, splitting
+from mibench.report.calibration import CRITERION
 from mibench.report.differences import describe_band, describe_window, shared_departures
 from mibench.report.metrics import ACCURACY, Metric
 from mibench.report.names import DATASETS, method_name
 from mibench.report.overrides import override_value
 from mibench.report.references import cite, cite_dataset, cite_model
-from mibench.report.results import Result, grouped, short_key
+from mibench.report.results import SIZE, Result, grouped, short_key
 from mibench.report.searches import describe_space
 from mibench.report.sentences import Acting, Sentence
 from mibench.report.stored_weights import weights_name
@@ -37,7 +36,14 @@ def methods_paragraph(
 ) -> list[Sentence]:
     """`tested_against` are the references of any paired tests among `results`."""
     sentences: list[Sentence] = []
-    for describe in (_data, _test_part, _preprocessing, _rejection, _alignment, _splits):
+    for describe in (
+        _data,
+        splitting.scored_part,
+        _preprocessing,
+        _rejection,
+        _alignment,
+        splitting.splits,
+    ):
         sentences += _for_each_kind(results, describe)
     sentences += _methods(results)
     for describe in (
@@ -142,21 +148,6 @@ def _data(acting: Acting) -> Sentence:
     return Sentence(text, references)
 
 
-def _test_part(acting: Acting) -> Sentence | None:
-    run = acting.run
-    if not PROTOCOLS[run.config.protocol["name"]].uses_test_part:
-        return None
-    parts = [
-        f"{noun} {listed(map(str, names if isinstance(names, list) else [names]))}"
-        for noun in ("session", "run")
-        if (names := run.config.dataset.get(f"test_{noun}s"))
-    ]
-    if parts:
-        return Sentence(f"each subject's test part was {', '.join(parts)}")
-    notes = [note for note in run.notes if note.startswith("The test part")]
-    return Sentence("t" + notes[0][1:].rstrip(".")) if notes else None
-
-
 def _preprocessing(acting: Acting) -> Sentence:
     run = acting.run
     steps, names = run.config.preprocess, run.info["ch_names"]
@@ -201,60 +192,6 @@ def _alignment(acting: Acting) -> Sentence | None:
     trials = "its trials so far" if steps.align_online else "all its trials"
     text = f"each session was whitened by the {mean} mean covariance of {trials}"
     return Sentence(f"{text}, which uses test signals without their labels", cite(key))
-
-
-def _splits(acting: Acting) -> Sentence:
-    run, protocol = acting.run, acting.run.config.protocol
-    n_folds, validating = protocol.get("n_folds"), _size(protocol.get("validation_size"))
-    order = "at random" if protocol.get("shuffle") else "in recorded order"
-    if fitting.is_untrained(acting):
-        scored = "all of each subject's trials were scored"
-        if PROTOCOLS[protocol["name"]].uses_test_part:
-            scored = "each subject's test part was scored"
-        if protocol["name"] == "holdout":
-            size = _size(protocol.get("test_size"))
-            scored = f"each subject's trials were split {order}, and a test set ({size}) was scored"
-        return Sentence(scored)
-    left_out = (
-        "each subject in turn was tested on all its trials, by a model trained on the other "
-        f"subjects, about {validating} of whom were withheld for validation"
-    )
-    text = {
-        "subject_dependent": f"each subject's training part was split into {n_folds} stratified "
-        "folds; each validated a model trained on the others, which was scored on the test part",
-        "subject_independent": f"for each subject, the other subjects were split into {n_folds} "
-        "folds; each validated a model trained on the others, which was scored on the held-out "
-        "subject's test part",
-        "loso": left_out,
-        "transfer": left_out,
-        "kfold": f"each subject's trials were split {order} into {n_folds} test folds, whose "
-        f"predictions were pooled; {validating} of the remaining trials validated",
-        "holdout": f"each subject's trials were split {order} into training, test "
-        f"({_size(protocol.get('test_size'))}) and validation ({validating}) sets",
-        "multi_source": "for each subject, a model was trained on all subjects' training parts, "
-        f"validated on a withheld {validating} of the subject's own, and scored on its test part",
-        "calibration": f"for each subject, a model was trained on its first "
-        f"{protocol.get('n_trials')} trials"
-        f"{' and on the other subjects' if protocol.get('others') else ''}, and scored on its "
-        "test part",
-        "cross_session": "each session in turn was scored, by a model trained on the subject's "
-        f"{'earlier' if protocol.get('earlier_only') else 'other'} sessions",
-    }[protocol["name"]]
-    if {"n_train", "n_validation", "n_test"} <= set(run.scores):
-        sizes = [_span(run.scores[f"n_{part}"]) for part in ("train", "validation", "test")]
-        text += " ({} training, {} validation and {} test trials a fold)".format(*sizes)
-    if run.method.settings.get("protocol.purge"):
-        text += "; training trials that share samples with a test trial were left out"
-    return Sentence(text)
-
-
-def _size(size: float | None) -> str:
-    return f"{100 * size:g} %" if isinstance(size, float) else f"{size} trials"
-
-
-def _span(counts: pd.Series) -> str:
-    low, high = counts.min(), counts.max()
-    return f"{low:,}" if low == high else f"{low:,} to {high:,}"
 
 
 def _methods(results: Sequence[Result]) -> Iterator[Sentence]:
@@ -328,6 +265,12 @@ def _statistics(
         f"Each subject's test {metric.name} was taken over its folds and {over}; we report the "
         "mean and SD over subjects, with Student's 95 % confidence interval"
     )
+    if any(SIZE in _tried(result.runs) for result in results):
+        yield Sentence(
+            "All numbers of calibration trials were scored on the same subjects and test trials, "
+            "and none was selected; the trials that a subject needed are the smallest number "
+            f"from which its test accuracy stayed at {CRITERION:g} % or above"
+        )
     if tested_against:
         yield Sentence(
             f"Methods on the same test trials were compared with "

@@ -10,15 +10,18 @@ from pathlib import Path
 from mibench.errors import MibenchError, did_you_mean
 from mibench.report import tables
 from mibench.report.audit import audit_tables, read_audit
+from mibench.report.calibration import Calibration, calibrations, numbered
+from mibench.report.calibration_tables import curve_table, trials_needed_table
 from mibench.report.document import Code, Document, Note, Picture, Section
 from mibench.report.figures import learning, scores, signals, weights
+from mibench.report.figures.calibration import calibration_curves
 from mibench.report.figures.example import Example
 from mibench.report.figures.style import Palette, Plot, paper_style
 from mibench.report.forms import file_name
 from mibench.report.methods import methods_paragraph
 from mibench.report.metrics import ACCURACY, TEST_METRICS, Metric
 from mibench.report.repeat import Repeater, caveats
-from mibench.report.results import Result, choose_reference, grouped
+from mibench.report.results import Result, choose_reference, grouped, spans_sizes
 from mibench.report.searches import search_tables
 from mibench.report.selection import Selection, matching, run_names
 from mibench.report.sweeps import Block
@@ -57,7 +60,8 @@ def write_report(
     selection = Selection.read(output_dir).narrowed(only, exclude)
     results = selection.results
     scored_by = _checked_metric(metric, results)
-    studies = _studies(selection)
+    curves = calibrations(results)
+    studies = _studies(selection, curves)
     rows = [*results, *selection.cells, *(row for peers in studies for row in peers)]
     named = matching(rows, reference) if reference else []
     if named and all(result.superseded for result in named):
@@ -70,6 +74,8 @@ def write_report(
 
     report = _Report(folder, selection, reference, named, scored_by)
     with paper_style():
+        for name, calibration in numbered(curves).items():
+            report.calibration(name, calibration)
         report.comparisons(studies)
         for block in selection.blocks:
             report.sweep(block)
@@ -119,14 +125,10 @@ def _introduction(selection: Selection) -> str:
 def _representatives(results: list[Result]) -> list[Result]:
     """One result for each model and dataset; those with the most to show come first."""
 
-    def merit(result: Result) -> tuple[bool, bool, int, float]:
+    def merit(result: Result) -> tuple[bool, bool, int, int, float]:
         whole = all(result.config.loss.weights.values())
-        return (
-            not result.superseded,
-            whole,
-            len(result.folds),
-            result.subjects["val_accuracy"].mean(),
-        )
+        validation = result.subjects["val_accuracy"].mean() if result.validated else 0.0
+        return not result.superseded, whole, len(result.folds), result.size or 0, validation
 
     def interest(result: Result) -> tuple[bool, bool, float]:
         special = result.name("model") in ("min2net", "min2net_v2", "wmb")
@@ -156,6 +158,16 @@ class _Report(Document):
         self.named_runs = run_names([result for result in named if not result.picked])
         self.palette, self.repeater = Palette(), Repeater()
 
+    def calibration(self, name: str, calibration: Calibration) -> None:
+        self.open("Calibration", calibration.title)
+        draw = partial(calibration_curves, calibration, self.metric, self.palette)
+        self.figure(name, "curve", draw)
+        self.table(curve_table(name, calibration, self.metric))
+        self.table(trials_needed_table(name, calibration))
+        methods = [curve.whole for curve in calibration.drawn]
+        lines = [line for method in methods for line in self.repeater.commands([method])]
+        self._explain(name, methods, [], lines)
+
     def comparisons(self, studies: list[list[Result]]) -> None:
         compared = [block for block in self.selection.blocks if not block.is_grid]
         swept = [run_names(block.results) for block in compared if len(block.comparisons) == 1]
@@ -175,6 +187,8 @@ class _Report(Document):
                 for group in ("dataset", "protocol")
             )
             title = f"{', '.join([*datasets, *protocols])} (n={len(peers[0].subjects)})"
+            if len(sizes := {result.size for result in peers}) == 1 and None not in sizes:
+                title += f", {counted(peers[0].size or 0, 'calibration trial')}"
             name = f"study_{number}"
             self.open("Methods on the same test trials", title)
             if len(peers) > 1:
@@ -208,7 +222,9 @@ class _Report(Document):
                     f"--reference {self.reference} matches {len(named)} of these cells, so none "
                     f"is tested. Name one, such as “{named[0].label}”."
                 )
-        if described:
+        if spans_sizes(described) and not references and calibrations(described):
+            self.note("Its curve, methods and commands are under “Calibration”.")
+        elif described:
             lines = self.repeater.commands(described, as_grid=block.is_grid)
             self._explain(block.name, described, references, lines)
 
@@ -287,8 +303,9 @@ class _Report(Document):
             self.open("Runs in detail", _place(result))
             if result is results[0] and not chosen:
                 self.note(
-                    "This part shows a few models, each by its run with the most folds and then "
-                    "the best validation accuracy. --details N shows more, and --run NAME others."
+                    "This part shows a few models, each by its run with the most folds, then the "
+                    "most calibration trials and the best validation accuracy, where it has any. "
+                    "--details N shows more, and --run NAME others."
                 )
             example, figures = Example(result), dict(RUN_FIGURES)
             if (data := example.run.info["identity"]) not in shown_data:
@@ -309,8 +326,11 @@ class _Report(Document):
                 self.note(f"{place}: {note}")
 
 
-def _studies(selection: Selection) -> list[list[Result]]:
-    """The methods that share test trials. A grid enters as its pick by validation."""
+def _studies(selection: Selection, curves: list[Calibration]) -> list[list[Result]]:
+    """The methods that share test trials. A grid enters as its pick by validation.
+
+    Those on calibration curves are compared size by size, wherever a size has several.
+    """
     grids = [block for block in selection.blocks if block.is_grid and block.pick]
     compared = [block for block in selection.blocks if not block.is_grid]
     # A cell keeps a row of its own if it was also run apart from its grid.
@@ -323,7 +343,13 @@ def _studies(selection: Selection) -> list[list[Result]]:
     } - run_names([cell for block in compared for cell in block.results])
     methods = [r for r in selection.results if any(run.name not in absorbed for run in r.runs)]
     methods += map(_as_method, grids)
-    return [_told_apart(peers) for peers in grouped(methods, lambda result: result.tested)]
+    on_curves = run_names([result for each in curves for result in each.results])
+
+    def size(result: Result) -> int | None:
+        return result.size if run_names([result]) & on_curves else None
+
+    studies = grouped(methods, lambda result: (result.tested, size(result)))
+    return [_told_apart(peers) for peers in studies if len(peers) > 1 or size(peers[0]) is None]
 
 
 def _as_method(grid: Block) -> Result:

@@ -24,6 +24,7 @@ from mibench.storage import digest
 Item = TypeVar("Item")
 TestTrials = frozenset[tuple[str, str]]  # each trial's number and class
 VALIDATION = ["val_accuracy", "val_log_loss"]
+SIZE = "protocol.n_trials"
 
 _test_trials: dict[tuple[str, FoldKey], TestTrials] = {}
 
@@ -76,6 +77,16 @@ class Result:
     @property
     def superseded(self) -> bool:
         return any(run.superseded for run in self.runs)
+
+    @property
+    def size(self) -> int | None:
+        """The number of calibration trials; None under another protocol."""
+        return self.runs[0].method.settings.get(SIZE)
+
+    @property
+    def validated(self) -> bool:
+        """Whether every fold had validation trials."""
+        return bool(self.scores["val_accuracy"].notna().all())
 
     @cached_property
     def settings(self) -> Settings:
@@ -156,6 +167,11 @@ class Result:
         return pd.Series({subject: bounds[case] for subject, case in cases.items()})
 
 
+def spans_sizes(results: Iterable[Result]) -> bool:
+    """Then none of them is the best: they had unlike amounts to learn from and validate on."""
+    return len({result.size for result in results} - {None}) > 1
+
+
 def splits_of(run: StoredRun) -> str:
     """Equal for runs that split the same recordings in the same way."""
     return digest([run.info["origins"], _splitting(run)])
@@ -196,17 +212,20 @@ def gather(runs: Iterable[StoredRun], sweep_names: Collection[str] = ()) -> list
         names = [run.config.name for run in alike if run.config.name not in (None, *sweep_names)]
         results.append(Result.of(next(filter(None, names), method_name(alike[0])), fullest))
     groups = grouped(results, lambda r: (r.label, r.title("dataset"), r.title("protocol")))
-    return [result for namesakes in groups for result in _labelled(namesakes)]
+    return [result for namesakes in groups for result in labelled(namesakes)]
 
 
-def _labelled(namesakes: list[Result]) -> list[Result]:
+def labelled(namesakes: list[Result], unsaid: Collection[str] = ()) -> list[Result]:
+    """With the settings that set them apart added to their labels, but for the keys `unsaid`."""
     if len({result.title("model") for result in namesakes}) > 1:
         titled = [replace(r, label=f"{r.label} ({r.title('model')})") for r in namesakes]
-        return [r for same in grouped(titled, lambda r: r.label) for r in _labelled(same)]
-    keys = sorted({k for r in namesakes for k in differing(namesakes[0].settings, r.settings)})
+        return [r for same in grouped(titled, lambda r: r.label) for r in labelled(same, unsaid)]
+    unlike = {key for r in namesakes for key in differing(namesakes[0].settings, r.settings)}
+    keys = sorted(unlike.difference(unsaid), key=lambda key: (key != SIZE, key))
     # Values at their default go without saying, but for a few of the model and its losses.
     is_grid = len(keys) <= 3 and all(key.startswith(("model.", "loss.")) for key in keys)
     defaults = {} if is_grid else default_settings(namesakes[0].config)
+    defaults.pop(SIZE, None)  # a score means little without it
     labels = []
     for result in namesakes:
         settings = result.settings

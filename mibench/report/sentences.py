@@ -33,6 +33,11 @@ class Acting:
     def keys(self) -> list[str]:
         return [key.removeprefix("search.") for key in self.run.method.settings]
 
+    @property
+    def validates(self) -> bool:
+        """Whether its folds had validation trials."""
+        return bool(self.run.scores["val_accuracy"].notna().any())
+
     def __contains__(self, key: str) -> bool:
         return key in self.keys
 

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mibench import __version__
-from mibench.report.sweeps import read_sweep
+from mibench.report.calibration import numbered
+from mibench.report.results import spans_sizes
+from mibench.report.sweeps import read_sweep, sweep_calibrations
 from mibench.report.tables import write_sweep_tables
 from mibench.runs.store import SWEEP_FORMAT, StoredRun
 from mibench.storage import digest, read_json, write_text
@@ -28,17 +30,22 @@ def _state(folder: Path, members: Sequence[StoredRun]) -> str:
 
 def _draw(folder: Path, members: Sequence[StoredRun]) -> None:
     from mibench.report.figures import scores
+    from mibench.report.figures.calibration import calibration_curves
     from mibench.report.figures.style import paper_style
 
-    for file in [*folder.glob("*_heat_map.png"), *folder.glob("*_summary.png")]:
-        file.unlink(missing_ok=True)
+    for kind in ("heat_map", "summary", "curve"):
+        for file in folder.glob(f"*_{kind}.png"):
+            file.unlink(missing_ok=True)
+    blocks = read_sweep(folder, members)
     with paper_style():
-        for block in read_sweep(folder, members):
+        for name, calibration in numbered(sweep_calibrations(blocks)).items():
+            calibration_curves(calibration).save(folder / f"{name}_curve", ["png"])
+        for block in blocks:
             if block.is_grid and block.pick and len(block.keys) in (2, 3):
                 scores.heat_map(block).save(folder / f"{block.name}_heat_map", ["png"])
             elif block.is_grid and block.pick:
                 plot = scores.summary([*block.results, block.pick])
                 plot.save(folder / f"{block.name}_summary", ["png"])
-            else:
+            elif not spans_sizes(block.results):
                 for name, _, peers in block.comparisons:
                     scores.summary(peers).save(folder / f"{name}_summary", ["png"])

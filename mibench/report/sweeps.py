@@ -7,6 +7,7 @@ from pathlib import Path
 from statistics import mode
 from typing import Any
 
+from mibench.report.calibration import Calibration, calibrations
 from mibench.report.forms import file_name
 from mibench.report.names import LOSS_RULES, MODELS
 from mibench.report.results import (
@@ -108,11 +109,18 @@ class Block:
 
 
 def pick_among(results: Sequence[Result]) -> Result | None:
-    """The pick by validation, if there are several distinct results and they share their splits."""
+    """The pick by validation, if several distinct results share their splits and validate."""
+    if not all(result.validated for result in results):
+        return None
     distinct = [same[0] for same in grouped(results, lambda result: result.runs[0].name)]
     if len(distinct) < 2 or len({(result.splits, *result.folds) for result in distinct}) > 1:
         return None
     return pick_on_validation("Picked on validation", distinct)
+
+
+def sweep_calibrations(blocks: Sequence[Block]) -> list[Calibration]:
+    """A sweep's curves, which run across its blocks where each size has one."""
+    return calibrations(result for block in blocks for result in block.results)
 
 
 def read_sweep(folder: Path, known: Sequence[StoredRun] = ()) -> list[Block]:

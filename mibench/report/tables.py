@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from mibench.report import differences
+from mibench.report.calibration import numbered
+from mibench.report.calibration_tables import calibration_tables
 from mibench.report.columns import DifferenceColumns, PublishedColumns
 from mibench.report.forms import Cell, Row, Table, interval, number, p_value, spread
 from mibench.report.metrics import (
@@ -19,9 +21,9 @@ from mibench.report.metrics import (
     VALIDATION_ACCURACY,
     Metric,
 )
-from mibench.report.results import Result, choose_reference
+from mibench.report.results import Result, choose_reference, spans_sizes
 from mibench.report.statistics import Paired, compare, holm, mean_sd
-from mibench.report.sweeps import Block, Entry, describe, read_sweep
+from mibench.report.sweeps import Block, Entry, describe, read_sweep, sweep_calibrations
 from mibench.report.wording import counted
 from mibench.runs.store import StoredRun
 
@@ -39,7 +41,11 @@ def write_sweep_tables(sweep_folder: Path, known: Sequence[StoredRun] = ()) -> N
 
     The `known` runs are not read a second time.
     """
-    for block in read_sweep(sweep_folder, known):
+    blocks = read_sweep(sweep_folder, known)
+    for name, calibration in numbered(sweep_calibrations(blocks)).items():
+        for table in calibration_tables(name, calibration):
+            table.write(sweep_folder)
+    for block in blocks:
         sweep_table(block).write(sweep_folder)
         for name, title, peers in [] if block.is_grid else block.comparisons:
             subject_table(name, title, peers, choose_reference(peers)).write(sweep_folder)
@@ -54,13 +60,15 @@ def sweep_table(block: Block, metric: Metric = ACCURACY) -> Table:
     best = {
         peers[0].tested: {each: _best(peers, each) for each in metrics}
         for _, _, peers in block.comparisons
+        if not spans_sizes(peers)
     }
+    validation = [VALIDATION_ACCURACY] if any(result.validated for result in results) else []
     rows, notes = [], [_spread_note(results), *unlike.notes]
     for entry in block.entries:
         cells = [_setting(entry, key) for key in keys] or [Cell(entry.label)]
         if result := entry.result:
             most = best.get(result.tested, {})
-            cells += [_score(result, m, most.get(m)) for m in (*metrics, VALIDATION_ACCURACY)]
+            cells += [_score(result, m, most.get(m)) for m in metrics + validation]
             rows.append(Row(cells + unlike.cells(result) + published.cells(result), result.marks))
         else:
             rows.append(Row(cells, ["failed"]))
@@ -79,8 +87,12 @@ def sweep_table(block: Block, metric: Metric = ACCURACY) -> Table:
             f"{pick.label}: for each subject, the test score of the row with the best validation "
             "accuracy in that subject's own folds. This is the figure to report for a search."
         )
+    elif spans_sizes(results):
+        notes.append("No size is the best or picked: they train and validate on other trials each.")
+    elif len(results) > 1 and not all(result.validated for result in results):
+        notes.append("No row is picked on validation, since there are folds without such trials.")
     header = block.short_keys or ["Method"]
-    header += [each.header for each in (*metrics, VALIDATION_ACCURACY)]
+    header += [each.header for each in metrics + validation]
     header += unlike.header + published.header
     return _marked(Table(block.name, block.title, header, rows, notes + published.notes), results)
 
@@ -106,12 +118,12 @@ def subject_table(
     published = PublishedColumns(results if metric == ACCURACY else [])
     means = list(dict.fromkeys([metric, KAPPA]))
     top = np.max([each.values(metric)[subjects] for each in (reference, *tests)], axis=0) - 1e-9
-    rows = []
+    has_best, rows = bool(tests) and not spans_sizes(results), []
     for result in results:
         own = zip(result.values(metric)[subjects], top, strict=True)
         cells = [Cell(result.label), *(number(value, bold=value >= most) for value, most in own)]
         cells += [_score(result, each, _best(results, each)) for each in means]
-        if result.superseded or not tests:
+        if result.superseded or not has_best:
             cells = [replace(cell, bold=False) for cell in cells]
         if result in tests:
             cells += [p_value(tests[result][0].p), p_value(tests[result][1])]
@@ -121,9 +133,11 @@ def subject_table(
 
     header = ["Method", *subjects, "Mean", *(each.header for each in means[1:])]
     notes = [_spread_note(results), *DifferenceColumns(results).as_notes(results)]
+    if has_best:
+        notes.append("Bold: the best method.")
     if tests:
         header += ["p", "p (Holm)"]
-        notes += ["Bold: the best method.", _test_note(reference, len(tests))]
+        notes.append(_test_note(reference, len(tests)))
     if len(results) > 1 and any(result.superseded for result in results):
         notes.append("Superseded runs are listed, but not tested.")
     if metric == ACCURACY:

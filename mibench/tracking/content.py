@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from mibench.report.results import Result
-from mibench.report.sweeps import read_sweep
+from mibench.report.calibration import numbered
+from mibench.report.results import SIZE, Result
+from mibench.report.sweeps import Block, sweep_calibrations
 from mibench.runs.store import METRICS, StoredRun, by_subject, read_audit
 from mibench.secrets import redact
 
@@ -16,6 +17,7 @@ NOT_PARAMETERS = {"test_subjects", "folds", "fit_all", "n_jobs", "tracking", "la
 NOT_PARAMETERS |= {"data_dir", "output_dir", "pretrain", "name"}
 LONGEST_VALUE = 5000
 PICKED = "picked_on_validation"
+CALIBRATION_TRIALS = "calibration_trials"  # a metric too, since MLflow sorts parameters as text
 
 
 def valid_key(name: str) -> str:
@@ -66,6 +68,8 @@ def tags(stored: StoredRun) -> dict[str, str]:
 def metrics(stored: StoredRun) -> dict[str, float]:
     """The scores of the finished folds, and the audit's. One that is undefined is NaN."""
     found: dict[str, float | None] = {"n_folds": len(stored.finished)}
+    if stored.config.protocol["name"] == "calibration":
+        found[CALIBRATION_TRIALS] = stored.method.settings[SIZE]
     if stored.finished:
         subjects = by_subject(stored.scores)
         for metric in [*METRICS, "val_accuracy"]:
@@ -82,9 +86,8 @@ def metrics(stored: StoredRun) -> dict[str, float]:
     }
 
 
-def only_pick(folder: Path, members: list[StoredRun]) -> Result | None:
+def only_pick(blocks: list[Block]) -> Result | None:
     """A sweep's pick by validation. One with several tables has no single figure to report."""
-    blocks = read_sweep(folder, members)
     return blocks[0].pick if len(blocks) == 1 else None
 
 
@@ -94,6 +97,32 @@ def pick_metrics(pick: Result) -> dict[str, float]:
         found[f"{PICKED}/{metric}"] = pick.subjects[metric].mean(skipna=False)
         found[f"{PICKED}/{metric}_sd"] = pick.subjects[metric].std(skipna=False)
     return found
+
+
+def calibration_metrics(blocks: list[Block]) -> dict[str, dict[int, float]]:
+    """Each curve's mean accuracy and the ends of its interval, by the number of trials.
+
+    MLflow cannot take back a point, so a curve that further folds would change has other keys.
+    """
+    found = {}
+    for name, calibration in numbered(sweep_calibrations(blocks)).items():
+        for curve in calibration.drawn:
+            group = name
+            if any(mark.startswith("incomplete") for mark in curve.whole.marks):
+                group += f"_incomplete_{len(curve.whole.scores)}_folds"
+            stem = f"{group}/{valid_key(re.sub('[=./]', '_', curve.label))}/accuracy"
+            means = curve.means() / 100
+            for end, suffix in (("mean", ""), ("low", "_low"), ("high", "_high")):
+                found[stem + suffix] = means[end].dropna().to_dict()
+    return found
+
+
+def sweep_marks(blocks: list[Block]) -> list[str] | None:
+    """Those of the sweep's own metrics; None if it has none."""
+    if pick := only_pick(blocks):
+        return pick.marks
+    points = [point for each in sweep_calibrations(blocks) for point in each.points]
+    return list(dict.fromkeys(mark for p in points for mark in p.marks)) if points else None
 
 
 def is_score(key: str) -> bool:

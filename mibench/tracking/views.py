@@ -3,16 +3,18 @@
 import json
 import time
 
-from mibench.tracking.content import PICKED
+from mibench.report.results import SIZE
+from mibench.tracking.content import CALIBRATION_TRIALS, PICKED
 from mibench.tracking.entries import StoredSweep
 from mibench.tracking.store import Store
 
 
 def sweep_view(store: Store, sweep: StoredSweep) -> str:
-    """The sweep's cells, with the best on validation first."""
+    """The sweep's cells, with the best on validation first, unless they differ in size."""
     settings = [key for key in sweep.varied if key != "name"]
     search = f"tags.`{sweep.tag}` = 'true'"
-    return _save(store, "Latest sweep", settings, search, "metrics.`val_accuracy`")
+    order = CALIBRATION_TRIALS if SIZE in sweep.varied else "val_accuracy"
+    return _save(store, "Latest sweep", settings, search, f"metrics.`{order}`")
 
 
 def runs_view(store: Store) -> str:
@@ -25,7 +27,9 @@ def _save(store: Store, name: str, settings: list[str], search: str, order: str)
     pixels = {"attributes.`Run Name`": 270, "runDateAndNestInfo": 140}
     pixels |= {f"params.`{key}`": max(100, 25 + 7 * len(key)) for key in settings}
     pixels |= {"metrics.`accuracy`": 90, "metrics.`accuracy_sd`": 105}
-    pixels |= {"metrics.`val_accuracy`": 125, f"metrics.`{PICKED}/accuracy`": 235}
+    pixels |= {"metrics.`val_accuracy`": 125}
+    if SIZE not in settings:
+        pixels |= {f"metrics.`{PICKED}/accuracy`": 235}
     pixels |= {"tags.`marks`": 260}
     pixels |= {"attributes.`Dataset`": 190, "duration": 80}
     state = {

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mibench.csv_files import to_csv
+from mibench.report.sweeps import read_sweep
 from mibench.runs.store import StoredRun
 from mibench.storage import digest
 from mibench.tracking import content
@@ -42,12 +43,15 @@ class Writer:
         def fill(run: "Run") -> None:
             for file in sweep.files:
                 self.store.client.log_artifact(run.info.run_id, str(file))
-            pick = None
+            blocks = []
             if status in ("FINISHED", "FAILED"):  # only then are its tables up to date
-                pick = content.only_pick(sweep.folder, sweep.members)
+                blocks = read_sweep(sweep.folder, sweep.members)
+            pick = content.only_pick(blocks)
             self._replace_metrics(run, content.pick_metrics(pick) if pick else {}, n_folds=0)
-            if pick:
-                self._set_tags(run.info.run_id, {"marks": "; ".join(pick.marks) or "none"})
+            for key, points in content.calibration_metrics(blocks).items():
+                self._log_points(run, key, points)
+            if (marks := content.sweep_marks(blocks)) is not None:
+                self._set_tags(run.info.run_id, {"marks": "; ".join(marks) or "none"})
 
         return self._update(sweep.entry(status), sweep.members, fill)
 
@@ -128,6 +132,14 @@ class Writer:
             if math.isfinite(value) or math.isfinite(shown.get(key, math.nan))
         ]
         self._log_metrics(run.info.run_id, changed)
+
+    def _log_points(self, run: "Run", key: str, points: dict[int, float]) -> None:
+        """Those that the metric lacks, since MLflow would draw a step twice."""
+        run_id, known = run.info.run_id, set()
+        if key in run.data.metrics:
+            known = {(p.step, p.value) for p in self.store.client.get_metric_history(run_id, key)}
+        new = [(key, value, step) for step, value in points.items() if (step, value) not in known]
+        self._log_metrics(run_id, new)
 
     def _log_metrics(
         self, run_id: str, values: Iterable[tuple[str, float, int]], timestamp: int | None = None

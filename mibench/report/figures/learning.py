@@ -8,7 +8,7 @@ import pandas as pd
 
 from mibench.csv_files import read_csv
 from mibench.report.figures.example import Example
-from mibench.report.figures.style import BLUE, ORANGE, Plot, colour, panels
+from mibench.report.figures.style import BLUE, ORANGE, WIDTH, Plot, colour, panels
 from mibench.report.wording import counted
 
 MOST_FOLDS = 12
@@ -37,7 +37,9 @@ def learning_curves(example: Example) -> Plot | None:
         f"{name.capitalize()} loss": {f"train_{name}": training, f"val_{name}": validation}
         for name in losses
     }
-    layout["Validation accuracy"] = {"val_accuracy": validation}
+    if "val_accuracy" in shown:
+        layout["Validation accuracy"] = {"val_accuracy": validation}
+    chooses = "val_accuracy" in shown and run.method.settings.get("trainer.monitor") != "last"
     if len(losses) > 1:
         # Dashes keep equal weights from hiding each other.
         layout["Loss weights"] = {
@@ -45,22 +47,26 @@ def learning_curves(example: Example) -> Plot | None:
             for index, name in enumerate(losses)
         }
     legend = {}
-    figure, axes_list = panels(len(layout), 2 if len(layout) == 4 else 3, 2.0)
+    n_columns = 2 if len(layout) == 4 else 3
+    figure, axes_list = panels(len(layout), n_columns, 2.0, min(WIDTH, 3.5 * len(layout)))
     for axes, (title, curves) in zip(axes_list, layout.items(), strict=True):
         for table, (column, curve) in product(tables, curves.items()):
+            if column not in table:  # as without validation trials
+                continue
             width, alpha = (1.3, 1) if table is shown else (0.5, 0.25)
             style = curve.dashes if len(table) > 1 else "."  # one epoch makes no line
             (legend[curve.label],) = axes.plot(
                 _epochs(table), table[column], style, color=curve.ink, lw=width, alpha=alpha
             )
-        for epoch in _epochs(shown)[shown["selected"] == 1]:
+        for epoch in _epochs(shown)[shown["selected"] == 1] if chooses else []:
             axes.axvline(epoch, color="black", linestyle=":", linewidth=0.8)
         axes.set(title=title, xlabel="Epoch")
         axes.locator_params(axis="x", integer=True, nbins=5)
     figure.legend(legend.values(), legend, loc="outside upper center", ncols=len(legend))
     stages = list(dict.fromkeys(shown["stage"]))
+    choice = "the dotted line is the epoch that validation chose"
     caption = (
-        f"Learning curves of {example.origin}; the dotted line is the epoch that validation chose."
+        f"Learning curves of {example.origin}; {choice if chooses else 'no epoch was chosen'}."
     )
     if len(tables) > 1:
         caption += f" Faint curves are {counted(len(tables) - 1, 'other fold')}."

@@ -6,6 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from mibench.data.channels import canonical
+from mibench.models.classical import Classical
+from mibench.protocols import PROTOCOLS
 from mibench.report.figures.example import Example, thinned
 from mibench.report.figures.style import (
     GREY,
@@ -62,7 +64,7 @@ def reconstruction(example: Example) -> Plot | None:
 
 def feature_map(example: Example) -> Plot | None:
     """One decoder embeds every trial, since the features of two decoders share no axes."""
-    if not hasattr(example.decoder.members[0].model, "embed"):
+    if isinstance(example.decoder.members[0].model, Classical):
         return None
     trials, subject = example.trials, example.key[0]
     own = thinned(example.test_rows, MOST_POINTS // 2)
@@ -86,7 +88,8 @@ def feature_map(example: Example) -> Plot | None:
         axes[1].set_title(f"{len(chosen)} subjects, by class")
         axes[2].set_title(f"{len(chosen)} subjects, by subject")
         caption += f" (left), and a sample of the test parts of {len(chosen)} subjects"
-        if example.run.config.protocol["name"] in ("subject_independent", "loso", "transfer"):
+        protocol = example.run.config.protocol
+        if PROTOCOLS[protocol["name"]].across_subjects or protocol.get("others"):
             caption += ". The other subjects' trials served to train or validate this network"
     return Plot(figure, caption + ".", example.result.marks)
 

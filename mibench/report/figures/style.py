@@ -125,7 +125,12 @@ class Palette:
 
 def _method(result: Result) -> object:
     """What stays of a method from one dataset or protocol to the next, unlike its digest."""
-    departures = [each for each in shared_departures(result) if not each.startswith("protocol.")]
+    departures = [
+        each
+        for each in shared_departures(result)
+        # Calibration with and without the other subjects gives two curves in one figure.
+        if not each.startswith("protocol.") or each.startswith("protocol.others=")
+    ]
     return result.title("model"), result.picked, result.settings.get("code"), *departures
 
 

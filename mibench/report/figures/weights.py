@@ -9,6 +9,7 @@ from matplotlib.colors import Normalize
 from matplotlib.patches import Circle
 
 from mibench.data.channels import canonical
+from mibench.models.classical import Classical
 from mibench.report.figures.example import Example
 from mibench.report.figures.scores import annotated
 from mibench.report.figures.style import Missing, Plot, name_ticks, panels
@@ -90,7 +91,7 @@ def spatial_filters(model: Any, n_chans: int) -> tuple[dict[str, np.ndarray], st
 
 def _first_spatial_layer(model: Any, n_chans: int) -> np.ndarray | None:
     """Its weights as (n_filters, n_chans, n_other), the last axis being maps or time."""
-    if not hasattr(model, "embed"):
+    if isinstance(model, Classical):
         return None
     from torch import nn
 
