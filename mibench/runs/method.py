@@ -57,7 +57,7 @@ def _targets(value: Any) -> Iterator[str]:
 
 
 def identify(
-    config: Config, facts: Facts, code: Code, corrections: list[str], cache_dir: Path
+    config: Config, facts: Facts, code: Code, corrections: list[str], cache_dir: Path | None
 ) -> tuple[MethodIdentity, dict[str, str]]:
     """The identity of `config`'s method on data with `facts`, and what idle settings need."""
     traits = traits_of(config, cache_dir)
