@@ -24,7 +24,7 @@ History = list[dict[str, Any]]
 
 
 @dataclass(frozen=True)
-class _Lesson:
+class Lesson:
     """What one stage trains, and on which trials."""
 
     name: str
@@ -32,6 +32,13 @@ class _Lesson:
     validation: Examples
     settings: Trainer
     head_only: bool
+
+    @property
+    def is_shared(self) -> bool:
+        """A first stage that sees nothing of the target is the same at each size of calibration."""
+        sees_target = any((each.domains == TARGET).any() for each in (self.train, self.validation))
+        is_watched = self.settings.callbacks or self.settings.logger
+        return self.name == "pretrain" and not (sees_target or is_watched)
 
 
 def fit_member(
@@ -75,7 +82,7 @@ def _fit_network(
     if has_weights and not pretrained:
         load_weights(network, config, method, task, place.member)
     history: History = []
-    for lesson in _lessons(method, task, pretrained, has_weights):
+    for lesson in lessons_of(method, task, pretrained, has_weights):
         stage = replace(place, name=lesson.name)
         with _sharing(lesson, stage, network, method, config, task, seed):
             rows = fit_network(
@@ -97,7 +104,7 @@ def _fit_network(
 
 
 def _sharing(
-    lesson: _Lesson,
+    lesson: Lesson,
     stage: Stage,
     network: Network,
     method: Method,
@@ -105,21 +112,17 @@ def _sharing(
     task: Task,
     seed: int,
 ) -> AbstractContextManager[None]:
-    """A first stage that sees nothing of the target is the same at every size of calibration."""
-    sets = lesson.train, lesson.validation
-    sees_target = any((each.domains == TARGET).any() for each in sets)
-    is_watched = lesson.settings.callbacks or lesson.settings.logger
-    if lesson.name != "pretrain" or sees_target or is_watched or not task.cache:
+    if not (lesson.is_shared and task.cache):
         return nullcontext()
     sections = [each.changed() for each in (lesson.settings, method.loss, method.augment)]
     settings = [config, sections, lesson.head_only, asdict(task.shape), task.classes]
     arrays = [np.array(seed), *network.arrays().values()]
-    for each in sets:
+    for each in (lesson.train, lesson.validation):
         arrays += [task.cache.content[each.rows], each.labels, each.domains]
     return shared_stage(stage, task.cache, settings, arrays)
 
 
-def _lessons(method: Method, task: Task, pretrained: bool, has_weights: bool) -> list[_Lesson]:
+def lessons_of(method: Method, task: Task, pretrained: bool, has_weights: bool) -> list[Lesson]:
     trainer, finetune = method.trainer, method.finetune
     if not trainer.max_epochs:
         return []
@@ -128,17 +131,17 @@ def _lessons(method: Method, task: Task, pretrained: bool, has_weights: bool) ->
     head_only = has_weights and finetune.layers == "last"
     everyone = task.train, task.validation
     if not finetune.enabled:
-        return [_Lesson("train", *everyone, first, head_only)]
+        return [Lesson("train", *everyone, first, head_only)]
 
     lessons, target = [], everyone
     if not pretrained:
         sources = everyone if finetune.pretrain_on_target else _share_of(task, target=False)
-        lessons, target = [_Lesson("pretrain", *sources, first, head_only)], _share_of(task, True)
+        lessons, target = [Lesson("pretrain", *sources, first, head_only)], _share_of(task, True)
     head_epochs = 0 if head_only else finetune.head_epochs
     for name, epochs in (("head", head_epochs), ("finetune", finetune.max_epochs)):
         if epochs and len(target[0]):
             settings = gentle.model_copy(update={"max_epochs": epochs, "min_epochs": 0})
-            lessons.append(_Lesson(name, *target, settings, head_only or name == "head"))
+            lessons.append(Lesson(name, *target, settings, head_only or name == "head"))
     return lessons
 
 
