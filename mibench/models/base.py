@@ -19,7 +19,7 @@ TARGET = -1  # the domain of the subject who will be tested; the others count fr
 class Batch(NamedTuple):
     inputs: Tensor  # what `Network.transform` makes of the signals
     labels: Tensor
-    domains: Tensor
+    domains: Tensor  # each trial's subject; its session, if the network adapts to sessions
 
 
 class Network(LightningModule):
@@ -30,6 +30,9 @@ class Network(LightningModule):
     """
 
     loss_names: tuple[str, ...] = ("classification",)
+    # Whether a trial's output depends on the others of its session. Training batches then hold
+    # several trials of each of their sessions; any other batch is one whole session.
+    adapts_to_sessions = False
     base: nn.Module
     top: nn.Module
     final_layer: nn.Module
@@ -44,6 +47,9 @@ class Network(LightningModule):
 
     def calibrate(self, inputs: np.ndarray, rows: np.ndarray) -> None:
         """Fit what gradients do not to the training trials, `inputs[rows]`."""
+
+    def keep_statistics(self, inputs: np.ndarray, rows: np.ndarray) -> None:
+        """If it adapts to sessions: after training, let `inputs[rows]` stand in for short ones."""
 
     def finish(self) -> None:
         """Take the form in which the trained network is tested and saved."""
@@ -124,6 +130,8 @@ class Network(LightningModule):
 
     def predict_proba(self, signals: np.ndarray) -> np.ndarray:
         """Class probabilities (n_trials, n_classes) of preprocessed trials."""
+        if self.adapts_to_sessions:
+            return self.classify(self.transform(signals))
         chunks = (signals[start : start + 64] for start in range(0, len(signals), 64))
         return np.concatenate([self.classify(self.transform(chunk)) for chunk in chunks])
 

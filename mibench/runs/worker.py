@@ -13,6 +13,7 @@ from mibench.code import own_files, require_code
 from mibench.code.release import sealed
 from mibench.csv_files import write_csv
 from mibench.data.reference import fold_reference, pretraining_reference
+from mibench.data.sessions import session_numbers
 from mibench.data.trials import Trials
 from mibench.decoder import Decoder
 from mibench.errors import MibenchError
@@ -27,7 +28,7 @@ from mibench.storage import atomic, digest, write_json
 from mibench.training.environment import fold_environment
 from mibench.training.fold import Fitted, Task, fit_decoder, withholds_validation
 from mibench.training.pretraining import pretraining_task
-from mibench.training.scoring import score_rows
+from mibench.training.scoring import score_rows, short_session_notes
 from mibench.training.transforms import StudyCache
 
 _studies: dict[tuple[str, float], Study] = {}
@@ -64,11 +65,14 @@ def do_job(job: Job) -> None:
         if fitted.history:
             key = {"subject": job.subject, "fold": job.fold}
             write_csv(draft / "history.csv", pd.DataFrame(key | row for row in fitted.history))
+        notes = fitted.notes
         if job.kind == "fold":
-            tested = score_rows(fitted.decoder, study.trials.signals, split.test, cache)
+            sessions = session_numbers(study.trials)[split.test]
+            tested = score_rows(fitted.decoder, study.trials.signals, split.test, cache, sessions)
+            notes = notes + short_session_notes(decoder, sessions)
             _score_fold(draft, study.trials, split, fitted, tested, config.seed, started)
         record = {"format": RUN_FORMAT, "key": job.key, "code": job.code, "device": fitted.device}
-        record["notes"] = fitted.notes
+        record["notes"] = notes
         write_json(draft / "fold.json", record | provenance(own_files(targets)))
     shutil.rmtree(job.workspace, ignore_errors=True)
 

@@ -5,11 +5,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import torch
 
+from mibench.data.sessions import by_session
 from mibench.data.trials import sorted_by_class
 from mibench.models.base import Batch
 from mibench.settings import Trainer
 from mibench.training.augment import Augmenter
-from mibench.training.examples import Examples, balanced_batches, plain_batches
+from mibench.training.examples import Examples, balanced_batches, plain_batches, session_batches
 
 
 def as_batch(inputs: np.ndarray, labels: np.ndarray, domains: np.ndarray) -> Batch:
@@ -47,11 +48,31 @@ class TrainingBatches:
         rng = np.random.default_rng([self.seed, self.epoch])
         for positions in self._positions(rng):
             batch = self.examples.take(positions)
-            inputs, labels = batch.inputs(), batch.labels
             if self.augmenter.active:
-                inputs, labels = self.augmenter(inputs, labels, rng)
-                inputs = self.transform(inputs)
-            yield as_batch(inputs, labels, batch.domains)
+                signals, labels = self._augmented(batch, rng)
+                yield as_batch(self.transform(signals), labels, batch.domains)
+            else:
+                yield as_batch(batch.inputs(), batch.labels, batch.domains)
+
+    def _augmented(
+        self, batch: Examples, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self.augmenter(batch.inputs(), batch.labels, rng)
+
+
+class SessionBatches(TrainingBatches):
+    """For a network that adapts to sessions."""
+
+    def _positions(self, rng: np.random.Generator) -> list[np.ndarray]:
+        return session_batches(self.examples, self.settings.batch_size, rng)
+
+    def _augmented(
+        self, batch: Examples, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        signals, labels = batch.inputs(), batch.labels.copy()
+        for own in by_session(batch.sessions):  # a recombined trial must stay of one session
+            signals[own], labels[own] = self.augmenter(signals[own], labels[own], rng)
+        return signals, labels
 
 
 class ValidationBatches:

@@ -2,12 +2,16 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
+from mibench.data.sessions import by_session
 from mibench.training.transforms import CHUNK, Transform, Transformed
+
+TRIALS_PER_SESSION = 10  # the fewest in a batch of `session_batches`, unless it has no more
+_COLUMNS = ("rows", "labels", "domains", "sessions")
 
 
 @dataclass(frozen=True)
@@ -19,18 +23,22 @@ class Examples:
     labels: np.ndarray
     domains: np.ndarray  # TARGET for the tested subject, else each other subject's number
     cached: Transformed | None = None  # of the model that they are given to
+    # A number for each session of each subject. By default, a subject has one session.
+    sessions: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
+
+    def __post_init__(self) -> None:
+        if not len(self.sessions):
+            object.__setattr__(self, "sessions", self.domains)
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def take(self, which: np.ndarray | slice) -> Self:
-        picked = {name: getattr(self, name)[which] for name in ("rows", "labels", "domains")}
-        return replace(self, **picked)
+        return replace(self, **{name: getattr(self, name)[which] for name in _COLUMNS})
 
     def join(self, other: Self) -> Self:
         assert self.store is other.store
-        names = ("rows", "labels", "domains")
-        return replace(self, **{n: np.r_[getattr(self, n), getattr(other, n)] for n in names})
+        return replace(self, **{n: np.r_[getattr(self, n), getattr(other, n)] for n in _COLUMNS})
 
     def inputs(self) -> np.ndarray:
         return np.asarray(self.store[self.rows])
@@ -53,6 +61,21 @@ class Examples:
 def plain_batches(order: np.ndarray, batch_size: int) -> list[np.ndarray]:
     """`order` in pieces. A last single trial, on which batch norm fails, joins the piece before."""
     return np.split(order, range(batch_size, len(order) - 1, batch_size))
+
+
+def session_batches(
+    examples: Examples, batch_size: int, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """Batches of about `batch_size`, made of pieces of sessions. A piece mixes the classes."""
+    pieces = []
+    for session in by_session(examples.sessions):
+        shuffled = rng.permutation(session)
+        by_class = shuffled[np.argsort(examples.labels[shuffled], kind="stable")]
+        count = max(len(session) // TRIALS_PER_SESSION, 1)
+        pieces += [by_class[start::count] for start in range(count)]
+    n_batches = min(math.ceil(len(examples) / batch_size), len(pieces))
+    batches = np.array_split(rng.permutation(len(pieces)), n_batches)
+    return [np.concatenate([pieces[number] for number in batch]) for batch in batches]
 
 
 def balanced_batches(

@@ -6,6 +6,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import lightning.pytorch as lightning
@@ -14,6 +15,7 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
+from mibench.data.sessions import by_session
 from mibench.errors import MibenchError
 from mibench.layers import constrain
 from mibench.layers.form import plain_form
@@ -21,7 +23,12 @@ from mibench.losses.weighting import RULES, Fixed
 from mibench.models.base import Network
 from mibench.settings import Loss, Trainer
 from mibench.training.augment import Augmenter
-from mibench.training.batches import TrainingBatches, ValidationBatches, validation_batches
+from mibench.training.batches import (
+    SessionBatches,
+    TrainingBatches,
+    ValidationBatches,
+    validation_batches,
+)
 from mibench.training.devices import claim_device, pick_device
 from mibench.training.examples import Examples
 from mibench.training.extensions import is_extended, make_callbacks, make_logger, steps_itself
@@ -72,7 +79,10 @@ def fit_network(
     What `stage` has saved is not trained again. Give `n_classes` if `train` may lack a class.
     """
     stage, device = stage or Stage(Workspace()), claim_device(settings)
-    batches = TrainingBatches(train, settings, network.transform, augmenter, seed)
+    if network.adapts_to_sessions:
+        train, validation = (replace(each, domains=each.sessions) for each in (train, validation))
+    batching = SessionBatches if network.adapts_to_sessions else TrainingBatches
+    batches = batching(train, settings, network.transform, augmenter, seed)
     if fresh and type(network).calibrate is not Network.calibrate:
         prepared = train.transformed(network.transform) if augmenter.active else batches.examples
         network.calibrate(prepared.store, prepared.rows)
@@ -91,7 +101,10 @@ def fit_network(
     held_out = []
     if len(validation):
         validation = validation.transformed(network.transform)
-        held_out = validation_batches(validation, settings.batch_size)
+        if network.adapts_to_sessions:
+            held_out = [validation.take(own) for own in by_session(validation.sessions)]
+        else:
+            held_out = validation_batches(validation, settings.batch_size)
     with _frozen_but_head(network, head_only), plain_form(network, settings.precision != "32"):
         automatic = is_extended(network, settings) and not steps_itself(network)
         network.prepare_training(make_rule(network, loss), make_optimizer(network, settings))

@@ -5,6 +5,7 @@ from typing import cast
 import numpy as np
 
 from mibench.data.joined import Joined
+from mibench.data.sessions import session_numbers
 from mibench.data.trials import Trials
 from mibench.models.build import Shape
 from mibench.training.examples import Examples
@@ -17,12 +18,15 @@ def pretraining_task(datasets: list[Trials], classes: list[str], seed: int) -> T
     """All trials of `classes`, matched by name; a random tenth of them validates."""
     names = np.concatenate([np.array(trials.classes)[trials.labels] for trials in datasets])
     people = [f"{number}/{name}" for number, each in enumerate(datasets) for name in each.subject]
+    # Interleaved, so that no two datasets share a number.
+    sessions = [session_numbers(each) * len(datasets) + n for n, each in enumerate(datasets)]
     rows = np.flatnonzero(np.isin(names, classes))
     pooled = Examples(
         store=_joined([trials.signals for trials in datasets]),
         rows=rows,
         labels=np.array([classes.index(name) for name in names[rows]]),
         domains=np.unique(people, return_inverse=True)[1][rows],
+        sessions=np.concatenate(sessions)[rows],
     )
     order = np.random.default_rng(seed).permutation(len(rows))
     validation, train = np.split(order, [max(round(VALIDATION_SHARE * len(rows)), 1)])

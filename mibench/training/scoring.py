@@ -2,15 +2,43 @@
 
 import numpy as np
 
+from mibench.data.align import FEWEST_TO_ALIGN
+from mibench.data.sessions import by_session
 from mibench.decoder import Decoder, Member
 from mibench.training.transforms import StudyCache, Transformed
 
 
 def score_rows(
-    decoder: Decoder, signals: np.ndarray, rows: np.ndarray, cache: StudyCache | None
+    decoder: Decoder,
+    signals: np.ndarray,
+    rows: np.ndarray,
+    cache: StudyCache | None,
+    sessions: np.ndarray | None = None,
 ) -> np.ndarray:
-    """As `decoder.score_trials(signals[rows])`."""
-    return np.mean([_score(member, signals, rows, cache) for member in decoder.members], axis=0)
+    """As `decoder.score_trials(signals[rows])`, for each of the rows' `sessions` by itself."""
+    groups = by_session(np.zeros(len(rows)) if sessions is None else sessions)
+    scores = np.empty((len(decoder.members), len(rows), len(decoder.classes)))
+    for member, scored in zip(decoder.members, scores, strict=True):
+        if _adapts(member):
+            for own in groups:
+                scored[own] = member.model.predict_proba(signals[rows[own]])
+        else:
+            scored[:] = _score(member, signals, rows, cache)
+    return scores.mean(axis=0)
+
+
+def short_session_notes(decoder: Decoder, sessions: np.ndarray) -> list[str]:
+    """What a reader should know if some of the test trials' `sessions` are too short."""
+    if any(map(_adapts, decoder.members)) and min(map(len, by_session(sessions))) < FEWEST_TO_ALIGN:
+        return [
+            f"Some sessions have fewer than {FEWEST_TO_ALIGN} test trials in a fold. The network "
+            "does not adapt to those, and uses the statistics of its training trials."
+        ]
+    return []
+
+
+def _adapts(member: Member) -> bool:
+    return getattr(member.model, "adapts_to_sessions", False)
 
 
 def _score(

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mibench.data.sessions import session_numbers
 from mibench.data.trials import Trials
 from mibench.models.base import TARGET
 from mibench.models.construction import Shape
@@ -29,10 +30,13 @@ class Task:
         subjects = list(dict.fromkeys(trials.subject[split.train].tolist()))
         sources = [subject for subject in subjects if subject != split.subject]
         numbers = {subject: number for number, subject in enumerate(sources)}
+        sessions = session_numbers(trials)
 
         def examples(rows: np.ndarray) -> Examples:
-            domains = [numbers.get(subject, TARGET) for subject in trials.subject[rows].tolist()]
-            return Examples(trials.signals, rows, trials.labels[rows], np.array(domains, dtype=int))
+            owners = trials.subject[rows].tolist()
+            domains = np.array([numbers.get(subject, TARGET) for subject in owners], dtype=int)
+            labels = trials.labels[rows]
+            return Examples(trials.signals, rows, labels, domains, sessions=sessions[rows])
 
         n_sources = len(sources) if split.has_sources or split.subject in subjects else 0
         n_chans, n_times = trials.signals.shape[1:]
