@@ -10,10 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mibench.data.channels import electrode
+from mibench.data.sessions import session_numbers
 from mibench.data.trials import Trials
 from mibench.decoder import Decoder
 from mibench.runs.plan import Run
 from mibench.runs.store import fold_folder
+from mibench.training.scoring import score_rows
 
 BANDS = {
     "below 4 Hz": (0, 4),
@@ -53,14 +55,15 @@ def score_removals(run: Run) -> list[Removal]:
     present = [name for name, band in BANDS.items() if passes(run, band)]
     present += [name for name in REGIONS if name in regions]
     losses: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+    sessions = session_numbers(trials)
     for subject, fold in run.requested:
         decoder = Decoder.load(fold_folder(run.folder, subject, fold))
         rows = run.study.splits[subject, fold].test
         signals, labels = trials.signals[rows], trials.labels[rows]
         donors = signals[np.random.default_rng(fold).permutation(len(rows))]
-        whole = np.mean(decoder.score_trials(signals).argmax(axis=1) == labels)
+        whole = np.mean(_predict(decoder, signals, sessions[rows]) == labels)
         for name in present:
-            predicted = decoder.score_trials(_swap(signals, donors, name, trials)).argmax(axis=1)
+            predicted = _predict(decoder, _swap(signals, donors, name, trials), sessions[rows])
             losses[name][subject].append(whole - np.mean(predicted == labels))
     return [
         Removal(kind, name, float(np.mean([np.mean(each) for each in losses[name].values()])))
@@ -69,6 +72,10 @@ def score_removals(run: Run) -> list[Removal]:
         for kind, names in (("band", BANDS), ("region", REGIONS))
         for name in names
     ]
+
+
+def _predict(decoder: Decoder, signals: np.ndarray, sessions: np.ndarray) -> np.ndarray:
+    return score_rows(decoder, signals, np.arange(len(signals)), None, sessions).argmax(axis=1)
 
 
 def _swap(signals: np.ndarray, donors: np.ndarray, name: str, trials: Trials) -> np.ndarray:
