@@ -29,6 +29,8 @@ COMMANDS = {
     "report": "write an HTML report, with its tables and figures",
     "ui": "open MLflow's UI on localhost",
     "predict": "apply a saved decoder to a recording",
+    "replay": "score a saved decoder on a recording as if it were live",
+    "live": "decode a Lab Streaming Layer stream, and publish the probabilities",
     "export": "write a saved decoder as ONNX",
 }
 EPILOG = """examples:
