@@ -113,6 +113,14 @@ def test_each_other_setting_has_its_own_curve_and_is_compared_by_size(tmp_path, 
     assert sorted(compared["Mean"].dropna()) == [75, 79]  # the pick at 10 trials, and no other
 
 
+def test_a_second_stage_keeps_its_curve_at_zero_trials(tmp_path):
+    for size in (0, 10):
+        for enabled in (False, True):
+            at(tmp_path, size, changes={"finetune.enabled": enabled})
+    curves = {curve.label: list(curve.points) for curve in found(tmp_path)[0].curves}
+    assert curves == {"CSP": [0, 10], "CSP finetune.enabled=true": [0, 10]}
+
+
 def test_other_test_trials_make_another_curve(tmp_path):
     for size in (0, 10):
         at(tmp_path, size)

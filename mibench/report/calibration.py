@@ -12,10 +12,9 @@ import pandas as pd
 
 from mibench.report.metrics import ACCURACY, Metric
 from mibench.report.results import SIZE, Result, grouped, kind_of, labelled
+from mibench.storage import digest
 
 CRITERION = 70.0  # percent
-# Without calibration trials, or without validation trials among them, some of these are idle.
-_IDLE_AT_SOME_SIZES = ("protocol.", "finetune.", "trainer.")
 
 
 @dataclass(frozen=True)
@@ -89,7 +88,7 @@ def calibrations(results: Iterable[Result]) -> list[Calibration]:
     distinct = [same[0] for same in grouped(current, lambda result: kind_of(result.runs[0]))]
     found = []
     for peers in _by_test_trials(distinct):
-        methods = _by_method(peers)
+        methods = grouped(peers, _method)
         if max(map(len, methods)) > 1:
             subjects = _shared_subjects(peers)
             named = zip(_labels(methods), methods, strict=True)
@@ -122,40 +121,17 @@ def _by_test_trials(results: Sequence[Result]) -> list[list[Result]]:
     return groups
 
 
-def _by_method(results: Sequence[Result]) -> list[dict[int, Result]]:
-    """Each method's results by size, beginning with the one in which the most settings act.
-
-    Methods that differ only in how they use calibration trials share their result without any.
-    """
-    methods: list[dict[int, Result]] = []
-    for result in sorted(results, key=lambda result: -len(result.settings)):
-        assert result.size is not None
-        homes = [
-            sizes
-            for sizes in methods
-            if result.size not in sizes and _same_method(result, next(iter(sizes.values())))
-        ]
-        for sizes in homes:
-            sizes[result.size] = result
-        if not homes:
-            methods.append({result.size: result})
-    return methods
+def _method(result: Result) -> str:
+    """Equal for results that differ in their size alone."""
+    return digest([result.settings | {SIZE: None}, result.runs[0].info["identity"]])
 
 
-def _same_method(result: Result, fullest: Result) -> bool:
-    ours, theirs = result.settings, fullest.settings
-    idle = {key for key in theirs if key not in ours and key.startswith(_IDLE_AT_SOME_SIZES)}
-    keys = {*ours, *theirs} - idle - {SIZE}
-    same_trials = result.runs[0].info["identity"] == fullest.runs[0].info["identity"]
-    return same_trials and all(ours.get(key) == theirs.get(key) for key in keys)
-
-
-def _labels(methods: list[dict[int, Result]]) -> list[str]:
+def _labels(methods: list[list[Result]]) -> list[str]:
     """A `name=` labels a curve only if it is that of all its sizes, and of no other curve."""
-    names = [{result.config.name for result in sizes.values()} for sizes in methods]
+    names = [{result.config.name for result in sizes} for sizes in methods]
     firsts = []
     for sizes, own in zip(methods, names, strict=True):
-        first = next(iter(sizes.values()))
+        first = sizes[0]
         name = first.config.name if len(own) == 1 and names.count(own) == 1 else None
         firsts.append(replace(first, label=name or first.title("model")))
     labels = {
@@ -179,9 +155,9 @@ def _shared_subjects(results: Sequence[Result]) -> set[str]:
     return max([*finished, set.intersection(*finished)], key=kept)
 
 
-def _curve(label: str, sizes: dict[int, Result], subjects: set[str]) -> Curve:
+def _curve(label: str, sizes: list[Result], subjects: set[str]) -> Curve:
     points, unfinished = {}, {}
-    for size, result in sorted(sizes.items()):
+    for size, result in sorted((each.settings[SIZE], each) for each in sizes):
         if not subjects <= set(result.subjects.index):
             unfinished[size] = result
             continue

@@ -349,6 +349,7 @@ def _studies(selection: Selection, curves: list[Calibration]) -> list[list[Resul
         return result.size if run_names([result]) & on_curves else None
 
     studies = grouped(methods, lambda result: (result.tested, size(result)))
+    studies.sort(key=lambda peers: (size(peers[0]) is not None, size(peers[0]) or 0))
     return [_told_apart(peers) for peers in studies if len(peers) > 1 or size(peers[0]) is None]
 
 
