@@ -59,6 +59,14 @@ class Decoder:
         """A trial's length in seconds."""
         return self.shape.n_times / self.shape.sfreq
 
+    @property
+    def adapts(self) -> bool:
+        """Whether a member normalises the trials that it is given, as one session, by themselves.
+
+        For fewer than `FEWEST_TO_ALIGN`, as in a stream, it uses its training trials' statistics.
+        """
+        return any(getattr(member.model, "adapts_to_sessions", False) for member in self.members)
+
     def predict_proba(
         self,
         epochs: "np.ndarray | BaseEpochs",
@@ -74,11 +82,11 @@ class Decoder:
         sample is `tmin` seconds from the cue. By default, an array has the decoder's channels and
         starts where its window does.
 
-        A decoder that aligns does so by `epochs` and by `reference`: earlier trials of the same
-        session, in the same form and of all classes. `online`, no trial depends on a later one, and
-        the alignment starts from `reference` or else from the decoder's own.
+        A decoder that aligns or adapts does so by `epochs` and by `reference`: earlier trials of
+        the same session, in the same form and of all classes. `online`, no trial depends on a later
+        one, nothing adapts, and the alignment starts from `reference` or else from the decoder's.
         """
-        if reference is not None and not self.preprocess.aligned:
+        if reference is not None and not (self.preprocess.aligned or (self.adapts and not online)):
             raise MibenchError("This decoder does not align its trials. Leave out reference.")
         tmin = self.preprocess.tmin if tmin is None else tmin
         strict = self.preprocess.model_copy(update={"bad_trials": "error"})
@@ -94,6 +102,8 @@ class Decoder:
             start = Reference.of(covariances_of(cut(reference)), self.preprocess)
             return replace(self, reference=start).score_online(signals)
         session = signals if reference is None else np.concatenate([cut(reference), signals])
+        if self.adapts:
+            return self.score_trials(self.align(session))[-len(signals) :]
         return self.score_trials(self.align(session)[-len(signals) :])
 
     def align(self, session: np.ndarray) -> np.ndarray:
@@ -151,7 +161,16 @@ class Decoder:
         return stream
 
     def online_notes(self) -> list[str]:
-        """What a user should know before a running alignment starts."""
+        """What a user should know before trials are scored one at a time."""
+        notes = self._alignment_notes()
+        if self.adapts:
+            notes.append(
+                "The network does not adapt to one window at a time. It uses the statistics of its "
+                "training trials, so scores can be lower than the offline ones."
+            )
+        return notes
+
+    def _alignment_notes(self) -> list[str]:
         if not self.preprocess.aligned:
             return []
         if self.reference is None:

@@ -38,6 +38,7 @@ def weights(trials, output_dir, monkeypatch, overrides):
         *([f"protocol={name}", *SETTINGS.get(name, [])] for name in PROTOCOLS),
         ["model=wmb", "preprocess.sfreq=100", "preprocess.band=null", "search={f1:[2,4]}"],
         ["model=sfcnn", "protocol=kfold", "augment.recombine=0.5"],
+        ["model=tsmnet", "protocol=kfold", "preprocess.sfreq=100"],  # in the tested sessions too
         ["model=fbcsp", "protocol=loso"],
         ["protocol.others=false", "protocol=calibration", "model=csp"],
         ["protocol.earlier_only=true", "protocol=cross_session", "model=csp"],

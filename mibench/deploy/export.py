@@ -47,6 +47,11 @@ def export_onnx(decoder: Decoder, path: Path) -> tuple[list[str], float]:
             "This decoder holds a classical model, which has no ONNX form. Use `mibench predict` "
             "or mibench.load_decoder, or train a network alone."
         )
+    if decoder.adapts:
+        raise MibenchError(
+            "This decoder adapts to each session's trials, which an ONNX model cannot do. Use "
+            "`mibench predict` or mibench.load_decoder."
+        )
     unit_scale = decoder.preprocess.zscore or decoder.preprocess.aligned
     shape = (5, decoder.shape.n_chans, decoder.shape.n_times)
     signals = np.random.default_rng(0).standard_normal(shape, np.float32) * (1 if unit_scale else 5)

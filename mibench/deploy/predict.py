@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from mibench.data.align import FEWEST_TO_ALIGN
 from mibench.data.channels import pick_needed
 from mibench.data.epoching import Windows, cut_trials, sliding
 from mibench.data.identity import landmark_signs, recordings_of, trial_names
@@ -28,6 +29,11 @@ def predict_recordings(
     table, notes = predict_table(decoder, recordings, step, online)
     if online:
         notes += decoder.online_notes()
+    elif decoder.adapts:
+        notes.append(
+            "This decoder adapts to the trials that it is given: give it one whole session. For "
+            f"fewer than {FEWEST_TO_ALIGN} it uses the statistics of its training trials."
+        )
     elif decoder.preprocess.aligned:
         notes.append("This decoder aligns to the trials that it is given: give it a whole session.")
     return table, notes + _judge(table, decoder.classes)

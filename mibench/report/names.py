@@ -24,6 +24,7 @@ MODELS = {
     "sfcnn_deep": "Deep spatial-frequency CNN",
     "shallow_convnet": "Shallow ConvNet",
     "tangent_space": "Tangent space",
+    "tsmnet": "TSMNet",
     "wmb": "WMB",
 }
 LOSS_RULES = {"alphagrad": "AlphaGrad", "adamt": "AdaMT", "gradapprox": "GradApprox"}

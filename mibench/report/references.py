@@ -28,6 +28,7 @@ _OF_MODEL = {
     "SFCNN": ["miao2020"],
     "ShallowConvNet": ["schirrmeister2017"],
     "TangentSpace": ["barachant2012"],
+    "TSMNet": ["kobler2022"],
     "WMB": ["wang_wmb"],
 }
 

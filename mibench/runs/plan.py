@@ -25,6 +25,7 @@ from mibench.runs.study import Study, downloads
 from mibench.settings import Config
 from mibench.storage import digest, read_json, write_json, write_text
 from mibench.training.search import check_search, refuse_idle
+from mibench.training.traits import traits_of
 
 __all__ = ["RESULTS_VERSION", "Job", "Run", "check_before_loading", "plan_run", "run_digest"]
 
@@ -143,10 +144,21 @@ def _jobs(
     if study.pretraining:
         jobs.insert(0, replace(blank, kind="pretrain"))
     made_by = [method.digest, config.seed]
-    return [
-        replace(job, key=digest([made_by, study.inputs_of(job.kind, job.subject, job.fold)]))
-        for job in jobs
-    ]
+    adapts = _adapts(config)
+    return [replace(job, key=digest([made_by, *_inputs(study, job, adapts)])) for job in jobs]
+
+
+def _adapts(config: Config) -> bool:
+    return any(each.adapts for each in traits_of(config, config.output_dir / "cache"))
+
+
+def _inputs(study: Study, job: Job, with_sessions: bool) -> list[object]:
+    """What a job sees. A network that adapts to sessions also sees which trials share one."""
+    inputs: list[object] = [study.inputs_of(job.kind, job.subject, job.fold)]
+    if with_sessions and job.kind != "pretrain":
+        sets = study.split_of(job.kind, job.subject, job.fold).sets.values()
+        inputs += [study.trials.session[rows].tolist() for rows in sets]
+    return inputs
 
 
 def _discard_damaged(jobs: list[Job]) -> list[str]:
@@ -205,6 +217,8 @@ def _marks(config: Config, study: Study) -> list[str]:
         marks.append("aligned on unlabelled test data, online")
     elif steps.aligned:
         marks.append("aligned on unlabelled test data")
+    if _adapts(config):
+        marks.append("adapted to unlabelled test data")
     if steps.reject_test and (steps.reject or steps.reject_marked):
         marks.append("rejected test trials are not scored")
     return marks

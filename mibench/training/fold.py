@@ -88,6 +88,13 @@ def _check_member(
             f"{type(model).__name__} optimises by hand, where trainer.gradient_clip_val cannot "
             "act. Leave it out, and call self.clip_gradients in training_step."
         )
+    if method.trainer.accelerator == "mps" and any(
+        a.dtype == float for a in model.arrays().values()
+    ):
+        raise MibenchError(
+            f"{type(model).__name__} computes in float64, which an Apple GPU (mps) lacks. Set "
+            "trainer.accelerator=cpu."
+        )
     notes = hook_notes(model_class_of(config))
     if given_weights(config) is not None:
         notes += load_weights(model, config, method, task)
@@ -185,7 +192,8 @@ def _fit_ensemble(
     probabilities = np.empty((0, len(task.classes)))
     if len(task.validation):
         unseen = replace(decoder, members=members[: len(configs)])
-        probabilities = score_rows(unseen, task.validation.store, task.validation.rows, task.cache)
+        held = task.validation
+        probabilities = score_rows(unseen, held.store, held.rows, task.cache, held.sessions)
     device = str(claim_device(method.trainer)) if history else "cpu"
     return Fitted(decoder, history, probabilities, choice, device, _collapse_notes(method, history))
 

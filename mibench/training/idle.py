@@ -97,6 +97,8 @@ def _trainer(method: Method, networks: list[Traits]) -> Iterator[Condition]:
     stops = trainer.patience is not None and trainer.monitor != "last"
     yield keys("trainer", "min_delta"), stops, "early stopping by trainer.patience"
     yield keys("trainer", "min_epochs"), stops or bool(trainer.callbacks), "early stopping"
+    plain = not all(each.adapts for each in networks)
+    yield keys("trainer", "shuffle balanced"), plain, "a network that does not adapt to sessions"
     yield keys("trainer", "shuffle"), not trainer.balanced, "trainer.balanced=false"
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mibench.data.align import FEWEST_TO_ALIGN
 from mibench.decoder import Member
 from mibench.models.base import TARGET, Network
 from mibench.models.build import build_model, given_weights, model_settings
@@ -99,6 +100,12 @@ def _fit_network(
                 stage=stage,
             )
         history += [{"stage": lesson.name, **row} for row in rows]
+    if network.adapts_to_sessions and history:
+        own = task.train.take(task.train.domains == TARGET)
+        typical = (own if len(own) >= FEWEST_TO_ALIGN else task.train).transformed(
+            network.transform
+        )
+        network.keep_statistics(typical.store, typical.rows)
     network.finish()
     return history
 
@@ -118,7 +125,7 @@ def _sharing(
     settings = [config, sections, lesson.head_only, asdict(task.shape), task.classes]
     arrays = [np.array(seed), *network.arrays().values()]
     for each in (lesson.train, lesson.validation):
-        arrays += [task.cache.content[each.rows], each.labels, each.domains]
+        arrays += [task.cache.content[each.rows], each.labels, each.domains, each.sessions]
     return shared_stage(stage, task.cache, settings, arrays)
 
 

@@ -23,6 +23,7 @@ class Traits:
     defaults: dict[str, Any] = field(default_factory=dict)  # of its constructor
     own_optimizer: bool = False  # as far as its code shows
     validates: bool = True  # its own code may read the validation trials
+    adapts: bool = False  # to each session, by its unlabelled trials
 
 
 def traits_of(method: Method, cache_dir: Path | None = None) -> list[Traits]:
@@ -70,4 +71,5 @@ def _inspect(model_class: type) -> Traits:
     if not owner.startswith("mibench."):
         losses = Traits().losses  # it may choose them when it is built
     own_optimizer, validates = makes_own_optimizer(model_class), reads_validation(model_class)
-    return Traits(True, losses, defaults, own_optimizer, validates)
+    adapts = getattr(model_class, "adapts_to_sessions", False)
+    return Traits(True, losses, defaults, own_optimizer, validates, adapts)

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from mibench.data.channels import canonical
+from mibench.data.sessions import by_session, session_numbers
 from mibench.models.classical import Classical
 from mibench.protocols import PROTOCOLS
 from mibench.report.figures.example import Example, thinned
@@ -103,10 +104,14 @@ def _embedded(example: Example, rows: np.ndarray) -> np.ndarray:
 
     network = example.decoder.members[0].model
     assert isinstance(network, Network)
-    chunks = (example.trials.signals[part] for part in np.array_split(rows, len(rows) // 32 + 1))
+    parts = np.array_split(np.arange(len(rows)), len(rows) // 32 + 1)
+    if network.adapts_to_sessions:
+        parts = by_session(session_numbers(example.trials)[rows])
+    chunks = (example.trials.signals[rows[part]] for part in parts)
     with torch.no_grad():
         inputs = (torch.tensor(network.transform(np.asarray(chunk))) for chunk in chunks)
         features = torch.cat([network.eval().embed(x).flatten(1) for x in inputs]).numpy()
+    features = features[np.argsort(np.concatenate(parts))]
     if not np.ptp(features, axis=0).any():
         raise Missing("The network gives every trial the same features.")
     tsne = TSNE(perplexity=min(30, (len(rows) - 1) / 3), max_iter=500, random_state=0)
