@@ -232,7 +232,8 @@ def test_a_network_without_validation_from_the_command_to_every_view(tmp_path, c
     network = ["model=eegnet", "trainer.monitor=last", "tracking.enabled=true", "test_subjects=[1]"]
     overrides = tiny(tmp_path, *network, "protocol=calibration", "protocol.n_trials=0,8")
     status, output, errors = command("-m", *overrides)
-    assert status == 0 and "Picked" not in output + errors
+    assert status == 0 and not re.search(r"\bnan\b|Picked", output + errors)
+    assert "Trials needed to stay at 70 %" in output + errors
 
     runs = mlflow_runs(tmp_path)[1]
     assert all(math.isfinite(value) for run in runs for value in run.data.metrics.values())

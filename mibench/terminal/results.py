@@ -2,6 +2,8 @@
 
 import pandas as pd
 
+from mibench.report.calibration import calibrations
+from mibench.report.calibration_tables import in_brief
 from mibench.report.differences import departures, describe_inputs, unlike_notes
 from mibench.report.results import Result, grouped, short_key
 from mibench.report.sweeps import NOT_SETTINGS, pick_among
@@ -112,6 +114,8 @@ def _show_cells(sweep: Sweep) -> None:
     if (n_seeds := max((len(result.runs) for result in finished), default=0)) > 1:
         say(f"Each subject's score is its mean over {counted(n_seeds, 'seed')}.")
     _show_differences(finished, keys)
+    for calibration in calibrations(finished):
+        say("\n".join(in_brief(calibration)))
     for cell in sweep.cells:
         if cell.error:
             say(f"{cell.label} failed. {cell.error}", "red")
