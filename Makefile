@@ -26,12 +26,12 @@ seal: install
 	$(BIN)/python scripts/seal.py
 
 bench: braindecode
+	$(BIN)/python scripts/bench_study.py
 	$(BIN)/python scripts/bench.py $(ARGS)
 	$(BIN)/python scripts/bench_runner.py
 
 bench-scale: install
-	$(BIN)/python scripts/bench_runner.py --scale
-	$(BIN)/python scripts/table_costs.py
+	$(BIN)/python scripts/bench_scale.py $(ARGS)
 
 braindecode: $(VENV)/installed-braindecode
 
