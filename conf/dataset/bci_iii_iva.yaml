@@ -24,6 +24,7 @@ dataset:
     - [true_labels_av.mat]
     - [true_labels_aw.mat]
     - [true_labels_ay.mat]
+  nominal: {n_train: 56, n_test: 84, n_sessions: 1, n_chans: 118}  # trials of each class
   megabytes: 50
   url: https://www.bbci.de/competition/download/competition_iii/berlin/100Hz
   nemar_id: nm000143

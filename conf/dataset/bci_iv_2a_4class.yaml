@@ -14,6 +14,7 @@ dataset:
     - MNE-bnci-data/~bci/database/001-2014
     - MNE-bnci-data/database/data-sets/001-2014  # where earlier MOABB releases put them
   patterns: ["A{subject:02d}T.mat", "A{subject:02d}E.mat"]
+  nominal: {n_train: 72, n_test: 72, n_sessions: 2, n_chans: 22}  # trials of each class
   megabytes: 85
   url: https://lampx.tugraz.at/~bci/database/001-2014
   nemar_id: nm000139

@@ -19,6 +19,7 @@ dataset:
     - MNE-bnci-data/~bci/database/004-2014
     - MNE-bnci-data/database/data-sets/004-2014  # where earlier MOABB releases put them
   patterns: ["B{subject:02d}T.mat", "B{subject:02d}E.mat"]
+  nominal: {n_train: 200, n_test: 160, n_sessions: 5, n_chans: 3}  # trials of each class
   megabytes: 50
   url: https://lampx.tugraz.at/~bci/database/004-2014
   nemar_id: nm000135

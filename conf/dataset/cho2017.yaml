@@ -14,6 +14,7 @@ dataset:
   scale: 1.0
   folders: [MNE-gigadb-data/gigadb-datasets/live/pub/10.5524/100001_101000/100295/mat_data]
   patterns: ["s{subject:02d}.mat"]
+  nominal: {n_train: 80, n_test: 20, n_sessions: 1, n_chans: 64}  # trials of each class
   megabytes: 200
   url: https://s3.ap-northeast-1.wasabisys.com/gigadb-datasets/live/pub/10.5524/100001_101000/100295/mat_data
   nemar_id: nm000245

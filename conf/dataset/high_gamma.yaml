@@ -15,6 +15,7 @@ dataset:
     - MNE-schirrmeister2017-data/robintibor/high-gamma-dataset/raw/master/data
     - MNE-schirrmeister2017-data  # where earlier MOABB releases put them
   patterns: ["train/{subject}.edf", "test/{subject}.edf"]
+  nominal: {n_train: 220, n_test: 40, n_sessions: 1, n_chans: 128}  # trials of each class
   megabytes: 1000
   url: https://web.gin.g-node.org/robintibor/high-gamma-dataset/raw/master/data
   nemar_id: nm000172

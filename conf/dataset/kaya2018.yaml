@@ -30,6 +30,7 @@ dataset:
     - - CLA-SubjectJ-170504-3St-LRHand-Inter.mat
       - CLA-SubjectJ-170508-3St-LRHand-Inter.mat
       - CLA-SubjectJ-170510-3St-LRHand-Inter.mat
+  nominal: {n_train: 530, n_test: 250, n_sessions: 3, n_chans: 19}  # trials of each class
   megabytes: 100
   url: https://ndownloader.figshare.com/files
   nemar_id: nm000137

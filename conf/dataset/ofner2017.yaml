@@ -35,6 +35,7 @@ dataset:
       - motorexecution_subject{subject}_run8.gdf
       - motorexecution_subject{subject}_run9.gdf
       - motorexecution_subject{subject}_run10.gdf
+  nominal: {n_train: 48, n_test: 12, n_sessions: 1, n_chans: 61}  # trials of each class
   megabytes: 900
   url: https://zenodo.org/record/834976/files
   nemar_id: nm000173

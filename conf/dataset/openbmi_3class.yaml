@@ -14,6 +14,7 @@ dataset:
   patterns:
     - session1/s{subject}/sess01_subj{subject:02d}_EEG_MI.mat
     - session2/s{subject}/sess02_subj{subject:02d}_EEG_MI.mat
+  nominal: {n_train: 100, n_test: 100, n_sessions: 2, n_chans: 62}  # trials of each class
   megabytes: 1200
   url: https://s3.ap-northeast-1.wasabisys.com/gigadb-datasets/live/pub/10.5524/100001_101000/100542
   nemar_id: nm000338

@@ -14,6 +14,7 @@ dataset:
     - MNE-bnci-data/~bci/database/009-2014
     - MNE-bnci-data/database/data-sets/009-2014  # where earlier MOABB releases put them
   patterns: ["A{subject:02d}S.mat"]
+  nominal: {n_train: 576, n_test: 288, n_sessions: 3, n_chans: 16}  # trials of each class
   megabytes: 20
   url: https://lampx.tugraz.at/~bci/database/009-2014
   nemar_id: nm000188

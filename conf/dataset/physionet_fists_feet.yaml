@@ -12,6 +12,7 @@ dataset:
   scale: 1.0
   folders: [MNE-eegbci-data/files/eegmmidb/1.0.0]
   patterns: ["S{subject:03d}/S{subject:03d}R*.edf"]  # * is each of the runs
+  nominal: {n_train: 15, n_test: 7.5, n_sessions: 1, n_chans: 64}  # trials of each class
   megabytes: 7.8
   url: https://physionet.org/files/eegmmidb/1.0.0
   nemar_id: on004362

@@ -16,6 +16,7 @@ dataset:
     - MNE-bnci-data/~bci/database/002-2014
     - MNE-bnci-data/database/data-sets/002-2014  # where earlier MOABB releases put them
   patterns: ["S{subject:02d}T.mat", "S{subject:02d}E.mat"]
+  nominal: {n_train: 50, n_test: 30, n_sessions: 1, n_chans: 15}  # trials of each class
   megabytes: 65
   url: https://lampx.tugraz.at/~bci/database/002-2014
   nemar_id: nm000171

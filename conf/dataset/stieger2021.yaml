@@ -26,6 +26,7 @@ dataset:
     - S{subject}_Session_9.mat
     - S{subject}_Session_10.mat
     - S{subject}_Session_11.mat
+  nominal: {n_train: 900, n_test: 110, n_sessions: 9, n_chans: 60}  # trials of each class
   megabytes: 6000
   url: https://ndownloader.figshare.com/files
   nemar_id: nm000339

@@ -18,6 +18,7 @@ INFO_TOPICS = ["all", "config", "defaults", "defaults-tree", "plugins", "searchp
 def add_arguments(parser: ArgumentParser) -> None:
     add_overrides(parser)
     show = parser.add_argument_group("show, and do not run")
+    show.add_argument("--dry-run", action="store_true", help="the time, memory and disk it takes")
     show.add_argument("-c", "--cfg", choices=["job", "hydra", "all"], help="the config")
     show.add_argument("--resolve", action="store_true", help="with --cfg: fill in ${...}")
     show.add_argument("-p", "--package", metavar="KEY", help="only this part of the config")
@@ -35,17 +36,39 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     shows_config = bool(arguments.cfg or arguments.package or arguments.origins)
-    n_shown = [shows_config, bool(arguments.info), arguments.shell_completion].count(True)
+    n_shown = sum(
+        [shows_config, bool(arguments.info), arguments.shell_completion, arguments.dry_run]
+    )
     if n_shown > 1:
-        raise MibenchError("--cfg, --info and -sc each show something else. Give one of them.")
+        raise MibenchError(
+            "--dry-run, --cfg, --info and -sc each show something else. Give one of them."
+        )
     if arguments.resolve and not shows_config:
         logging.getLogger(__name__).warning("--resolve acts only with --cfg.")
     if not n_shown:
         train(arguments)
         return
+    if arguments.dry_run:
+        _dry_run(arguments)
+        return
     with redirect_stdout(sys.stderr):  # programs read this output, so warnings stay out of it
         text = _text_to_show(arguments)
     print(text, end="")
+
+
+def _dry_run(arguments: Namespace) -> None:
+    from mibench.config import load_configs
+
+    jobs = load_configs(arguments.overrides, arguments.multirun, arguments.config_dir)
+
+    from mibench.runs.dry_run import DryRun
+    from mibench.runs.schedule import Cell
+    from mibench.terminal.estimate import show_dry_run
+
+    planned = DryRun([Cell(*job) for job in jobs])
+    show_dry_run(planned)
+    if n_failed := sum(bool(cell.error) for cell in planned.cells):
+        raise MibenchError(f"{n_failed} of {len(jobs)} jobs cannot run; the causes are above.")
 
 
 def _text_to_show(arguments: Namespace) -> str:

@@ -45,7 +45,7 @@ def load_trials(
     Up to `n_jobs` subjects are prepared at a time.
     """
     shelf = Shelf.of(source, steps, cache_dir)
-    found = {subject: shelf.find(subject) for subject in _chosen(source, subjects)}
+    found = {subject: shelf.find(subject) for subject in chosen_subjects(source, subjects)}
     lacking = [subject for subject, prepared in found.items() if prepared is None]
     others = [Shelf.of(source, each, cache_dir) for each in also]
     for subject in found:
@@ -76,10 +76,10 @@ def unprepared(
 ) -> list[str]:
     """Those of `subjects` that the cache cannot serve."""
     shelf = Shelf.of(source, steps, cache_dir)
-    return [subject for subject in _chosen(source, subjects) if shelf.find(subject) is None]
+    return [subject for subject in chosen_subjects(source, subjects) if shelf.find(subject) is None]
 
 
-def _chosen(source: Source, subjects: Sequence[str] | None) -> list[str]:
+def chosen_subjects(source: Source, subjects: Sequence[str] | None) -> list[str]:
     known = source.subjects()
     return known if subjects is None else match_names(subjects, known, "subjects")
 
@@ -123,6 +123,16 @@ class Shelf:
             return prepared
         return None
 
+    def peek(self, subject: str) -> Prepared | None:
+        """As `find`, but it checks no sums and changes no file."""
+        folders = self._versions(subject)
+        if folders and not self.source.missing(subject):
+            folders = [self._place(subject, remember=False)]
+        for folder in folders:
+            with suppress(MibenchError, OSError, ValueError, EOFError):
+                return Prepared.read(folder)
+        return None
+
     def prepare(self, subject: str) -> Prepared:
         if prepared := self.find(subject):
             return prepared
@@ -151,9 +161,9 @@ class Shelf:
     def _versions(self, subject: str) -> list[Path]:
         return sorted(self.folder.glob(f"{digest(subject)}-*"))
 
-    def _place(self, subject: str) -> Path:
-        memos = self.folder.parents[1] / "files"
-        contents = [[str(file), content_of(file, memos)] for file in self.source.files(subject)]
+    def _place(self, subject: str, remember: bool = True) -> Path:
+        memos, files = self.folder.parents[1] / "files", self.source.files(subject)
+        contents = [[str(file), content_of(file, memos, remember)] for file in files]
         return self.folder / f"{digest(subject)}-{digest(contents)}"
 
 
@@ -175,13 +185,14 @@ def _sum(file: Path) -> str:
         return hashlib.file_digest(handle, "sha256").hexdigest()[:16]
 
 
-def content_of(file: Path, memos: Path) -> str:
+def content_of(file: Path, memos: Path, remember: bool = True) -> str:
     """The digest of a file's bytes, which are read again only if its size or times changed."""
     status, memo = file.stat(), memos / f"{digest(str(file))}.json"
     stamp = f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
     with suppress(MibenchError, KeyError):
         return read_json(memo)[stamp]
     content = _sum(file)
-    with suppress(OSError):
-        write_json(memo, {stamp: content})
+    if remember:
+        with suppress(OSError):
+            write_json(memo, {stamp: content})
     return content

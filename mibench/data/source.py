@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from pydantic import PositiveFloat, PositiveInt
 
 from mibench.errors import MibenchError
 from mibench.settings import Preprocess, Section, UserPath, locate
@@ -79,6 +80,15 @@ class Recording:
         )
 
 
+class Nominal(Section):
+    """A usual subject's size, for estimates before any is downloaded."""
+
+    n_train: PositiveFloat  # trials of each class, outside the test part
+    n_test: PositiveFloat  # and within it
+    n_sessions: PositiveInt
+    n_chans: PositiveInt
+
+
 class Source(Section):
     """A dataset. Its fields are the `dataset.*` settings."""
 
@@ -118,6 +128,13 @@ class Source(Section):
     def missing(self, subject: str) -> bool:
         """Whether a download must come before `recordings`. Quick, and never uses the network."""
         return False
+
+    def download_bytes(self, subjects: Sequence[str]) -> float | None:
+        """Roughly the room that reading `subjects` would fill; None if unknown. No network."""
+        return None if any(map(self.missing, subjects)) else 0
+
+    def nominal_size(self) -> Nominal | None:
+        return None
 
     def arrivals(self, subjects: Sequence[str]) -> Iterator[str]:
         """Each of `subjects`, in any order, as soon as its files are here."""

@@ -10,7 +10,7 @@ import numpy as np
 import yaml
 
 from mibench.code import load_code, own_files
-from mibench.data.source import match_names
+from mibench.data.source import match_names, source_settings
 from mibench.errors import MibenchError
 from mibench.provenance import provenance
 from mibench.runs.acting import searched_keys
@@ -77,6 +77,39 @@ def plan_run(config: Config, study: Study, archive: Archive | None = None) -> Ru
     return replace(run, notes=notes + remarks)
 
 
+def preview_run(config: Config, study: Study, archive: Archive, is_guessed: bool) -> Run:
+    """The run with the jobs that it lacks, and no notes. Nothing is written or downloaded.
+
+    If some of the study's trials are guessed, a stored job on the same dataset counts as done.
+    """
+    from mibench.training.checks import check_model
+
+    requested = _requested(config, study)
+    load_code(code_targets(config))
+    check_model(config)
+    method, idle = _identify(config, study, remember=False)
+    _idle_notes(config, idle)
+    folder = config.output_dir / "runs" / _digest(config, study, method)
+    earlier = archive.same_method(config, method)
+    alike = [run for run in earlier if is_guessed and _has_same_data(run, config)]
+    pending = [
+        job
+        for job in _jobs(config, study, method, folder, requested)
+        if not any(did(run, job, study) for run in earlier)
+        and not any((run.folder / job.folder.relative_to(folder)).is_dir() for run in alike)
+    ]
+    return Run(config, study, folder, requested, pending, _marks(config, study), [])
+
+
+def _has_same_data(run: StoredRun, config: Config) -> bool:
+    def data(config: Config) -> list[object]:
+        sets = [(each["dataset"], each["subjects"]) for each in config.pretrain]
+        sets.append((config.dataset, config.subjects))
+        return [(source_settings(dataset), subjects) for dataset, subjects in sets]
+
+    return not run.superseded and data(run.config) == data(config)
+
+
 def check_before_loading(config: Config) -> None:
     """Refuse what needs no data to be seen as wrong, so that no download is in vain."""
     if downloads(config):  # else the full check follows at once, and only if a fold is to train
@@ -91,10 +124,13 @@ def run_digest(config: Config, study: Study) -> str:
     return _digest(config, study, _identify(config, study)[0])
 
 
-def _identify(config: Config, study: Study) -> tuple[MethodIdentity, dict[str, str]]:
+def _identify(
+    config: Config, study: Study, remember: bool = True
+) -> tuple[MethodIdentity, dict[str, str]]:
     code, corrections = load_code(code_targets(config)), corrections_for(config)
     config = with_weights_by_content(config, study)
-    return identify(config, study.facts, code, corrections, config.output_dir / "cache")
+    cache_dir = config.output_dir / "cache" if remember else None
+    return identify(config, study.facts, code, corrections, cache_dir)
 
 
 def _digest(config: Config, study: Study, method: MethodIdentity) -> str:

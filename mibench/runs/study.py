@@ -2,6 +2,7 @@
 
 import hashlib
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -110,14 +111,15 @@ def prepare_together(configs: list[Config]) -> None:
         load_trials(source, config.preprocess, config.output_dir / "cache", config.subjects, peers)
 
 
-def load_study(config: Config) -> Study:
-    protocol = make_protocol(config.protocol)
+def load_study(config: Config, load: Callable[[Config], Trials] | None = None) -> Study:
+    """`load` gives a config's trials, in place of the cache."""
+    protocol, load = make_protocol(config.protocol), load or load_config_trials
     for entry in config.pretrain:
         _refuse_same_dataset(config.dataset, entry)
-    trials = load_config_trials(config)
+    trials = load(config)
     found = protocol.split(trials, config.preprocess.reject_test)
     splits = {(split.subject, split.fold): split for split in found}
-    pretraining = [_load_pretraining(config, entry, trials) for entry in config.pretrain]
+    pretraining = [_load_pretraining(config, entry, trials, load) for entry in config.pretrain]
     study = Study(trials, protocol, splits, pretraining)
     IN_MEMORY[study.loaded] = study
     return study
@@ -136,14 +138,16 @@ def _refuse_same_dataset(target: dict[str, Any], entry: dict[str, Any]) -> None:
         raise _seen(entry["name"])
 
 
-def _load_pretraining(config: Config, entry: dict[str, Any], target: Trials) -> Trials:
+def _load_pretraining(
+    config: Config, entry: dict[str, Any], target: Trials, load: Callable[[Config], Trials]
+) -> Trials:
     window = {"channels": target.ch_names, "exclude": [], "tmax": target.tmin + target.duration}
     changes = {
         "dataset": entry["dataset"],
         "subjects": entry["subjects"],
         "preprocess": config.preprocess.model_copy(update=window),
     }
-    trials = load_config_trials(config.model_copy(update=changes))
+    trials = load(config.model_copy(update=changes))
     if _share_samples(trials, target):
         raise _seen(entry["name"])
     if missing := [name for name in target.classes if name not in trials.classes]:

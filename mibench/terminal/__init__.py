@@ -21,9 +21,11 @@ __all__ = [
 
 def run_sweep(sweep: "Sweep") -> None:
     """Show the plan, train with progress, and show the results."""
+    from mibench.terminal.estimate import show_if_long
     from mibench.terminal.progress import show_progress
     from mibench.terminal.results import show_results
 
     show_plan(sweep)
+    show_if_long(sweep)
     show_progress(sweep)
     show_results(sweep)

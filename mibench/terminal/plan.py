@@ -1,5 +1,6 @@
 """What a command is about to do."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from mibench.terminal.output import counted, say, show_notes
@@ -8,20 +9,23 @@ if TYPE_CHECKING:
     from mibench.data.trials import Trials
     from mibench.runs.plan import Run
     from mibench.settings import Preprocess
-    from mibench.sweep import Sweep
+    from mibench.sweep import Cell, Sweep
 
 
 def show_plan(sweep: "Sweep") -> None:
-    runs = sweep.runs
+    show_work(sweep.cells, sweep.runs, sweep.notes)
+
+
+def show_work(cells: "list[Cell]", runs: "list[Run]", notes: Iterable[str] = ()) -> None:
     n_folds, n_done = sum(len(run.requested) for run in runs), sum(run.n_done for run in runs)
     work = f"{counted(n_folds, 'fold')}: {n_done} done, {n_folds - n_done} to train"
-    if len(sweep.cells) == 1:
+    if len(cells) == 1:
         _describe(runs[0])
         say(work, "bold")
     else:
-        say(f"{len(sweep.cells)} jobs, {work}", "bold")
-    show_notes(sweep.notes)
-    for cell in sweep.cells:
+        say(f"{len(cells)} jobs, {work}", "bold")
+    show_notes(notes)
+    for cell in cells:
         if cell.error:
             say(f"Cannot run {cell.label}: {cell.error}", "red")
 

@@ -94,10 +94,7 @@ class Batch:
         return sum(map(n_bytes_here, self.files[subject]))
 
     def _n_at_once(self) -> int:
-        if self.keep_files:
-            return N_AT_ONCE
-        n_fitting = int(TEMPORARY_BYTES / max(*self._sizes(), 1))
-        return min(max(n_fitting, 1), N_AT_ONCE)
+        return N_AT_ONCE if self.keep_files else n_temporary(max(*self._sizes(), 1))
 
     def check_space(self) -> None:
         try:
@@ -119,6 +116,11 @@ class Batch:
                 f"{self.hosts.name} needs about {decimal(int(needed))} in {self.folder}, which has "
                 f"{decimal(free)} free. {remedy}"
             )
+
+
+def n_temporary(n_bytes: float) -> int:
+    """How many subjects of `n_bytes` are on disk at a time, if their files are not kept."""
+    return min(max(int(TEMPORARY_BYTES / n_bytes), 1), N_AT_ONCE)
 
 
 def fetch_file(hosts: Hosts, keep_files: bool, url: str, target: Path) -> None:

@@ -14,7 +14,7 @@ from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 from mibench.data.public.loader import NotHere
 from mibench.data.public.parts import Key, held_out_runs, last_fifth
 from mibench.data.public.stored import Stored
-from mibench.data.source import Recording
+from mibench.data.source import Nominal, Recording
 from mibench.errors import MibenchError
 
 Counts = PositiveInt | list[PositiveInt]  # one for every session, or one for each
@@ -30,7 +30,7 @@ class Public(Stored):
 
     incidental: ClassVar[set[str]] = Stored.incidental | {
         *("n_subjects", "n_trials", "n_trials_by_subject", "notes", "notes_by_subject"),
-        *("citation", "licence"),
+        *("citation", "licence", "nominal"),
     }
 
     classes: Annotated[list[str], Field(min_length=2)] | None = None  # in label order
@@ -39,6 +39,7 @@ class Public(Stored):
     test_runs: list[str] | None = None
     n_trials: Counts | None = None  # cues of any class that a session should hold
     n_trials_by_subject: dict[str, Counts] = Field(default_factory=dict)  # the known exceptions
+    nominal: Nominal | None = None
     cue: float | None = None  # seconds after the marker; None: where MOABB's interval starts
     # For a run pieced together from trials: the seconds around each cue that are continuous.
     span: tuple[float, float] | None = None
@@ -64,6 +65,9 @@ class Public(Stored):
 
     def class_names(self) -> list[str]:
         return self.classes or self._offered_classes()
+
+    def nominal_size(self) -> Nominal | None:
+        return self.nominal
 
     def recordings(self, subject: str) -> Iterator[Recording]:
         self._check_files(subject)

@@ -79,6 +79,18 @@ class Stored(Source):
         except NotHere:
             return True
 
+    def download_bytes(self, subjects: Sequence[str]) -> float | None:
+        if not self.patterns:  # MOABB may ask for a file even while it reads
+            return None
+        n_missing = sum(map(self.missing, subjects))
+        if not (n_missing and self.megabytes):
+            return None if n_missing else 0
+        if not self.keep_files:
+            from mibench.data.public.batch import n_temporary
+
+            n_missing = min(n_missing, n_temporary(1e6 * self.megabytes))
+        return 1e6 * self.megabytes * n_missing
+
     def fetch(self, subjects: Sequence[str]) -> None:
         for _ in self.arrivals(subjects):
             pass

@@ -1,0 +1,274 @@
+"""The time, memory and disk that a command still needs: its workload, at measured costs."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+from joblib import cpu_count, effective_n_jobs
+
+from mibench.data.preview import Preview
+from mibench.data.workers import most_workers
+from mibench.runs.plan import Run
+from mibench.runs.workload import Fit, Work, workload
+from mibench.settings import Config
+from mibench.storage import digest
+from mibench.training.augment import Augmenter
+from mibench.training.environment import fold_environment
+from mibench.training.randomness import seeded
+from mibench.training.timing import (
+    LARGEST_FIT,
+    TransformCost,
+    time_fit,
+    time_steps,
+    time_transform,
+)
+
+# What surrounds the steps, as measured for docs/performance.md.
+START_SECONDS = 8.0  # imports and MLflow
+JOB_SECONDS = 0.05  # a job's files
+STAGE_SECONDS, EPOCH_SECONDS = 0.03, 0.002  # Lightning's
+PROCESS_BYTES = 600e6  # with PyTorch and the other libraries
+JOB_BYTES, EPOCH_BYTES, PREDICTION_BYTES = 12e3, 300, 200  # on disk, with MLflow's copies
+
+LEAST_STEPS = 500  # for each timing, or the timing would be a noticeable part of the run
+LEAST_FITS = 100
+
+Cost = TypeVar("Cost")
+
+
+def _none() -> np.ndarray:
+    return np.zeros(2)
+
+
+@dataclass
+class Estimate:
+    """Times are pairs of seconds: the least and the most. Sizes are bytes."""
+
+    seconds: np.ndarray = field(default_factory=_none)  # until the command ends
+    core_seconds: np.ndarray = field(default_factory=_none)
+    n_workers: int = 1
+    memory: float = 0  # on a cluster, of each array task
+    disk: dict[str, float] = field(default_factory=dict)  # by what takes it
+    assumptions: list[str] = field(default_factory=list)
+
+
+def estimate(runs: list[Run], config: Config, previews: Sequence[Preview] = ()) -> Estimate:
+    """Of the pending jobs of `runs` under `config`'s launcher, and of preparing `previews`."""
+    return _estimate(workload(runs), config, previews)
+
+
+def estimate_if_cheap(runs: list[Run], config: Config) -> Estimate | None:
+    """None for a workload so small that timing it would add more than about 1 %."""
+    works = workload(runs)
+    fits = [(work, fit) for work in works for fit in work.fits]
+    n_timings = len({fit.timing_key(work.task) for work, fit in fits})
+    n_repaid = 0.0
+    for work, fit in fits:
+        n_trials = len(work.jobs) * fit.count * fit.n_trials * fit.epochs[1]
+        if fit.sample:
+            n_repaid += n_trials / len(fit.sample) / LEAST_STEPS
+        else:
+            n_repaid += n_trials / LARGEST_FIT / LEAST_FITS
+    return _estimate(works, config) if fits and n_repaid >= n_timings else None
+
+
+def _estimate(works: list[Work], config: Config, previews: Sequence[Preview] = ()) -> Estimate:
+    found = Estimate()
+    _add_preparing(found, previews, config)
+    if works:
+        with seeded(0):
+            _add_training(found, works, config)
+    found.disk = {name: n_bytes for name, n_bytes in found.disk.items() if n_bytes}
+    found.assumptions = list(dict.fromkeys(found.assumptions))
+    return found
+
+
+def _add_preparing(found: Estimate, previews: Sequence[Preview], config: Config) -> None:
+    downloads: dict[str, float] = {}  # by set, which several preprocessings may share
+    found.disk = {"downloads": 0, "prepared trials": 0}
+    for preview in (each for each in previews if each.lacking):
+        source, trials = preview.source, preview.trials
+        name = getattr(source, "name", "the dataset")
+        n_bytes = source.download_bytes(preview.lacking)
+        downloads[name] = max(downloads.get(name, 0), n_bytes or 0)
+        n_trials = np.isin(trials.subject, preview.lacking).sum()
+        arrays = [each for each in (trials.signals, trials.roots) if each is not None]
+        found.disk["prepared trials"] += n_trials * sum(each[:1].nbytes for each in arrays)
+        if preview.is_nominal:
+            found.assumptions.append(f"{name} has its nominal numbers of trials and channels.")
+        elif preview.n_guessed:
+            found.assumptions.append(f"The unread subjects of {name} are like its first.")
+        if n_bytes is None:
+            found.assumptions.append(f"Any download of {name} is left out: its size is unknown.")
+        elif n_bytes:
+            found.assumptions.append("The time of downloading is left out.")
+        if preview.seconds is None:
+            found.assumptions.append("Preparing is left out where no subject's files are here.")
+            continue
+        n_workers = min(most_workers(source, config.n_jobs, preview.peak), len(preview.lacking))
+        found.core_seconds += preview.seconds * len(preview.lacking)
+        found.seconds += preview.seconds * math.ceil(len(preview.lacking) / n_workers)
+        found.memory = max(found.memory, preview.peak * (n_workers + (n_workers > 1)))
+    found.disk["downloads"] = sum(downloads.values())
+
+
+@dataclass
+class _JobCost:
+    seconds: np.ndarray
+    memory: float = 0
+    n_bytes: float = 0
+
+
+class _Timings:
+    """Each distinct one is taken once."""
+
+    def __init__(self) -> None:
+        self.taken: dict[str, Any] = {}
+
+    def take(self, key: str, n_threads: int, measure: Callable[[], Cost]) -> Cost:
+        if key not in self.taken:
+            with fold_environment(n_threads):
+                self.taken[key] = measure()
+        return self.taken[key]
+
+    def transform(self, work: Work, config: dict[str, Any]) -> TransformCost:
+        shape, n_threads = work.task.shape, work.run.config.trainer.threads
+        key = digest([config, repr(shape)])
+        return self.take(key, n_threads, lambda: time_transform(config, shape))
+
+
+def _add_training(found: Estimate, works: list[Work], config: Config) -> None:
+    timings, n_threads = _Timings(), config.trainer.threads
+    costs = [_job_cost(work, timings, found.assumptions) for work in works]
+    n_jobs = sum(len(work.jobs) for work in works)
+    n_here = n_busy = min(effective_n_jobs(config.n_jobs), n_jobs)
+    if config.launcher.name == "local":
+        n_busy = min(n_here, max(cpu_count() // n_threads, 1))
+    else:
+        n_busy *= min(config.launcher.max_jobs, n_jobs)
+        found.assumptions.append("All array tasks start at once, on cores like this machine's.")
+    found.n_workers = min(n_busy, n_jobs)
+
+    for pretraining in (True, False):  # the folds wait for it
+        phase = [
+            (len(work.jobs), cost.seconds)
+            for work, cost in zip(works, costs, strict=True)
+            if (work.jobs[0].kind == "pretrain") == pretraining
+        ]
+        if phase:
+            count, total = sum(n for n, _ in phase), sum(n * seconds for n, seconds in phase)
+            longest = np.max([seconds for _, seconds in phase], axis=0)
+            found.seconds += np.maximum(total / count * math.ceil(count / n_busy), longest)
+            found.core_seconds += n_threads * total
+    seconds, on_disk, mapped = _shared_inputs(works, timings)
+    found.seconds += START_SECONDS + seconds / found.n_workers
+    found.core_seconds += START_SECONDS + seconds
+    worker = PROCESS_BYTES + max(cost.memory for cost in costs)
+    found.memory = max(found.memory, n_here * worker + (n_here > 1) * PROCESS_BYTES + mapped)
+    found.disk["transformed trials"] = on_disk
+    found.disk["results"] = sum(
+        len(work.jobs) * cost.n_bytes for work, cost in zip(works, costs, strict=True)
+    )
+    found.assumptions.append("Each model is timed briefly on this CPU, taken to be otherwise idle.")
+    if config.trainer.accelerator in ("cuda", "mps") or config.launcher.gpus or _has_gpu(config):
+        found.assumptions.append("Networks will train on a GPU, whose speed is not measured.")
+
+
+def _has_gpu(config: Config) -> bool:
+    import torch
+
+    return config.trainer.accelerator == "auto" and torch.cuda.is_available()
+
+
+def _job_cost(work: Work, timings: _Timings, assumptions: list[str]) -> _JobCost:
+    cost = _JobCost(np.full(2, JOB_SECONDS), n_bytes=JOB_BYTES + PREDICTION_BYTES * work.n_test)
+    sizes = {}
+    for fit in work.fits:
+        add = _add_stage if fit.lesson else _add_classical
+        sizes[fit.config["_target_"]] = add(cost, work, fit, timings, assumptions)
+    cost.n_bytes += sum(sizes.get(config["_target_"], 0) for config in work.models)
+    if work.jobs[0].kind == "pretrain":  # its transform is not cached
+        transform = timings.transform(work, work.run.config.model)
+        n_trials = len(work.task.train) + len(work.task.validation)
+        cost.seconds += transform.seconds * n_trials * len(work.models)
+        cost.memory += transform.n_bytes * n_trials
+    if any(not isinstance(each, list) for each in (work.run.config.search or {}).values()):
+        assumptions.append("A search's draws cost what the ends of its ranges do, on average.")
+    return cost
+
+
+def _add_stage(
+    cost: _JobCost, work: Work, fit: Fit, timings: _Timings, assumptions: list[str]
+) -> int:
+    """Returns the bytes of the saved model, as `_add_classical` does."""
+    lesson, sample = fit.lesson, fit.sample
+    assert lesson and sample
+    step = timings.take(
+        fit.timing_key(work.task),
+        fit.method.trainer.threads,
+        lambda: time_steps(fit.method, fit.config, work.task, lesson, sample),
+    )
+    n_validation = len(lesson.validation)
+    epoch = EPOCH_SECONDS + fit.n_trials * step.train + n_validation * step.validate
+    scoring = (n_validation + work.n_test) * step.validate
+    cost.seconds += fit.count * (STAGE_SECONDS + fit.epochs * epoch + scoring)
+    cost.memory = max(cost.memory, step.memory)
+    cost.n_bytes += fit.count * (EPOCH_BYTES * fit.epochs[1] + lesson.is_shared * step.n_bytes)
+    if fit.epochs[0] < fit.epochs[1]:
+        assumptions.append(
+            "Early stopping decides the epochs: the least time has each network stop as soon as "
+            "its patience allows, and the most has none stop."
+        )
+    return step.n_bytes
+
+
+def _add_classical(
+    cost: _JobCost, work: Work, fit: Fit, timings: _Timings, assumptions: list[str]
+) -> int:
+    method, task, transform = fit.method, work.task, timings.transform(work, fit.config)
+    timed = timings.take(
+        fit.timing_key(task), method.trainer.threads, lambda: time_fit(fit.config, task)
+    )
+    augments = Augmenter(method.augment, task.shape, task.classes).active
+    # An augmented copy joins the trials, and fine-tuning repeats the target's to equal the others.
+    n_trials = fit.n_trials * (1 + augments) * (1 + method.finetune.enabled)
+    least = most = timed.seconds(n_trials)
+    if n_trials > 2 * timed.n_trials and "svm" in str(fit.config.get("classifier")):
+        most = timed.seconds(n_trials, power=2)
+        assumptions.append(
+            "An SVM's time grows with the trials at least, and their square at most."
+        )
+    cost.seconds += fit.count * (
+        np.array([least, most]) + augments * fit.n_trials * transform.seconds
+    )
+    cost.memory = max(cost.memory, 2 * n_trials * transform.n_bytes)
+    return timed.n_bytes
+
+
+def _shared_inputs(works: list[Work], timings: _Timings) -> tuple[float, float, float]:
+    """The cached transforms' seconds and bytes, and the most bytes that one run maps."""
+    subjects: dict[tuple[str, str], set[str]] = {}  # whose trials each transform has had
+    seconds = on_disk = mapped = 0.0
+    for work in works:
+        study = work.run.study
+        if work.jobs[0].kind == "pretrain":
+            mapped = max(
+                mapped, sum(4 * math.prod(each.signals.shape) for each in study.pretraining)
+            )
+            continue
+        trials, used = study.trials, {job.subject for job in work.jobs}
+        if work.task.sources:
+            used = set(trials.subjects)
+        costs = {
+            each.name: each for each in (timings.transform(work, fit.config) for fit in work.fits)
+        }
+        for name, cost in costs.items():
+            done = subjects.setdefault((trials.identity, name), set())
+            n_new = np.isin(trials.subject, list(used - done)).sum()
+            done |= used
+            seconds, on_disk = seconds + n_new * cost.seconds, on_disk + n_new * cost.n_bytes
+        a_trial = 4 * math.prod(trials.signals.shape[1:]) + sum(c.n_bytes for c in costs.values())
+        mapped = max(mapped, a_trial * np.isin(trials.subject, list(used)).sum())
+    return seconds, on_disk, mapped
