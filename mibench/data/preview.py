@@ -46,12 +46,13 @@ def preview_trials(
     for name in lacking:
         # The first one's time holds the imports, so a second is read unless that matters little.
         if len(seconds) < 2 and sum(seconds) < 3 * IMPORT_SECONDS and _is_here(source, name):
-            started = time.perf_counter()
+            wall, cpu = time.perf_counter(), time.process_time()
             signals, record = prepare_subject(source, name, steps)
             seen[name] = Prepared(
                 signals, record, record.pop("landmarks"), record.pop("roots", None)
             )
-            seconds.append(time.perf_counter() - started)
+            # As on an idle machine.
+            seconds.append(min(time.perf_counter() - wall, time.process_time() - cpu))
     # A subject outside `subjects` will do, so that one `mibench inspect` serves any study.
     others = (shelf.peek(name) for name in source.subjects())
     model = next(filter(None, [*seen.values()] or others), None)

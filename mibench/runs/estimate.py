@@ -25,11 +25,11 @@ from mibench.training.timing import (
     time_transform,
 )
 
-# What surrounds the steps, as measured for docs/performance.md.
+# What surrounds the steps, as measured on the machine of docs/performance.md.
 START_SECONDS = 8.0  # imports and MLflow
 JOB_SECONDS = 0.05  # a job's files
 STAGE_SECONDS, EPOCH_SECONDS = 0.03, 0.002  # Lightning's
-PROCESS_BYTES = 600e6  # with PyTorch and the other libraries
+PROCESS_BYTES = 700e6  # with PyTorch and the other libraries
 JOB_BYTES, EPOCH_BYTES, PREDICTION_BYTES = 12e3, 300, 200  # on disk, with MLflow's copies
 
 LEAST_STEPS = 500  # for each timing, or the timing would be a noticeable part of the run

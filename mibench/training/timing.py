@@ -13,7 +13,7 @@ from mibench.models.build import Shape, build_model
 from mibench.settings import Method
 from mibench.training.augment import Augmenter
 from mibench.training.batches import TrainingBatches
-from mibench.training.examples import Examples, balanced_batches
+from mibench.training.examples import Examples, balanced_batches, session_batches
 from mibench.training.fit import make_rule
 from mibench.training.member import Lesson
 from mibench.training.optimizers import make_optimizer
@@ -86,6 +86,10 @@ def time_steps(
     """Of a network's steps on the batch `sample`, with its gathering and augmentation."""
     network, loss = build_model(config, task.shape), method.loss
     assert isinstance(network, Network)
+    if network.adapts_to_sessions:
+        pieces = session_batches(lesson.train, len(sample), np.random.default_rng(0))
+        sample = lesson.train.take(pieces[0])
+        sample = replace(sample, domains=sample.sessions)
     if lesson.head_only:
         network.requires_grad_(False).final_layer.requires_grad_(True)
         loss = loss.model_copy(update={"rule": "fixed"})
@@ -130,7 +134,7 @@ def time_fit(config: dict[str, Any], task: Task) -> FitCost:
         members = np.flatnonzero(shuffled.labels == label)
         turns[members] = np.arange(len(members)) / len(members)
     sample = shuffled.take(np.argsort(turns, kind="stable")[:LARGEST_FIT])
-    inputs = replace(sample, cached=None).transformed(model.transform).inputs()
+    inputs = sample.transformed(model.transform).inputs()
     share = len(task.validation) / len(task.train)
 
     def fit(count: int) -> None:
