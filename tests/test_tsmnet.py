@@ -28,6 +28,7 @@ from mibench.training.batches import SessionBatches
 from mibench.training.fold import Task, fit_decoder
 from mibench.training.pretraining import pretraining_task
 from mibench.training.scoring import score_rows
+from mibench.training.selection import DivergedError
 
 SMALL = """model=tsmnet model.n_temporal=2 model.kernel=5 preprocess.sfreq=100 preprocess.tmax=1
 trainer.lr=1e-2"""
@@ -182,6 +183,11 @@ def test_earlier_trials_can_stand_for_the_session(trials, fitted):
     decoder, signals = fitted.decoder, trials.signals[:20]
     alone = decoder.predict_proba(signals[19:], 100, reference=signals[:19])
     np.testing.assert_allclose(alone, decoder.predict_proba(signals, 100)[19:], atol=1e-6)
+
+
+def test_divergence_is_reported_as_such(trials):
+    with pytest.raises(DivergedError):
+        fit(loso(trials)[0], "trainer.lr=1e30")
 
 
 def test_export_is_refused(fitted, tmp_path):

@@ -17,7 +17,10 @@ class _OfEigenvalues(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, matrices: Tensor, function: Elementwise, slope: Elementwise) -> Tensor:
-        values, vectors = torch.linalg.eigh(matrices)
+        # `eigh` raises on NaN, which must reach the loss for training to see that it diverged.
+        finite = matrices.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
+        values, vectors = torch.linalg.eigh(matrices.where(finite, 0))
+        vectors = vectors.where(finite, torch.nan)
         mapped, ctx.slope = function(values), slope
         ctx.save_for_backward(values, vectors, mapped)
         return vectors * mapped[..., None, :] @ vectors.mT
@@ -74,7 +77,9 @@ def statistics_of(matrices: Tensor) -> Statistics:
     from pyriemann.geometry.mean import mean_riemann
 
     matrices = matrices.detach()
-    mean = matrices.new_tensor(mean_riemann(matrices.cpu().numpy(), tol=1e-6, maxiter=200))
+    mean = torch.full_like(matrices[0], torch.nan)
+    if matrices.isfinite().all():
+        mean = matrices.new_tensor(mean_riemann(matrices.cpu().numpy(), tol=1e-6, maxiter=200))
     return mean, _variance(tangent(matrices, mean))
 
 
