@@ -3,6 +3,7 @@
 import copy
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 import torch
@@ -24,6 +25,7 @@ paddings = st.sampled_from(["valid", "same", "half", "causal"])
 def always_fft():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(convolution, "_fft_is_cheaper", lambda x, weight, pad: weight.shape[-1] > 1)
+        patch.setattr(convolution, "_loop_is_cheaper", lambda x, weight: False)
         yield
 
 
@@ -54,6 +56,13 @@ def test_conv(n_trials, n_in, n_out, size, extra, padding, bias):
     assert_forms_agree(layers.Conv(n_in, n_out, size, padding, bias=bias), n_trials, n_in, n_times)
 
 
+@given(small, small, small, st.integers(1, 40), st.integers(0, 700), paddings, st.booleans())
+def test_conv_as_a_loop(n_trials, n_in, n_out, size, extra, padding, bias):
+    conv = layers.Conv(n_in, n_out, size, padding, bias=bias)
+    with mock.patch.object(convolution, "_loop_is_cheaper", lambda x, weight: True):
+        assert_forms_agree(conv, n_trials, n_in, size + extra if padding == "valid" else 1 + extra)
+
+
 @given(small, small, st.integers(1, 40), st.integers(0, 50), paddings)
 def test_depthwise_conv(n_trials, n_maps, size, extra, padding):
     conv = layers.Conv(n_maps, n_maps, size, padding, bias=False, groups=n_maps)
@@ -80,6 +89,9 @@ def test_transposed_conv(n_in, n_out, size, stride, n_times):
         lambda: layers.BatchNorm(3, momentum=0.3),
         lambda: layers.NormELU(3),
         lambda: layers.NormELU(3, pool=4),
+        lambda: layers.Fused(layers.ELU(), layers.BatchNorm(3), layers.MeanPool(1)),
+        lambda: layers.Fused(Gain(), layers.ELU(), layers.BatchNorm(3), layers.MeanPool(4), Gain()),
+        lambda: layers.Fused(layers.ELU(), layers.BatchNorm(3), layers.MeanPool(4, stride=2)),
         lambda: layers.LogVariance(2),
     ],
 )
@@ -149,6 +161,14 @@ def test_norm_elu_with_each_pool(pool):
     assert_forms_agree(layers.NormELU(3, pool), 4, 3, 37)
 
 
+def test_elu_with_the_mean_square_error():
+    x = torch.randn(5, 300, 7, dtype=torch.float64).mT.requires_grad_()
+    target = torch.randn(x.shape, dtype=torch.float64)
+    losses = layers.ELU().mean_square_error(x, target), functional.mse_loss(nn.ELU()(x), target)
+    found, expected = ((loss, *torch.autograd.grad(1e4 * loss, x)) for loss in losses)
+    torch.testing.assert_close(found, expected)
+
+
 def test_elu_is_exact_in_single_precision():
     far = torch.tensor([-torch.inf, -1e30, torch.inf, torch.nan])
     x = torch.cat([-torch.logspace(-20, 2, 30_000), torch.linspace(-30, 30, 6001), far])
@@ -163,9 +183,17 @@ def test_elu_of_a_view(view):
 
 
 @pytest.mark.parametrize(
-    "layer", [layers.BatchNorm(3), layers.NormELU(3), layers.Conv(3, 3, 5, bias=False, groups=3)]
+    "layer",
+    [
+        layers.BatchNorm(3),
+        layers.NormELU(3),
+        layers.Conv(3, 3, 5, bias=False, groups=3),
+        layers.Conv(1, 4, 16),
+        layers.TransposedConv(3, 3, 8, 2),
+    ],
 )
-def test_too_many_maps_never_reach_a_loop(layer):
+def test_too_many_maps_never_reach_a_loop(layer, monkeypatch):
+    monkeypatch.setattr(convolution, "_loop_is_cheaper", lambda x, weight: True)
     with pytest.raises(RuntimeError):
         layer(torch.randn(10, 4, 1000))
 
@@ -176,7 +204,8 @@ import sys, torch
 from mibench import layers as l
 first = l.TemporalNormSpatial(l.Conv(1, 4, 9), l.BatchNorm(4), l.SpatialConv(4, 8, 3, groups=4))
 rest = l.NormELU(8, 2), l.Dropout(), l.Conv(8, 8, 5, bias=False, groups=8), l.ELU()
-torch.nn.Sequential(first, *rest).eval()(torch.randn(64, 3, 500))
+last = l.BatchNorm(8), l.MeanPool(2), l.Conv(8, 1, 16), l.TransposedConv(1, 1, 8, 2)
+l.Fused(first, *rest, *last).eval()(torch.randn(64, 3, 500))
 assert "numba" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -7,7 +7,7 @@ from mibench.layers.constraints import constrain, glorot, he_normal, max_norm
 from mibench.layers.convolution import Conv, MultiScale, TransposedConv
 from mibench.layers.elementwise import ELU, Dropout, Log, Square
 from mibench.layers.form import use_plain_form
-from mibench.layers.normalisation import BatchNorm, NormELU
+from mibench.layers.normalisation import BatchNorm, Fused, NormELU
 from mibench.layers.pooling import LogVariance, MaxPool, MeanPool
 from mibench.layers.spatiotemporal import SpatialConv, TemporalNormSpatial, TemporalSpatial
 
@@ -16,6 +16,7 @@ __all__ = [
     "BatchNorm",
     "Conv",
     "Dropout",
+    "Fused",
     "Log",
     "LogVariance",
     "MaxPool",

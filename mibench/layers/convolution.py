@@ -1,14 +1,16 @@
 """Convolutions over time, each by the cheapest exact method for its shape."""
 
+import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from mibench.layers.direct import MAX_TAPS, DirectFilter
-from mibench.layers.form import TwoForms
+from mibench.layers.direct import MAX_TAPS, DirectConv
+from mibench.layers.form import TwoForms, run_loop
 from mibench.layers.fourier import DenseConv, DepthwiseFilter, Padding, fft_length
 from mibench.layers.products import mix
 
@@ -23,14 +25,26 @@ def resolve_padding(padding: str, reach: int) -> Padding:
     }[padding]
 
 
-def convolve(x: Tensor, weight: Tensor, bias: Tensor | None, padding: Padding) -> Tensor:
-    """`conv1d` of the padded input, by FFT where that is cheaper."""
+def convolve(
+    x: Tensor, weight: Tensor, bias: Tensor | None, padding: Padding, training: bool = False
+) -> Tensor:
+    """`conv1d` of the padded input, by FFT or, in training, a loop where that is cheaper."""
+    if training and x.is_cpu and x.shape[1] == weight.shape[1] and _loop_is_cheaper(x, weight):
+        return DirectConv.apply(x, weight, bias, padding)
     if x.is_cpu and _fft_is_cheaper(x, weight, padding):
         return DenseConv.apply(x, weight, bias, padding)
     if x.is_cpu and weight.shape[-1] == 1:
         y = mix(weight.squeeze(2), x)
         return y if bias is None else y.add_(bias[:, None])
     return functional.conv1d(functional.pad(x, padding) if any(padding) else x, weight, bias)
+
+
+def _loop_is_cheaper(x: Tensor, weight: Tensor) -> bool:
+    """Compare rough costs of a training step, in nanoseconds as measured on one core."""
+    (n_trials, _, n_times), (n_out, n_in, size) = x.shape, weight.shape
+    n_samples, n_passes = n_trials * (n_times + size // 2), 2 + x.requires_grad
+    loop = 0.035 * n_passes * n_samples * n_in * n_out * 16 * math.ceil(size / 16)
+    return size >= 12 and loop < 300_000 + n_samples * (7 * (n_in + n_out) + 0.35 * n_in * n_out)
 
 
 def _fft_is_cheaper(x: Tensor, weight: Tensor, padding: Padding) -> bool:
@@ -70,10 +84,10 @@ class Conv(TwoForms, nn.Conv1d):
     def forward(self, x: Tensor) -> Tensor:
         if self.takes_fast_form(x) and self.dilation == (1,):
             if self.groups == 1:
-                return convolve(x, self.weight, self.bias, self.zeros)
+                return convolve(x, self.weight, self.bias, self.zeros, self.training)
             if self.groups == self.in_channels == self.out_channels and self.bias is None:
-                if self.training and self.kernel_size[0] <= MAX_TAPS:
-                    return DirectFilter.apply(x, self.weight.squeeze(1), None, self.zeros)
+                if self.training and self.kernel_size[0] <= MAX_TAPS and x.shape[1] == self.groups:
+                    return DirectConv.apply(x, self.weight, None, self.zeros)
                 return DepthwiseFilter.apply(x, self.weight[:, 0], self.zeros)
         return super().forward(functional.pad(x, self.zeros))
 
@@ -104,26 +118,44 @@ class MultiScale(TwoForms, nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         if self.takes_fast_form(x):
-            return convolve(x, self.weight, self.bias, self.zeros)
+            return convolve(x, self.weight, self.bias, self.zeros, self.training)
         return torch.cat([scale(x) for scale in self.scales], dim=1)
 
 
-class _Windows(torch.autograd.Function):
-    """(batch, maps, time) to (maps, taps, batch, time): copies delayed by each tap."""
+class _WindowProducts(torch.autograd.Function):
+    """(batch, n_in, time) to (batch, time, n_out), by a matrix (n_in * taps + 1, n_out)."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, before: int, after: int) -> Tensor:
-        ctx.zeros = after, before
-        delayed = functional.pad(x, (before, after)).unfold(2, x.shape[-1], 1)
-        return delayed.permute(1, 2, 0, 3).contiguous()
+    def forward(ctx: Any, x: Tensor, matrix: Tensor, left: int) -> Tensor:
+        x, ctx.left, y = x.contiguous(), left, x.new_empty(len(x), x.shape[2], matrix.shape[1])
+        ctx.save_for_backward(x, matrix)
+        run_loop("window_products", x, matrix, left, y)
+        return y
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        # Each sample was used once by each tap, and those uses lie on a diagonal.
-        padded = functional.pad(grad, ctx.zeros).contiguous()
-        maps, taps, trials, _ = padded.stride()
-        uses = padded.as_strided(grad.shape, (maps, taps - 1, trials, 1), sum(ctx.zeros))
-        return uses.sum(1).transpose(0, 1), None, None
+        x, matrix = ctx.saved_tensors
+        gradients = torch.zeros_like(x), torch.zeros_like(matrix)
+        run_loop("add_window_gradients", grad.contiguous(), x, matrix, ctx.left, *gradients)
+        return *gradients, None
+
+
+@lru_cache(maxsize=64)
+@torch.inference_mode(False)  # or validation would leave a tensor that training cannot use
+def _phases(n_in: int, n_out: int, size: int, stride: int) -> tuple[Tensor, Padding]:
+    """A transposed convolution as a plain one, with an output for each of the `stride` phases.
+
+    Gives that one's padding, and the places (n_in * taps + 1, stride * n_out) from which its
+    matrix is filled: in a row of a zero, the flat weight and the bias.
+    """
+    crop = max(size - stride, 0) // 2
+    after, before = -(-crop // stride), (size - crop - 1) // stride
+    taps, lead = before + 1 + after, after * stride - crop
+    places = torch.arange(1, 1 + (n_in * size + 1) * n_out, device="cpu")
+    weight, bias = places[:-n_out].view(n_in, n_out, size), places[-n_out:]
+    weight = functional.pad(weight, (lead, taps * stride - size - lead))
+    weight = weight.unflatten(2, (taps, stride)).flip(2).permute(0, 2, 3, 1)
+    return torch.cat([weight.reshape(n_in * taps, -1), bias.repeat(1, stride)]), (before, after)
 
 
 class TransposedConv(TwoForms, nn.ConvTranspose1d):
@@ -136,18 +168,17 @@ class TransposedConv(TwoForms, nn.ConvTranspose1d):
 
     def forward(self, x: Tensor) -> Tensor:  # type: ignore[override]
         (size,), (stride,), (n_trials, _, n_times) = self.kernel_size, self.stride, x.shape
-        crop = max(size - stride, 0) // 2
         if not self.takes_fast_form(x):
+            crop = max(size - stride, 0) // 2
             y = functional.conv_transpose1d(x, self.weight, stride=stride)
             y = functional.pad(y, (-crop, crop + stride - size))
             return y if self.bias is None else y + self.bias[:, None]
-        # Each of the `stride` output phases is a short plain convolution; all are one product.
-        after, before = -(-crop // stride), (size - crop - 1) // stride
-        taps = before + 1 + after
-        lead = after * stride - crop
-        weight = functional.pad(self.weight, (lead, taps * stride - size - lead))
-        weight = weight.unflatten(2, (taps, stride)).flip(2).permute(3, 1, 0, 2)
-        bias = None if self.bias is None else self.bias.repeat(stride)
-        windows = _Windows.apply(x, before, after).view(-1, n_trials * n_times).T
-        y = functional.linear(windows, weight.reshape(stride * self.out_channels, -1), bias)
+        places, padding = _phases(self.in_channels, self.out_channels, size, stride)
+        bias = x.new_zeros(self.out_channels) if self.bias is None else self.bias
+        matrix = torch.cat([x.new_zeros(1), self.weight.flatten(), bias]).take(places)
+        if self.training and x.shape[1] == self.in_channels:  # the loops check no index
+            y = _WindowProducts.apply(x, matrix, padding[0])
+        else:
+            windows = functional.pad(x, padding).unfold(2, n_times, 1).flatten(1, 2)
+            y = windows.mT @ matrix[:-1] + matrix[-1]
         return y.view(n_trials, n_times * stride, -1).mT

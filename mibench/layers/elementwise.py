@@ -31,9 +31,31 @@ class _Elu(torch.autograd.Function):
         return ctx.slope * grad, None
 
 
+class _EluError(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, target: Tensor) -> Tensor:
+        x = x.mT.contiguous()  # as a transposed convolution leaves it
+        ctx.slope, sums = torch.empty_like(x), x.new_empty(len(x))
+        run_loop("elu_error", x, target.contiguous(), ctx.slope, sums)
+        return sums.sum() / x.numel()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return (ctx.slope * (grad * (2 / ctx.slope.numel()))).mT, None
+
+
 class ELU(TwoForms, nn.ELU):
+    min_size = 5_000
+
     def forward(self, x: Tensor) -> Tensor:
         return _Elu.apply(x, self.training) if self.takes_fast_form(x) else super().forward(x)
+
+    def mean_square_error(self, x: Tensor, target: Tensor) -> Tensor:
+        """Of this layer's output, against a `target` of the same (batch, maps, time)."""
+        fixed = target.shape == x.shape and not target.requires_grad
+        if self.training and fixed and self.takes_fast_form(x):
+            return _EluError.apply(x, target)
+        return (self(x) - target).square().mean()
 
 
 class _Drop(torch.autograd.Function):

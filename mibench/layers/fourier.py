@@ -61,8 +61,9 @@ def _bins_first(spectra: Tensor) -> Tensor:
     return spectra.permute(2, 0, 1).contiguous()
 
 
-def _bins_last(spectra: Tensor) -> Tensor:
-    return spectra.permute(1, 2, 0).contiguous()
+def _unscaled_inverse(spectra: Tensor, n: int) -> Tensor:
+    """(n_bins, batch, maps) to n times the signals. The FFT gathers bins at no extra cost."""
+    return irfft(spectra.permute(1, 2, 0), n, norm="forward")
 
 
 class DenseConv(torch.autograd.Function):
@@ -71,14 +72,14 @@ class DenseConv(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, pad: Padding) -> Tensor:
         n, n_out, maps = plan(x.shape[-1], weight, pad)
-        filters = _bins_first(maps.spectra(weight))
+        filters = _bins_first(maps.spectra(weight / n))
         y = x.new_empty(len(x), len(weight), n_out)
         offsets = 0 if bias is None else bias[:, None]
         # A chunk must be large enough to pay for reading the filters.
         pieces = chunks(len(x), max(weight.shape[:2]) * n, max(300_000, 2 * filters.numel()))
         signals = [_bins_first(rfft(x[piece], n)) for piece in pieces]
         for piece, part in zip(pieces, signals, strict=True):
-            torch.add(irfft(_bins_last(part @ filters.mT), n)[..., :n_out], offsets, out=y[piece])
+            torch.add(_unscaled_inverse(part @ filters.mT, n)[..., :n_out], offsets, out=y[piece])
             part.conj_physical_()
         ctx.kept = pieces, signals, filters.conj_physical_(), maps, n, x.shape
         return y
@@ -92,10 +93,10 @@ class DenseConv(torch.autograd.Function):
             errors = _bins_first(rfft(grad[piece], n))
             cross = errors.mT @ part if cross is None else cross.baddbmm_(errors.mT, part)
             if grad_x is not None:
-                grad_x[piece] = irfft(_bins_last(errors @ filters), n)[..., : shape[-1]]
+                grad_x[piece] = _unscaled_inverse(errors @ filters, n)[..., : shape[-1]]
         assert cross is not None
         grad_bias = grad.sum((0, 2)) if ctx.needs_input_grad[2] else None
-        return grad_x, maps.gradient(_bins_last(cross)), grad_bias, None
+        return grad_x, maps.gradient(cross.permute(1, 2, 0)), grad_bias, None
 
 
 class DepthwiseFilter(torch.autograd.Function):

@@ -66,33 +66,47 @@ def _plus_eight_taps(total: Any, taps: tuple[Any, ...], s: ndarray, t: int) -> A
 
 
 @_loop
-def filter_rows(x: ndarray, weight: ndarray, bias: ndarray, left: int, y: ndarray) -> None:
-    """y[n, m, t] = bias[m] + the sum over k of weight[m, k] * x[n, m, t + k - left].
+def _add_filtered(line: ndarray, taps: ndarray, early: ndarray, late: ndarray) -> None:
+    """Loads limit the speed, so each serves two taps. The result is early[t] + late[t + 8]."""
+    for k in range(0, len(taps), 16):
+        one, other, s = to_fixed_tuple(taps[k:], 8), to_fixed_tuple(taps[k + 8 :], 8), line[k:]
+        for t in range(len(early)):
+            early[t], late[t] = (
+                _plus_eight_taps(early[t], one, s, t),
+                _plus_eight_taps(late[t], other, s, t),
+            )
 
-    Loads limit the speed, so each serves two taps, eight apart, that add to different sums.
+
+@_loop
+def _line_up(x: ndarray, first_map: int, start: int, spacing: int, lines: ndarray) -> None:
+    """Lay the trials end to end, a map on each of `lines`."""
+    for i in range(len(lines)):
+        for n in range(len(x)):
+            _place(x[n, first_map + i], start + n * spacing, lines[i])
+
+
+@_loop
+def filter_rows(x: ndarray, weight: ndarray, bias: ndarray, left: int, y: ndarray) -> None:
+    """y[n, m, t] = bias[m] + the sum over i and k of weight[m, i, k] * x[n, i, t + k - left].
+
+    If the weight is (maps, 1, size) and x has as many maps, each has its own kernel.
     """
-    (n_trials, n_maps, n_out), size = y.shape, weight.shape[1]
-    spacing = _spacing(x.shape[2], n_out, size, left)
-    taps, n_rows = np.zeros(size + 16, x.dtype), max(LINE // spacing, 1)
-    for first in range(0, n_trials, n_rows):
-        rows = range(min(n_rows, n_trials - first))
-        length = _whole_vectors(len(rows) * spacing + 8)
-        line = np.zeros(length + size + 16, x.dtype)
+    (n_maps, n_in, size), n_out = weight.shape, y.shape[2]
+    spacing, depthwise = _spacing(x.shape[2], n_out, size, left), n_in < x.shape[1]
+    taps, n_rows = np.zeros(_whole_vectors(size), x.dtype), max(LINE // spacing, 1)
+    for first in range(0, len(x), n_rows):
+        trials = x[first : first + n_rows]
+        length = _whole_vectors(len(trials) * spacing + 8)
+        lines = np.zeros((n_in, length + len(taps)), x.dtype)
         early, late = np.empty(length, x.dtype), np.empty(length, x.dtype)
         for m in range(n_maps):
-            _place(weight[m], 0, taps)
-            for n in rows:
-                _place(x[first + n, m], n * spacing + left, line)
+            if depthwise or m == 0:
+                _line_up(trials, m, left, spacing, lines)
             early[:], late[:] = bias[m], 0
-            for k in range(0, size, 16):
-                one, other = to_fixed_tuple(taps[k:], 8), to_fixed_tuple(taps[k + 8 :], 8)
-                s = line[k:]
-                for t in range(length):
-                    early[t], late[t] = (
-                        _plus_eight_taps(early[t], one, s, t),
-                        _plus_eight_taps(late[t], other, s, t),
-                    )
-            for n in rows:
+            for i in range(n_in):
+                _place(weight[m, i], 0, taps)
+                _add_filtered(lines[i], taps, early, late)
+            for n in range(len(trials)):
                 a, b = early[n * spacing :], late[n * spacing + 8 :]
                 for t in range(n_out):
                     y[first + n, m, t] = a[t] + b[t]
@@ -117,22 +131,68 @@ def _at_sixteen_lags(delayed: ndarray, s: ndarray) -> tuple[Any, ...]:
 
 @_loop
 def add_lagged_products(y: ndarray, x: ndarray, left: int, sums: ndarray) -> None:
-    """sums[m, k] += the sum over n and t of y[n, m, t] * x[n, m, t + k - left]."""
-    (n_trials, n_maps, n_out), size = y.shape, sums.shape[1]
-    spacing = _spacing(x.shape[2], n_out, size, left)
+    """sums[m, i, k] += y[n, m, t] * x[n, i, t + k - left], maps paired as in `filter_rows`."""
+    n_maps, n_in, size = sums.shape
+    spacing, depthwise = _spacing(x.shape[2], y.shape[2], size, left), n_in < x.shape[1]
     n_rows = max(LINE // spacing, 1)
-    for first in range(0, n_trials, n_rows):
-        rows = range(min(n_rows, n_trials - first))
-        length = _whole_vectors(len(rows) * spacing + 8)
-        delayed, line = np.zeros(length + 8, x.dtype), np.zeros(length + size + 16, x.dtype)
+    for first in range(0, len(x), n_rows):
+        trials = x[first : first + n_rows]
+        length = _whole_vectors(len(trials) * spacing + 8)
+        lines = np.zeros((n_in, length + _whole_vectors(size)), x.dtype)
+        delayed = np.zeros((1, length + 8), x.dtype)
         for m in range(n_maps):
-            for n in rows:
-                _place(y[first + n, m], n * spacing + 8, delayed)
-                _place(x[first + n, m], n * spacing + left, line)
-            for k in range(0, size, 16):
-                products = _at_sixteen_lags(delayed, line[k:])
-                for lag in range(min(16, size - k)):
-                    sums[m, k + lag] += products[lag]
+            if depthwise or m == 0:
+                _line_up(trials, m, left, spacing, lines)
+            _line_up(y[first : first + n_rows], m, 8, spacing, delayed)
+            for i in range(n_in):
+                for k in range(0, size, 16):
+                    products = _at_sixteen_lags(delayed[0], lines[i, k:])
+                    for lag in range(min(16, size - k)):
+                        sums[m, i, k + lag] += products[lag]
+
+
+@_loop
+def _windows(trial: ndarray, left: int, windows: ndarray) -> None:
+    """windows[i * size + k, t] = trial[i, t + k - left], where that exists; then a row of ones."""
+    size = (len(windows) - 1) // len(trial)
+    for i in range(len(trial)):
+        for k in range(size):
+            _place(trial[i, max(k - left, 0) :], max(left - k, 0), windows[i * size + k])
+    windows[-1] = 1
+
+
+@_loop
+def window_products(x: ndarray, matrix: ndarray, left: int, y: ndarray) -> None:
+    """A convolution to (batch, time, maps) as a product a trial. The matrix ends in the bias."""
+    windows = np.zeros((len(matrix), x.shape[2]), x.dtype)
+    for n in range(len(x)):
+        _windows(x[n], left, windows)
+        np.dot(windows.T, matrix, y[n])
+
+
+@_loop
+def add_window_gradients(
+    grad: ndarray, x: ndarray, matrix: ndarray, left: int, grad_x: ndarray, grad_matrix: ndarray
+) -> None:
+    """Of `window_products`, from the gradient at its output."""
+    (n_trials, n_in, n_times), size = x.shape, (len(matrix) - 1) // x.shape[1]
+    windows, share = np.zeros((len(matrix), n_times), x.dtype), np.empty_like(matrix)
+    errors = np.empty_like(windows)
+    for n in range(n_trials):
+        _windows(x[n], left, windows)
+        np.dot(windows, grad[n], share)
+        for row in range(len(share)):
+            for column in range(share.shape[1]):
+                grad_matrix[row, column] += share[row, column]
+        np.dot(matrix, grad[n].T, errors)
+        for i in range(n_in):
+            for k in range(size):
+                uses, target = (
+                    errors[i * size + k, max(left - k, 0) :],
+                    grad_x[n, i, max(k - left, 0) :],
+                )
+                for t in range(n_times - abs(k - left)):
+                    target[t] += uses[t]
 
 
 @_loop
@@ -161,6 +221,23 @@ def _sums(a: ndarray, b: ndarray, centre_a: Any, centre_b: Any) -> tuple[Any, An
         plain += a[t] - centre_a
         product += (a[t] - centre_a) * (b[t] - centre_b)
     return plain, product
+
+
+@_loop
+def elu_error(x: ndarray, target: ndarray, slope: ndarray, sums: ndarray) -> None:
+    """Each trial's sum of (ELU(x) - target)², and half its slope. `x` is (batch, time, maps)."""
+    errors = np.empty_like(x[0])
+    flat = errors.reshape(-1)
+    for n in range(len(x)):
+        for t in range(x.shape[1]):
+            for m in range(x.shape[2]):
+                errors[t, m] = target[n, m, t]
+        values, slopes = x[n].reshape(-1), slope[n].reshape(-1)
+        for i in range(len(flat)):
+            y, elu_slope = _elu(values[i])
+            flat[i] = y - flat[i]
+            slopes[i] = flat[i] * elu_slope
+        sums[n] = _sums(flat, flat, x.dtype.type(0), x.dtype.type(0))[1]
 
 
 @_loop
@@ -196,78 +273,85 @@ def _block_means(x: ndarray, size: int, means: ndarray) -> None:
 
 @_loop
 def _repeat(values: ndarray, size: int, repeated: ndarray) -> None:
-    for i in range(len(values)):
-        value = values[i]
-        for k in range(size):
-            repeated[size * i + k] = value
+    def by(size: int) -> None:
+        for i in range(len(values)):
+            value = values[i]
+            for k in range(size):
+                repeated[size * i + k] = value
+
+    # As above: the usual strides are spelled out for the compiler.
+    if size == 1:
+        by(1)
+    elif size == 4:
+        by(4)
+    elif size == 8:
+        by(8)
+    else:
+        by(size)
 
 
 @_loop
 def normalise(
-    x: ndarray, weight: ndarray, bias: ndarray, eps: float, pool: int,
-    y: ndarray, slope: ndarray, mean: ndarray, variance: ndarray,
+    x: ndarray, weight: ndarray, bias: ndarray, eps: float, elu: int, pool: int,
+    y: ndarray, kept: ndarray, mean: ndarray, variance: ndarray,
 ) -> None:  # fmt: skip
-    """Batch norm; then, if `pool` is not 0, ELU and the mean of every `pool` samples.
+    """Batch norm with an ELU before it (-1), after it (1) or none (0); then means of `pool`.
 
-    `slope` is (maps, batch * the samples that are pooled). A map at a time stays in the cache.
+    `kept` gets the output of an ELU before, as (batch, maps, time), or the slope of one after, as
+    (maps, batch, pooled time). A map at a time stays in the cache.
     """
     n_trials, n_maps, n_out = y.shape
     normal, pooled = np.empty((n_trials, n_out * pool), x.dtype), np.empty_like(y[:, 0])
-    flat = normal.reshape(-1)
+    flat, source = normal.reshape(-1), kept if elu < 0 else x
     for m in range(n_maps):
-        _moments(x, m, mean, variance)
+        if elu < 0:
+            for n in range(n_trials):
+                for t in range(x.shape[2]):
+                    kept[n, m, t] = _elu(x[n, m, t])[0]
+        _moments(source, m, mean, variance)
         centre, shift = mean[m], bias[m]
         scale = x.dtype.type(weight[m] / np.sqrt(variance[m] + eps))
         for n in range(n_trials):
-            row = normal[n] if pool else y[n, m]
-            for t in range(len(row)):
-                row[t] = (x[n, m, t] - centre) * scale + shift
-        if pool:
+            for t in range(normal.shape[1]):
+                normal[n, t] = (source[n, m, t] - centre) * scale + shift
+        if elu > 0:
+            slopes = kept[m].reshape(-1)
             for i in range(len(flat)):
-                flat[i], slope[m, i] = _elu(flat[i])
-            if pool > 1:
-                _block_means(flat, pool, pooled.reshape(-1))
-            for n in range(n_trials):
-                _place(pooled[n] if pool > 1 else normal[n], 0, y[n, m])
+                flat[i], slopes[i] = _elu(flat[i])
+        if pool > 1:
+            _block_means(flat, pool, pooled.reshape(-1))
+        for n in range(n_trials):
+            _place(pooled[n] if pool > 1 else normal[n], 0, y[n, m])
 
 
 @_loop
 def normalise_gradients(
-    grad: ndarray, x: ndarray, weight: ndarray, eps: float, pool: int,
-    slope: ndarray, mean: ndarray, variance: ndarray,
+    grad: ndarray, x: ndarray, weight: ndarray, eps: float, elu: int, pool: int,
+    kept: ndarray, mean: ndarray, variance: ndarray,
     grad_x: ndarray, grad_weight: ndarray, grad_bias: ndarray,
 ) -> None:  # fmt: skip
     """Of `normalise`, from the gradient at its output."""
     (n_trials, n_maps, n_times), real = x.shape, x.dtype.type
-    used, share = grad.shape[2] * max(pool, 1), real(1 / max(pool, 1))
-    errors = np.zeros((n_trials, n_times), x.dtype)  # at the batch norm's own output
+    errors = np.zeros((n_trials, n_times), x.dtype)  # `pool` times those at the norm's own output
+    source, count = kept if elu < 0 else x, n_trials * n_times
     for m in range(n_maps):
         centre, total, along = mean[m], 0.0, 0.0
         for n in range(n_trials):
-            row = errors[n]
-            if pool == 1 or pool == 0:
-                _place(grad[n, m], 0, row)
-            elif pool == 2:
-                _repeat(grad[n, m], 2, row)
-            elif pool == 4:
-                _repeat(grad[n, m], 4, row)
-            elif pool == 8:
-                _repeat(grad[n, m], 8, row)
-            else:
-                _repeat(grad[n, m], pool, row)
-            if pool:
-                slopes = slope[m, n * used :]
-                for t in range(used):
-                    row[t] *= slopes[t] * share
-            plain, product = _sums(row, x[n, m], real(0), centre)
+            _repeat(grad[n, m], pool, errors[n])
+            if elu > 0:
+                for t in range(kept.shape[2]):
+                    errors[n, t] *= kept[m, n, t]
+            plain, product = _sums(errors[n], source[n, m], real(0), centre)
             total, along = total + plain, along + product
-        inverse, count = 1 / np.sqrt(variance[m] + eps), n_trials * n_times
-        grad_weight[m], grad_bias[m] = along * inverse, total
-        scale, shift = real(weight[m] * inverse), real(total / count)
-        gain = real(along * inverse**2 / count)
+        inverse = 1 / np.sqrt(variance[m] + eps)
+        grad_weight[m], grad_bias[m] = along * inverse / pool, total / pool
+        scale, shift = real(weight[m] * inverse / pool), real(total / count)
+        gain, bent = real(along * inverse**2 / count), real(elu < 0)
         for n in range(n_trials):
             for t in range(n_times):
-                grad_x[n, m, t] = (errors[n, t] - shift - (x[n, m, t] - centre) * gain) * scale
+                value = source[n, m, t]
+                slope = real(1) + bent * min(value, real(0))  # of an ELU, from its output
+                grad_x[n, m, t] = (errors[n, t] - shift - (value - centre) * gain) * scale * slope
 
 
 @_loop

@@ -20,7 +20,7 @@ def window_moments(
     """
     rows = x.flatten(0, -2)
     if spectra is None:
-        autocorrelation = lagged_products(rows[:, None], rows[:, None], 0, size)[0]
+        autocorrelation = lagged_products(rows[:, None], rows[:, None], 0, (1, 1, size))[0, 0]
         row_sums = rows.sum(1)
     else:
         parts = torch.view_as_real(spectra).reshape(len(rows), -1)

@@ -1,6 +1,6 @@
-"""Batch norm, alone or with the ELU and pooling that follow it, in one compiled loop each way."""
+"""Batch norm, alone or with an ELU and pooling, in one compiled loop each way."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -9,22 +9,24 @@ from mibench.layers.elementwise import ELU
 from mibench.layers.form import TwoForms, run_loop
 from mibench.layers.pooling import MeanPool
 
+BEFORE, NO_ELU, AFTER = -1, 0, 1
+
 
 class _Normalise(torch.autograd.Function):
-    """Training-mode batch norm; then, if `pool` is not 0, ELU and the mean of `pool` samples."""
+    """Training-mode batch norm, with an ELU before or after it; then means of `pool` samples."""
 
     @staticmethod
     def forward(
-        ctx: Any, x: Tensor, weight: Tensor, bias: Tensor, norm: "BatchNorm", pool: int
+        ctx: Any, x: Tensor, weight: Tensor, bias: Tensor, norm: "BatchNorm", elu: int, pool: int
     ) -> Tensor:
         x, (n_trials, n_maps, n_times) = x.contiguous(), x.shape
-        y = x.new_empty(n_trials, n_maps, n_times // max(pool, 1))
-        slope = x.new_empty(n_maps, n_trials * y.shape[-1] * pool)
-        mean, variance = x.new_empty(n_maps), x.new_empty(n_maps)
-        run_loop("normalise", x, weight, bias, norm.eps, pool, y, slope, mean, variance)
+        y = x.new_empty(n_trials, n_maps, n_times // pool)
+        shapes = {BEFORE: x.shape, NO_ELU: (0, 0, 0), AFTER: (n_maps, n_trials, y.shape[2] * pool)}
+        kept, mean, variance = x.new_empty(shapes[elu]), x.new_empty(n_maps), x.new_empty(n_maps)
+        run_loop("normalise", x, weight, bias, norm.eps, elu, pool, y, kept, mean, variance)
         norm.track(mean, variance, n_trials * n_times)
         ctx.save_for_backward(x, weight)
-        ctx.kept = norm.eps, pool, slope, mean, variance
+        ctx.kept = norm.eps, elu, pool, kept, mean, variance
         return y
 
     @staticmethod
@@ -32,7 +34,7 @@ class _Normalise(torch.autograd.Function):
         x, weight = ctx.saved_tensors
         gradients = [torch.empty_like(each) for each in (x, weight, weight)]
         run_loop("normalise_gradients", grad.contiguous(), x, weight, *ctx.kept, *gradients)
-        return *gradients, None, None
+        return *gradients, None, None, None
 
 
 class BatchNorm(TwoForms, nn.BatchNorm1d):
@@ -49,7 +51,7 @@ class BatchNorm(TwoForms, nn.BatchNorm1d):
 
     def forward(self, x: Tensor) -> Tensor:
         if self.takes_fast_form(x):
-            return _Normalise.apply(x, self.weight, self.bias, self, 0)
+            return _Normalise.apply(x, self.weight, self.bias, self, NO_ELU, 1)
         return super().forward(x)
 
     @torch.no_grad()
@@ -71,5 +73,21 @@ class NormELU(BatchNorm):
 
     def forward(self, x: Tensor) -> Tensor:
         if self.takes_fast_form(x):
-            return _Normalise.apply(x, self.weight, self.bias, self, self.pool.size)
+            return _Normalise.apply(x, self.weight, self.bias, self, AFTER, self.pool.size)
         return self.pool(self.elu(super().forward(x)))
+
+
+class Fused(nn.Sequential):
+    """A `Sequential` that trains each run of `ELU`, `BatchNorm` and `MeanPool` in one loop."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        layers = list(self)
+        while layers:
+            if [type(layer) for layer in layers[:3]] == [ELU, BatchNorm, MeanPool]:
+                norm, pool = cast(tuple[BatchNorm, MeanPool], layers[1:3])
+                if norm.takes_fast_form(x) and pool.size == pool.stride:
+                    x = _Normalise.apply(x, norm.weight, norm.bias, norm, BEFORE, pool.size)
+                    del layers[:3]
+                    continue
+            x = layers.pop(0)(x)
+        return x

@@ -8,9 +8,9 @@ from torch import Tensor
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:
-    """`a @ b` of CPU tensors, outside autograd."""
+    """`a @ b` of CPU tensors, outside autograd. One may lack the other's first axes."""
     # PyTorch aligns its own memory, without which MKL's rounding would vary from run to run.
-    out = a.new_empty(*np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), a.shape[-2], b.shape[-1])
+    out = a.new_empty(*max(a.shape[:-2], b.shape[:-2], key=len), a.shape[-2], b.shape[-1])
     with np.errstate(all="ignore"):  # training reports a loss that is not finite
         np.matmul(a.numpy(), b.numpy(), out=out.numpy())
     return out

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.fft import rfft
 
 from mibench.layers.convolution import Conv, MultiScale, convolve
-from mibench.layers.direct import MAX_TAPS, DirectFilter
+from mibench.layers.direct import MAX_TAPS, DirectConv
 from mibench.layers.form import TwoForms
 from mibench.layers.fourier import MixAndFilter, fft_length, kernels
 from mibench.layers.moments import window_moments
@@ -28,7 +28,7 @@ class SpatialConv(TwoForms, nn.Conv2d):
         if not self.takes_fast_form(x):
             return super().forward(x)[:, :, 0]
         weight = self.weight.view(self.groups, self.out_channels // self.groups, -1)
-        y = (weight @ x.reshape(len(x), self.groups, -1, x.shape[-1])).flatten(1, 2)
+        y = mix(weight, x.reshape(len(x), self.groups, -1, x.shape[-1])).flatten(1, 2)
         return y if self.bias is None else y + self.bias[:, None]
 
 
@@ -56,7 +56,7 @@ class TemporalSpatial(TwoForms, nn.Module):
         if offsets is not None:
             shift = (mixing.sum(-1) * offsets.view(groups, 1, -1)).sum(-1).flatten()
             bias = shift if bias is None else shift + bias
-        return convolve(x, weight.flatten(0, 1), bias, self.temporal.zeros)
+        return convolve(x, weight.flatten(0, 1), bias, self.temporal.zeros, self.training)
 
 
 class TemporalNormSpatial(TemporalSpatial):
@@ -97,6 +97,6 @@ class TemporalNormSpatial(TemporalSpatial):
         filters = filters.repeat_interleave(depth, 0)
         offsets = mixing.sum(1) * offsets.repeat_interleave(depth)
         if direct:
-            return DirectFilter.apply(mix(mixing, x), filters, offsets, padding)
+            return DirectConv.apply(mix(mixing, x), filters[:, None], offsets, padding)
         layout = n, n_out, kernels(size, padding[0], n, x.dtype)
         return MixAndFilter.apply(spectra, mixing, filters, offsets, layout)

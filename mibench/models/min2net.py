@@ -7,7 +7,7 @@ from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
 from mibench.errors import MibenchError
-from mibench.layers import ELU, BatchNorm, Conv, MeanPool, TransposedConv, glorot, max_norm
+from mibench.layers import ELU, BatchNorm, Conv, Fused, MeanPool, TransposedConv, glorot, max_norm
 from mibench.losses.metric import normalised_triplet, semi_hard_triplet
 from mibench.losses.reconstruction import mean_square
 from mibench.models.base import Batch, Network
@@ -28,7 +28,7 @@ class _MultiTaskAutoencoder(Network):
         self.n_steps = n_times // self.stride // 4
         if self.n_steps < 1:
             raise MibenchError("MIN2Net needs 4 samples a trial or more. Raise preprocess.tmax.")
-        self.base = nn.Sequential(
+        self.base = Fused(
             max_norm(Conv(n_chans, n_chans, 64, "same"), 2),
             ELU(),
             BatchNorm(n_chans, momentum=momentum),
@@ -59,10 +59,18 @@ class _MultiTaskAutoencoder(Network):
         if "metric" in wanted:
             losses["metric"] = self.triplet(latent, batch.labels)
         if "reconstruction" in wanted:
-            decoded = self.decoder(latent)
-            target = batch.inputs[..., : decoded.shape[-1]]
-            losses["reconstruction"] = mean_square(decoded - target)
+            losses["reconstruction"] = self._reconstruction_error(latent, batch.inputs)
         return logits, losses
+
+    def _reconstruction_error(self, latent: Tensor, x: Tensor) -> Tensor:
+        *layers, last = self.decoder if type(self.decoder) is nn.Sequential else [self.decoder]
+        decoded = latent
+        for layer in layers:
+            decoded = layer(decoded)
+        if isinstance(last, ELU):  # which is then one pass with the error
+            return last.mean_square_error(decoded, x[..., : decoded.shape[-1]])
+        decoded = last(decoded)
+        return mean_square(decoded - x[..., : decoded.shape[-1]])
 
 
 class MIN2Net(_MultiTaskAutoencoder):
