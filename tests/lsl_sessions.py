@@ -1,0 +1,118 @@
+"""`mibench live` against senders of our own. Writes what happened to FOLDER/sessions.json.
+
+LSL searches the whole network, so `test_live.py` runs this in a namespace with loopback alone.
+"""
+
+import contextlib
+import io
+import json
+import os
+import signal
+import socket
+import sys
+import threading
+import time
+from pathlib import Path
+
+import mne
+import numpy as np
+from streaming import SENT, noise, small_decoder
+
+from mibench.cli import main
+
+CONFIG = """
+[ports]
+IPv6 = disable
+[multicast]
+ResolveScope = machine
+ListenAddress = 127.0.0.1
+Interfaces = {127.0.0.1}
+[lab]
+KnownPeers = {127.0.0.1}
+"""
+SFREQ, PATIENCE = 128, 60
+SIGNALS = noise(4, SFREQ)
+
+
+def outlet_of(name, labels=SENT, unit="volts", kind="double64"):
+    info = pylsl.StreamInfo(name, "EEG", 4, SFREQ, kind, "")
+    if labels:
+        info.set_channel_labels(labels)
+        info.set_channel_units(unit)
+    return pylsl.StreamOutlet(info)
+
+
+def live(name, *options, beside=lambda: None):
+    thread = threading.Thread(target=beside, daemon=True)
+    thread.start()
+    text = io.StringIO()
+    with contextlib.redirect_stdout(text), contextlib.redirect_stderr(text):
+        status = main(["live", str(folder / "decoder"), "--stream", name, *map(str, options)])
+    thread.join(PATIENCE)
+    return {"status": status, "text": text.getvalue()}
+
+
+def decoded_until_ctrl_c():
+    outlet, heard = outlet_of("amp's"), {}
+
+    def send_and_listen():
+        try:
+            (found,) = pylsl.resolve_byprop("type", "Probabilities", timeout=PATIENCE)
+            inlet = pylsl.StreamInlet(found, recover=False)
+            inlet.open_stream(PATIENCE)
+            heard.update(name=found.name(), labels=inlet.info(PATIENCE).get_channel_labels())
+            outlet.wait_for_consumers(PATIENCE)
+            stamps = 1000 + np.arange(SIGNALS.shape[1]) / SFREQ
+            for part in np.array_split(np.arange(len(stamps)), 23):
+                outlet.push_chunk(1e-6 * SIGNALS[:, part].T, stamps[part].tolist())
+            heard["samples"], heard["stamps"] = inlet.pull_chunk(PATIENCE, max_samples=7)
+        finally:
+            os.kill(os.getpid(), signal.SIGINT)
+
+    return live("amp's", "--step", 0.5, "--timeout", PATIENCE, beside=send_and_listen) | heard
+
+
+def lost():
+    outlets = [outlet_of("lost", labels=None)]
+
+    def send_and_close():
+        outlets[0].wait_for_consumers(PATIENCE)
+        time.sleep(0.2)
+        outlets.clear()
+
+    return live("lost", "--channels", ",".join(SENT), "--timeout", PATIENCE, beside=send_and_close)
+
+
+def refused(*options, n_senders=1, name="amp", **described):
+    outlets = [outlet_of("amp", **described) for _ in range(n_senders)]
+    found = live(name, *options)
+    outlets.clear()
+    return found
+
+
+def played():
+    info = mne.create_info(SENT, SFREQ, "eeg")
+    raw = mne.io.RawArray(1e-6 * SIGNALS[:, : 2 * SFREQ], info, verbose="error")
+    raw.save(folder / "played_raw.fif", verbose="error")
+    return live("demo", "--play", folder / "played_raw.fif", "--step", 0.5, "--publish", "out")
+
+
+if __name__ == "__main__":
+    assert [name for _, name in socket.if_nameindex()] == ["lo"], "not in a namespace of its own"
+    import pylsl
+
+    pylsl.set_config_content(CONFIG)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    folder = Path(sys.argv[1])
+    small_decoder(align="euclidean").save(folder / "decoder")
+    sessions = {
+        "decoded": decoded_until_ctrl_c(),
+        "played": played(),
+        "lost": lost(),
+        "silent": refused("--timeout", 3),
+        "missing": refused("--timeout", 1, name="other"),
+        "twice": refused(n_senders=2),
+        "text": refused(kind="string"),
+        "miscounted": refused("--channels", "C3,Cz,C4"),
+    }
+    (folder / "sessions.json").write_text(json.dumps(sessions))
