@@ -161,29 +161,26 @@ class Decoder:
         return stream
 
     def online_notes(self) -> list[str]:
-        """What a user should know before trials are scored one at a time."""
-        notes = self._alignment_notes()
+        """Why this decoder's live scores can differ from its offline ones."""
+        notes = []
+        if self.preprocess.aligned:
+            notes.append(
+                "The alignment runs on the signal so far, so scores can differ from the offline "
+                "ones, most at the start. `mibench replay` prints both."
+            )
+        if self.preprocess.aligned and self.reference is None:
+            notes.append(
+                "The alignment has no reference to start from. The first window is whitened by "
+                f"itself, and predictions settle over about {FEWEST_TO_ALIGN} trials, or "
+                f"{FEWEST_TO_ALIGN * self.duration:g} s of signal. To start from a calibration "
+                "recording, use --reference, or with_reference in Python."
+            )
         if self.adapts:
             notes.append(
                 "The network does not adapt to one window at a time. It uses the statistics of its "
                 "training trials, so scores can be lower than the offline ones."
             )
         return notes
-
-    def _alignment_notes(self) -> list[str]:
-        if not self.preprocess.aligned:
-            return []
-        if self.reference is None:
-            return [
-                "The alignment has no reference to start from. The first window is whitened by "
-                f"itself, and predictions settle over about {FEWEST_TO_ALIGN} trials, or "
-                f"{FEWEST_TO_ALIGN * self.duration:g} s of signal. To start from a calibration "
-                "recording, use --reference, or with_reference in Python."
-            ]
-        return [
-            "The alignment runs on the signal so far, so scores can differ from the offline ones, "
-            "most at the start. `mibench replay` shows by how much."
-        ]
 
     def with_reference(
         self,

@@ -119,6 +119,8 @@ def test_a_window_is_whitened_by_the_reference_the_windows_that_ended_and_itself
 
 def test_a_model_with_statistics_of_its_batch_sees_one_window_at_a_time():
     class Batchwise:
+        adapts_to_sessions = True
+
         def predict_proba(self, signals):
             p = 1 / (1 + np.exp(-signals.std(axis=(1, 2)).mean() / 10))
             return np.tile([p, 1 - p], (len(signals), 1))
@@ -126,7 +128,7 @@ def test_a_model_with_statistics_of_its_batch_sees_one_window_at_a_time():
     decoder, signals = replace(small_decoder(), members=[Member({}, Batchwise())]), signal(100)
     table, _ = predict_recordings(decoder, [recording_of(signals, 100, CUES)], online=True)
     found = [p for p in streamed(decoder, signals, 100, step=None) if not p.fault]
-    assert table["p_left"].nunique() > 8
+    assert table["p_left"].nunique() > 8 and "does not adapt" in decoder.stream(100).notes[0]
     np.testing.assert_allclose(probabilities(found), table[P], atol=1e-6)
 
 

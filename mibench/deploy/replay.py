@@ -36,8 +36,7 @@ def replay(
 ) -> Replay:
     _check(decoder, recordings, rule)
     online, notes = predict_table(decoder, recordings, online=True)
-    if decoder.reference is None or decoder.adapts:
-        notes += decoder.online_notes()
+    notes += decoder.online_notes()
     if unknown := sorted(set(online["label"]) - set(decoder.classes)):
         notes.append(f"The decoder has no class {', '.join(unknown)}: that is time between trials.")
     streamed = stream_recordings(decoder, recordings, rule.step, align_by)
