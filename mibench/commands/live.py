@@ -4,7 +4,7 @@ import logging
 import time
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
 from mibench.commands import decoding
@@ -83,17 +83,17 @@ def _connect(arguments: Namespace, latencies: list[float]) -> None:
     files = decoding.split_inputs([arguments.play])[0] if arguments.play else []
     played = [source.read_recording(file) for file in files]
     decoder = decoding.open_decoder(arguments, source, played)
-    with ExitStack() as stack:
-        sent = [stack.enter_context(lsl.playing(each, arguments.stream)) for each in played]
-        try:
-            _decode(decoder, arguments, latencies)
-        except lsl.StreamLost:
-            if not any(each.is_set() for each in sent):
-                raise
+    if not played:
+        _decode(decoder, arguments, latencies, float("inf"))
+        return
+    with lsl.playing(played[0], arguments.stream):
+        _decode(decoder, arguments, latencies, played[0].signals.shape[-1])
 
 
-def _decode(decoder: "Decoder", arguments: Namespace, latencies: list[float]) -> None:
-    """Until the stream is lost. Adds the seconds from each chunk to each of its predictions."""
+def _decode(
+    decoder: "Decoder", arguments: Namespace, latencies: list[float], n_samples: float
+) -> None:
+    """Decode `n_samples`. Adds to `latencies` the seconds from a chunk to each prediction."""
     from mibench.deploy import lsl
     from mibench.deploy.live import LiveDecoder
     from mibench.terminal import say, show_notes
@@ -122,7 +122,7 @@ def _decode(decoder: "Decoder", arguments: Namespace, latencies: list[float]) ->
     )
     first, is_behind = None, False
     with _display(decoder.classes) as show:
-        for samples, stamps in inlet.chunks():
+        for samples, stamps in inlet.chunks(n_samples):
             arrived, first = time.perf_counter(), stamps[0] if first is None else first
             predictions = live.push(samples, stamps)
             for prediction, stamp in predictions:

@@ -36,6 +36,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
+    from mibench.data.stream import AlignBy
     from mibench.deploy.measures import Rule
     from mibench.deploy.replay import replay
     from mibench.terminal import say, show_notes, show_table
@@ -55,7 +56,7 @@ def run(arguments: Namespace) -> None:
     if limit <= 0:
         raise MibenchError("The decoder's window ends before the cue. Give --limit in seconds.")
     rule = Rule(arguments.step, arguments.threshold, arguments.dwell, limit, arguments.rest)
-    align_by = arguments.align_by or "signal"
+    align_by: AlignBy = arguments.align_by or "signal"
     result = replay(decoder, recordings, rule, align_by)
     folder = arguments.to or user_path(f"{files[0].stem}_replay")
     _save(result, folder, {"align_by": align_by, "reference": arguments.reference})

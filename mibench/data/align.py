@@ -76,7 +76,8 @@ def _running_means(
             start = updated(start, covariance, steps)
             means.append(start.covariance)
         return np.stack(means)
-    sums, counts = covariances.cumsum(axis=0), np.arange(1, len(covariances) + 1)
+    sums, counts = covariances.cumsum(axis=0), np.arange(1.0, len(covariances) + 1)
     if start:
-        sums, counts = sums + start.weight * start.covariance, counts + start.weight
+        sums += start.weight * start.covariance
+        counts += start.weight
     return sums / counts[:, None, None]

@@ -16,10 +16,6 @@ POLL = 0.2  # seconds; Ctrl-C waits for a call into liblsl to return
 PLAYED_CHUNK = 0.02  # seconds
 
 
-class StreamLost(MibenchError):
-    """The sender has gone, or is silent."""
-
-
 def load_pylsl() -> ModuleType:
     try:
         import pylsl
@@ -55,19 +51,19 @@ class Inlet:
         self.n_chans: int = info.channel_count()
         self.ch_names, self.units = (_of_channels(info, key) for key in ("label", "unit"))
 
-    def chunks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Samples (n_chans, n_samples) as they come, with their stamps on this machine's clock."""
+    def chunks(self, n_samples: float = np.inf) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Chunks (n_chans, any) and their stamps on this machine's clock, up to `n_samples`."""
         with self._watching():
             self._inlet.open_stream(self.timeout)
         heard = time.monotonic()
-        while True:
+        while n_samples > 0:
             with self._watching():
                 samples, stamps = self._inlet.pull_chunk(POLL, min_samples=1)
             if len(stamps):
                 yield samples.T, stamps
-                heard = time.monotonic()
+                heard, n_samples = time.monotonic(), n_samples - len(stamps)
             elif time.monotonic() - heard > self.timeout:
-                raise StreamLost(
+                raise MibenchError(
                     f"The stream {self.name} has sent nothing for {self.timeout:g} s. Check that "
                     "the amplifier is on and acquiring, or raise --timeout."
                 )
@@ -81,7 +77,7 @@ class Inlet:
         try:
             yield
         except self._errors as error:
-            raise StreamLost(
+            raise MibenchError(
                 f"The stream {self.name} was lost. Check its program, the network and the "
                 "firewall, and start again."
             ) from error
@@ -128,19 +124,15 @@ def open_outlet(name: str, kind: str, ch_names: Sequence[str], sfreq: float, uni
 
 
 @contextmanager
-def playing(recording: Recording, name: str) -> Iterator[threading.Event]:
-    """Send a continuous recording at its own pace, as an amplifier would, once it has a reader.
-
-    Yields an event that is set when all of it is sent.
-    """
+def playing(recording: Recording, name: str) -> Iterator[None]:
+    """Send a continuous recording at its own pace, as an amplifier would, once it is read."""
     if recording.onsets is None:
         raise MibenchError(f"{recording.name} holds epochs. Give a continuous recording to --play.")
     clock, sfreq = load_pylsl().local_clock, recording.sfreq
-    outlets = [open_outlet(name, "EEG", recording.ch_names, sfreq, "microvolts")]
-    sent, stopped = threading.Event(), threading.Event()
+    outlet = open_outlet(name, "EEG", recording.ch_names, sfreq, "microvolts")
+    stopped = threading.Event()
 
     def send() -> None:
-        outlet = outlets.pop()  # this thread's alone, so that the stream closes with it
         while not outlet.wait_for_consumers(POLL):
             if stopped.is_set():
                 return
@@ -151,13 +143,11 @@ def playing(recording: Recording, name: str) -> Iterator[threading.Event]:
             if stopped.wait(max(due - clock(), 0)):
                 return
             outlet.push_chunk(chunk.T, due)
-        sent.set()
-        stopped.wait(1.0)  # a closed stream takes its unread samples with it
 
     thread = threading.Thread(target=send, daemon=True)
     thread.start()
     try:
-        yield sent
+        yield
     finally:
         stopped.set()
         thread.join()
