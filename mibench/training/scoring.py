@@ -17,28 +17,24 @@ def score_rows(
 ) -> np.ndarray:
     """As `decoder.score_trials(signals[rows])`, for each of the rows' `sessions` by itself."""
     groups = by_session(np.zeros(len(rows)) if sessions is None else sessions)
-    scores = np.empty((len(decoder.members), len(rows), len(decoder.classes)))
-    for member, scored in zip(decoder.members, scores, strict=True):
-        if _adapts(member):
-            for own in groups:
-                scored[own] = member.model.predict_proba(signals[rows[own]])
+    scores = []
+    for member in decoder.members:
+        if getattr(member.model, "adapts_to_sessions", False):
+            apart = [member.model.predict_proba(signals[rows[own]]) for own in groups]
+            scores.append(np.concatenate(apart)[np.argsort(np.concatenate(groups))])
         else:
-            scored[:] = _score(member, signals, rows, cache)
-    return scores.mean(axis=0)
+            scores.append(_score(member, signals, rows, cache))
+    return np.mean(scores, axis=0)
 
 
 def short_session_notes(decoder: Decoder, sessions: np.ndarray) -> list[str]:
     """What a reader should know if some of the test trials' `sessions` are too short."""
-    if any(map(_adapts, decoder.members)) and min(map(len, by_session(sessions))) < FEWEST_TO_ALIGN:
+    if decoder.adapts and min(map(len, by_session(sessions))) < FEWEST_TO_ALIGN:
         return [
             f"Some sessions have fewer than {FEWEST_TO_ALIGN} test trials in a fold. The network "
             "does not adapt to those, and uses the statistics of its training trials."
         ]
     return []
-
-
-def _adapts(member: Member) -> bool:
-    return getattr(member.model, "adapts_to_sessions", False)
 
 
 def _score(
