@@ -42,8 +42,8 @@ def test_a_set_that_is_not_here_is_estimated_without_a_download_or_a_file(comman
     status, out, _ = command("--dry-run", "dataset=openbmi", "subjects=[1,2]", *places)
     assert status == 0 and not files_in(tmp_path)
     assert "800 trials" in out and "10 folds: 0 done" in out and "nominal" in out
-    # 1.2 GB a subject, and 800 trials of 20 x 400 in single precision.
-    assert "downloads 2.4 GB, prepared trials 26 MB" in out and "Early stopping" in out
+    # 1.2 GB a subject, and 800 trials of 20 x 400 in single precision, each with 2 kB of notes.
+    assert "downloads 2.4 GB, prepared trials 27 MB" in out and "Early stopping" in out
 
 
 def test_a_nominal_subject_is_like_a_real_one(real_data, tmp_path):
@@ -88,6 +88,8 @@ def test_a_job_that_cannot_run_is_named_beside_the_estimate(command, tmp_path):
     status, out, err = command("--dry-run", "-m", *sweep)
     assert status == 1 and "1 of 2 jobs" in err
     assert "Cannot run protocol=subject_independent" in out and "Time:" in out
+    status, _, err = command("--dry-run", *tiny(tmp_path, "finetune.enabled=true"))
+    assert status == 1 and "finetune.enabled needs" in err
 
 
 @pytest.mark.parametrize(
@@ -133,7 +135,8 @@ def test_times_are_the_workload_at_the_measured_costs(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:trainer.max_epochs has no effect")
-def test_cached_arrays_are_counted_once_and_at_their_size(tmp_path):
+def test_cached_arrays_are_counted_once_and_at_their_size(tmp_path, monkeypatch):
+    monkeypatch.setattr(estimating, "RECORD_BYTES", 0)
     sweep = tiny(tmp_path, "model=fbcsp", "model.classifier=lda,logistic", "protocol=loso")
     dry = planned(*sweep)
     disk = estimating.estimate(dry.runs, dry.config, dry.previews).disk

@@ -26,11 +26,12 @@ from mibench.training.timing import (
 )
 
 # What surrounds the steps, as measured on the machine of docs/performance.md.
-START_SECONDS = 8.0  # imports and MLflow
+START_SECONDS = 12.0  # imports and MLflow
 JOB_SECONDS = 0.05  # a job's files
 STAGE_SECONDS, EPOCH_SECONDS = 0.03, 0.002  # Lightning's
 PROCESS_BYTES = 700e6  # with PyTorch and the other libraries
 JOB_BYTES, EPOCH_BYTES, PREDICTION_BYTES = 12e3, 300, 200  # on disk, with MLflow's copies
+RECORD_BYTES = 2e3  # what the cache notes of each trial
 
 LEAST_STEPS = 500  # for each timing, or the timing would be a noticeable part of the run
 LEAST_FITS = 100
@@ -95,7 +96,8 @@ def _add_preparing(found: Estimate, previews: Sequence[Preview], config: Config)
         downloads[name] = max(downloads.get(name, 0), n_bytes or 0)
         n_trials = np.isin(trials.subject, preview.lacking).sum()
         arrays = [each for each in (trials.signals, trials.roots) if each is not None]
-        found.disk["prepared trials"] += n_trials * sum(each[:1].nbytes for each in arrays)
+        a_trial = RECORD_BYTES + sum(each[:1].nbytes for each in arrays)
+        found.disk["prepared trials"] += n_trials * a_trial
         if preview.is_nominal:
             found.assumptions.append(f"{name} has its nominal numbers of trials and channels.")
         elif preview.n_guessed:

@@ -26,6 +26,7 @@ from mibench.settings import Config
 from mibench.storage import digest, read_json, write_json, write_text
 from mibench.training.search import check_search, refuse_idle
 from mibench.training.traits import traits_of
+from mibench.training.weights import weight_settings
 
 __all__ = ["RESULTS_VERSION", "Job", "Run", "check_before_loading", "plan_run", "run_digest"]
 
@@ -86,7 +87,10 @@ def preview_run(config: Config, study: Study, archive: Archive, is_guessed: bool
 
     requested = _requested(config, study)
     load_code(code_targets(config))
-    check_model(config)
+    if weight_settings(config):  # the full check would load them, and so may download them
+        check_model(config)
+    else:
+        _check(config, study, requested[0])
     method, idle = _identify(config, study, remember=False)
     _idle_notes(config, idle)
     folder = config.output_dir / "runs" / _digest(config, study, method)
@@ -94,11 +98,11 @@ def preview_run(config: Config, study: Study, archive: Archive, is_guessed: bool
     alike = [run for run in earlier if is_guessed and _has_same_data(run, config)]
     pending = [
         job
-        for job in _jobs(config, study, method, folder, requested)
+        for job in _jobs(config, study, method, folder, requested, remember=False)
         if not any(did(run, job, study) for run in earlier)
         and not any((run.folder / job.folder.relative_to(folder)).is_dir() for run in alike)
     ]
-    return Run(config, study, folder, requested, pending, _marks(config, study), [])
+    return Run(config, study, folder, requested, pending, _marks(config, study, remember=False), [])
 
 
 def _has_same_data(run: StoredRun, config: Config) -> bool:
@@ -129,8 +133,12 @@ def _identify(
 ) -> tuple[MethodIdentity, dict[str, str]]:
     code, corrections = load_code(code_targets(config)), corrections_for(config)
     config = with_weights_by_content(config, study)
-    cache_dir = config.output_dir / "cache" if remember else None
-    return identify(config, study.facts, code, corrections, cache_dir)
+    return identify(config, study.facts, code, corrections, _memos(config, remember))
+
+
+def _memos(config: Config, remember: bool) -> Path | None:
+    """Where a model's traits are remembered, which a dry run must not do."""
+    return config.output_dir / "cache" if remember else None
 
 
 def _digest(config: Config, study: Study, method: MethodIdentity) -> str:
@@ -169,7 +177,12 @@ def _folder(config: Config, study: Study, method: MethodIdentity, earlier: list[
 
 
 def _jobs(
-    config: Config, study: Study, method: MethodIdentity, folder: Path, requested: list[FoldKey]
+    config: Config,
+    study: Study,
+    method: MethodIdentity,
+    folder: Path,
+    requested: list[FoldKey],
+    remember: bool = True,
 ) -> list[Job]:
     blank = Job(config, folder, study.identity, "fold", code=method.code, loaded=study.loaded)
     jobs = [replace(blank, subject=subject, fold=fold) for subject, fold in requested]
@@ -180,12 +193,12 @@ def _jobs(
     if study.pretraining:
         jobs.insert(0, replace(blank, kind="pretrain"))
     made_by = [method.digest, config.seed]
-    adapts = _adapts(config)
+    adapts = _adapts(config, remember)
     return [replace(job, key=digest([made_by, *_inputs(study, job, adapts)])) for job in jobs]
 
 
-def _adapts(config: Config) -> bool:
-    return any(each.adapts for each in traits_of(config, config.output_dir / "cache"))
+def _adapts(config: Config, remember: bool) -> bool:
+    return any(each.adapts for each in traits_of(config, _memos(config, remember)))
 
 
 def _inputs(study: Study, job: Job, with_sessions: bool) -> list[object]:
@@ -243,7 +256,7 @@ def _check(config: Config, study: Study, key: FoldKey) -> list[str]:
     return check_method(config, task, pretrained=bool(study.pretraining))
 
 
-def _marks(config: Config, study: Study) -> list[str]:
+def _marks(config: Config, study: Study, remember: bool = True) -> list[str]:
     marks, steps = [], config.preprocess
     if study.trials.simulated:
         marks.append("simulated data")
@@ -253,7 +266,7 @@ def _marks(config: Config, study: Study) -> list[str]:
         marks.append("aligned on unlabelled test data, online")
     elif steps.aligned:
         marks.append("aligned on unlabelled test data")
-    if _adapts(config):
+    if _adapts(config, remember):
         marks.append("adapted to unlabelled test data")
     if steps.reject_test and (steps.reject or steps.reject_marked):
         marks.append("rejected test trials are not scored")

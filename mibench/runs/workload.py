@@ -119,6 +119,8 @@ def _fits(work: Work, trained: dict[str, set[str]]) -> Iterator[Fit]:
                 yield Fit(method, config, count, len(task.train))
                 continue
             for lesson in lessons_of(method, task, pretrained, given_weights(config) is not None):
+                if not len(lesson.train):  # the run itself refuses such a method
+                    continue
                 share = 1.0
                 if lesson.is_shared:
                     counted = trained[_stage_key(work, method, config, number)]
