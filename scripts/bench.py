@@ -49,10 +49,10 @@ class Case:
 EEGNET = "model=eegnet recipe=wmb model.f1=8 model.pools=[4,8]"
 WIDE = (64, 22, 1000)
 CASES = [
-    Case("MIN2Net", "model=min2net", (100, 20, 400), 4),
-    Case("MIN2Net", "model=min2net", (10, 20, 400), 2.5),
-    Case("EEGNet", EEGNET, WIDE, 8, "EEGNet"),
-    Case("EEGNet", EEGNET, (64, 64, 640), 15, "EEGNet"),
+    Case("MIN2Net", "model=min2net", (100, 20, 400), 6),
+    Case("MIN2Net", "model=min2net", (10, 20, 400), 4),
+    Case("EEGNet", EEGNET, WIDE, 13, "EEGNet"),
+    Case("EEGNet", EEGNET, (64, 64, 640), 22, "EEGNet"),
     Case("EEG-TCNet", "model=eeg_tcnet", WIDE, 5, "EEGTCNet", {"kern_length": 32}),
     Case("MSFBCNN", "model=msfbcnn", (16, 22, 1000), 5),
     Case("WMB on EEGNet", "model=wmb", (144, 22, 1125), 5, n_sources=8),

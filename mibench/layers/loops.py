@@ -12,7 +12,6 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.np.unsafe.ndarray import to_fixed_tuple
 from numpy import float32, ndarray  # a Python float would widen the arithmetic to float64
 
 LINE = 1536  # short rows are filtered end to end, about so many samples at once
@@ -59,6 +58,12 @@ def _whole_vectors(length: int) -> int:
 
 
 @_loop
+def _first_eight(taps: ndarray) -> tuple[Any, ...]:
+    """As a tuple, which stays in registers."""
+    return taps[0], taps[1], taps[2], taps[3], taps[4], taps[5], taps[6], taps[7]
+
+
+@_loop
 def _plus_eight_taps(total: Any, taps: tuple[Any, ...], s: ndarray, t: int) -> Any:
     a, b, c, d, e, f, g, h = taps
     total = total + a * s[t] + b * s[t + 1] + c * s[t + 2] + d * s[t + 3]
@@ -69,7 +74,7 @@ def _plus_eight_taps(total: Any, taps: tuple[Any, ...], s: ndarray, t: int) -> A
 def _add_filtered(line: ndarray, taps: ndarray, early: ndarray, late: ndarray) -> None:
     """Loads limit the speed, so each serves two taps. The result is early[t] + late[t + 8]."""
     for k in range(0, len(taps), 16):
-        one, other, s = to_fixed_tuple(taps[k:], 8), to_fixed_tuple(taps[k + 8 :], 8), line[k:]
+        one, other, s = _first_eight(taps[k:]), _first_eight(taps[k + 8 :]), line[k:]
         for t in range(len(early)):
             early[t], late[t] = (
                 _plus_eight_taps(early[t], one, s, t),
