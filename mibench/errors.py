@@ -1,4 +1,4 @@
-"""The one error that a user is meant to see."""
+"""The errors that a user is meant to see."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -6,6 +6,10 @@ from difflib import get_close_matches
 
 class MibenchError(Exception):
     """Bad input or a failed step. The message names the cause and the remedy."""
+
+
+class DivergedError(MibenchError):
+    """A loss turned NaN or infinite."""
 
 
 def did_you_mean(word: str, known: Iterable[str]) -> str:

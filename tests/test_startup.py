@@ -26,6 +26,13 @@ def test_a_finished_sweep_imports_no_slow_library(command, tmp_path):
     assert "2 done, 0 to train" in out and out.endswith("\nset()\n")
 
 
+def test_a_classical_model_trains_without_pytorch(tmp_path):
+    script = "import sys; from mibench.cli import main; main(sys.argv[1:]); print(set(sys.modules))"
+    arguments = tiny(tmp_path, "model=csp", "subjects=[1]", "folds=[0]")
+    out = subprocess.check_output([sys.executable, "-c", script, *arguments], text=True)
+    assert "'mibench.runs.worker'" in out and "'torch'" not in out
+
+
 def test_jobs_that_share_their_files_are_composed_as_hydra_composes_each():
     jobs = [
         "seed=1 model=eegnet trainer.lr=0.1",

@@ -17,7 +17,7 @@ from mibench.csv_files import read_csv
 from mibench.data.sessions import session_numbers
 from mibench.decoder import Decoder
 from mibench.deploy.export import export_onnx
-from mibench.errors import MibenchError
+from mibench.errors import DivergedError, MibenchError
 from mibench.layers import spd
 from mibench.models.tsmnet import TSMNet
 from mibench.protocols import make_protocol
@@ -28,7 +28,6 @@ from mibench.training.batches import SessionBatches
 from mibench.training.fold import Task, fit_decoder
 from mibench.training.pretraining import pretraining_task
 from mibench.training.scoring import score_rows
-from mibench.training.selection import DivergedError
 
 SMALL = """model=tsmnet model.n_temporal=2 model.kernel=5 preprocess.sfreq=100 preprocess.tmax=1
 trainer.lr=1e-2"""

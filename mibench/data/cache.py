@@ -1,6 +1,5 @@
 """Prepared trials on disk: a folder for each subject and preprocessing."""
 
-import hashlib
 import logging
 import shutil
 from collections.abc import Sequence
@@ -22,7 +21,7 @@ from mibench.data.workers import prepared_ahead
 from mibench.errors import MibenchError
 from mibench.provenance import versions
 from mibench.settings import Preprocess
-from mibench.storage import atomic, digest, read_json, write_json
+from mibench.storage import atomic, digest, file_sha256, read_json, write_json
 
 # Raise this with any change to what a source or the preprocessing yields.
 CACHE_FORMAT = 4
@@ -181,8 +180,7 @@ def _read_checked(folder: Path) -> Prepared:
 
 
 def _sum(file: Path) -> str:
-    with file.open("rb") as handle:
-        return hashlib.file_digest(handle, "sha256").hexdigest()[:16]
+    return file_sha256(file)[:16]
 
 
 def content_of(file: Path, memos: Path, remember: bool = True) -> str:

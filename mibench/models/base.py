@@ -12,8 +12,9 @@ from torch.nn import functional
 from mibench.errors import MibenchError
 from mibench.layers import constrain
 from mibench.losses.weighting import Fixed
+from mibench.models.construction import TARGET
 
-TARGET = -1  # the domain of the subject who will be tested; the others count from 0
+__all__ = ["TARGET", "Batch", "Network"]
 
 
 class Batch(NamedTuple):

@@ -8,6 +8,8 @@ from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
 
 from mibench.errors import MibenchError, did_you_mean
 
+TARGET = -1  # the domain of the subject who will be tested; the others count from 0
+
 Rate = Annotated[float, Field(ge=0, lt=1)]
 
 

@@ -21,7 +21,6 @@ from mibench.training.timing import (
     LARGEST_FIT,
     TransformCost,
     time_fit,
-    time_steps,
     time_transform,
 )
 
@@ -79,7 +78,7 @@ def _estimate(works: list[Work], config: Config, previews: Sequence[Preview] = (
     found = Estimate()
     _add_preparing(found, previews, config)
     if works:
-        with seeded(0):
+        with seeded(0, with_torch=False):  # planning has imported it for any network
             _add_training(found, works, config)
     found.disk = {name: n_bytes for name, n_bytes in found.disk.items() if n_bytes}
     found.assumptions = list(dict.fromkeys(found.assumptions))
@@ -131,7 +130,7 @@ class _Timings:
 
     def take(self, key: str, n_threads: int, measure: Callable[[], Cost]) -> Cost:
         if key not in self.taken:
-            with fold_environment(n_threads):
+            with fold_environment(n_threads, with_torch=False):
                 self.taken[key] = measure()
         return self.taken[key]
 
@@ -174,13 +173,15 @@ def _add_training(found: Estimate, works: list[Work], config: Config) -> None:
         len(work.jobs) * cost.n_bytes for work, cost in zip(works, costs, strict=True)
     )
     found.assumptions.append("Each model is timed briefly on this CPU, taken to be otherwise idle.")
-    if config.trainer.accelerator in ("cuda", "mps") or config.launcher.gpus or _has_gpu(config):
+    if any(fit.lesson for work in works for fit in work.fits) and _has_gpu(config):
         found.assumptions.append("Networks will train on a GPU, whose speed is not measured.")
 
 
 def _has_gpu(config: Config) -> bool:
     import torch
 
+    if config.trainer.accelerator in ("cuda", "mps") or config.launcher.gpus:
+        return True
     return config.trainer.accelerator == "auto" and torch.cuda.is_available()
 
 
@@ -205,6 +206,8 @@ def _add_stage(
     cost: _JobCost, work: Work, fit: Fit, timings: _Timings, assumptions: list[str]
 ) -> int:
     """Returns the bytes of the saved model, as `_add_classical` does."""
+    from mibench.training.step_timing import time_steps
+
     lesson, sample = fit.lesson, fit.sample
     assert lesson and sample
     step = timings.take(

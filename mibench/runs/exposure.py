@@ -1,6 +1,5 @@
 """Which data a network has seen, and the guard against testing `model.weights` on them."""
 
-import hashlib
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ from mibench.models.build import given_weights
 from mibench.runs.job import FoldKey
 from mibench.runs.study import Study
 from mibench.settings import Config
-from mibench.storage import digest, read_json
+from mibench.storage import digest, file_sha256, read_json
 from mibench.training.weights import (
     RELEASED,
     RELEASED_SAW,
@@ -114,7 +113,7 @@ def with_weights_by_content(config: Config, study: Study) -> Config:
         if is_released(path):
             return model | {"weights": RELEASED}
         files = [path] if path.is_file() else sorted(path.glob("*.safetensors"))
-        contents = [hashlib.sha256(file.read_bytes()).hexdigest() for file in files]
+        contents = [file_sha256(file) for file in files]
         return model | {"weights": digest(contents)}
 
     ensemble = config.ensemble.model_copy(update={"also": list(map(renamed, config.ensemble.also))})

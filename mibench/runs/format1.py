@@ -1,6 +1,5 @@
 """Runs of format 1, which stored no identities. Their folder's name shows what made them."""
 
-import hashlib
 import inspect
 from datetime import datetime
 from pathlib import Path
@@ -12,7 +11,7 @@ from mibench.protocols import make_protocol
 from mibench.runs.acting import Facts
 from mibench.runs.method import MethodIdentity, code_targets, identify
 from mibench.settings import Config, Method, locate
-from mibench.storage import digest
+from mibench.storage import digest, file_sha256
 
 RESULTS_VERSION = 1
 
@@ -22,7 +21,7 @@ def format1_digest(config: Config, identities: list[str]) -> str:
     method = Method(**{name: getattr(config, name) for name in Method.model_fields})
     protocol = make_protocol(config.protocol).changed(exclude={"pretrain"})
     file = _model_file(config)
-    own_code = hashlib.sha256(file.read_bytes()).hexdigest() if file else ""
+    own_code = file_sha256(file) if file else ""
     return digest([RESULTS_VERSION, method.changed(), digest([protocol, *identities]), own_code])
 
 

@@ -42,7 +42,8 @@ def do_job(job: Job) -> None:
     cache = _cache(job, study.trials)
     # The seed depends on the fold alone, so results are the same in any order and on any worker.
     seed = int(digest([config.seed, job.kind, job.subject, job.fold]), 16)
-    with fold_environment(config.trainer.threads), atomic(job.folder) as draft:
+    # `require_code` has imported the models, and with a network PyTorch.
+    with fold_environment(config.trainer.threads, with_torch=False), atomic(job.folder) as draft:
         if job.kind == "pretrain":
             task = pretraining_task(study.pretraining, study.trials.classes, study.protocol.seed)
             learned = np.array([], dtype=int)

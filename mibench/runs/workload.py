@@ -14,7 +14,7 @@ from mibench.settings import Method, Range
 from mibench.storage import digest
 from mibench.training.examples import Examples
 from mibench.training.fold import withholds_validation
-from mibench.training.member import Lesson, lessons_of
+from mibench.training.lessons import Lesson, lessons_of
 from mibench.training.pretraining import pretraining_task
 from mibench.training.search import variants
 from mibench.training.task import Task

@@ -5,28 +5,34 @@ import gc
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 
-import torch
 from threadpoolctl import ThreadpoolController
 
 
 @contextmanager
-def fold_environment(n_threads: int) -> Iterator[None]:
-    """A fixed number of threads, since sums depend on it, and no library warnings."""
-    before = torch.get_num_threads()
-    with _prepare_process().limit(limits=n_threads), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        torch.set_num_threads(n_threads)
-        try:
-            yield
-        finally:
-            torch.set_num_threads(before)
+def fold_environment(n_threads: int, with_torch: bool = True) -> Iterator[None]:
+    """A fixed number of threads, since sums depend on it, and no library warnings.
+
+    Without `with_torch`, PyTorch is left out unless something has imported it.
+    """
+    with_torch = with_torch or "torch" in sys.modules
+    with ExitStack() as undo:
+        if with_torch:
+            import torch
+
+            undo.callback(torch.set_num_threads, torch.get_num_threads())
+        undo.enter_context(_prepare_process(with_torch).limit(limits=n_threads))
+        undo.enter_context(warnings.catch_warnings(action="ignore"))
+        if with_torch:
+            torch.set_num_threads(n_threads)
+        yield
 
 
 @cache
-def _prepare_process() -> ThreadpoolController:
+def _prepare_process(with_torch: bool) -> ThreadpoolController:
+    """Done again once PyTorch is there, since that brings threads of its own."""
     if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
         # Keep freed tensors' pages, or each step faults them in anew at up to 40 % of its time.
         trim_threshold, mmap_threshold = -1, -3

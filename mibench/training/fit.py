@@ -33,8 +33,7 @@ from mibench.training.devices import claim_device, pick_device
 from mibench.training.examples import Examples
 from mibench.training.extensions import is_extended, make_callbacks, make_logger, steps_itself
 from mibench.training.optimizers import make_optimizer
-from mibench.training.randomness import random_state, set_random_state
-from mibench.training.resume import Resume
+from mibench.training.resume import Resume, random_state, set_random_state
 from mibench.training.selection import Selection
 from mibench.training.workspace import Stage, Workspace
 

@@ -9,22 +9,18 @@ import numpy as np
 
 from mibench.data.trials import sorted_by_class
 from mibench.decoder import Decoder, Member
-from mibench.errors import MibenchError
-from mibench.models.base import TARGET, Network
-from mibench.models.build import build_model, given_weights, model_class_of
+from mibench.errors import DivergedError, MibenchError
+from mibench.models.build import build_model
+from mibench.models.classical import Classical
+from mibench.models.construction import TARGET
 from mibench.provenance import provenance
 from mibench.settings import Method
 from mibench.training.augment import Augmenter
 from mibench.training.checks import check_model
-from mibench.training.devices import claim_device
-from mibench.training.extensions import hook_notes, steps_itself
-from mibench.training.fit import make_rule
 from mibench.training.idle import needs_validation
 from mibench.training.member import History, fit_member
 from mibench.training.scoring import score_rows
 from mibench.training.search import Merit, candidates, idle_keys, make_search, with_choice
-from mibench.training.selection import DivergedError
-from mibench.training.start import load_weights
 from mibench.training.task import Task
 from mibench.training.traits import traits_of
 from mibench.training.workspace import Stage, Workspace
@@ -76,29 +72,15 @@ def _check_member(
 ) -> list[str]:
     model = build_model(config, task.shape)
     model.transform(task.train.take(slice(1)).inputs())
-    if not isinstance(model, Network):
-        if pretrained:
-            raise MibenchError(
-                "A classical model cannot be pre-trained. Use a protocol other than transfer."
-            )
-        return []
-    make_rule(model, method.loss)
-    if method.trainer.gradient_clip_val and steps_itself(model):
+    if not isinstance(model, Classical):
+        from mibench.training.teaching import Teaching
+
+        return Teaching(model, method, config, task).check()
+    if pretrained:
         raise MibenchError(
-            f"{type(model).__name__} optimises by hand, where trainer.gradient_clip_val cannot "
-            "act. Leave it out, and call self.clip_gradients in training_step."
+            "A classical model cannot be pre-trained. Use a protocol other than transfer."
         )
-    if method.trainer.accelerator == "mps" and any(
-        a.dtype == float for a in model.arrays().values()
-    ):
-        raise MibenchError(
-            f"{type(model).__name__} computes in float64, which an Apple GPU (mps) lacks. Set "
-            "trainer.accelerator=cpu."
-        )
-    notes = hook_notes(model_class_of(config))
-    if given_weights(config) is not None:
-        notes += load_weights(model, config, method, task)
-    return notes
+    return []
 
 
 def withholds_validation(method: Method) -> bool:
@@ -194,7 +176,11 @@ def _fit_ensemble(
         unseen = replace(decoder, members=members[: len(configs)])
         held = task.validation
         probabilities = score_rows(unseen, held.store, held.rows, task.cache, held.sessions)
-    device = str(claim_device(method.trainer)) if history else "cpu"
+    device = "cpu"
+    if history:
+        from mibench.training.devices import claim_device
+
+        device = str(claim_device(method.trainer))
     return Fitted(decoder, history, probabilities, choice, device, _collapse_notes(method, history))
 
 

@@ -2,41 +2,27 @@
 
 # ruff: noqa: NPY002
 import random
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
-import torch
 
 
 @contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """Seed them all, and afterwards give the caller its own back."""
-    before = random_state(torch.device("cpu"))
-    torch.manual_seed(seed)
-    np.random.seed(seed)
-    random.seed(seed)
-    try:
+def seeded(seed: int, with_torch: bool = True) -> Iterator[None]:
+    """Seed them all, and afterwards give the caller its own back.
+
+    Without `with_torch`, PyTorch's is left out unless something has imported it.
+    """
+    with ExitStack() as undo:
+        if with_torch or "torch" in sys.modules:
+            import torch
+
+            undo.callback(torch.set_rng_state, torch.get_rng_state())
+            torch.manual_seed(seed)
+        undo.callback(np.random.set_state, np.random.get_state())
+        undo.callback(random.setstate, random.getstate())
+        np.random.seed(seed)
+        random.seed(seed)
         yield
-    finally:
-        set_random_state(before, torch.device("cpu"))
-
-
-def random_state(device: torch.device) -> dict[str, Any]:
-    state = {
-        "python": random.getstate(),
-        "numpy": np.random.get_state(),
-        "cpu": torch.get_rng_state(),
-    }
-    if device.type != "cpu":
-        state[device.type] = torch.get_device_module(device).get_rng_state(device)
-    return state
-
-
-def set_random_state(state: dict[str, Any], device: torch.device) -> None:
-    random.setstate(state["python"])
-    np.random.set_state(state["numpy"])
-    torch.set_rng_state(state["cpu"])
-    if device.type != "cpu" and device.type in state:
-        torch.get_device_module(device).set_rng_state(state[device.type], device)

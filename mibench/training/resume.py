@@ -1,17 +1,39 @@
 """Saving a stage between two epochs, and taking it up there."""
 
+# ruff: noqa: NPY002
+import random
 import time
 from typing import Any
 
 import lightning.pytorch as lightning
+import numpy as np
+import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from mibench.training.batches import TrainingBatches
-from mibench.training.randomness import random_state, set_random_state
 from mibench.training.selection import Selection
 from mibench.training.workspace import Record, Stage
 
 _IN_MEMORY = "mibench-state"
+
+
+def random_state(device: torch.device) -> dict[str, Any]:
+    state = {
+        "python": random.getstate(),
+        "numpy": np.random.get_state(),
+        "cpu": torch.get_rng_state(),
+    }
+    if device.type != "cpu":
+        state[device.type] = torch.get_device_module(device).get_rng_state(device)
+    return state
+
+
+def set_random_state(state: dict[str, Any], device: torch.device) -> None:
+    random.setstate(state["python"])
+    np.random.set_state(state["numpy"])
+    torch.set_rng_state(state["cpu"])
+    if device.type != "cpu" and device.type in state:
+        torch.get_device_module(device).set_rng_state(state[device.type], device)
 
 
 class _Handover(TorchCheckpointIO):

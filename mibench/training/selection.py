@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from mibench.errors import MibenchError
+from mibench.errors import DivergedError, MibenchError
 from mibench.models.base import Batch, Network
 from mibench.settings import Trainer
 from mibench.training.batches import ValidationBatches
@@ -19,10 +19,6 @@ from mibench.training.optimizers import make_scheduler
 State = dict[str, Tensor]
 
 _OTHER_COLUMNS = ("subject", "fold", "member", "stage", "selected")  # of the stored history
-
-
-class DivergedError(MibenchError):
-    """A loss turned NaN or infinite."""
 
 
 class Patience:

@@ -7,8 +7,7 @@ import numpy as np
 
 from mibench.data.sessions import session_numbers
 from mibench.data.trials import Trials
-from mibench.models.base import TARGET
-from mibench.models.construction import Shape
+from mibench.models.construction import TARGET, Shape
 from mibench.splits import Split
 from mibench.training.examples import Examples
 from mibench.training.transforms import StudyCache, Transformed

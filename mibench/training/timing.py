@@ -1,28 +1,21 @@
-"""What training a model takes on this machine's CPU, from a few steps or small fits."""
+"""What a transform or a classical fit takes on this machine's CPU, from small samples."""
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 
-from mibench.models.base import Network
 from mibench.models.build import Shape, build_model
-from mibench.settings import Method
-from mibench.training.augment import Augmenter
-from mibench.training.batches import TrainingBatches
-from mibench.training.examples import Examples, balanced_batches, session_batches
-from mibench.training.fit import make_rule
-from mibench.training.member import Lesson
-from mibench.training.optimizers import make_optimizer
+from mibench.models.classical import Classical
+from mibench.training.examples import Examples, balanced_batches
+from mibench.training.lessons import Lesson
 from mibench.training.task import Task
 
 LARGEST_BATCH = 160  # a larger one is timed at this size, to spare memory
 LARGEST_FIT = 450  # trials; a classical model's time on more is extrapolated
 LEAST_SECONDS = 0.15  # quicker work is repeated for so long
-LIGHTNING_SECONDS = 5e-4  # a step
 
 
 @dataclass(frozen=True)
@@ -30,14 +23,6 @@ class TransformCost:
     name: str  # equal for transforms that give the same, and so share their cache
     seconds: float  # a trial
     n_bytes: int  # a trial; 0 if it changes nothing
-
-
-@dataclass(frozen=True)
-class StepCost:
-    train: float  # seconds a trial
-    validate: float
-    memory: float  # bytes of a step's tensors, the weights and the optimizer's state
-    n_bytes: int  # of the saved weights
 
 
 @dataclass(frozen=True)
@@ -80,53 +65,10 @@ def epoch_of(lesson: Lesson) -> tuple[int, Examples]:
     return sum(map(len, batches)), train.take(positions)
 
 
-def time_steps(
-    method: Method, config: dict[str, Any], task: Task, lesson: Lesson, sample: Examples
-) -> StepCost:
-    """Of a network's steps on the batch `sample`, with its gathering and augmentation."""
-    network, loss = build_model(config, task.shape), method.loss
-    assert isinstance(network, Network)
-    if network.adapts_to_sessions:
-        pieces = session_batches(lesson.train, len(sample), np.random.default_rng(0))
-        sample = lesson.train.take(pieces[0])
-        sample = replace(sample, domains=sample.sessions)
-    if lesson.head_only:
-        network.requires_grad_(False).final_layer.requires_grad_(True)
-        loss = loss.model_copy(update={"rule": "fixed"})
-    prepared = sample.transformed(network.transform)
-    network.calibrate(prepared.store, prepared.rows)
-    settings = lesson.settings.model_copy(update={"balanced": False, "batch_size": len(sample) + 1})
-    augmenter = Augmenter(method.augment, task.shape, task.classes)
-    batches = TrainingBatches(sample, settings, network.transform, augmenter, 0)
-    network.train().prepare_training(make_rule(network, loss), make_optimizer(network, settings))
-    held: dict[int, int] = {}
-
-    def step() -> None:
-        # Ours, since a subclass's own may need a Lightning trainer.
-        Network.training_step(network, next(iter(batches)))
-
-    def hold(tensor: torch.Tensor) -> torch.Tensor:
-        held[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
-        return tensor
-
-    with torch.autograd.graph.saved_tensors_hooks(hold, lambda tensor: tensor):
-        step()  # which also warms up
-    train, batch = seconds_of(step) + LIGHTNING_SECONDS, next(iter(batches))
-    network.eval()
-    with torch.no_grad():
-        network.losses(batch, network.rule.names)  # as above: a layer may compile at first
-        validate = seconds_of(lambda: network.losses(batch, network.rule.names))
-    n_bytes = sum(array.nbytes for array in network.arrays().values())
-    # Gradients take about as much as what was saved for them. Weights also have Adam's moments.
-    scale = max(min(lesson.settings.batch_size, len(lesson.train)) / len(sample), 1)
-    memory = 2 * scale * sum(held.values()) + (5 + settings.average_epochs) * n_bytes
-    return StepCost(train / len(sample), validate / len(sample), memory, n_bytes)
-
-
 def time_fit(config: dict[str, Any], task: Task) -> FitCost:
     """Of a classical model, from the time that it takes on two numbers of the training trials."""
     model = build_model(config, task.shape)
-    assert not isinstance(model, Network)
+    assert isinstance(model, Classical)
     # The classes take turns, so that any first part holds them all.
     shuffled = task.train.take(np.random.default_rng(0).permutation(len(task.train)))
     turns = np.empty(len(shuffled))

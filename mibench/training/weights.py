@@ -1,12 +1,12 @@
 """`model.weights` as a place on this machine, and what the released weights have seen."""
 
-import hashlib
 import logging
 from pathlib import Path
 
 from mibench.errors import MibenchError
 from mibench.models.build import given_weights
 from mibench.settings import Method
+from mibench.storage import file_sha256
 
 RELEASED = "released"
 RELEASED_URL = (
@@ -48,7 +48,7 @@ def is_released(path: Path) -> bool:
     """Whether `path` is a copy of the released weights, under whatever name."""
     if not path.is_file():
         return False
-    return hashlib.sha256(path.read_bytes()).hexdigest() in RELEASED_SHA256.values()
+    return file_sha256(path) in RELEASED_SHA256.values()
 
 
 def _fetch_released(n_chans: int) -> Path:

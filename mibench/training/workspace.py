@@ -15,8 +15,6 @@ from typing import Any
 
 from safetensors import SafetensorError
 
-from mibench.training.state_file import UnsavableError, read_state, write_state
-
 STATE_FORMAT = 1
 
 Record = dict[str, Any]
@@ -37,6 +35,8 @@ class Workspace:
             self._load(folder / "state.safetensors")
 
     def _load(self, file: Path) -> None:
+        from mibench.training.state_file import read_state
+
         try:
             state = read_state(file)
         except (OSError, SafetensorError, ValueError, KeyError, TypeError):
@@ -66,6 +66,8 @@ class Workspace:
     def save_if_due(self) -> None:
         if not (self.folder and self.save_is_due):
             return
+        from mibench.training.state_file import UnsavableError, write_state  # slow: PyTorch
+
         state = {"format": STATE_FORMAT, "merits": self.merits, "stages": self.stages}
         try:
             write_state(self.folder / "state.safetensors", state)
