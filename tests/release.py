@@ -29,6 +29,9 @@ COMMANDS = {
     "transfer": [
         *("model=eegnet", "protocol=transfer", "protocol.pretrain=[{dataset:simulated,seed:1}]"),
         *("finetune.max_epochs=1", "test_subjects=[1]", BRIEF),
+        # Some of EEGNet's weights have a gradient of zero, whose rounding Adam turns into whole
+        # steps: with it, the release's probabilities move by 0.04 from one CPU to another.
+        *("trainer.optimizer=adadelta", "trainer.lr=1", "finetune.lr=1"),
     ],
     "gradapprox": ["model=min2net_v2", "loss=gradapprox", "folds=[0]", "test_subjects=[1]", BRIEF],
 }
