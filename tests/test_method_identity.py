@@ -372,7 +372,8 @@ def test_the_cache_holds_each_trial_once_and_follows_the_files_content(command, 
     write_subject(tmp_path / "data", 1, seed=1)
     os.utime(file, ns=times)
     assert command(*lab)[1].count("Preparing") == 1
-    assert n_cached() == 120 and len(list(tmp_path.glob("cache/**/*.npy"))) == 6
+    assert n_cached() == 120 and len(list(tmp_path.glob("cache/trials/**/*.npy"))) == 6
+    assert len(list(tmp_path.glob("cache/inputs/**/*.npy"))) == 3
 
 
 def test_the_cache_is_shown_and_trimmed(command, lab, tmp_path):

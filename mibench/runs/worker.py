@@ -79,7 +79,8 @@ def do_job(job: Job) -> None:
 
 
 def _cache(job: Job, trials: Trials) -> StudyCache:
-    setup = digest([job.code, sealed()["modules"], versions(), trials.ch_names])
+    data = job.config.model_dump(mode="json", include={"dataset", "preprocess"})
+    setup = digest([job.code, sealed()["modules"], versions(), data, trials.ch_names])
     folder = job.config.output_dir / "cache"
     return StudyCache(folder, setup, trials.signals, trials.subject, trials.content)
 

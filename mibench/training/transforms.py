@@ -26,7 +26,7 @@ class StudyCache:
     """Where a study's folds share work, and what names it. It holds no labels."""
 
     folder: Path
-    setup: str  # the digest of the code, the libraries and the order of the channels
+    setup: str  # the digest of the code, the libraries, the dataset and its preprocessing
     signals: np.ndarray
     subject: np.ndarray  # of each trial
     content: np.ndarray  # each trial's digest
@@ -59,7 +59,7 @@ class Transformed:
 
     def of_rows(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A mapped array that holds the study's `rows`, and their rows in it."""
-        subjects = dict.fromkeys(self.study.subject[rows].tolist())
+        subjects = list(dict.fromkeys(self.study.subject[rows].tolist()))
         groups = [np.flatnonzero(self.study.subject == subject) for subject in subjects]
         parts: list[np.ndarray | None] = [None] * len(groups)
         # What another worker is making is passed over at first, so that they share the work.
@@ -67,18 +67,20 @@ class Transformed:
             for number, group in enumerate(groups):
                 if parts[number] is None:
                     with suppress(Timeout):
-                        parts[number] = self._part(group, wait)
+                        parts[number] = self._part(subjects[number], group, wait)
         held = np.concatenate(groups)
         positions = np.empty(len(self.study.subject), dtype=int)
         positions[held] = np.arange(len(held))
         return cast(np.ndarray, Joined(cast(list[np.ndarray], parts))), positions[rows]
 
-    def _part(self, rows: np.ndarray, wait: bool) -> np.ndarray:
-        folder = self.folder / digest(self.study.content[rows].tolist())
+    def _part(self, subject: str, rows: np.ndarray, wait: bool) -> np.ndarray:
+        name = digest(subject)
+        folder = self.folder / f"{name}-{digest(self.study.content[rows].tolist())}"
         if not _is_whole(folder):
-            with FileLock(folder.with_suffix(".lock"), blocking=wait):
+            with FileLock(self.folder / f"{name}.lock", blocking=wait):
                 if not _is_whole(folder):
-                    shutil.rmtree(folder, ignore_errors=True)
+                    for outdated in self.folder.glob(f"{name}-*"):
+                        shutil.rmtree(outdated, ignore_errors=True)
                     self._write(rows, folder)
         return mapped(folder / "inputs.npy")
 
