@@ -1,3 +1,4 @@
+import gc
 import os
 import socket
 import sys
@@ -11,6 +12,7 @@ from hypothesis import settings
 
 os.environ["_MNE_FAKE_HOME_DIR"] = tempfile.mkdtemp(prefix="mibench-home-")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+gc.set_threshold(100_000)  # or a tenth of the time goes to walking the libraries' objects
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -32,6 +34,14 @@ def released(tmp_path_factory):
         base = base.parent
     with FileLock(base / "released.lock"):
         return release.make(base / "released")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def no_waiting_for_the_disk():
+    """Only a power cut could tell the difference."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "fsync", lambda _: None)
+        yield
 
 
 @pytest.fixture(autouse=True, scope="module")
