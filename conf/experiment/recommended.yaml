@@ -13,25 +13,23 @@ model:
   dropout: 0.25
   head_norm: 0.5
   momentum: 0.1
+# A fixed schedule chooses no epoch, so the validation trials train too.
+validation: if_needed
 trainer:
   batch_size: ${own_or_pooled:32,64}
   lr: 3e-3
-  max_epochs: ${own_or_pooled:200,60}
-  patience: ${own_or_pooled:30,8}
-  average_epochs: 5
+  max_epochs: ${own_or_pooled:200,40}
+  schedule: cosine
+  monitor: last
+  patience: null
 augment:
   mirror: 0.5
   recombine: 0.5
 finetune:
-  enabled: ${one_of:${protocol.name},multi_source,transfer}
-  pretrain_on_target: true
+  enabled: ${own_or_pooled:false,${one_of:${protocol.name},multi_source,transfer,calibration}}
+  # Not under calibration, whose sizes share the first stage.
+  pretrain_on_target: ${one_of:${protocol.name},multi_source}
   lr: 1e-3
   max_epochs: 30
 ensemble:
-  folds: 2
-  also:
-    - _target_: mibench.models.classical.TangentSpace
-      classifier: tuned_logistic
-      bands: [[8, 11], [11, 14], [14, 19], [19, 24], [24, 30]]
-      n_windows: 4
-      shrinkage: 0.5
+  seeds: 3
