@@ -51,10 +51,12 @@ def split_inputs(inputs: list[str]) -> tuple[list[Path], list[str]]:
     """The files, which exist, and the `dataset.` settings."""
     overrides = [text for text in inputs if is_setting(text)]
     files = [user_path(text) for text in inputs if text not in overrides]
-    if missing := [file for file in files if not file.exists()] if files else ["A recording"]:
-        raise MibenchError(
-            f"{missing[0]} is missing. Give files, and settings as dataset.KEY=VALUE."
-        )
+    remedy = "Give files, and settings as dataset.KEY=VALUE."
+    if not files:
+        raise MibenchError(f"A recording is missing. {remedy}")
+    for file in files:
+        if not file.exists():
+            raise MibenchError(f"{file} is missing. {remedy}")
     return files, overrides
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from mibench.data.lead_in import LEAD_SECONDS, leads_in
 from mibench.decoder import Decoder
 from mibench.errors import MibenchError
 from mibench.layers import use_plain_form
@@ -111,6 +112,8 @@ def input_steps(decoder: Decoder, network: Network, shape: tuple[int, ...]) -> l
         low, high = steps.band[0] or 0, steps.band[1] or steps.sfreq / 2
         phase = "causal" if steps.causal else "zero phase"
         lines.append(f"Pass {low:g}-{high:g} Hz (Butterworth, order {steps.order}, {phase}).")
+    if leads_in(steps):
+        lines.append(f"Start those steps up to {LEAD_SECONDS:g} s early, and cut that part off.")
     if steps.average_reference:
         lines.append("Subtract the mean of these channels.")
     if steps.zscore:

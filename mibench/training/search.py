@@ -87,7 +87,8 @@ def check_search(method: Method) -> None:
 
 def refuse_idle(needs: dict[str, str]) -> None:
     """Refuse searched keys that act in no candidate, given what each needs."""
-    for key, need in needs.items():
+    if needs:
+        key, need = next(iter(needs.items()))
         raise MibenchError(
             f"search over {key} would change nothing, as it needs {need}. Set that, or leave "
             f"{key} out of search."

@@ -28,7 +28,7 @@ class Teaching:
     method: Method
     config: dict[str, Any]  # the network's
     task: Task
-    seed: int = 0
+    seed: int = 0  # of the batches
 
     @property
     def has_weights(self) -> bool:

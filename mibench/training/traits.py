@@ -37,9 +37,8 @@ def traits_of(method: Method, cache_dir: Path | None = None) -> list[Traits]:
         try:
             traits.append(_recall(target, cache_dir) if cache_dir else _inspect(locate(target)))
         except (MibenchError, TypeError, ValueError):
-            traits.append(
-                Traits()
-            )  # a stored run's may be out of reach; a new one is checked later
+            # A stored run's class may be out of reach, and a new run's is checked later.
+            traits.append(Traits())
     return traits
 
 
