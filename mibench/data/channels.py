@@ -18,6 +18,13 @@ _DECORATION = re.compile(r"^(EEG|RAW)[ _:.-]+(?=[A-Z])|[ _-]+(REF|LE|AVG|CAR|A1|
 _ELECTRODE = re.compile(r"(?P<row>[AFCTPOIN]{1,4}|M)(?P<column>Z|10|[1-9])(?P<half>H?)")
 
 
+def listed_channels(channels: list[str] | str | None) -> list[str]:
+    """The names that `preprocess.channels` stands for. Empty if it leaves them to the data."""
+    if isinstance(channels, str):
+        return NAMED_SETS.get(channels, [channels])
+    return channels or []
+
+
 def canonical(name: str) -> str:
     """The form in which names are compared: `EEG T3-REF`, `RAW_T7` and `t7..` all give `T7`."""
     bare = _DECORATION.sub("", name.upper().strip(" .\t\0")).strip(" .")

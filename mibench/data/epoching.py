@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mibench.data.channels import NAMED_SETS, canonical, pick_channels
+from mibench.data.channels import canonical, listed_channels, pick_channels
 from mibench.data.identity import find_landmarks
 from mibench.data.lead_in import filtered_after, lead_lengths, leads_in
 from mibench.data.preprocess import filtered, notch_fits, scale
@@ -94,10 +94,9 @@ class Windows:
 
 def wanted_channels(recording: Recording, steps: Preprocess) -> list[str]:
     """The channels that `steps` asks for."""
-    if isinstance(steps.channels, str):
-        wanted = NAMED_SETS.get(steps.channels, [steps.channels])
-    else:
-        wanted = steps.channels or [ch for ch in recording.ch_names if ch not in recording.eog]
+    wanted = listed_channels(steps.channels)
+    if not wanted:
+        wanted = [name for name in recording.ch_names if name not in recording.eog]
     excluded = pick_channels(steps.exclude, recording.ch_names, recording.name)
     picks = pick_channels(wanted, recording.ch_names, recording.name)
     kept = [name for name, pick in zip(wanted, picks, strict=True) if pick not in excluded]

@@ -9,7 +9,7 @@ import numpy as np
 
 from mibench.data.assemble import Prepared, assemble
 from mibench.data.cache import Shelf, chosen_subjects
-from mibench.data.channels import NAMED_SETS, canonical
+from mibench.data.channels import canonical, listed_channels
 from mibench.data.joined import Joined
 from mibench.data.memory import peak_bytes
 from mibench.data.source import Nominal, Source
@@ -119,11 +119,8 @@ def _nominal_subject(source: Source, steps: Preprocess) -> Prepared:
 
 def _channels(size: Nominal, steps: Preprocess) -> list[str]:
     """Those that `steps` names, or else as many as the set has, in a symmetric montage."""
-    if isinstance(steps.channels, str):
-        names = NAMED_SETS.get(steps.channels, [steps.channels])
-    elif steps.channels:
-        names = steps.channels
-    else:
+    names = listed_channels(steps.channels)
+    if not names:
         count = max(size.n_chans - len(steps.exclude), 1)
         pairs = [f"{row}{number}" for row in _ROWS for number in range(1, 11)]
         pairs += [f"E{number}" for number in range(count)]

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field, PositiveFloat, PrivateAttr, field_validator
 
-from mibench.data.channels import NAMED_SETS, canonical
+from mibench.data.channels import canonical, listed_channels
 from mibench.data.files.units import microvolts_in
 from mibench.errors import MibenchError
 from mibench.settings import Preprocess, Section
@@ -77,8 +77,7 @@ class Reading(Section):
 
     def names_channel(self, name: str) -> bool:
         """Whether the preprocessing asks for a channel, or excludes it."""
-        channels = self._steps.channels or []
-        channels = NAMED_SETS.get(channels, [channels]) if isinstance(channels, str) else channels
+        channels = listed_channels(self._steps.channels)
         return canonical(name) in map(canonical, [*channels, *self._steps.exclude])
 
     def group_column(self, group: str) -> str | Literal[False] | None:
