@@ -56,9 +56,11 @@ def assemble(source: Source, steps: Preprocess, subjects: dict[str, Prepared]) -
         for prepared, start in zip(subjects.values(), starts, strict=True)
     ]
     rejected, notes = _reject(np.array(column("peak_to_peak")), np.array(column("marked")), steps)
+    parts = list(subjects.values())
+    picks = _channel_orders(parts)
     trials = Trials(
-        signals=_join(list(subjects.values()), "signals"),
-        roots=_join(list(subjects.values()), "roots") if steps.aligned else None,
+        signals=_join([part.signals for part in parts], picks),
+        roots=_join([part.roots for part in parts], picks) if steps.aligned else None,
         labels=np.array([classes.index(label) for label in column("label")]),
         subject=np.repeat(list(records), counts),
         session=np.array(column("session")),
@@ -89,13 +91,18 @@ def assemble(source: Source, steps: Preprocess, subjects: dict[str, Prepared]) -
     return replace(trials, identity=trials.identity_of(trials.subjects))
 
 
-def _join(subjects: list[Prepared], array: str) -> np.ndarray:
+def _channel_orders(subjects: list[Prepared]) -> list[list[int]]:
+    """Where each subject has the first one's channels. Refuses subjects that do not fit it."""
     first, picks = subjects[0], []
     for other in subjects:
         check_alike(first.record, other.record, [first.signals], other.signals)
-        names = first.record["ch_names"], other.record["ch_names"]
-        picks.append(pick_channels(*names, other.record["name"]))
-    return cast(np.ndarray, Joined([getattr(each, array) for each in subjects], picks))
+        wanted, own = first.record["ch_names"], other.record["ch_names"]
+        picks.append(pick_channels(wanted, own, other.record["name"]))
+    return picks
+
+
+def _join(arrays: list[Any], picks: list[list[int]]) -> np.ndarray:
+    return cast(np.ndarray, Joined(arrays, picks))
 
 
 def _reject(
