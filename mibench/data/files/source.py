@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import ClassVar, Self
@@ -28,6 +28,15 @@ _ORDER_NOTE = (
 )
 
 
+@dataclass(frozen=True)
+class _Layout:
+    entries: dict[str, list[Entry]]  # each subject's files, in recorded order
+    notes: list[str]  # on how they were chosen
+
+    def all_entries(self) -> list[Entry]:
+        return [entry for own in self.entries.values() for entry in own]
+
+
 class Files(Source, Reading):
     """The recordings under `path`; conf/dataset/files.yaml describes each setting."""
 
@@ -40,12 +49,12 @@ class Files(Source, Reading):
     test_share: Share = 0.2
 
     def subjects(self) -> list[str]:
-        return list(self._layout[0])
+        return list(self._layout.entries)
 
     @property
     def reads_in_parallel(self) -> bool:
         """Not with a file of several subjects, which one process reads once for all."""
-        return not any(entry.is_shared for each in self._layout[0].values() for entry in each)
+        return not any(entry.is_shared for entry in self._layout.all_entries())
 
     def class_names(self) -> list[str] | None:
         return list(self.events) if self.events else None
@@ -57,14 +66,14 @@ class Files(Source, Reading):
         return copy
 
     def files(self, subject: str) -> list[Path]:
-        entries = self._layout[0][subject]
+        entries = self._layout.entries[subject]
         files = [file for entry in entries for file in files_read(entry.path)]
         files += [e.event_file for e in entries if e.event_file and e.event_file.is_file()]
         return list(dict.fromkeys(files))
 
     def recordings(self, subject: str) -> Iterator[Recording]:
-        named = list(dict.fromkeys(entry.session for entry in self._layout[0][subject]))
-        every = [entry.session for entries in self._layout[0].values() for entry in entries]
+        named = list(dict.fromkeys(entry.session for entry in self._layout.entries[subject]))
+        every = [entry.session for entry in self._layout.all_entries()]
         if len(named) > 1:
             tested, notes = self._test_sessions(subject, named, every)
             for entry, place, each in self._read_subject(subject):
@@ -102,15 +111,14 @@ class Files(Source, Reading):
         return _noted(recording, _ignored_note(ignored))
 
     @cached_property
-    def _layout(self) -> tuple[dict[str, list[Entry]], list[str]]:
-        """Each subject's files, and notes on them."""
+    def _layout(self) -> _Layout:
         entries, notes = discover(
             self.path, self.pattern, self.task, self.event_file, self._subjects_in
         )
         by_subject: dict[str, list[Entry]] = {}
         for entry in entries:
             by_subject.setdefault(entry.subject, []).append(entry)
-        return by_subject, notes
+        return _Layout(by_subject, notes)
 
     @cached_property
     def _last_shared(self) -> dict[Path, Content]:
@@ -170,13 +178,13 @@ class Files(Source, Reading):
         return tested, [f"Subject {subject} has none of dataset.test_sessions: no test part."]
 
     def _read_subject(self, subject: str) -> Iterator[tuple[Entry, Place, Recording]]:
-        entries = self._layout[0][subject]
+        entries = self._layout.entries[subject]
         found, ignored = Counter[str](), Counter[str]()
         is_ordered = has_known_order(entries)
         for entry in entries:
             parts = self._read_entry(entry, found, ignored)
             for place, recording in parts:
-                notes = [*self._layout[1], *recording.notes]
+                notes = [*self._layout.notes, *recording.notes]
                 ordered = is_ordered and recording.ordered
                 if not ordered:
                     notes.append(_ORDER_NOTE)
@@ -184,11 +192,8 @@ class Files(Source, Reading):
                     notes.append(f"{recording.name} gives no trial: it has none of dataset.events.")
                 if entry is entries[-1] and recording is parts[-1][1]:
                     notes += _ignored_note(ignored) + self._check_events(found, entries)
-                yield (
-                    entry,
-                    place,
-                    _placed(replace(recording, notes=notes, ordered=ordered), entry, place),
-                )
+                noted = replace(recording, notes=notes, ordered=ordered)
+                yield entry, place, _placed(noted, entry, place)
 
     def _read_entry(
         self, entry: Entry, found: Counter[str], ignored: Counter[str]
@@ -224,7 +229,7 @@ class Files(Source, Reading):
     def _check_labelled(self, content: Content, subject: str) -> None:
         """Refuse a file whose classes are not known."""
         # A recording without events may be one of rest, beside others that have them.
-        is_alone = len(self._layout[0][subject]) == 1 and not content.label_source
+        is_alone = len(self._layout.entries[subject]) == 1 and not content.label_source
         if not any(content.labels) and (content.is_epochs or is_alone or not self.events):
             hints = choices("labels", content.label_hints[:6])
             raise MibenchError(
