@@ -72,13 +72,7 @@ def may_hold_subjects(path: Path) -> bool:
 
 
 def _read_plain(variables: Variables, reading: Reading, is_matlab: bool) -> Content:
-    own = usual_value(variables, "ch_names", needed=reading.ch_names is None)
-    if own is None:
-        in_labels = (variables[name] for name in usual_for(variables, "labels"))
-        own = next(filter(names_channels, in_labels), None)
-    ch_names = None
-    if own is not None and own.dtype.kind in "SU":
-        ch_names = [as_name(name) for name in own.ravel()]
+    ch_names = _channel_names(variables, reading)
     channels = [*(ch_names or ()), *(reading.ch_names or ())]
     chosen = [name for name in reading.signals or () if _is_channel(name, channels, variables)]
     in_channel = bool(reading.labels and _is_channel(reading.labels, channels, variables))
@@ -136,12 +130,33 @@ def _read_plain(variables: Variables, reading: Reading, is_matlab: bool) -> Cont
         _take_board(content, reading)
     if labels is None:
         content.label_hints = _label_hints(variables, content)
-    elif (classes := usual_value(variables, "class_names", needed=False)) is not None:
-        is_one_hot = np.squeeze(vector_of(variables, label or "")).ndim == 2
-        # Whether a vector counts from 0 or 1 shows only if every class occurs.
-        if is_one_hot or len(set(labels.tolist())) == classes.size:
-            content.aliases = name_codes(labels, classes, 0 if is_one_hot or "0" in labels else 1)
+    else:
+        content.aliases = _class_names(variables, label or "", labels)
     return content
+
+
+def _channel_names(variables: Variables, reading: Reading) -> list[str] | None:
+    """The file's own names for its channels, which MATLAB's toolboxes keep in `label`."""
+    own = usual_value(variables, "ch_names", needed=reading.ch_names is None)
+    if own is None:
+        in_labels = (variables[name] for name in usual_for(variables, "labels"))
+        own = next(filter(names_channels, in_labels), None)
+    if own is None or own.dtype.kind not in "SU":
+        return None
+    return [as_name(name) for name in own.ravel()]
+
+
+def _class_names(variables: Variables, label: str, labels: np.ndarray) -> dict[str, str]:
+    """The file's names for the codes in its variable `label`."""
+    classes = usual_value(variables, "class_names", needed=False)
+    if classes is None:
+        return {}
+    if np.squeeze(vector_of(variables, label)).ndim == 2:  # one-hot
+        return name_codes(labels, classes, first_code=0)
+    # Whether a vector counts from 0 or 1 shows only if every class occurs.
+    if len(set(labels.tolist())) != classes.size:
+        return {}
+    return name_codes(labels, classes, first_code=0 if "0" in labels else 1)
 
 
 def _is_channel(name: str, channels: list[str], variables: Variables) -> bool:
