@@ -15,7 +15,7 @@ from mibench.data.align import Reference, covariances_of, updated, whiten
 from mibench.data.channels import pick_needed
 from mibench.data.epoching import check_filters, signal_fault
 from mibench.data.lead_in import LEAD_SECONDS, filtered_after, leads_in
-from mibench.data.preprocess import filtered, scale
+from mibench.data.preprocess import preprocess, scale
 from mibench.errors import MibenchError
 from mibench.settings import Preprocess
 
@@ -168,7 +168,7 @@ class Stream:
         steps = self._steps
         if leads_in(steps):
             return scale(filtered_after(lead, raw, self.sfreq, self._n_times, steps), steps)
-        return scale(filtered(raw, self.sfreq, self._n_times, steps), steps)
+        return preprocess(raw, self.sfreq, self._n_times, steps)
 
     def _aligned(self, window: np.ndarray) -> np.ndarray:
         if not self._steps.aligned:

@@ -17,7 +17,7 @@ from mibench.data.files.events import (
     set_sample_labels,
 )
 from mibench.data.files.formats import suffix_of
-from mibench.data.files.gaps import even_step
+from mibench.data.files.gaps import SLOWEST_RATE, even_step
 from mibench.data.files.names import GROUPS, position
 from mibench.data.files.onsets import Positions, set_events
 from mibench.data.files.parts import add_groups, join, suggest_groups
@@ -201,8 +201,8 @@ def _use_times(content: Content, variables: Variables, reading: Reading) -> None
         if times.dtype.kind not in "iuf" or not (np.diff(times.astype(float)) > 0).all():
             continue
         step = even_step(times.astype(float)) or float(times[-1] - times[0]) / (n_times - 1)
-        per_second = 1000 if step > 1 / 20 else 1  # no EEG is sampled below 20 Hz
-        if not (content.sfreq or reading.sfreq) and step != 1 and per_second / step >= 20:
+        per_second = 1000 if step > 1 / SLOWEST_RATE else 1
+        if not (content.sfreq or reading.sfreq) and step != 1 and per_second / step >= SLOWEST_RATE:
             content.sfreq = round(per_second / step, 3)
             content.notes.append(f"The rate, {content.sfreq:g} Hz, comes from {name}.")
         if content.tmin is None and times[0] < 0:

@@ -7,12 +7,10 @@ import pandas as pd
 
 from mibench.data.files.content import Content, Reading
 from mibench.data.files.devices import Device
-from mibench.data.files.gaps import even_step, is_even, steps_of
+from mibench.data.files.gaps import SLOWEST_RATE, even_step, is_even, steps_of
 from mibench.data.files.onsets import in_seconds
 from mibench.data.files.text import Table
 from mibench.errors import MibenchError
-
-SLOWEST_RATE = 20.0  # Hz
 
 
 def read_clock(table: Table, column: int) -> np.ndarray | None:

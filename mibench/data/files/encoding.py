@@ -62,7 +62,7 @@ def guess_code_page(data: bytes, expected: Sequence[str] = ()) -> str:
     if is_russian and any(len(word) > 2 and word[1:].islower() for word in cyrillic):
         return "cp1251"
     # The common characters of Chinese begin with these bytes, and Korean has only the first half.
-    leads = [pair[0] for pair in re.findall(rb"[\x80-\xff].", words)]
+    leads = _lead_bytes(words)
     common = [lead for lead in leads if 0xB0 <= lead <= 0xD7]
     is_paired = "\ufffd" not in texts["gbk"] and _RUN.search(words)
     if is_paired and len(common) >= 0.7 * len(leads):
@@ -85,7 +85,12 @@ def _is_written_in(text: str, letters: str) -> bool:
     return n_letters == n_foreign and n_letters > len(re.findall("[A-Za-z]", text))
 
 
+def _lead_bytes(words: bytes) -> list[int]:
+    """The first byte of each character, if those beyond ASCII take two."""
+    return [pair[0] for pair in re.findall(rb"[\x80-\xff].", words)]
+
+
 def _has_low_lead(words: bytes) -> bool:
     """Whether most characters begin as kana and the common kanji do."""
-    leads = [pair[0] for pair in re.findall(rb"[\x80-\xff].", words)]
+    leads = _lead_bytes(words)
     return sum(lead <= 0x9F for lead in leads) > len(leads) / 2

@@ -6,6 +6,7 @@ import numpy as np
 
 from mibench.data.files.content import Content
 
+SLOWEST_RATE = 20.0  # Hz; no EEG is sampled more slowly
 TOLERANCE = 0.05  # seconds by which a clock may differ from the count of samples
 STALL_SECONDS = 4.0  # samples that arrive late for less than this, and catch up, are not lost
 CUT = re.compile(r"(?i)boundary|new segment/?")  # the events of EEGLAB and BrainVision

@@ -109,7 +109,7 @@ def fields_of(path: Path, pattern: str | None) -> dict[str, str]:
     regex = compile_pattern(pattern or "*")
     for start in range(len(path.parts) - 1, 0, -1):
         name = "/".join(path.parts[start:])
-        if match := regex.fullmatch(_stem(name)) or regex.fullmatch(name):
+        if match := _match(regex, name):
             return match.groupdict()
     return {}
 
@@ -182,6 +182,11 @@ def _completed(
 
 def _stem(name: str) -> str:
     return re.sub(r"[-_](epo|raw)$", "", name[: len(name) - len(suffix_of(name) or "")])
+
+
+def _match(regex: re.Pattern[str], name: str) -> re.Match[str] | None:
+    """A pattern may leave out the suffix."""
+    return regex.fullmatch(_stem(name)) or regex.fullmatch(name)
 
 
 def _by_folders(found: list[Entry]) -> tuple[list[Entry], list[str]]:
@@ -261,7 +266,7 @@ def _by_bids(root: Path, found: list[Entry], task: str | None) -> list[Entry]:
 def _by_pattern(found: list[Entry], pattern: str) -> tuple[list[Entry], list[str]]:
     regex, entries = compile_pattern(pattern), []
     for entry in found:
-        if match := regex.fullmatch(_stem(entry.name)) or regex.fullmatch(entry.name):
+        if match := _match(regex, entry.name):
             fields: dict[str, Any] = match.groupdict()
             start, end = match.span("label") if "label" in fields else (0, 0)
             position = entry.name[:start] + entry.name[end:]

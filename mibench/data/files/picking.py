@@ -9,7 +9,7 @@ from mibench.data.files.character import compare, is_code, is_counter, is_signal
 from mibench.data.files.content import Content, Reading, setting
 from mibench.data.files.devices import recognise
 from mibench.data.files.names import Kind, kind_of, position, series_of, shortened
-from mibench.data.files.units import microvolts_in
+from mibench.data.files.units import scale_of
 from mibench.errors import MibenchError
 
 RELATED = 0.5  # the correlation that shows two channels to lie on one scalp
@@ -159,8 +159,7 @@ def _judge(
 ) -> tuple[list[int], list[int]]:
     """Of the channels whose names prove nothing, those that are not EEG, and those that may be."""
     amplitudes, correlations = compare(content.signals, content.rate(reading))
-    given = microvolts_in(reading.unit) if isinstance(reading.unit, str) else reading.unit
-    amplitudes *= content.microvolts or given or 1.0
+    amplitudes *= content.microvolts or scale_of(reading.unit) or 1.0
     sure, numbered, unknown = (
         [at for at in kinds if kinds[at] is kind and (amplitudes[at] or kind is Kind.UNKNOWN)]
         for kind in (Kind.EEG, Kind.NUMBERED, Kind.UNKNOWN)

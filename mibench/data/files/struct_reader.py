@@ -16,7 +16,7 @@ from mibench.data.files.events import (
     set_sample_labels,
 )
 from mibench.data.files.gaps import CUT, cuts_at
-from mibench.data.files.graz import read_cue_codes
+from mibench.data.files.graz import HIDDEN_CUE, read_cue_codes
 from mibench.data.files.onsets import Positions, set_events
 from mibench.data.files.parts import join
 from mibench.data.files.structs import BNCI, BNCI_SETS, EEGLAB, Struct, field_of, find_structs
@@ -189,7 +189,7 @@ def _add_labels(
     elif where:
         set_events(content, labels, where, reading)
         classlabel = field_of(variables, "", name.partition(".EVENT")[0] + ".Classlabel")
-        if classlabel and "783" in content.labels:
+        if classlabel and HIDDEN_CUE in content.labels:
             read_cue_codes(content, as_names(array_of(variables, classlabel)))
 
 

@@ -17,6 +17,11 @@ def microvolts_in(unit: str) -> float | None:
     return next((size for name, size in MICROVOLTS.items() if name.lower() == short), None)
 
 
+def scale_of(unit: float | str | None) -> float | None:
+    """The microvolts that `dataset.unit` stands for, be it a name or a number."""
+    return microvolts_in(unit) if isinstance(unit, str) else unit
+
+
 def typical_amplitude(signals: np.ndarray, sfreq: float) -> float | None:
     """The median standard deviation within half a second, which offsets and drift hardly touch.
 
@@ -37,7 +42,7 @@ def choose_scale(
     `stated` is the factor by the file's own account, which holds unless it is implausible and
     `unit` is set. A number for `unit` is accepted whatever amplitudes it gives.
     """
-    given = microvolts_in(unit) if isinstance(unit, str) else unit
+    given = scale_of(unit)
 
     def fits(scale: float) -> bool:
         return amplitude is None or PLAUSIBLE[0] <= amplitude * scale <= PLAUSIBLE[1]
