@@ -4,6 +4,8 @@ They share no exact samples, so they have no landmark in common. This sees that 
 crops, and not which all of them are.
 """
 
+import math
+
 import numpy as np
 
 N_PROBES = 16
@@ -18,7 +20,8 @@ def find_lookalikes(signals: np.ndarray, sfreq: float) -> list[tuple[int, int]]:
     length, n_times = round(PROBE_SECONDS * sfreq), signals.shape[-1]
     if len(signals) < N_PROBES or not 16 <= length <= n_times // 2:
         return []
-    trials = np.diff(signals[:, :: -(-signals.shape[1] // 4)])  # up to four channels, less drift
+    stride = math.ceil(signals.shape[1] / 4)
+    trials = np.diff(signals[:, ::stride])  # up to four channels, less drift
     spectra, n_starts = fft.rfft(trials, n_times), trials.shape[-1] - length + 1
     energy = np.pad(np.square(trials, dtype=float).sum(axis=1).cumsum(axis=1), [(0, 0), (1, 0)])
     norms = np.sqrt(energy[:, length:] - energy[:, :-length] + 1e-12)

@@ -88,10 +88,14 @@ def _design(sfreq: float, band: Band, order: int, stop: bool) -> tuple[np.ndarra
             f"A filter reaches {edge:g} Hz, but the Nyquist frequency is {sfreq / 2:g} Hz. "
             "Raise preprocess.sfreq or lower the model's bands."
         )
-    kind = "bandstop" if stop else "bandpass" if low and high else "highpass" if low else "lowpass"
-    sections = scipy.signal.butter(
-        order, band if low and high else edge, kind, fs=sfreq, output="sos"
-    )
+    if stop:
+        kind = "bandstop"
+    elif low and high:
+        kind = "bandpass"
+    else:
+        kind = "highpass" if low else "lowpass"
+    edges = band if low and high else edge
+    sections = scipy.signal.butter(order, edges, kind, fs=sfreq, output="sos")
     return sections, scipy.signal.sosfilt_zi(sections)
 
 

@@ -53,9 +53,10 @@ def preview_trials(
             )
             # As on an idle machine.
             seconds.append(min(time.perf_counter() - wall, time.process_time() - cpu))
-    # A subject outside `subjects` will do, so that one `mibench inspect` serves any study.
-    others = (shelf.peek(name) for name in source.subjects())
-    model = next(filter(None, [*seen.values()] or others), None)
+    model = next(iter(seen.values()), None)
+    if model is None:
+        # A subject outside `subjects` will do, so that one `mibench inspect` serves any study.
+        model = next(filter(None, map(shelf.peek, source.subjects())), None)
     is_nominal = model is None
     model = model or _nominal_subject(source, steps)
     recipe = digest([type(source).__name__, source.changed(exclude=source.incidental)])

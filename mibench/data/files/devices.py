@@ -33,9 +33,9 @@ class Device:
 
     def may_label(self, name: str) -> bool:
         """Whether a column's name says that it holds labels or markers."""
-        return bool(LABEL.fullmatch(name) or self.has("labels", name)) and not self.has(
-            "idle", name
-        )
+        if self.has("idle", name):
+            return False
+        return bool(LABEL.fullmatch(name)) or self.has("labels", name)
 
     def rate_near(self, measured: float, tolerance: float) -> float | None:
         """The device's rate from which a measured one differs by less than this share."""

@@ -143,9 +143,9 @@ def _without_event_files(
     for entry in found:
         fields = fields_of(entry.path, pattern) if pattern else _in_folders(entry).fields
         with suppress(MibenchError):  # raised again if the file proves to be a recording
-            named |= {event_file_of(entry.path, template, fields, root).resolve()} - {
-                entry.path.resolve()
-            }
+            events = event_file_of(entry.path, template, fields, root).resolve()
+            if events != entry.path.resolve():
+                named.add(events)
     return [entry for entry in found if entry.path.resolve() not in named] or found
 
 
@@ -301,7 +301,10 @@ def _in_order(entries: list[Entry]) -> list[Entry]:
         return rank[entry.subject], late, *(rank[text] for text in rest)
 
     sharing = Counter(row[:3] for row in texts)
-    return [
-        replace(e, run=e.name if sharing[e.subject, e.session, e.run] > 1 else e.run or "0")
-        for e in sorted(entries, key=key)
-    ]
+
+    def run_of(entry: Entry) -> str:
+        if sharing[entry.subject, entry.session, entry.run] > 1:
+            return entry.name
+        return entry.run or "0"
+
+    return [replace(entry, run=run_of(entry)) for entry in sorted(entries, key=key)]

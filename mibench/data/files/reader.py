@@ -277,14 +277,21 @@ def _describe(
     if content.aliases:
         lines.append(f"Classes: {', '.join(map(' is '.join, content.aliases.items()))}")
     lines += [f"{group.capitalize()}s: {name}" for group, name in content.group_sources.items()]
+    return [*lines, f"Time zero: {_time_zero(content, reading, tmin, delay)}"]
+
+
+def _time_zero(content: Content, reading: Reading, tmin: float, delay: float) -> str:
     if not content.is_epochs:
         event = "each event" if content.lengths is None else "the start of each block"
-        return [*lines, f"Time zero: {delay:g} s after {event}" if delay else f"Time zero: {event}"]
+        return f"{delay:g} s after {event}" if delay else event
     origin = "as the file says"
     if content.tmin is None:
         origin = "assumed (dataset.tmin)" if reading.tmin is None else "by dataset.tmin"
-    zero = f"{-tmin:g} s into each epoch" if tmin < 0 else f"{tmin:g} s before each epoch"
-    return [*lines, f"Time zero: {zero if tmin else 'the first sample of each epoch'}, {origin}"]
+    if tmin == 0:
+        return f"the first sample of each epoch, {origin}"
+    if tmin < 0:
+        return f"{-tmin:g} s into each epoch, {origin}"
+    return f"{tmin:g} s before each epoch, {origin}"
 
 
 def _trial_length(
@@ -296,9 +303,8 @@ def _trial_length(
     lengths = content.lengths[kept]
     # A last block that is cut short is one bad trial, and no reason to shorten the others.
     inner = lengths[content.onsets[kept] + lengths < content.signals.shape[-1]]
-    shortest = (
-        np.floor(10 * (inner if inner.size else lengths).min() / sfreq - 10 * delay + 1e-6) / 10
-    )
+    n_samples = inner.min() if inner.size else lengths.min()
+    shortest = np.floor(10 * n_samples / sfreq - 10 * delay + 1e-6) / 10  # in whole tenths
     notes.append(
         "Each block of equally labelled samples gives one trial, from its start. The shortest "
         f"lasts {shortest:g} s: a later preprocess.tmax would reach into what follows it."

@@ -70,12 +70,10 @@ def _read(variables: Variables, struct: Struct, prefix: str, reading: Reading) -
     lead = np.zeros(1)
     if times is not None and (times.ndim == 2 or times.dtype.hasobject):
         signals, times, lead = _common_span(signals, times, sfreq or 1.0)
-    if ch_names and len(ch_names) == 1 and signals.ndim == 1:
-        signals = np.expand_dims(
-            signals, [a for a in struct.axes if a != "trials"].index("channels")
-        )
     axes = [axis for axis in struct.axes if signals.ndim == 3 or axis != "trials"]
     n_chans = len(ch_names) if ch_names else None
+    if n_chans == 1 and signals.ndim == 1:
+        signals = np.expand_dims(signals, axes.index("channels"))
     content = Content(
         signals=arrange([signals], reading.axes or axes, n_chans, None, usual=False)[0],
         sfreq=sfreq,
