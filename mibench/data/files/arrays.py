@@ -43,6 +43,7 @@ from mibench.data.files.variables import (
 )
 from mibench.errors import MibenchError
 
+# USUAL_NAMES is imported only to stay where earlier releases had it.
 __all__ = ["USUAL_NAMES", "may_hold_subjects", "read_arrays"]
 
 

@@ -30,6 +30,7 @@ from mibench.data.files.sidecars import (
 from mibench.data.source import match_names, natural_order
 from mibench.errors import MibenchError
 
+# Some of these are imported only to stay where earlier releases had them.
 __all__ = [
     "ARRAY_SUFFIXES",
     "FIELDS",

@@ -101,7 +101,7 @@ def signal_names(
 ) -> list[str]:
     """The variable that holds the signals, or the variables that each hold a class."""
     for name in usual_for(variables, "signals"):
-        array_of(variables, name)
+        array_of(variables, name)  # refuses it if it is pickled
     ranks = {
         name: array.ndim
         for name, array in variables.items()
