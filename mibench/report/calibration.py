@@ -11,7 +11,7 @@ from functools import cached_property
 import pandas as pd
 
 from mibench.report.metrics import ACCURACY, Metric
-from mibench.report.results import SIZE, Result, grouped, kind_of, labelled
+from mibench.report.results import SIZE, Result, all_marks, distinct, grouped, kind_of, labelled
 from mibench.storage import digest
 
 CRITERION = 70.0  # percent
@@ -50,8 +50,8 @@ class Curve:
         """All its sizes as one method, to be described or repeated. Its mean says nothing."""
         points = self.points.values()
         runs = [run for point in points for run in point.runs]
-        marks = list(dict.fromkeys(mark for point in points for mark in point.marks))
-        return Result(self.label, runs, pd.concat(point.scores for point in points), marks)
+        scores = pd.concat(point.scores for point in points)
+        return Result(self.label, runs, scores, all_marks(points))
 
 
 @dataclass(frozen=True)
@@ -85,9 +85,9 @@ class Calibration:
 def calibrations(results: Iterable[Result]) -> list[Calibration]:
     """One for each set of test trials on which some method has several sizes."""
     current = [each for each in results if each.size is not None and not each.superseded]
-    distinct = [same[0] for same in grouped(current, lambda result: kind_of(result.runs[0]))]
+    current = distinct(current, lambda result: kind_of(result.runs[0]))
     found = []
-    for peers in _by_test_trials(distinct):
+    for peers in _by_test_trials(current):
         methods = grouped(peers, _method)
         if max(map(len, methods)) > 1:
             subjects = _shared_subjects(peers)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from mibench.report.differences import inputs_of, shared_departures
 from mibench.report.forms import UNDEFINED, Cell, number, spread
 from mibench.report.published import Published, published_score
-from mibench.report.results import Result
+from mibench.report.results import Result, in_all
 
 
 class PublishedColumns:
@@ -53,7 +53,7 @@ class DifferenceColumns:
     def __init__(self, results: Sequence[Result], shown: Sequence[str] = ()) -> None:
         self.shown = shown
         own = [self._departures(result) for result in results]
-        self.common = [each for each in own[0] if all(each in x for x in own)] if own else []
+        self.common = in_all(own)
         inputs = set(map(inputs_of, results))
         self.with_inputs = len(inputs) > 1
         self.with_departures = any(each != self.common for each in own)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 from mibench.report.overrides import as_override
 from mibench.report.recipes import data_settings, recipe_of
-from mibench.report.results import Result, grouped
+from mibench.report.results import Result, grouped, in_all
 from mibench.report.stored_weights import has_stored_weights, weights_are_released, weights_name
 from mibench.report.wording import counted, listed
 from mibench.runs.acting import SECTIONS, Settings, dotted, searched_keys
@@ -104,8 +104,7 @@ def removals(run: StoredRun) -> list[str]:
 
 def shared_departures(result: Result) -> list[str]:
     """Those of all its runs, which for a pick by validation leaves out what it picks."""
-    first, *others = map(departures, result.runs)
-    return [each for each in first if all(each in other for other in others)]
+    return in_all([departures(run) for run in result.runs])
 
 
 def unlike_marks(results: Sequence[Result]) -> list[str]:

@@ -12,7 +12,7 @@ from mibench.report.metrics import ACCURACY, Metric
 from mibench.report.names import DATASETS, method_name
 from mibench.report.overrides import override_value
 from mibench.report.references import cite, cite_dataset, cite_model
-from mibench.report.results import SIZE, Result, grouped, short_key
+from mibench.report.results import SIZE, Result, all_marks, grouped, short_key
 from mibench.report.searches import describe_space
 from mibench.report.sentences import Acting, Sentence
 from mibench.report.stored_weights import weights_name
@@ -62,7 +62,7 @@ def methods_paragraph(
     sentences += _statistics(results, metric, tested_against)
     if left_out:
         sentences.append(Sentence("Other stored runs were left out of this report"))
-    for mark in dict.fromkeys(mark for result in results for mark in result.marks):
+    for mark in all_marks(results):
         if not mark.startswith(ALREADY_SAID):
             bearers = _names([result for result in results if mark in result.marks], results)
             sentences.append(Sentence(f"The scores of {bearers} are marked “{mark}”"))

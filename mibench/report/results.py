@@ -193,6 +193,23 @@ def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list
     return list(groups.values())
 
 
+def distinct(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[Item]:
+    """The first of `items` with each `key`."""
+    return [alike[0] for alike in grouped(items, key)]
+
+
+def in_all(lists: Sequence[Sequence[Item]]) -> list[Item]:
+    """What each of `lists` holds, in the order of the first."""
+    if not lists:
+        return []
+    return [item for item in lists[0] if all(item in each for each in lists)]
+
+
+def all_marks(results: Iterable[Result]) -> list[str]:
+    """Those that any of `results` bears, each once."""
+    return list(dict.fromkeys(mark for result in results for mark in result.marks))
+
+
 def kind_of(run: StoredRun) -> str:
     """Equal for runs of one method on one study, whatever their seeds and idle settings."""
     pretraining = data_settings(run.config)["pretrain"]
@@ -275,8 +292,8 @@ def pick_on_validation(label: str, results: Sequence[Result]) -> Result:
         for cell, seed in zip(scores["cell"], scores.get("seed", scores["cell"]), strict=True)
     ]
     scores = owners[0].pooled(scores, owners)
-    marks = list(dict.fromkeys(mark for result in results for mark in result.marks))
-    return Result(label, [run for r in results for run in r.runs], scores, marks, picked=True)
+    runs = [run for result in results for run in result.runs]
+    return Result(label, runs, scores, all_marks(results), picked=True)
 
 
 def choose_reference(results: Sequence[Result], wanted: str | None = None) -> Result:

@@ -7,7 +7,7 @@ from pathlib import Path
 from mibench.errors import MibenchError, did_you_mean
 from mibench.report.differences import shared_departures
 from mibench.report.forms import file_name
-from mibench.report.results import Result, gather, grouped
+from mibench.report.results import Result, gather, grouped, in_all
 from mibench.report.sweeps import Block, read_sweep
 from mibench.runs.store import stored_runs
 
@@ -104,15 +104,15 @@ def _with_distinct_titles(blocks: list[Block]) -> list[Block]:
     """Sweeps that vary the same settings are told apart by those that they fix."""
 
     def fixed(block: Block) -> list[str]:
-        own = [shared_departures(result) for result in block.results]
-        return [each for each in own[0] if all(each in x for x in own)] if own else []
+        return in_all([shared_departures(result) for result in block.results])
 
     titles = {}
     for namesakes in grouped(blocks, lambda block: block.title):
         if len(namesakes) == 1:
             continue
         settings = list(map(fixed, namesakes))
-        odd = [" ".join(x for x in own if not all(x in s for s in settings)) for own in settings]
+        shared = in_all(settings)
+        odd = [" ".join(each for each in own if each not in shared) for own in settings]
         for block, text in zip(namesakes, odd, strict=True):
             if odd.count(text) > 1:
                 text = f"{text} sweep {block.name[-6:]}".strip()

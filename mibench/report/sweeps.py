@@ -12,6 +12,7 @@ from mibench.report.forms import file_name
 from mibench.report.names import LOSS_RULES, MODELS
 from mibench.report.results import (
     Result,
+    distinct,
     grouped,
     kind_of,
     pick_on_validation,
@@ -75,7 +76,7 @@ class Block:
     def results(self) -> list[Result]:
         """The distinct results; two cells may differ in an idle setting alone."""
         results = [entry.result for entry in self.entries if entry.result]
-        return [same[0] for same in grouped(results, lambda result: kind_of(result.runs[0]))]
+        return distinct(results, lambda result: kind_of(result.runs[0]))
 
     @property
     def comparisons(self) -> list[tuple[str, str, list[Result]]]:
@@ -112,10 +113,10 @@ def pick_among(results: Sequence[Result]) -> Result | None:
     """The pick by validation, if several distinct results share their splits and validate."""
     if not all(result.validated for result in results):
         return None
-    distinct = [same[0] for same in grouped(results, lambda result: result.runs[0].name)]
-    if len(distinct) < 2 or len({(result.splits, *result.folds) for result in distinct}) > 1:
+    cells = distinct(results, lambda result: result.runs[0].name)
+    if len(cells) < 2 or len({(cell.splits, *cell.folds) for cell in cells}) > 1:
         return None
-    return pick_on_validation("Picked on validation", distinct)
+    return pick_on_validation("Picked on validation", cells)
 
 
 def sweep_calibrations(blocks: Sequence[Block]) -> list[Calibration]:

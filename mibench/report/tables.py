@@ -21,7 +21,7 @@ from mibench.report.metrics import (
     VALIDATION_ACCURACY,
     Metric,
 )
-from mibench.report.results import Result, choose_reference, spans_sizes
+from mibench.report.results import Result, choose_reference, in_all, spans_sizes
 from mibench.report.statistics import Paired, compare, holm, mean_sd
 from mibench.report.sweeps import Block, Entry, describe, read_sweep, sweep_calibrations
 from mibench.report.wording import counted
@@ -142,7 +142,7 @@ def subject_table(
         notes.append("Superseded runs are listed, but not tested.")
     if metric == ACCURACY:
         bounds = [Cell("Chance bound"), *map(number, reference.chance[subjects])]
-        shared = [mark for mark in reference.marks if all(mark in r.marks for r in results)]
+        shared = in_all([result.marks for result in (reference, *results)])
         rows.append(Row(bounds, shared, summary=True))
         notes.append(CHANCE_NOTE)
     title = f"{title}. {metric.title}{metric.unit} by subject"

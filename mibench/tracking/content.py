@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mibench.report.calibration import numbered
-from mibench.report.results import SIZE, Result
+from mibench.report.results import SIZE, Result, all_marks
 from mibench.report.sweeps import Block, sweep_calibrations
 from mibench.runs.store import METRICS, StoredRun, by_subject, read_audit
 from mibench.secrets import redact
@@ -122,7 +122,7 @@ def sweep_marks(blocks: list[Block]) -> list[str] | None:
     if pick := only_pick(blocks):
         return pick.marks
     points = [point for each in sweep_calibrations(blocks) for point in each.points]
-    return list(dict.fromkeys(mark for p in points for mark in p.marks)) if points else None
+    return all_marks(points) if points else None
 
 
 def is_score(key: str) -> bool:

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mibench.report.differences import shared_departures, unlike_marks
-from mibench.report.results import Result
+from mibench.report.results import Result, all_marks
 from mibench.storage import atomic
 
 WIDTH = 7.0  # inches: two columns of a journal page
@@ -148,7 +148,7 @@ def name_ticks(axis: Any, names: Sequence[str], room: int = 90) -> None:
 def marks_of(results: Sequence[Result]) -> list[str]:
     """The results' marks; one that not all of them bear names those that do."""
     marks = []
-    for mark in dict.fromkeys(mark for result in results for mark in result.marks):
+    for mark in all_marks(results):
         bearers = [result.label for result in results if mark in result.marks]
         others = [result.label for result in results if mark not in result.marks]
         who = ", ".join(bearers) if len(bearers) <= len(others) else f"all but {', '.join(others)}"
