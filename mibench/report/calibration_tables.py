@@ -3,8 +3,6 @@
 import math
 from statistics import median_low
 
-import numpy as np
-
 from mibench.report import differences
 from mibench.report.calibration import CRITERION, Calibration, Curve
 from mibench.report.columns import DifferenceColumns
@@ -54,11 +52,11 @@ def _scores(curve: Curve, size: int, metric: Metric) -> list[Cell]:
     values, smallest = curve.values(metric), min(curve.points)
     cells = [number(len(values), "d"), number(len(curve.points[size].runs), "d")]
     cells += [spread(*mean_sd(values[size])), interval(*metric.interval(values[size]))]
-    gains, widest = values[size] - values[smallest], metric.scale - metric.lowest
     if size == smallest:
         cells += [number(None), interval(math.nan, math.nan)]
     else:
-        ends = np.clip(confidence_interval(gains), -widest, widest)
+        gains = values[size] - values[smallest]
+        ends = metric.difference_interval(confidence_interval(gains))
         cells += [number(gains.mean(), "+.2f"), interval(*ends)]
     return [*cells, number(int(curve.passes[size].sum()), "d")]
 

@@ -14,9 +14,9 @@ from mibench.errors import MibenchError
 from mibench.report.figures.style import Missing, Plot
 from mibench.report.forms import Table, escape_markdown, file_name
 from mibench.report.latex import escape
-from mibench.report.methods import Sentence
 from mibench.report.references import Reference, as_bibtex
 from mibench.report.results import grouped
+from mibench.report.sentences import Sentence
 from mibench.storage import read_json, write_json, write_text
 
 log = logging.getLogger(__name__)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from mibench.report.statistics import confidence_interval
@@ -39,6 +40,12 @@ class Metric:
         """Student's interval of the mean of scaled `values`, cut to the scores that can occur."""
         low, high = confidence_interval(values)
         return max(low, self.lowest), min(high, self.scale)  # NaN stays NaN
+
+    def difference_interval(self, interval: tuple[float, float]) -> tuple[float, float]:
+        """`interval` of a difference in scaled scores, cut to the differences that can occur."""
+        widest = self.scale - self.lowest
+        low, high = np.clip(interval, -widest, widest)
+        return low, high
 
 
 ACCURACY = Metric("accuracy", "accuracy")

@@ -9,9 +9,9 @@ from pathlib import Path
 
 from mibench.errors import MibenchError, did_you_mean
 from mibench.report import tables
-from mibench.report.audit import audit_tables, read_audit
+from mibench.report.audit import audit_tables
 from mibench.report.calibration import Calibration, calibrations, numbered
-from mibench.report.calibration_tables import curve_table, trials_needed_table
+from mibench.report.calibration_tables import calibration_tables
 from mibench.report.document import Code, Document, Note, Picture, Section
 from mibench.report.figures import learning, scores, signals, weights
 from mibench.report.figures.calibration import calibration_curves
@@ -26,6 +26,7 @@ from mibench.report.searches import search_tables
 from mibench.report.selection import Selection, matching, run_names
 from mibench.report.sweeps import Block
 from mibench.report.wording import counted
+from mibench.runs.store import read_audit
 
 __all__ = ["MOST_SERIES", "RUN_FIGURES", "Note", "Picture", "Section", "write_report"]
 
@@ -162,8 +163,8 @@ class _Report(Document):
         self.open("Calibration", calibration.title)
         draw = partial(calibration_curves, calibration, self.metric, self.palette)
         self.figure(name, "curve", draw)
-        self.table(curve_table(name, calibration, self.metric))
-        self.table(trials_needed_table(name, calibration))
+        for table in calibration_tables(name, calibration, self.metric):
+            self.table(table)
         methods = [curve.whole for curve in calibration.drawn]
         lines = [line for method in methods for line in self.repeater.commands([method])]
         self._explain(name, methods, [], lines)

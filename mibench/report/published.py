@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from mibench.data.channels import NAMED_SETS
 from mibench.models.build import Shape
 from mibench.report.frozen import Record, paper_config, records
-from mibench.report.recipes import Settings, data_settings, differing, flat_settings, spelt_out
+from mibench.report.recipes import data_settings, flat_settings
 from mibench.report.results import Result
-from mibench.runs.acting import Facts, acting_settings
+from mibench.runs.acting import Facts, Settings, acting_settings, differing, spelt_out
 from mibench.runs.store import StoredRun
 from mibench.settings import Config
 from mibench.training.traits import Traits, traits_of

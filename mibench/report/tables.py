@@ -198,10 +198,9 @@ def paired_table(
     name: str, title: str, results: Sequence[Result], reference: Result, metric: Metric = ACCURACY
 ) -> Table:
     tests, rows = paired_tests(results, reference, metric), []
-    widest = metric.scale - metric.lowest
     for other, (test, adjusted) in tests.items():
         cells = [Cell(other.label), number(test.difference, "+.2f")]
-        cells += [interval(*np.clip(test.interval, -widest, widest))]
+        cells += [interval(*metric.difference_interval(test.interval))]
         cells += [number(test.n_better, "d"), number(test.n_worse, "d")]
         cells += [number(test.rank_biserial), number(test.cohen_dz)]
         cells += [p_value(test.p), p_value(adjusted), p_value(test.p_greater)]
