@@ -71,13 +71,17 @@ def methods_paragraph(
 
 def _for_each_kind(results: Sequence[Result], describe: Describe) -> Iterator[Sentence]:
     """Each distinct sentence once. One that does not hold for all says for which."""
-    said = [(r, run, describe(Acting.within(r.runs, run))) for r in results for run in r.runs]
-    for alike in grouped(said, lambda each: each[2] and each[2].text):
-        if sentence := alike[0][2]:
-            text = sentence.text
-            if len(alike) < len(said):
-                text = f"for {_subject([each[:2] for each in alike], results)}, {text}"
-            yield Sentence(text[0].upper() + text[1:], sentence.references)
+    everyone = dict.fromkeys((result, run) for result in results for run in result.runs)
+    said = {}
+    for result, run in everyone:
+        if sentence := describe(Acting.within(result.runs, run)):
+            said[result, run] = sentence
+    for bearers in grouped(said, lambda bearer: said[bearer].text):
+        first = said[bearers[0]]
+        text = first.text
+        if len(bearers) < len(everyone):
+            text = f"for {_subject(bearers, results)}, {text}"
+        yield Sentence(text[0].upper() + text[1:], first.references)
 
 
 def _subject(bearers: list[tuple[Result, StoredRun]], results: Sequence[Result]) -> str:
@@ -186,12 +190,13 @@ def _alignment(acting: Acting) -> Sentence | None:
     steps = acting.run.config.preprocess
     if not steps.aligned:
         return None
-    mean, key = (
-        ("Riemannian", "zanini2017") if steps.align == "riemann" else ("Euclidean", "he2020")
-    )
+    if steps.align == "riemann":
+        mean, source = "Riemannian", "zanini2017"
+    else:
+        mean, source = "Euclidean", "he2020"
     trials = "its trials so far" if steps.align_online else "all its trials"
     text = f"each session was whitened by the {mean} mean covariance of {trials}"
-    return Sentence(f"{text}, which uses test signals without their labels", cite(key))
+    return Sentence(f"{text}, which uses test signals without their labels", cite(source))
 
 
 def _methods(results: Sequence[Result]) -> Iterator[Sentence]:

@@ -73,8 +73,9 @@ def published_score(result: Result) -> Published | str:
         return "run superseded"
     if run.method.code:
         return "edited or own code"
-    if (n_subjects := len(info["folds"])) != (due := result.config.dataset.get("n_subjects")):
-        return f"{n_subjects} of {due} subjects"
+    n_subjects, all_subjects = len(info["folds"]), result.config.dataset.get("n_subjects")
+    if n_subjects != all_subjects:
+        return f"{n_subjects} of {all_subjects} subjects"
     if any(mark.startswith("incomplete") for mark in result.marks):
         return "run incomplete"
 
@@ -85,10 +86,14 @@ def published_score(result: Result) -> Published | str:
         return f"other {', '.join(gap[:2])} and {len(gap) - 2} more"
     if gap:
         return f"other {', '.join(gap)}"
-    if (n_trials := sum(info["class_counts"])) != (
-        due := N_TRIALS.get(record["dataset"], n_trials)
-    ):
-        return f"{n_trials} trials, not {due}"
+    n_trials = sum(info["class_counts"])
+    all_trials = N_TRIALS.get(record["dataset"], n_trials)
+    if n_trials != all_trials:
+        return f"{n_trials} trials, not {all_trials}"
+    return _figure_of(record)
+
+
+def _figure_of(record: Record) -> Published:
     notes = [f"Published: {record['table']} of {PAPERS[record['paper']]}."]
     if record["paper"] == "min2net":
         notes.append(

@@ -127,13 +127,8 @@ def sweep_calibrations(blocks: Sequence[Block]) -> list[Calibration]:
 def read_sweep(folder: Path, known: Sequence[StoredRun] = ()) -> list[Block]:
     """The blocks of `<output_dir>/sweeps/<name>`. `known` holds runs that are already read."""
     sweep = read_json(folder / "sweep.json", SWEEP_FORMAT)
-    runs: dict[str, StoredRun] = {}
-    for name in {cell["run"] for cell in sweep["cells"] if cell["run"] and not cell["error"]}:
-        run_folder = folder.parents[1] / "runs" / name
-        if (run_folder / "run.json").exists():
-            run = next((run for run in known if run.name == name), None) or StoredRun(run_folder)
-            runs |= {name: run} if run.finished else {}
     cells = sweep["cells"]
+    runs = _scored_runs(cells, folder.parents[1] / "runs", known)
     for cell in cells:
         cell["varied"] = {k: v for k, v in cell["varied"].items() if k not in NOT_SETTINGS}
     _shorten_weights([cell["varied"] for cell in cells])
@@ -157,6 +152,20 @@ def read_sweep(folder: Path, known: Sequence[StoredRun] = ()) -> list[Block]:
         aliases = tuple(filter(None, [sweep.get("name"), sweep["title"], folder.name]))
         blocks.append(Block(name, title, entries, aliases))
     return blocks
+
+
+def _scored_runs(
+    cells: list[dict[str, Any]], runs_folder: Path, known: Sequence[StoredRun]
+) -> dict[str, StoredRun]:
+    """By name, the runs with a finished fold, of the cells that did not fail."""
+    already_read = {run.name: run for run in known}
+    runs = {}
+    for name in {cell["run"] for cell in cells if cell["run"] and not cell["error"]}:
+        if (runs_folder / name / "run.json").exists():
+            run = already_read.get(name) or StoredRun(runs_folder / name)
+            if run.finished:
+                runs[name] = run
+    return runs
 
 
 def _shorten_weights(cells: list[Varied]) -> None:

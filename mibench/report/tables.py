@@ -47,7 +47,9 @@ def write_sweep_tables(sweep_folder: Path, known: Sequence[StoredRun] = ()) -> N
             table.write(sweep_folder)
     for block in blocks:
         sweep_table(block).write(sweep_folder)
-        for name, title, peers in [] if block.is_grid else block.comparisons:
+        if block.is_grid:
+            continue
+        for name, title, peers in block.comparisons:
             subject_table(name, title, peers, choose_reference(peers)).write(sweep_folder)
 
 

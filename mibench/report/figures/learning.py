@@ -58,16 +58,17 @@ def learning_curves(example: Example) -> Plot | None:
             (legend[curve.label],) = axes.plot(
                 _epochs(table), table[column], style, color=curve.ink, lw=width, alpha=alpha
             )
-        for epoch in _epochs(shown)[shown["selected"] == 1] if chooses else []:
-            axes.axvline(epoch, color="black", linestyle=":", linewidth=0.8)
+        if chooses:
+            for epoch in _epochs(shown)[shown["selected"] == 1]:
+                axes.axvline(epoch, color="black", linestyle=":", linewidth=0.8)
         axes.set(title=title, xlabel="Epoch")
         axes.locator_params(axis="x", integer=True, nbins=5)
     figure.legend(legend.values(), legend, loc="outside upper center", ncols=len(legend))
     stages = list(dict.fromkeys(shown["stage"]))
-    choice = "the dotted line is the epoch that validation chose"
-    caption = (
-        f"Learning curves of {example.origin}; {choice if chooses else 'no epoch was chosen'}."
-    )
+    choice = "no epoch was chosen"
+    if chooses:
+        choice = "the dotted line is the epoch that validation chose"
+    caption = f"Learning curves of {example.origin}; {choice}."
     if len(tables) > 1:
         caption += f" Faint curves are {counted(len(tables) - 1, 'other fold')}."
     if len(stages) > 1:

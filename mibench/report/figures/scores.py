@@ -97,8 +97,8 @@ def paired(
         theirs, (ink, shape) = other.values(metric), styles[other]
         ours = reference.values(metric)[theirs.index]
         axes.scatter(theirs, ours, s=24, color=ink, marker=shape, edgecolor="white", linewidths=0.3)
-        p = p_value(adjusted).text.replace("<", "< ")
-        title = f"{formatted(test.difference, f'+{metric.brief}')}, p {p if '<' in p else f'= {p}'}"
+        difference = formatted(test.difference, f"+{metric.brief}")
+        title = f"{difference}, {_p_in_words(adjusted)}"
         axes.set(xlim=limits, ylim=limits, aspect="equal", xlabel=wrapped(other.label), title=title)
         axes.locator_params(nbins=4, steps=[1, 2, 5, 10])
     figure.supylabel(wrapped(reference.label, 32))
@@ -107,6 +107,12 @@ def paired(
         "subject. Above each panel: the mean difference, and Wilcoxon's p after Holm's correction."
     )
     return Plot(figure, caption, marks_of([reference, *tests]))
+
+
+def _p_in_words(p: float) -> str:
+    """`p = 0.031`, or `p < 0.001`."""
+    text = p_value(p).text
+    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
 
 
 def _score_name(metric: Metric) -> str:
