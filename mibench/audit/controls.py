@@ -71,7 +71,8 @@ class Controls:
         )
         rows = {key: row for row, key in enumerate(zip(trials.subject, trials.trial, strict=True))}
         own = zip(self.trials.subject, self.trials.trial, strict=True)
-        return np.vstack([values, np.full(values.shape[1], np.nan)])[[rows.get(k, -1) for k in own]]
+        with_nan_last = np.vstack([values, np.full(values.shape[1], np.nan)])
+        return with_nan_last[[rows.get(key, -1) for key in own]]
 
     def _power(self, trials: Trials, *bands: tuple[float, float]) -> np.ndarray:
         def measure(signals: np.ndarray) -> np.ndarray:
@@ -145,11 +146,8 @@ class Controls:
             features = measure()
         except MibenchError as error:
             return Control(name, description, not_run=str(error))
-        labels, subject, n_classes = (
-            self._labels(name),
-            self.trials.subject,
-            len(self.trials.classes),
-        )
+        labels, subject = self._labels(name), self.trials.subject
+        n_classes = len(self.trials.classes)
         if name == "trial order":
             together = alone = accuracies(neighbours(self._sessions(), n_classes), labels, subject)
         else:
@@ -162,10 +160,18 @@ class Controls:
         group = of_group(together)
         if name == "rhythms":
             return Control(name, description, group.accuracy, group.p)
-        named = {s: found.accuracy for s, found in of_subjects(alone).items() if _counts(found)}
-        flagged = _counts(group) or bool(named)
+        flagged_subjects = {
+            who: found.accuracy for who, found in of_subjects(alone).items() if _is_confound(found)
+        }
+        group_flagged = _is_confound(group)
         return Control(
-            name, description, group.accuracy, group.p, flagged, None, _counts(group), named
+            name,
+            description,
+            group.accuracy,
+            group.p,
+            flagged=group_flagged or bool(flagged_subjects),
+            group_flagged=group_flagged,
+            subjects=flagged_subjects,
         )
 
     def _labels(self, name: str) -> np.ndarray:
@@ -199,5 +205,5 @@ class Controls:
         return [own[session[own] == name] for own in self._in_order() for name in set(session[own])]
 
 
-def _counts(finding: Finding) -> bool:
+def _is_confound(finding: Finding) -> bool:
     return finding.p <= ALPHA / 2 and finding.accuracy >= finding.chance + MARGIN

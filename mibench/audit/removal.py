@@ -25,6 +25,15 @@ BANDS = {
     "above 30 Hz": (30, np.inf),
 }
 REGIONS = ("frontal", "sensorimotor", "temporal", "parietal", "occipital")
+# The first that an electrode's row holds decides: FC is sensorimotor, and PO occipital.
+_REGION_OF_LETTER = {
+    "T": "temporal",
+    "C": "sensorimotor",
+    "O": "occipital",
+    "I": "occipital",
+    "F": "frontal",
+    "P": "parietal",
+}
 
 
 @dataclass(frozen=True)
@@ -37,10 +46,10 @@ class Removal:
 
 def region_of(ch_name: str) -> str | None:
     row = (electrode(ch_name) or ("",))[0]
-    for letters, region in (("T", "temporal"), ("C", "sensorimotor"), ("OI", "occipital")):
-        if set(row) & set(letters):
+    for letter, region in _REGION_OF_LETTER.items():
+        if letter in row:
             return region
-    return "frontal" if "F" in row else "parietal" if "P" in row else None
+    return None
 
 
 def passes(run: Run, band: tuple[float, float]) -> bool:
@@ -65,13 +74,15 @@ def score_removals(run: Run) -> list[Removal]:
         for name in present:
             predicted = _predict(decoder, _swap(signals, donors, name, trials), sessions[rows])
             losses[name][subject].append(whole - np.mean(predicted == labels))
-    return [
-        Removal(kind, name, float(np.mean([np.mean(each) for each in losses[name].values()])))
-        if name in present
-        else Removal(kind, name, not_run="It is not in the model's input.")
-        for kind, names in (("band", BANDS), ("region", REGIONS))
-        for name in names
-    ]
+    removals = []
+    for kind, names in (("band", BANDS), ("region", REGIONS)):
+        for name in names:
+            if name in present:
+                by_subject = [np.mean(folds) for folds in losses[name].values()]
+                removals.append(Removal(kind, name, float(np.mean(by_subject))))
+            else:
+                removals.append(Removal(kind, name, not_run="It is not in the model's input."))
+    return removals
 
 
 def _predict(decoder: Decoder, signals: np.ndarray, sessions: np.ndarray) -> np.ndarray:
