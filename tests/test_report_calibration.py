@@ -214,6 +214,8 @@ def test_a_grid_without_validation_has_no_pick(tmp_path):
         (f"{CSP} protocol.n_trials=0 finetune.enabled=true", 0.5, ["no second"], ["weighed"]),
         ("model=csp protocol=cross_session", 0.5, ["other sessions", "20 % of those"], ["first"]),
         ("model=csp protocol=cross_session protocol.earlier_only=true", 0.5, ["earlier"], []),
+        ("model=csp protocol=holdout", math.nan, ["test (10 %) and further training (10 %)"], []),
+        ("model=csp protocol=holdout protocol.shuffle=true", math.nan, ["at random"], ["further"]),
         *(
             (f"model=csp protocol={name}", math.nan, ["nothing tuned"], ["validated", "whom"])
             for name in PROTOCOLS

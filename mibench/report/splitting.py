@@ -92,6 +92,11 @@ def _without_validation(protocol: Protocol) -> str:
     tested, known = "each of a subject's sessions", "other"
     if protocol.get("earlier_only"):
         tested, known = f"{tested} but the first", "earlier"
+    test_set = f"test ({_size(protocol.get('test_size'))})"
+    sets = f"training and {test_set}"
+    if not protocol.get("shuffle"):  # the trials that would have validated follow the test trials
+        later = _size(protocol.get("validation_size"))
+        sets = f"training, {test_set} and further training ({later})"
     return {
         "subject_dependent": "each subject's test part was scored by models trained on its whole "
         "training part",
@@ -101,8 +106,7 @@ def _without_validation(protocol: Protocol) -> str:
         "transfer": left_out,
         "kfold": f"each subject's trials were split {_order(protocol)} into "
         f"{protocol.get('n_folds')} test folds, whose predictions were pooled",
-        "holdout": f"each subject's trials were split {_order(protocol)} into training and test "
-        f"({_size(protocol.get('test_size'))}) sets",
+        "holdout": f"each subject's trials were split {_order(protocol)} into {sets} sets",
         "multi_source": "for each subject, a model was trained on all subjects' training parts, "
         "and scored on its test part",
         "calibration": f"for each subject, a model was given {others}the first "
