@@ -196,6 +196,18 @@ def test_mlflow_steps_the_curve_by_trials_and_keeps_an_incomplete_one_apart(tmp_
     assert not [key for key in metrics if "picked" in key] and run.data.tags["marks"] == "none"
 
 
+@pytest.mark.parametrize(("protocol", "unit"), [("cross_session", "fold"), ("loso", "subject")])
+def test_a_sweeps_table_says_for_what_its_pick_is_made(tmp_path, protocol, unit):
+    overrides, scores = f"model=csp protocol={protocol}", {"a": [(0.6, 0.5)]}
+    cells = [
+        ({"model.n_filters": str(n)}, store(tmp_path, scores, overrides, {"model.n_filters": n}))
+        for n in (2, 4)
+    ]
+    sweep(tmp_path, cells)
+    (table,) = tmp_path.glob("sweeps/*/sweep.md")
+    assert f"Picked on validation: for each {unit}," in table.read_text("utf-8")
+
+
 def test_a_grid_without_validation_has_no_pick(tmp_path):
     scores = {"a": [(0.6, math.nan)], "b": [(0.8, math.nan)]}
     cells = [

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from mibench.protocols import PROTOCOLS
 from mibench.report import fitting, splitting
 from mibench.report.calibration import CRITERION
 from mibench.report.differences import describe_band, describe_window, shared_departures
@@ -253,7 +252,7 @@ def _departures(results: Sequence[Result]) -> Iterator[Sentence]:
     for pick in (result for result in results if result.picked):
         n_cells = len({run.method.digest for run in pick.runs})
         grid = [f"{short_key(key)} ({', '.join(each)})" for key, each in _tried(pick.runs).items()]
-        unit = "fold" if PROTOCOLS[pick.config.protocol["name"]].disjoint_tests else "subject"
+        unit = "fold" if pick.picks_by_fold else "subject"
         yield Sentence(
             f"For {_names([pick], results)}, we tried {n_cells} settings of "
             f"{listed(grid or ['its code'])}; each {unit}'s score is that of the setting with "

@@ -10,6 +10,7 @@ from typing import TypeVar
 
 import pandas as pd
 
+from mibench.protocols import PROTOCOLS
 from mibench.report.metrics import ACCURACY, Metric
 from mibench.report.names import method_name, model_name
 from mibench.report.overrides import override_value
@@ -82,6 +83,11 @@ class Result:
     def size(self) -> int | None:
         """The number of calibration trials; None under another protocol."""
         return self.runs[0].method.settings.get(SIZE)
+
+    @property
+    def picks_by_fold(self) -> bool:
+        """Whether a pick is made for each fold, and not once for each subject."""
+        return PROTOCOLS[self.config.protocol["name"]].disjoint_tests
 
     @property
     def validated(self) -> bool:

@@ -85,10 +85,7 @@ def sweep_table(block: Block, metric: Metric = ACCURACY) -> Table:
     if pick := block.pick:
         cells = [Cell(pick.label), *[Cell()] * (len(keys) - 1)]
         rows.append(Row(cells + [_score(pick, each) for each in metrics], pick.marks, summary=True))
-        notes.append(
-            f"{pick.label}: for each subject, the test score of the row with the best validation "
-            "accuracy in that subject's own folds. This is the figure to report for a search."
-        )
+        notes.append(_pick_note(pick))
     elif spans_sizes(results):
         notes.append("No size is the best or picked: they train and validate on other trials each.")
     elif len(results) > 1 and not all(result.validated for result in results):
@@ -97,6 +94,16 @@ def sweep_table(block: Block, metric: Metric = ACCURACY) -> Table:
     header += [each.header for each in metrics + validation]
     header += unlike.header + published.header
     return _marked(Table(block.name, block.title, header, rows, notes + published.notes), results)
+
+
+def _pick_note(pick: Result) -> str:
+    unit, where = "subject", "that subject's own folds"
+    if pick.picks_by_fold:
+        unit, where = "fold", "that fold"
+    return (
+        f"{pick.label}: for each {unit}, the test score of the row with the best validation "
+        f"accuracy in {where}. This is the figure to report for a search."
+    )
 
 
 def _setting(entry: Entry, key: str) -> Cell:
