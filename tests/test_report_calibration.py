@@ -242,6 +242,14 @@ def test_the_paragraph_describes_the_splits(tmp_path, overrides, validation, sai
     assert [words for words in unsaid if words in text] == []
 
 
+@pytest.mark.parametrize("n_seeds", [1, 3])
+def test_an_ensemble_is_named_in_captions_and_in_the_paragraph(tmp_path, n_seeds):
+    store(tmp_path, {"a": [(0.7, 0.5)]}, f"model=eegnet ensemble.seeds={n_seeds}")
+    (result,) = gather(stored_runs(tmp_path))
+    assert ("first member" in Example(result).origin) == (n_seeds > 1)
+    assert ("An ensemble averaged predictions over 3 seeds" in text_of([result])) == (n_seeds > 1)
+
+
 def test_a_network_without_validation_from_the_command_to_every_view(tmp_path, command):
     network = ["model=eegnet", "trainer.monitor=last", "tracking.enabled=true", "test_subjects=[1]"]
     overrides = tiny(tmp_path, *network, "protocol=calibration", "protocol.n_trials=0,8")

@@ -163,4 +163,4 @@ def ensemble(acting: Acting) -> Sentence | None:
     ]
     for each in acting.run.method.settings.get("ensemble.also", []):
         kinds.append(f"an added {each['_target_'].rpartition('.')[2]} model")
-    return Sentence(f"predictions were averaged over {listed(kinds)}") if kinds else None
+    return Sentence(f"an ensemble averaged predictions over {listed(kinds)}") if kinds else None

@@ -61,10 +61,15 @@ def model_name(config: Config) -> str:
     return MODELS.get(name, name)
 
 
+def is_ensemble(run: StoredRun) -> bool:
+    settings = run.method.settings
+    if settings.get("ensemble.also") or "search.ensemble.seeds" in settings:
+        return True
+    return settings.get("ensemble.seeds", 1) > 1 or settings.get("ensemble.folds", 1) > 1
+
+
 def method_name(run: StoredRun) -> str:
     """The model's name; an ensemble's score must not pass for a single model's."""
-    settings = run.method.settings
-    sizes = (settings.get(f"ensemble.{name}", 1) for name in ("seeds", "folds"))
-    if max(sizes) > 1 or settings.get("ensemble.also") or "search.ensemble.seeds" in settings:
+    if is_ensemble(run):
         return f"{model_name(run.config)} ensemble"
     return model_name(run.config)

@@ -9,6 +9,7 @@ import numpy as np
 from mibench.errors import MibenchError
 from mibench.report.figures.style import Missing
 from mibench.report.local import local_trials
+from mibench.report.names import is_ensemble
 from mibench.report.results import Result
 from mibench.runs.store import FoldKey, StoredRun
 
@@ -36,7 +37,10 @@ class Example:
 
     @property
     def origin(self) -> str:
-        return "subject {} (median accuracy), fold {}".format(*self.key)
+        """For a caption. Figures draw one member, which must not pass for a whole ensemble."""
+        subject, fold = self.key
+        place = f"subject {subject} (median accuracy), fold {fold}"
+        return f"{place}, first member of the ensemble" if is_ensemble(self.run) else place
 
     def load(self, key: FoldKey) -> "Decoder":
         from mibench.decoder import Decoder
