@@ -11,7 +11,7 @@ from safetensors import SafetensorError
 from safetensors.numpy import load, save
 
 from mibench.code import load_code
-from mibench.data.align import FEWEST_TO_ALIGN, Reference, align, covariances_of
+from mibench.data.align import FEWEST_TO_ALIGN, Reference, align, covariances_of, without_artefacts
 from mibench.data.channels import pick_needed
 from mibench.data.epoching import cut_trials, sliding
 from mibench.data.source import Recording
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 DECODER_FORMAT = 1
 STREAM_STEP = 0.1  # seconds
+UNLIKE_SCALE = 8  # amplitudes differ less between people and sessions
 
 
 @dataclass(frozen=True)
@@ -150,15 +151,40 @@ class Decoder:
             self.ch_names,
             self.preprocess,
             self.reference,
+            self.scale_notes,
             sfreq=sfreq,
             ch_names=self.ch_names if ch_names is None else ch_names,
             step=step,
             align_by=align_by or ("signal" if cues is None else "cues"),
         )
+        self._check_rate(sfreq)
         stream.notes += self.online_notes()
         for cue in () if cues is None else cues:
             stream.add_cue(cue)
         return stream
+
+    def _check_rate(self, sfreq: float) -> None:
+        """Refuse a rate that lacks frequencies from which the decoder learned."""
+        highest = max(filter(None, self.preprocess.band or ()), default=0)
+        highest = min(highest, self.provenance.get("recorded_sfreq", np.inf) / 2)
+        if sfreq < 2 * highest:
+            raise MibenchError(
+                f"The decoder reads up to {highest:g} Hz, which a stream at {sfreq:g} Hz cannot "
+                f"hold. Set the amplifier to {2 * highest:g} Hz or more."
+            )
+
+    def scale_notes(self, signals: np.ndarray) -> list[str]:
+        """Whether these preprocessed trials are far larger or smaller than its training trials."""
+        usual = self.provenance.get("amplitude")
+        if not usual or self.preprocess.aligned or self.preprocess.zscore:
+            return []
+        amplitude = amplitude_of(signals)
+        if usual / UNLIKE_SCALE < amplitude < usual * UNLIKE_SCALE:
+            return []
+        return [
+            f"The filtered signal's amplitude is {amplitude:.3g} µV, and the decoder learned from "
+            f"{usual:.3g} µV, so its predictions are unreliable. Check the unit and the electrodes."
+        ]
 
     def online_notes(self) -> list[str]:
         """Why this decoder's live scores can differ from its offline ones."""
@@ -166,7 +192,7 @@ class Decoder:
         if self.preprocess.aligned:
             notes.append(
                 "The alignment runs on the signal so far, so scores can differ from the offline "
-                "ones, most at the start. `mibench replay` prints both."
+                "ones, most at the start."
             )
         if self.preprocess.aligned and self.reference is None:
             notes.append(
@@ -206,12 +232,14 @@ class Decoder:
         if calibration.onsets is not None:
             calibration = sliding(calibration, steps, None)
         signals = cut_trials(calibration, self.ch_names, steps, apart=False).signals
-        if len(signals) < FEWEST_TO_ALIGN:
+        covariances = covariances_of(signals)
+        covariances = covariances[without_artefacts(covariances)]
+        if len(covariances) < FEWEST_TO_ALIGN:
             raise MibenchError(
-                f"{calibration.name} holds {len(signals)} usable windows, and a reference takes "
-                f"{FEWEST_TO_ALIGN}. Record {FEWEST_TO_ALIGN * self.duration:g} s or more."
+                f"{calibration.name} holds {len(covariances)} usable windows, and a reference "
+                f"takes {FEWEST_TO_ALIGN}. Record {FEWEST_TO_ALIGN * self.duration:g} s or more."
             )
-        return replace(self, reference=Reference.of(covariances_of(signals), steps))
+        return replace(self, reference=Reference.of(covariances, steps))
 
     def _signature(self) -> np.ndarray:
         """Log-probabilities of some noise, to see later that the code still does the same."""
@@ -283,6 +311,11 @@ class Decoder:
                 "or train again."
             )
         return decoder
+
+
+def amplitude_of(signals: np.ndarray) -> float:
+    """The median SD over the channels of trials (n_trials, n_chans, n_times)."""
+    return float(np.median(signals.std(axis=-1)))
 
 
 def _read_reference(stored: dict[str, Any] | None, n_chans: int, folder: Path) -> Reference | None:

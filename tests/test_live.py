@@ -66,7 +66,7 @@ def test_a_wrong_unit_is_refused_before_the_first_prediction(stated, factor, rem
         ({"ch_names": ["C3", "Cz", "P4"]}, "needs the channel C4, and the stream has C3, Cz, P4"),
         ({"ch_names": [""] * 4}, "does not name its 4 channels"),
         ({"sfreq": 0}, "no regular rate"),
-        ({"sfreq": 50}, "more than 60 Hz"),
+        ({"sfreq": 50}, "60 Hz or more"),
         ({"unit": "tesla"}, "--unit tesla is not valid"),
     ],
 )

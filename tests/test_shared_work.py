@@ -12,8 +12,9 @@ from mibench.models.classical import FBCSP
 from mibench.protocols import make_protocol
 from mibench.runs import worker
 from mibench.training import fit
+from mibench.training.scoring import one_class_notes
 from mibench.training.task import Task
-from mibench.training.transforms import StudyCache
+from mibench.training.transforms import StudyCache, check_transform
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*:UserWarning")
 
@@ -53,7 +54,11 @@ def test_a_sweep_transforms_each_trial_once_and_mends_a_damaged_file(
     assert run("model.classifier=lda", "model.n_features=4") == 40
     assert run("model.classifier=lda", "model.fmax=36") == 3 * 40
 
+    for about in tmp_path.glob("cache/inputs/*/about.json"):
+        about.write_text("")
+    assert run("model.classifier=lda", "model.n_features=3") == 0
     assert "for FBCSP" in command("cache", tmp_path)[1]
+    assert "0 days or more" in command("cache", tmp_path, "--trim", -1)[2]
     command("cache", tmp_path, "--clear")
     assert not list(tmp_path.glob("cache/inputs/*"))
 
@@ -71,10 +76,10 @@ class Clipped:
         return signals.clip(-self.limit, self.limit)
 
 
-def cached_task(folder):
+def cached_task(folder, run=""):
     trials = noise_trials(3)
     trials = replace(trials, signals=100 * trials.signals)
-    cache = StudyCache(folder, "", trials.signals, trials.subject, trials.content)
+    cache = StudyCache(folder, "", trials.signals, trials.subject, trials.content, run)
     return Task.from_split(trials, make_protocol({"name": "holdout"}).split(trials)[1], cache)
 
 
@@ -84,10 +89,25 @@ def test_a_transform_that_mixes_trials_never_meets_the_test_trials(tmp_path):
     np.testing.assert_allclose(inputs.mean(axis=0), 0, atol=1e-3)
 
 
+def test_a_fold_that_predicts_one_class_is_told():
+    lopsided = np.tile([0.6, 0.4], (20, 1))
+    assert "one class" in one_class_notes(lopsided)[0]
+    assert not one_class_notes(np.r_[lopsided, [[0.4, 0.6]]])
+
+
+def test_a_transform_that_mixes_trials_or_fails_is_told():
+    trial = np.ones((1, 3, 100), np.float32)
+    assert "statistics of the test trials" in check_transform(Centred(), trial)[0]
+    assert not check_transform(Clipped(1), trial)
+    with pytest.raises(mibench.MibenchError, match=r"Clipped\.transform fails .* NumPy arrays"):
+        check_transform(Clipped("high"), trial)
+
+
 def test_users_transforms_that_agree_on_small_signals_are_kept_apart(tmp_path):
-    for limit in (50, 80):
+    # The last has its limit from elsewhere than its settings, as from a file.
+    for limit, setting, run in ((50, 50, "a"), (80, 80, "a"), (30, 80, "b")):
         model = Clipped(limit)
-        train = cached_task(tmp_path).cached_for(model, {"limit": limit}).train
+        train = cached_task(tmp_path, run).cached_for(model, {"limit": setting}).train
         expected = train.inputs().clip(-limit, limit)
         np.testing.assert_array_equal(train.transformed(model.transform).inputs(), expected)
 

@@ -117,6 +117,34 @@ def test_a_window_is_whitened_by_the_reference_the_windows_that_ended_and_itself
     np.testing.assert_allclose(last.probabilities, expected[0], atol=1e-5)
 
 
+@pytest.mark.parametrize("align", ["euclidean", "riemann"])
+@pytest.mark.parametrize("second", [0, 4])
+def test_an_electrode_pop_leaves_no_trace_in_the_alignment(align, second):
+    decoder, signals = small_decoder(align=align), noise(10, 100)
+    without = np.delete(signals, np.s_[100 * second : 100 * second + 100], axis=1)
+    signals[2, 100 * second + 40 : 100 * second + 60] += 2000
+    found, expected = (decoder.stream(100, SENT, step=1).push(x) for x in (signals, without))
+    np.testing.assert_allclose(probabilities(found)[5:], probabilities(expected)[4:], atol=1e-6)
+    calibrated = [decoder.with_reference(x, 100, SENT).reference for x in (signals, without)]
+    np.testing.assert_allclose(calibrated[0].covariance, calibrated[1].covariance)
+
+
+def test_a_scale_or_a_rate_unlike_the_training_trials_is_told(tmp_path, caplog):
+    study = ["model=csp", "subjects=[1]", "folds=[0]", "preprocess.band=[8,70]"]
+    with pytest.warns(UserWarning):
+        scores = mibench.run(*tiny(tmp_path, *study, "preprocess.sfreq=160"))
+    decoder = mibench.load_decoder(scores["folder"][0])
+    session = next(Simulated(n_trials=20).recordings("1"))
+    decoder.stream(128, session.ch_names).push(session.signals[0])  # 128 Hz, as in training
+    assert "unreliable" not in caplog.text
+    decoder.stream(128, session.ch_names).push(45 * session.signals[0])
+    assert caplog.text.count("unreliable") == 1
+    notes = predict_recordings(decoder, [replace(session, signals=session.signals / 45)])[1]
+    assert "unreliable" in " ".join(notes)
+    with pytest.raises(MibenchError, match="128 Hz or more"):
+        decoder.stream(100)
+
+
 def test_a_model_with_statistics_of_its_batch_sees_one_window_at_a_time():
     class Batchwise:
         adapts_to_sessions = True

@@ -101,7 +101,7 @@ def _rows(result: "Replay") -> list[tuple[str, str, str]]:
             f"{found['n_decided']} of {found['n_trials']}",
             f"{rule.threshold:g} held for {rule.dwell:g} s, within {rule.limit:g} s of the cue",
         ),
-        ("Right decisions", shown("decision_accuracy", "{:.1%}"), ""),
+        ("Correct decisions", shown("decision_accuracy", "{:.1%}"), ""),
         ("Time to a decision", shown("time_to_decision", "{:.2f} s"), "median"),
         (
             "False activations a minute",

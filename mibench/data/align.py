@@ -1,5 +1,6 @@
 """Whitening of a session by its own mean covariance, which needs no labels."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from mibench.settings import Preprocess
 
 FEWEST_TO_ALIGN = 8  # trials; whitening by fewer removes much of what tells their classes apart
+OUTLYING = 10  # times a channel's median power, which marks an artefact
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,38 @@ def updated(reference: Reference | None, covariance: np.ndarray, steps: Preproce
 
         return Reference(geodesic_riemann(mean, covariance, 1 / weight), weight)
     return Reference(mean + (covariance - mean) / weight, weight)
+
+
+def without_artefacts(covariances: Iterable[np.ndarray]) -> np.ndarray:
+    """A mask of the windows in which no channel's power is far above its median."""
+    powers = np.array([covariance.diagonal() for covariance in covariances])
+    medians = np.quantile(powers, 0.5, axis=0, method="lower")  # of two, the quieter
+    return (powers <= OUTLYING * medians).all(axis=1)
+
+
+class RunningReference:
+    """`start` and the windows so far, less those that now look like artefacts.
+
+    One electrode pop would outweigh minutes of signal. A pop in the first window shows only beside
+    later ones, so each new window may change which of the earlier ones count.
+    """
+
+    def __init__(self, start: Reference | None, steps: Preprocess) -> None:
+        self.start = self.reference = start
+        self.steps = steps
+        self._covariances: list[np.ndarray] = []
+        self._counted = np.empty(0, dtype=bool)
+
+    def add(self, covariance: np.ndarray) -> Reference | None:
+        self._covariances.append(covariance)
+        before, self._counted = self._counted, without_artefacts(self._covariances)
+        first_new = len(before)
+        if not np.array_equal(self._counted[:-1], before):
+            self.reference, first_new = self.start, 0
+        for number in range(first_new, len(self._counted)):
+            if self._counted[number]:
+                self.reference = updated(self.reference, self._covariances[number], self.steps)
+        return self.reference
 
 
 def align(epochs: np.ndarray, steps: Preprocess, start: Reference | None = None) -> np.ndarray:

@@ -4,6 +4,7 @@ Each window is cut from the raw samples and preprocessed as a training trial is.
 filter runs backward from the window's last sample, which has arrived, and never from a later one.
 """
 
+import logging
 from bisect import insort
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from typing import Literal
 
 import numpy as np
 
-from mibench.data.align import Reference, covariances_of, updated, whiten
+from mibench.data.align import Reference, RunningReference, covariances_of, updated, whiten
 from mibench.data.channels import pick_needed
 from mibench.data.epoching import check_filters, signal_fault
 from mibench.data.lead_in import LEAD_SECONDS, filtered_after, leads_in
@@ -20,6 +21,8 @@ from mibench.errors import MibenchError
 from mibench.settings import Preprocess
 
 AlignBy = Literal["signal", "cues"]
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,9 @@ class Stream:
 
     A window is whitened as if it were the session's next trial: by the mean covariance of
     `reference`, the trials that have ended, and itself. The trials are the cues' windows, or with
-    `align_by="signal"` windows that follow one another from the first sample.
+    `align_by="signal"` windows that follow one another from the first sample, less artefacts.
+
+    `scale_notes` says if the first usable window's amplitude is unlike the training trials'.
     """
 
     def __init__(
@@ -48,6 +53,7 @@ class Stream:
         needed: Sequence[str],
         steps: Preprocess,
         reference: Reference | None,
+        scale_notes: Callable[[np.ndarray], list[str]],
         *,
         sfreq: float,
         ch_names: Sequence[str],
@@ -63,13 +69,14 @@ class Stream:
             raise MibenchError(f"align_by={align_by!r} is not valid. Give 'signal' or 'cues'.")
         self.sfreq, self.ch_names, self.step, self.align_by = sfreq, list(ch_names), step, align_by
         self.reference = reference  # as it is now
+        self._running, self._scale_notes = RunningReference(reference, steps), scale_notes
         self.notes = check_filters("the stream", sfreq, steps)
         self.picks = pick_needed(needed, ch_names, "the stream")
         self.n_samples = round((steps.tmax - steps.tmin) * sfreq)  # of a window
         self._score, self._n_classes, self._needed, self._steps = score, n_classes, needed, steps
         self._n_times = round((steps.tmax - steps.tmin) * steps.sfreq)
         self._longest_lead = round(LEAD_SECONDS * sfreq) if leads_in(steps) else 0
-        self._is_microvolts = False  # until a window has shown it
+        self._is_checked = False  # the amplitude, once a window is usable
         # A model's first call is its slowest, and no sample should wait for it.
         noise = np.random.default_rng(0).standard_normal((len(needed), self.n_samples))
         score(self._aligned(self._preprocessed(noise[:, :0], noise))[None])
@@ -115,7 +122,9 @@ class Stream:
                 predictions.append(self._predict_cue(self._cues.pop(0)))
             else:
                 self._n_trials += 1
-                self._learn(self._window(int(end), self._longest_lead)[0])
+                window = self._window(int(end), self._longest_lead)[0]
+                if window is not None:
+                    self.reference = self._running.add(covariances_of(window))
         self._buffer = self._buffer[:, -(self._longest_lead + self.n_samples) :]
         return predictions
 
@@ -147,8 +156,8 @@ class Stream:
             return Prediction(end, end / self.sfreq, np.full(self._n_classes, np.nan), cue, fault)
         # One window a call, so that no model can take statistics from what shares its chunk.
         probabilities = self._score(self._aligned(window)[None])[0]
-        if cue is not None and self.align_by == "cues":
-            self._learn(window)
+        if cue is not None and self._steps.aligned and self.align_by == "cues":
+            self.reference = updated(self.reference, covariances_of(window), self._steps)
         return Prediction(end, end / self.sfreq, probabilities, cue)
 
     def _window(self, end: int, lead: int) -> tuple[np.ndarray | None, str]:
@@ -159,10 +168,14 @@ class Stream:
         raw = np.ascontiguousarray(self._buffer[:, start : start + self.n_samples])
         if fault := signal_fault(raw, self._needed):
             return None, fault[0]
-        if not self._is_microvolts and raw.std(axis=1).max() < 1e-2:
-            raise MibenchError("These samples look like volts. Multiply them by 1e6.")
-        self._is_microvolts = True
-        return self._preprocessed(self._buffer[:, max(start - lead, 0) : start], raw), ""
+        window = self._preprocessed(self._buffer[:, max(start - lead, 0) : start], raw)
+        if not self._is_checked:
+            if raw.std(axis=1).max() < 1e-2:
+                raise MibenchError("These samples look like volts. Multiply them by 1e6.")
+            for note in self._scale_notes(window[None]):
+                log.warning(note)
+            self._is_checked = True
+        return window, ""
 
     def _preprocessed(self, lead: np.ndarray, raw: np.ndarray) -> np.ndarray:
         steps = self._steps
@@ -175,7 +188,3 @@ class Stream:
             return window
         mean = updated(self.reference, covariances_of(window), self._steps)
         return whiten(window, mean.covariance)
-
-    def _learn(self, window: np.ndarray | None) -> None:
-        if self._steps.aligned and window is not None:
-            self.reference = updated(self.reference, covariances_of(window), self._steps)

@@ -36,13 +36,7 @@ class LiveDecoder:
                 f"The stream does not name its {len(ch_names)} channels. Name them all, in its "
                 f"order, with --channels A,B,... The decoder needs {', '.join(decoder.ch_names)}."
             )
-        highest = max(filter(None, decoder.preprocess.band or ()), default=0)
-        if highest >= sfreq / 2:
-            raise MibenchError(
-                f"The decoder reads up to {highest:g} Hz, which a stream at {sfreq:g} Hz cannot "
-                f"hold. Set the amplifier to more than {2 * highest:g} Hz."
-            )
-        self._picks = pick_needed(decoder.ch_names, ch_names, "the stream", "--channels A,B,...")
+        self._picks = pick_needed(decoder.ch_names, ch_names, "the stream", "--channels A,B,C")
         self._scales, notes = unit_scales([units[pick] for pick in self._picks], unit)
         self.stream = decoder.stream(sfreq, step=step)
         self.notes = notes + self.stream.notes

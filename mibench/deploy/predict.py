@@ -59,7 +59,7 @@ def predict_table(
         cut = cut_trials(recording, decoder.ch_names, steps, apart=not slide)
         tables.append(_describe(decoder, recording, cut.kept))
         blocks.append(cut.signals)
-        notes += cut.notes
+        notes += cut.notes + decoder.scale_notes(cut.signals)
         if not slide and was_learned(decoder, recording, cut.kept):
             notes.append(f"The decoder learned from {recording.name}, so its score is in-sample.")
     if not online:

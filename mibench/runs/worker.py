@@ -15,7 +15,7 @@ from mibench.csv_files import write_csv
 from mibench.data.reference import fold_reference, pretraining_reference
 from mibench.data.sessions import session_numbers
 from mibench.data.trials import Trials
-from mibench.decoder import Decoder
+from mibench.decoder import Decoder, amplitude_of
 from mibench.errors import MibenchError
 from mibench.provenance import provenance, versions
 from mibench.runs.exposure import seen_by
@@ -28,7 +28,7 @@ from mibench.storage import atomic, digest, write_json
 from mibench.training.environment import fold_environment
 from mibench.training.fold import Fitted, Task, fit_decoder, withholds_validation
 from mibench.training.pretraining import pretraining_task
-from mibench.training.scoring import score_rows, short_session_notes
+from mibench.training.scoring import one_class_notes, score_rows, short_session_notes
 from mibench.training.transforms import StudyCache
 
 _studies: dict[tuple[str, float], Study] = {}
@@ -70,7 +70,7 @@ def do_job(job: Job) -> None:
         if job.kind == "fold":
             sessions = session_numbers(study.trials)[split.test]
             tested = score_rows(fitted.decoder, study.trials.signals, split.test, cache, sessions)
-            notes = notes + short_session_notes(decoder, sessions)
+            notes = notes + short_session_notes(decoder, sessions) + one_class_notes(tested)
             _score_fold(draft, study.trials, split, fitted, tested, config.seed, started)
         record = {"format": RUN_FORMAT, "key": job.key, "code": job.code, "device": fitted.device}
         record["notes"] = notes
@@ -82,7 +82,9 @@ def _cache(job: Job, trials: Trials) -> StudyCache:
     data = job.config.model_dump(mode="json", include={"dataset", "preprocess"})
     setup = digest([job.code, sealed()["modules"], versions(), data, trials.ch_names])
     folder = job.config.output_dir / "cache"
-    return StudyCache(folder, setup, trials.signals, trials.subject, trials.content)
+    return StudyCache(
+        folder, setup, trials.signals, trials.subject, trials.content, job.run_folder.name
+    )
 
 
 def _described(decoder: Decoder, job: Job, study: Study, learned: np.ndarray) -> Decoder:
@@ -90,6 +92,11 @@ def _described(decoder: Decoder, job: Job, study: Study, learned: np.ndarray) ->
     simulated = study.trials.simulated
     origin = {"run": job.run_folder.name, "trained_for": job.label, "simulated": simulated}
     origin["seen"] = seen_by(job.config, study, learned)
+    if len(learned):
+        some = learned[:: math.ceil(len(learned) / 32)]
+        origin["amplitude"] = round(amplitude_of(study.trials.signals[some]), 4)
+        if study.trials.recorded_sfreq:
+            origin["recorded_sfreq"] = study.trials.recorded_sfreq
     continuous = decoder.preprocess.continuous and study.trials.continuous
     steps = decoder.preprocess.model_copy(update={"continuous": continuous})
     return replace(decoder, preprocess=steps, provenance=decoder.provenance | origin)

@@ -86,6 +86,12 @@ def hook_notes(model_class: type) -> list[str]:
                 f"{name} is trained as a plain module, without its {', '.join(unused)}. For "
                 "Lightning's hooks, subclass mibench.models.base.Network."
             )
+        has_transform = inspect.isfunction(getattr(model_class, "transform", None))
+        if has_transform and "transform" not in _names_in(model_class, "forward"):
+            notes.append(
+                f"mibench does not call the transform of {name}, a plain module. For that, "
+                "subclass mibench.models.base.Network."
+            )
         return notes
     if unused := [each for each in _NEVER_CALLED if overrides(model_class, each)]:
         notes.append(

@@ -23,6 +23,7 @@ from mibench.training.scoring import score_rows
 from mibench.training.search import Merit, candidates, idle_keys, make_search, with_choice
 from mibench.training.task import Task
 from mibench.training.traits import traits_of
+from mibench.training.transforms import check_transform
 from mibench.training.workspace import Stage, Workspace
 
 __all__ = ["Fitted", "History", "Task", "candidates", "check_method", "check_model", "fit_decoder"]
@@ -71,16 +72,16 @@ def _check_member(
     method: Method, config: dict[str, Any], task: Task, pretrained: bool
 ) -> list[str]:
     model = build_model(config, task.shape)
-    model.transform(task.train.take(slice(1)).inputs())
+    notes = check_transform(model, task.train.take(slice(1)).inputs())
     if not isinstance(model, Classical):
         from mibench.training.teaching import Teaching
 
-        return Teaching(model, method, config, task).check()
+        return notes + Teaching(model, method, config, task).check()
     if pretrained:
         raise MibenchError(
             "A classical model cannot be pre-trained. Use a protocol other than transfer."
         )
-    return []
+    return notes
 
 
 def withholds_validation(method: Method) -> bool:

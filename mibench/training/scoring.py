@@ -37,6 +37,15 @@ def short_session_notes(decoder: Decoder, sessions: np.ndarray) -> list[str]:
     return []
 
 
+def one_class_notes(probabilities: np.ndarray) -> list[str]:
+    if len(probabilities) >= 20 and len(set(probabilities.argmax(axis=1).tolist())) == 1:
+        return [
+            "Some folds predict one class for all their test trials. The model may have trained "
+            "too briefly, or those trials may be unlike its training trials."
+        ]
+    return []
+
+
 def _score(
     member: Member, signals: np.ndarray, rows: np.ndarray, cache: StudyCache | None
 ) -> np.ndarray:

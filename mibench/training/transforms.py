@@ -30,6 +30,7 @@ class StudyCache:
     signals: np.ndarray
     subject: np.ndarray  # of each trial
     content: np.ndarray  # each trial's digest
+    run: str = ""  # the name of the run that asks
 
 
 @dataclass(frozen=True)
@@ -43,18 +44,20 @@ class Transformed:
     @classmethod
     def of(cls, study: StudyCache, model: Any, config: dict[str, Any]) -> Self | None:
         """None if `model.transform` changes nothing, or does not treat each trial alone."""
-        shape = (2, *study.signals.shape[1:])
-        noise = np.random.default_rng(0).standard_normal(shape, np.float32)
+        noise = _noise(study.signals.shape[1:])
         if (probe := model.transform(noise)) is noise:
             return None
         # Ours are known by what they make of noise, so cells that differ elsewhere share them.
         name = [study.setup, probe.shape, hashlib.sha256(probe.tobytes()).hexdigest()]
+        label = type(model).__name__
         if not type(model).__module__.startswith("mibench."):
             if not np.array_equal(model.transform(noise[:1]), probe[:1]):
                 return None
-            name.append(config)
+            # It may read a file that has changed since another run.
+            name += [config, study.run]
+            label += f" in {study.run}"
         folder = study.folder / "inputs" / digest(name)
-        mark_used(folder, {"inputs_of": type(model).__name__})
+        mark_used(folder, {"inputs_of": label})
         return cls(study, model.transform, folder)
 
     def of_rows(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -91,6 +94,31 @@ class Transformed:
             draft.mkdir()
             np.save(draft / "inputs.npy", np.ascontiguousarray(inputs))
             write_json(draft / "sum.json", content_of(draft / "inputs.npy", draft / "checked"))
+
+
+def check_transform(model: Any, trial: np.ndarray) -> list[str]:
+    """Try `model.transform` on `trial` (1, n_chans, n_times) and on noise. Returns notes."""
+    name, noise = type(model).__name__, _noise(trial.shape[1:])
+    try:
+        model.transform(trial)
+        alone, together = model.transform(noise[:1]), model.transform(noise)[:1]
+    except MibenchError:
+        raise
+    except Exception as error:
+        raise MibenchError(
+            f"{name}.transform fails with {error!r}. It takes and returns NumPy arrays of float32, "
+            f"here from the shape (n_trials, {', '.join(map(str, trial.shape[1:]))})."
+        ) from error
+    if np.allclose(alone, together, rtol=1e-3, atol=1e-4, equal_nan=True):
+        return []
+    return [
+        f"{name}.transform gives a trial other values beside other trials. Unless it draws at "
+        "random, the scores use statistics of the test trials."
+    ]
+
+
+def _noise(shape: tuple[int, ...]) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal((2, *shape), np.float32)
 
 
 def _is_whole(folder: Path) -> bool:

@@ -7,7 +7,7 @@ from scipy.stats import binomtest
 
 from mibench.deploy.measures import Course
 from mibench.deploy.replay import Replay
-from mibench.report.figures.style import BLUE, GREY, ORANGE, WIDTH, Plot, colour, wrapped
+from mibench.report.figures.style import BLUE, GREY, WIDTH, Plot, colour, wrapped
 
 SECONDS_SHOWN = 130
 
@@ -39,11 +39,12 @@ def _accuracy(axes: Axes, replay: Replay) -> None:
 
 def _decisions(axes: Axes, replay: Replay) -> None:
     trials, limit = replay.decisions, replay.courses[0].rule.limit
-    right = trials["decision"] == trials["label"]
-    for name, chosen, shade in (("right", right, BLUE), ("wrong", ~right, ORANGE)):
+    correct = trials["decision"] == trials["label"]
+    # Not in colours, which stand for the classes below.
+    for name, chosen, dashes in (("correct", correct, "-"), ("wrong", ~correct, "--")):
         times = np.sort(trials["time_to_decision"][chosen].dropna())
         shares = 100 * np.r_[np.arange(len(times) + 1), len(times)] / len(trials)
-        axes.step(np.r_[0, times, limit], shares, where="post", color=shade, label=name)
+        axes.step(np.r_[0, times, limit], shares, dashes, where="post", color="black", label=name)
     axes.set(xlabel="Time from the cue (s)", ylabel="Trials decided (%)", ylim=(-2, 102))
     axes.set_title(f"Decisions: {replay.summary['bits_per_minute']:.2f} bits a minute")
     axes.legend(loc="upper left", fontsize=7)
