@@ -30,6 +30,10 @@ def test_one_epoch_before_the_cue_is_not_plain_eegnet(tmp_path):
         ("model=csp trainer.lr=0.1 ensemble.seeds=3", []),
         ("model=eegnet recipe=wmb model.width=2.0", ["recipe=wmb", "model.width=2.0"]),
         ("experiment=recommended", ["experiment=recommended"]),
+        (
+            "experiment=recommended protocol=calibration protocol.others=false",
+            ["experiment=recommended", "protocol.others=false"],
+        ),
         ("experiment=min2net_margin sweep=[] model.margin=5", ["model.margin=5"]),
         ("model=csp dataset=files dataset.path=/x", []),
         ("model=csp search={n_filters:[2,4]}", ["search={n_filters:[2,4]}"]),

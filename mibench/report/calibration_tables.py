@@ -75,6 +75,12 @@ def trials_needed_table(name: str, calibration: Calibration) -> Table:
         rows.append(Row([*cells, half], marks, summary=True))
     header = ["Method", "Subject", *(f"Accuracy % at {size}" for size in sizes), "Trials needed"]
     notes = [NEEDED_NOTE, "Only these sizes were tried, and one between two of them may suffice."]
+    steps = [point.config.preprocess for point in calibration.points]
+    if any(each.aligned and not each.align_online for each in steps):
+        notes.append(
+            "These count labelled trials. The alignment also reads the rest of their session, "
+            "unlabelled; preprocess.align_online=true does not."
+        )
     if (n_classes := len(calibration.points[0].runs[0].info["classes"])) > 2:
         notes.append(f"{CRITERION:g} % is a convention for two classes, and there are {n_classes}.")
     title = f"{calibration.title}. Trials needed to pass {CRITERION:g} %"

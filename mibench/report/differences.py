@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from mibench.report.overrides import as_override
-from mibench.report.recipes import data_settings, recipe_of
+from mibench.report.recipes import compose_like, data_settings, recipe_of
 from mibench.report.results import Result, grouped, in_all
 from mibench.report.stored_weights import has_stored_weights, weights_are_released, weights_name
 from mibench.report.wording import counted, listed
@@ -63,6 +63,9 @@ def departed(run: StoredRun) -> Settings:
     config, recipe = run.config, recipe_of(run.config)
     usual = recipe.config if recipe else Config(model={}, dataset={}, protocol=config.protocol)
     ours, theirs = written_settings(config), written_settings(usual)
+    if recipe and ours.get("protocol.others") is False:  # for which a recipe has other values
+        alone = compose_like(config, recipe.choices, "protocol.others=false") or usual
+        theirs = written_settings(alone) | {"protocol.others": True}
     if not recipe:
         theirs["model._target_"] = ours.get("model._target_")
     acting = {*run.method.settings, *_ACT_INDIRECTLY, "search"}

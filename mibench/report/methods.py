@@ -265,6 +265,9 @@ def _statistics(
 ) -> Iterator[Sentence]:
     seeds = sorted({len({run.config.seed for run in result.runs}) for result in results})
     over = counted(seeds[0], "seed") if len(seeds) == 1 else f"{seeds[0]} to {seeds[-1]} seeds"
+    if all(len(result.subjects) == 1 for result in results):
+        yield Sentence(f"The one subject's test {metric.name} was taken over its folds and {over}")
+        return
     yield Sentence(
         f"Each subject's test {metric.name} was taken over its folds and {over}; we report the "
         "mean and SD over subjects, with Student's 95 % confidence interval"

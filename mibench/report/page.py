@@ -190,6 +190,8 @@ class _Report(Document):
             title = f"{', '.join([*datasets, *protocols])} (n={len(peers[0].subjects)})"
             if len(sizes := {result.size for result in peers}) == 1 and None not in sizes:
                 title += f", {counted(peers[0].size or 0, 'calibration trial')}"
+            if all(result.config.protocol.get("earlier_only") for result in peers):
+                title += ", after the earlier sessions"
             name = f"study_{number}"
             self.open("Methods on the same test trials", title)
             if len(peers) > 1:
