@@ -27,14 +27,19 @@ def run(arguments: Namespace) -> None:
     from mibench.terminal import say, show_table
 
     if not arguments.output_dir.is_dir():
-        raise MibenchError(f"{arguments.output_dir} does not exist. Name a study's output_dir.")
+        raise MibenchError(
+            f"{arguments.output_dir} does not exist. Name a study's folder, as in `mibench cache "
+            "outputs`."
+        )
+    if arguments.trim is not None and not arguments.trim >= 0:
+        raise MibenchError(f"--trim {arguments.trim:g} is not valid. Give 0 days or more.")
     found = entries(arguments.output_dir / "cache")
     unwanted = [entry for entry in found if _is_unwanted(entry, arguments)]
     for entry in unwanted:
         entry.remove()
     kept = [entry for entry in found if entry not in unwanted]
     if kept:
-        header = ["Dataset", "Preprocessing", "Subjects", "MB", "Days unused"]
+        header = ["Content", "Settings", "Subjects", "MB", "Days unused"]
         show_table(header, map(_row, kept), left=2)
     if arguments.clear or arguments.trim is not None:
         say(f"Deleted {_megabytes(unwanted)} MB. No result is lost; trials are prepared again.")

@@ -34,10 +34,13 @@ class Entry:
 
 def mark_used(folder: Path, about: dict[str, Any]) -> None:
     """Describe an entry in its `about.json`, whose time says when it was last used."""
-    if (folder / "about.json").exists():
-        (folder / "about.json").touch()
+    file = folder / "about.json"
+    try:
+        read_json(file)
+    except MibenchError:
+        write_json(file, about)
     else:
-        write_json(folder / "about.json", about)
+        file.touch()
 
 
 def entries(cache_dir: Path) -> list[Entry]:

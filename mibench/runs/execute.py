@@ -5,6 +5,7 @@ import sys
 import traceback
 from collections.abc import Iterator
 from dataclasses import dataclass
+from importlib import import_module
 
 from joblib import Parallel, delayed
 from joblib.externals.loky.process_executor import TerminatedWorkerError
@@ -37,14 +38,22 @@ def attempt(job: Job) -> Outcome:
     return Outcome(job)
 
 
+def _start_worker(parent: int, path: list[str], with_torch: bool) -> None:
+    start_worker(parent, path)
+    if with_torch:
+        # Now, or joblib takes the growth after a classical job for a leak, and restarts the worker.
+        import_module("mibench.training.teaching")
+
+
 def run_locally(jobs: list[Job], n_jobs: int) -> Iterator[Outcome]:
     """Yield outcomes as they come. One pool serves all runs, and a failure stops no other job."""
     pool = Parallel(
         n_jobs if len(jobs) > 1 else 1,
         return_as="generator_unordered",
         batch_size=1,
-        initializer=start_worker,
-        initargs=(os.getpid(), list(sys.path)),  # with another path, joblib starts other workers
+        initializer=_start_worker,
+        # With other arguments, joblib starts other workers.
+        initargs=(os.getpid(), list(sys.path), "torch" in sys.modules),
     )
     try:
         yield from pool(delayed(attempt)(job) for job in jobs)
