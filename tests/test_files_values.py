@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from recordings import THREE, continuous, epochs, write_gdf
+from recordings import THREE, continuous, epochs, write_gdf, write_table
 from scipy.io import savemat
 
 from mibench.data.files import Files
@@ -60,3 +60,40 @@ def test_true_labels_that_would_shift_classes_are_refused(layout, cues, classes,
 def test_true_labels_that_fit_the_cues_are_taken(classes, last, tmp_path):
     recording = read_cues(tmp_path, "gdf", [769, 770, 783, 783], classes)
     assert recording.labels == ["769", "770", *last]
+
+
+FOUR = np.random.default_rng(0).normal(0, [[15], [15], [15], [60]], (4, 256))
+
+
+@pytest.mark.parametrize(
+    ("header", "microvolts", "unit", "note"),
+    [
+        ("C3 (mV),Cz (uV),C4 (uV),EOG", [1e3, 1, 1, 1], None, "uV (dataset.unit): EOG"),
+        ("C3 (uV),Cz (mV),C4 (mV),EOG", [1, 1e3, 1e3, 1e3], None, "mV (dataset.unit): EOG"),
+        ("C3 (V),Cz (V),C4 (V),EOG", [1e6] * 4, None, "V (dataset.unit): EOG"),
+        ("C3,Cz,C4,EOG (mV)", [1, 1, 1, 1e3], None, "uV (dataset.unit): C3, Cz, C4"),
+        ("C3,Cz,C4,EOG (mV)", [0.1, 0.1, 0.1, 1e3], 0.1, "0.1 uV (dataset.unit): C3"),
+        ("C3 (V),Cz (V),C4 (V),EOG", [1] * 4, "uV", "replaces the unit"),
+        ("C3,Cz,C4,EOG\nmV,,,", [1e3, 1, 1, 1], None, "Cz, C4, EOG"),
+        ("C3,Cz,C4,EOG\nmV,uV,uV,-", [1e3, 1, 1, 1], None, ": EOG."),
+    ],
+)
+def test_a_column_without_a_unit_leaves_the_others_theirs(header, microvolts, unit, note, tmp_path):
+    write_table(tmp_path / "a.csv", FOUR / np.c_[microvolts], [header])
+    recording = read(tmp_path / "a.csv", sfreq=64, unit=unit)
+    np.testing.assert_allclose(recording.signals, FOUR, rtol=1e-5)
+    assert note in notes_of(recording)
+
+
+@pytest.mark.parametrize("layout", ["rows", "arrays"])
+def test_epochs_have_a_unit_for_each_channel(layout, tmp_path):
+    stored = E / np.c_[[1e3, 1, 1]]
+    if layout == "rows":
+        path, names = tmp_path / "a.csv", ["C3 (mV)", "Cz (uV)", "C4"] * len(E)
+        write_table(path, [names, *stored.reshape(-1, 64).T])
+    else:
+        path = tmp_path / "a.npz"
+        np.savez(path, X=stored, y=Y, ch_names=THREE, units=["mV", "uV", ""])
+    recording = read(path, sfreq=64)
+    np.testing.assert_allclose(recording.signals, E, rtol=1e-5)
+    assert recording.ch_names == THREE

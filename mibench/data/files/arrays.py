@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from mibench.data.files.axes import arrange, order_of, unflatten
+from mibench.data.files.channel_units import use_units
 from mibench.data.files.character import may_be_positions
 from mibench.data.files.content import Content, Reading, choices
 from mibench.data.files.devices import UNKNOWN, recognise_unnamed
@@ -118,6 +119,8 @@ def _read_plain(variables: Variables, reading: Reading, is_matlab: bool) -> Cont
         chosen=chosen,
         label_source=f"the variable {label}" if label else "",
     )
+    if unit is not None and 1 < unit.size == signals.shape[-2]:
+        use_units(content, [microvolts_in(as_name(each)) for each in unit.ravel()], reading)
     _use_times(content, variables, reading)
     if labels is not None and content.is_epochs:
         content.labels = labels.tolist()

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mibench.data.files.channel_units import use_named_units
 from mibench.data.files.character import is_code, is_measured, is_signal
 from mibench.data.files.clocks import read_clock, use_clock
 from mibench.data.files.content import Content, Reading
@@ -24,7 +25,6 @@ from mibench.data.files.names import (
     matching,
     position,
     shortened,
-    split_unit,
 )
 from mibench.data.files.onsets import nearest_samples
 from mibench.data.files.parts import add_groups, starts_of, suggest_groups
@@ -88,7 +88,7 @@ def _read_samples(table: Table, reading: Reading) -> Content:
     device, roles = _recognise(table)
     marking = _label_columns(table, roles, device, reading)
     columns = _signal_columns(table, roles, device, reading, marking)
-    content = _signals(table, columns)
+    content = _signals(table, columns, reading)
     content.layout = f"{device.name or 'table'}, {table.arrangement}"
     content.may_be_volts = device.may_be_volts
     content.zero_is_off = device.zero_is_off and not reading.signals
@@ -229,14 +229,11 @@ def _signal_columns(
     return columns
 
 
-def _signals(table: Table, columns: list[int]) -> Content:
-    ch_names, scales = zip(*(split_unit(table.names[at]) for at in columns), strict=True)
+def _signals(table: Table, columns: list[int], reading: Reading) -> Content:
     content = Content(signals=np.array([table.numbers(at) for at in columns]))
-    content.ch_names = list(ch_names) if table.header else None
+    content.ch_names = [table.names[at] for at in columns] if table.header else None
     content.columns = [] if table.header else [table.names[at] for at in columns]
-    if all(scales):
-        content.microvolts = scales[0]
-        content.signals *= np.array(scales)[:, None] / scales[0]
+    use_named_units(content, reading)
     return content
 
 

@@ -199,8 +199,11 @@ def _header(above: list[str], separator: str, numeric: list[int], width: int) ->
         comment = COMMENT.match(line)
         row = split_cells(line[comment.end() :] if comment else line, separator)
         n_words = sum(any(map(str.isalnum, cell)) for cell in row)
-        if sum(microvolts_in(cell.strip("()[]")) is not None for cell in row) > len(numeric) / 2:
-            units = [cell.strip("()[]") for cell in row]
+        n_units = sum(microvolts_in(cell.strip("()[]")) is not None for cell in row)
+        # A few units among empty cells, or beside that of a clock, are such a line too.
+        n_others = n_words - n_units - sum(cell.strip("()[]") in ("s", "ms") for cell in row)
+        if n_units > len(numeric) / 2 or (n_units and not n_others and len(row) > numeric[-1]):
+            units = [cell.strip("()[]-") for cell in row]
         elif len(row) > numeric[-1] and n_words > len(numeric) / 2:
             if comment and len(row) != width:
                 continue

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mibench.data.files.axes import arrange, unflatten
+from mibench.data.files.channel_units import use_named_units
 from mibench.data.files.content import Content, Reading
 from mibench.data.files.events import ROW_A_TRIAL, as_names
 from mibench.data.files.names import (
@@ -64,6 +65,7 @@ def read_trial_rows(table: Table, reading: Reading) -> Content | None:
     content = Content(
         signals=signals, ch_names=ch_names, layout="table, a row a trial", faults=faults
     )
+    use_named_units(content, reading)
     if grid or named is not None:
         content.chosen = reading.signals or []
     grouped = add_groups(content, table.names, lambda at: table.words(at)[rows], reading)

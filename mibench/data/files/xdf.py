@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pyxdf
 
+from mibench.data.files.channel_units import use_units
 from mibench.data.files.content import Content, NoSuchName, Reading, check_promise, choices
 from mibench.data.files.events import as_names, changes, choose_labels
 from mibench.data.files.names import Kind, kind_of
@@ -37,7 +38,7 @@ def read_xdf(path: Path, reading: Reading) -> Content:
         )
     streams = [stream for stream in streams if len(stream["time_stamps"])]
     eeg = _eeg_stream(streams, reading)
-    content = _signals(eeg)
+    content = _signals(eeg, reading)
     if n_whole < len(data):
         content.faults.append("It is cut short, and is read up to its last whole chunk.")
     _add_markers(content, [stream for stream in streams if stream is not eeg], reading)
@@ -134,7 +135,7 @@ def _eeg_stream(streams: list[Stream], reading: Reading) -> Stream:
     return regular[names[0]]
 
 
-def _signals(stream: Stream) -> Content:
+def _signals(stream: Stream, reading: Reading) -> Content:
     info, labels = stream["info"], _channels(stream, "label")
     kinds = [kind.upper() for kind in _channels(stream, "type")]
     names = [label or f"ch{at + 1}" for at, label in enumerate(labels)]
@@ -151,10 +152,7 @@ def _signals(stream: Stream) -> Content:
     )
     if "EEG" in kinds:
         content.not_eeg = [at for at, kind in enumerate(kinds) if kind not in ("EEG", "EOG", "")]
-    scales = [microvolts_in(unit) for unit in _channels(stream, "unit")]
-    if scale := next(filter(None, scales), None):
-        content.microvolts = scale
-        content.signals *= np.array([(each or scale) / scale for each in scales])[:, None]
+    use_units(content, [microvolts_in(unit) for unit in _channels(stream, "unit")], reading)
     if 0 < measured < np.inf and abs(measured / nominal - 1) > 0.001:
         content.sfreq = round(measured, 2)
         content.faults.append(f"Its real rate, {measured:.2f} Hz, is used, and not {nominal:g} Hz.")
