@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from recordings import THREE, continuous, epochs, write_gdf, write_table
 from scipy.io import savemat
+from test_files_layouts import read_study
 
 from mibench.data.files import Files
 from mibench.errors import MibenchError
@@ -97,3 +98,69 @@ def test_epochs_have_a_unit_for_each_channel(layout, tmp_path):
     recording = read(path, sfreq=64)
     np.testing.assert_allclose(recording.signals, E, rtol=1e-5)
     assert recording.ch_names == THREE
+
+
+def read_timed(folder, layout, times, **settings):
+    if layout == "arrays":
+        np.savez(folder / "a.npz", X=E, y=Y, ch_names=THREE, times=times)
+        return read(folder / "a.npz", sfreq=64, **settings)
+    columns = [np.resize(times, 12 * 64), *np.hstack(E), *np.repeat([Y, range(12)], 64, axis=1)]
+    header = ["time", *THREE, "label", "trial"][: 6 if layout == "numbered" else 5]
+    write_table(folder / "a.csv", columns[: len(header)], header)
+    return read(folder / "a.csv", sfreq=64, **settings)
+
+
+@pytest.mark.parametrize("layout", ["arrays", "numbered", "restarting"])
+@pytest.mark.parametrize(
+    ("times", "given", "tmin", "note"),
+    [
+        (AT / 64 + 0.5, None, 0.5, "0.5 s after the cue"),
+        (AT / 0.064 + 500, None, 0.5, "0.5 s after the cue"),
+        (AT / 64 + 3, 0, 0, None),
+        (AT / 64 - 0.5, 0, -0.5, "is not used"),
+        ((AT + 1) / 64, None, 0, None),
+        (AT + 32, None, 0, "dataset.tmin=0.5"),
+        (AT / 64 + 120, None, 0, "dataset.tmin=120"),
+    ],
+    ids=["seconds", "ms", "set", "early", "from one", "samples", "far"],
+)
+def test_the_start_of_epochs(layout, times, given, tmin, note, tmp_path):
+    recording = read_timed(tmp_path, layout, times, tmin=given)
+    assert (recording.tmin, recording.signals.shape) == (tmin, E.shape)
+    assert note in notes_of(recording) if note else "dataset.tmin" not in notes_of(recording)
+
+
+def test_a_clock_that_runs_on_tells_no_start(tmp_path):
+    recording = read_timed(tmp_path, "numbered", np.arange(12 * 64) / 64 + 2)
+    assert recording.tmin == 0 and "dataset.tmin" not in notes_of(recording)
+
+
+def test_a_late_start_of_unequal_trials_is_noted(tmp_path):
+    times = np.r_[:64, :80] / 64 + 0.5
+    write_table(tmp_path / "a.csv", [times, *X, ["left"] * 144], ["time", *THREE, "label"])
+    recording = read(tmp_path / "a.csv")
+    assert recording.onsets.tolist() == [0, 64] and "anew at 0.5 s" in notes_of(recording)
+
+
+def test_a_late_start_is_noted_only_if_the_file_is_one_trial(tmp_path):
+    write_table(tmp_path / "left.csv", [AT / 64 + 0.5, *E[0]], ["time", *THREE])
+    ((recording,),) = read_study(tmp_path, ["dataset.pattern={label}.csv"]).values()
+    assert recording.tmin == 0 and "dataset.tmin" in notes_of(recording)
+    assert "dataset.tmin" not in notes_of(read(tmp_path / "left.csv"))
+
+
+@pytest.mark.parametrize(
+    ("vectors", "tmin", "name"),
+    [
+        ({"t": AT / 64 - 1, "times": AT / 64 - 0.5}, -0.5, "times"),
+        ({"t": AT / 64 - 1, "time": AT / 64 - 0.5}, -0.5, "time"),
+        ({"t": AT / 64, "times": AT / 64 + 0.5}, 0.5, "times"),
+        ({"t": AT / 64 - 1, "times": AT / 64}, -1, "t"),
+        ({"t": AT / 64 + 0.5, "times": AT}, 0.5, "t"),
+    ],
+)
+def test_the_start_among_several_vectors_of_times(vectors, tmin, name, tmp_path):
+    np.savez(tmp_path / "a.npz", X=E, y=Y, ch_names=THREE, **vectors)
+    recording = read(tmp_path / "a.npz")
+    assert (recording.tmin, recording.sfreq) == (tmin, 64)
+    assert f"and {name} is taken" in notes_of(recording)

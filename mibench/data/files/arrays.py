@@ -23,6 +23,7 @@ from mibench.data.files.names import GROUPS, position
 from mibench.data.files.onsets import Positions, set_events
 from mibench.data.files.parts import add_groups, join, suggest_groups
 from mibench.data.files.struct_reader import read_structs
+from mibench.data.files.time_zero import use_start
 from mibench.data.files.units import microvolts_in
 from mibench.data.files.usual_names import (
     USUAL_NAMES,
@@ -197,22 +198,41 @@ def _label_hints(variables: Variables, content: Content) -> list[str]:
     return [n for n, v in vectors.items() if 1 < len(np.unique(v)) <= min(v.size / 2, 20)]
 
 
+def _time_vectors(variables: Variables, n_times: int) -> list[tuple[str, np.ndarray, float]]:
+    """The name, values and step of each vector of times, the one that best tells the start first.
+
+    Those that begin below zero come first, counts of samples late, and `times` before `t`.
+    """
+    found = []
+    for name in set(usual_for(variables, "times")) & set(vector_names(variables, n_times)):
+        values = np.ravel(vector_of(variables, name))
+        if values.dtype.kind in "iuf" and (np.diff(times := values.astype(float)) > 0).all():
+            step = even_step(times) or float(times[-1] - times[0]) / (n_times - 1)
+            rank = (times[0] >= 0, step == 1, -len(name.rpartition(".")[2]))
+            found.append((rank, name, times, step))
+    return [each[1:] for each in sorted(found, key=lambda each: each[:2])]
+
+
 def _use_times(content: Content, variables: Variables, reading: Reading) -> None:
     """Take time zero, and the rate if it is not known, from a vector of the samples' times."""
-    n_times = content.signals.shape[-1]
-    for name in set(usual_for(variables, "times")) & set(vector_names(variables, n_times)):
-        times = np.ravel(vector_of(variables, name))
-        if times.dtype.kind not in "iuf" or not (np.diff(times.astype(float)) > 0).all():
-            continue
-        step = even_step(times.astype(float)) or float(times[-1] - times[0]) / (n_times - 1)
+    vectors = _time_vectors(variables, content.signals.shape[-1])
+    if not vectors:
+        return
+    for name, times, step in vectors:
         per_second = 1000 if step > 1 / SLOWEST_RATE else 1
         if not (content.sfreq or reading.sfreq) and step != 1 and per_second / step >= SLOWEST_RATE:
             content.sfreq = round(per_second / step, 3)
             content.notes.append(f"The rate, {content.sfreq:g} Hz, comes from {name}.")
-        if content.tmin is None and times[0] < 0:
-            content.tmin = round(times[0] / step) / content.rate(reading)
-        if not content.is_epochs and step != 1:
+        if not content.is_epochs and step != 1 and content.clock is None:
             content.clock = times / per_second
+    name, times, step = vectors[0]
+    if others := [other for other, values, _ in vectors if not np.array_equal(values, times)]:
+        content.notes.append(
+            f"The times in {name} differ from those in {' and '.join(others)}, and {name} is "
+            "taken for the start. To choose another, save only that."
+        )
+    firsts = np.full(len(content.signals) if content.is_epochs else 1, times[0] / step)
+    use_start(content, firsts, name, reading, is_count=step == 1, are_epochs=content.is_epochs)
 
 
 def _take_board(content: Content, reading: Reading) -> None:

@@ -10,6 +10,7 @@ from mibench.data.files.devices import Device
 from mibench.data.files.gaps import SLOWEST_RATE, even_step, is_even, steps_of
 from mibench.data.files.onsets import in_seconds
 from mibench.data.files.text import Table
+from mibench.data.files.time_zero import use_start
 from mibench.errors import MibenchError
 
 
@@ -36,10 +37,11 @@ def use_clock(
     name: str,
     device: Device,
     reading: Reading,
+    are_epochs: bool = False,
 ) -> None:
     """Take the rate from evenly spaced times, or check a known rate against them.
 
-    The clock may start again at `starts`.
+    The clock may start again at `starts`, which begin epochs if `are_epochs`.
     """
     first = times[: starts[1]] if len(starts) > 1 and starts[1] > 8 else times
     if len(starts) > 1 and not np.isclose(times[starts[1]], times[0]) and is_even(steps_of(times)):
@@ -77,5 +79,6 @@ def use_clock(
     if not known and is_exact:
         content.sfreq = float(round(rate)) if abs(rate - round(rate)) < 1e-3 * rate else rate
         content.notes.append(f"The rate, {content.sfreq:g} Hz, comes from the column {name}.")
-    if times[0] < 0:
-        content.tmin = round(times[0] / step) / content.rate(reading)
+    if not is_dated:
+        firsts = times[starts] / step
+        use_start(content, firsts, name, reading, is_count=not is_clock, are_epochs=are_epochs)

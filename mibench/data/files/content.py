@@ -109,6 +109,7 @@ class Content:
     eog: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # true of many files alike
     faults: list[str] = field(default_factory=list)  # of this file, shown with its name
+    epoch_notes: list[str] = field(default_factory=list)  # true if it is taken for one trial
 
     layout: str = ""
     axes: tuple[str, ...] = ()  # as they were stored

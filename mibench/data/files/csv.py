@@ -29,7 +29,7 @@ from mibench.data.files.names import (
 from mibench.data.files.onsets import nearest_samples
 from mibench.data.files.parts import add_groups, starts_of, suggest_groups
 from mibench.data.files.text import Table, parse_table, read_table
-from mibench.data.files.wide import read_trial_rows, upright
+from mibench.data.files.wide import MIN_TIMES, read_trial_rows, upright
 from mibench.errors import MibenchError
 
 EXCERPT_BYTES = 2**16
@@ -108,8 +108,9 @@ def _read_samples(table: Table, reading: Reading) -> Content:
     grouped = add_groups(content, names, table.words, reading)
     times = None if clock is None else read_clock(table, clock)
     starts = _trial_starts(table, trial, times, content)
+    are_epochs = _are_epochs(starts, labels, content.signals.shape[-1])
     if clock is not None and times is not None:
-        use_clock(content, times, starts, names[clock], device, reading)
+        use_clock(content, times, starts, names[clock], device, reading, are_epochs)
     elif len(device.rates) == 1 and not (content.sfreq or reading.sfreq):
         content.sfreq = device.rates[0]
 
@@ -128,7 +129,7 @@ def _read_samples(table: Table, reading: Reading) -> Content:
     dates = [at for at, role in enumerate(roles) if device.has("event_times", role)]
     if marking and dates and device.has("labels", roles[marking[0]]):
         _set_dated_events(content, table.words(marking[0]), table.words(dates[0]))
-    elif _are_epochs(starts, labels, content.signals.shape[-1]):
+    elif are_epochs:
         _cut_epochs(content, starts, labels)
     elif labels is not None:
         numbers = np.searchsorted(starts, np.arange(len(labels)), side="right")
@@ -261,9 +262,19 @@ def _trial_starts(
     starts = [starts_of(content)]
     if trial is not None:
         starts.append(changes(table.words(trial)))
-    elif times is not None and times[0] <= 0:
-        starts.append(np.flatnonzero((times[1:] == times[0]) & (times[:-1] > times[0])) + 1)
+    elif times is not None:
+        starts.append(_restarts(times))
     return np.unique(np.concatenate(starts))
+
+
+def _restarts(times: np.ndarray) -> np.ndarray:
+    """The rows at which a clock returns to its first time."""
+    rows = np.flatnonzero((times[1:] == times[0]) & (times[:-1] > times[0])) + 1
+    if times[0] <= 0 or not len(rows):
+        return rows
+    # Above zero, it may instead be a counter that wraps, or stamps that jitter.
+    is_counter = times[:2].tolist() == [1, 2] or np.nanmin(times) < times[0]
+    return rows[:0] if is_counter or np.diff(rows, prepend=0).min() < MIN_TIMES else rows
 
 
 def _are_epochs(starts: np.ndarray, labels: np.ndarray | None, n_rows: int) -> bool:

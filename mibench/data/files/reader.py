@@ -169,7 +169,7 @@ def label_whole(content: Content, label: str) -> None:
     if not content.is_epochs:
         content.signals, content.lengths, content.cue_delay = content.signals[None], None, 0.0
         content.rejected = np.array([bool(content.bad_spans)])
-        content.notes.append("Each file is one trial.")
+        content.notes += ["Each file is one trial.", *content.epoch_notes]
     content.labels = [as_name(label)] * len(content.signals)
 
 
