@@ -164,3 +164,27 @@ def test_the_start_among_several_vectors_of_times(vectors, tmin, name, tmp_path)
     recording = read(tmp_path / "a.npz")
     assert (recording.tmin, recording.sfreq) == (tmin, 64)
     assert f"and {name} is taken" in notes_of(recording)
+
+
+@pytest.mark.parametrize(
+    ("numbers", "onsets"),
+    [
+        ((1, 1, 2), [0, 67]),
+        ((1, 2, 2), [0, 67]),
+        ((1, "", 2), [0, 67]),
+        ((1, 0, 2), [0, 67]),
+        ((1, 1, 1), [0]),
+        ((1, "", 1), [0]),
+        ((1, 7, 1), [0]),
+    ],
+)
+def test_brief_blanks_join_blocks_only_within_a_trial(numbers, onsets, tmp_path):
+    rows = np.repeat([list(map(str, numbers)), ["left", "", "left"]], [64, 3, 80], axis=1)
+    write_table(tmp_path / "a.csv", [*X, *rows], [*THREE, "trial", "label"])
+    assert read(tmp_path / "a.csv", sfreq=64).onsets.tolist() == onsets
+
+
+def test_brief_blanks_join_no_blocks_of_two_sessions(tmp_path):
+    rows = np.repeat([["1", "2", "2"], ["1"] * 3, ["left", "", "left"]], [64, 3, 80], axis=1)
+    write_table(tmp_path / "a.csv", [*X, *rows], [*THREE, "session", "trial", "label"])
+    assert read(tmp_path / "a.csv", sfreq=64).onsets.tolist() == [0, 67]

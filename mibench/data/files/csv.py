@@ -132,7 +132,7 @@ def _read_samples(table: Table, reading: Reading) -> Content:
     elif are_epochs:
         _cut_epochs(content, starts, labels)
     elif labels is not None:
-        numbers = np.searchsorted(starts, np.arange(len(labels)), side="right")
+        numbers = _trial_numbers(table, trial, starts, content)
         set_sample_labels(content, labels, content.rate(reading), numbers)
         if times is not None and len(starts) > 1:
             _start_at_zero(content, times)
@@ -275,6 +275,17 @@ def _restarts(times: np.ndarray) -> np.ndarray:
     # Above zero, it may instead be a counter that wraps, or stamps that jitter.
     is_counter = times[:2].tolist() == [1, 2] or np.nanmin(times) < times[0]
     return rows[:0] if is_counter or np.diff(rows, prepend=0).min() < MIN_TIMES else rows
+
+
+def _trial_numbers(
+    table: Table, trial: int | None, starts: np.ndarray, content: Content
+) -> np.ndarray:
+    """A number for each row's trial, which is the same on both sides of an empty or wrong cell."""
+    rows = np.arange(len(table.frame))
+    if trial is None:
+        return np.searchsorted(starts, rows, side="right")
+    codes, distinct = table.frame[trial].factorize(use_na_sentinel=False)
+    return np.searchsorted(starts_of(content), rows, side="right") * len(distinct) + codes
 
 
 def _are_epochs(starts: np.ndarray, labels: np.ndarray | None, n_rows: int) -> bool:

@@ -102,7 +102,8 @@ def set_sample_labels(
         is_stray = lengths < STRAY_SECONDS * sfreq
         is_event = (values != "") & ~is_stray
         for gap in np.flatnonzero(is_stray[1:-1])[::-1] + 1:
-            if values[gap - 1] == values[gap + 1]:
+            is_one_trial = trials is None or trials[starts[gap - 1]] == trials[starts[gap + 1]]
+            if is_one_trial and values[gap - 1] == values[gap + 1]:
                 lengths[gap - 1] += lengths[gap] + lengths[gap + 1]
                 is_event[gap + 1] = False
         if strays := Counter(filter(None, values[is_stray].tolist())):
