@@ -6,8 +6,9 @@ from recordings import THREE, continuous, epochs, write_gdf, write_table
 from scipy.io import savemat
 from test_files_layouts import read_study
 
-from mibench.data.files import Files
+from mibench.data.files import Files, source
 from mibench.errors import MibenchError
+from mibench.settings import Preprocess
 
 X, ONSETS, _ = continuous(3, 64, n=4)
 E, Y = epochs(3, 64, 1, n=12)
@@ -188,3 +189,19 @@ def test_brief_blanks_join_no_blocks_of_two_sessions(tmp_path):
     rows = np.repeat([["1", "2", "2"], ["1"] * 3, ["left", "", "left"]], [64, 3, 80], axis=1)
     write_table(tmp_path / "a.csv", [*X, *rows], [*THREE, "session", "trial", "label"])
     assert read(tmp_path / "a.csv", sfreq=64).onsets.tolist() == [0, 67]
+
+
+def write_subjects(path):
+    rows = np.repeat([range(12), Y, np.arange(12) // 6], 64, axis=1)
+    write_table(path, [*np.hstack(E), *rows], ["C3", "Cz", "Aux", "trial", "label", "subject"])
+
+
+def test_a_shared_file_is_read_once_for_the_channels_asked_for(tmp_path, monkeypatch):
+    write_subjects(tmp_path / "a.csv")
+    files, steps = Files(path=tmp_path, sfreq=64), Preprocess(channels=["C3", "Aux"])
+    subjects, reads, read_content = files.subjects(), [], source.read_content
+    monkeypatch.setattr(source, "read_content", lambda *a: reads.append(a) or read_content(*a))
+    found = [next(files.given(steps).recordings(who)).signals for who in subjects]
+    np.testing.assert_allclose(np.concatenate(found), E, rtol=1e-5)
+    assert len(reads) == 1
+    assert next(files.recordings("0")).ch_names == ["C3", "Cz"]

@@ -121,8 +121,11 @@ class Files(Source, Reading):
         return _Layout(by_subject, notes)
 
     @cached_property
-    def _last_shared(self) -> dict[Path, Content]:
-        """The file of several subjects that was read last, so that it is not read for each."""
+    def _last_shared(self) -> dict[tuple[Path, str], Content]:
+        """The file of several subjects that was read last, so that it is not read for each.
+
+        Copies from `given` share it, so the key has the channels that the preprocessing names.
+        """
         return {}
 
     def _subjects_in(self, entry: Entry) -> list[str]:
@@ -152,8 +155,9 @@ class Files(Source, Reading):
         return False
 
     def _content(self, entry: Entry) -> Content:
-        if entry.path in self._last_shared:
-            return self._last_shared[entry.path]
+        key = entry.path, repr((self._steps.channels, self._steps.exclude))
+        if key in self._last_shared:
+            return self._last_shared[key]
         content = read_content(entry.path, self, entry.event_file)
         if entry.label is not None:
             label_whole(content, entry.label)
@@ -161,7 +165,7 @@ class Files(Source, Reading):
             check_one_subject(content)
         elif "subject" in content.groups:
             self._last_shared.clear()
-            self._last_shared[entry.path] = content
+            self._last_shared[key] = content
         return content
 
     def _test_sessions(
