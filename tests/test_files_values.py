@@ -205,3 +205,18 @@ def test_a_shared_file_is_read_once_for_the_channels_asked_for(tmp_path, monkeyp
     np.testing.assert_allclose(np.concatenate(found), E, rtol=1e-5)
     assert len(reads) == 1
     assert next(files.recordings("0")).ch_names == ["C3", "Cz"]
+
+
+def test_a_shared_file_keeps_the_note_on_files_not_read(tmp_path):
+    write_subjects(tmp_path / "all.csv")
+    write_subjects(tmp_path / "subject_extra.csv")
+    (recording,) = read_study(tmp_path, ["dataset.sfreq=64", "dataset.pattern=all.csv"])["0"]
+    assert "such as subject_extra.csv" in notes_of(recording)
+    assert "one subject's" not in notes_of(recording)
+
+
+def test_files_beside_a_shared_file_keep_the_note_on_their_subjects(tmp_path):
+    write_subjects(tmp_path / "all.csv")
+    write_table(tmp_path / "b.csv", [*E[0], ["left"] * 64], [*THREE, "label"])
+    (recording,) = read_study(tmp_path, ["dataset.sfreq=64"])["0"]
+    assert "taken for a different subject" in notes_of(recording)

@@ -50,6 +50,12 @@ __all__ = [
 # BCI Competition IV and BNCI: A01T and A01E, or B0101T to B0105E.
 _COMPETITION = re.compile(r"[ABS](?P<subject>\d\d)(?P<session>(?:\d\d)?[TE])\.(gdf|mat)")
 TABLE_OF_SAMPLES_BYTES = 50_000  # a smaller table beside an XDF file is no export of it
+_A_SUBJECT_A_FILE = (
+    "Each file is taken for a different subject. If a subject has several, say so with "
+    "dataset.pattern, or that subject is on both sides of a split across subjects."
+)
+_ONE_SUBJECT = "dataset.pattern has no {subject}, so all files are taken for one subject's."
+_SUBJECT_NOTES = (_A_SUBJECT_A_FILE, _ONE_SUBJECT)
 
 
 @dataclass(frozen=True)
@@ -100,8 +106,11 @@ def discover(
     else:
         entries, notes = _by_folders(found)
     entries = _completed(_without_originals(entries), root, event_file, subjects_in)
-    if any(entry.is_shared for entry in entries):
-        notes = [note for note in notes if "subject" not in note]
+    if all(entry.is_shared for entry in entries):
+        notes = [note for note in notes if note not in _SUBJECT_NOTES]
+    elif any(entry.is_shared for entry in entries):
+        but = " That does not hold for the files that name their subjects within."
+        notes = [note + but if note in _SUBJECT_NOTES else note for note in notes]
     return _in_order(entries), notes
 
 
@@ -208,10 +217,7 @@ def _by_folders(found: list[Entry]) -> tuple[list[Entry], list[str]]:
             "files out as <subject>/<session>.<ext>, or describe their names with dataset.pattern."
         )
     if 0 in depths and len(chosen) > 1:
-        notes.append(
-            "Each file is taken for a different subject. If a subject has several, say so with "
-            "dataset.pattern, or that subject is on both sides of a split across subjects."
-        )
+        notes.append(_A_SUBJECT_A_FILE)
     return list(map(_in_folders, chosen)), notes
 
 
@@ -281,7 +287,7 @@ def _by_pattern(found: list[Entry], pattern: str) -> tuple[list[Entry], list[str
     alike = [entry for entry in found if suffix_of(entry.name) in suffixes]
     notes = _left_out(alike, entries, "Files that do not match dataset.pattern are not read")
     if "subject" not in regex.groupindex:
-        notes.append("dataset.pattern has no {subject}, so all files are taken for one subject's.")
+        notes.append(_ONE_SUBJECT)
     return entries, notes
 
 
