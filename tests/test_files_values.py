@@ -87,6 +87,20 @@ def test_a_column_without_a_unit_leaves_the_others_theirs(header, microvolts, un
     assert note in notes_of(recording)
 
 
+@pytest.mark.parametrize(("name", "n_taken"), [("EOG_V", 4), ("Sensor (V)", 3)])
+def test_another_kind_of_channel_gives_the_eeg_no_unit(name, n_taken, tmp_path):
+    write_table(tmp_path / "a.csv", FOUR, [*THREE, name])
+    np.testing.assert_allclose(read(tmp_path / "a.csv", sfreq=64).signals, FOUR[:n_taken], 1e-5)
+
+
+@pytest.mark.parametrize("unit", [" (M V)", " ( mV )", "/mV", " in mV", " [milli volts]", "_mV"])
+def test_spellings_of_a_unit(unit, tmp_path):
+    write_table(tmp_path / "a.csv", X / np.c_[[1e3, 1, 1]], [f"C3{unit}", "Cz (uV)", "C4 (uV)"])
+    recording = read(tmp_path / "a.csv", sfreq=64)
+    np.testing.assert_allclose(recording.signals, X, rtol=1e-5)
+    assert recording.ch_names == THREE
+
+
 @pytest.mark.parametrize("layout", ["rows", "arrays"])
 def test_epochs_have_a_unit_for_each_channel(layout, tmp_path):
     stored = E / np.c_[[1e3, 1, 1]]

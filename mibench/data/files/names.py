@@ -56,7 +56,8 @@ _OTHER_WORD = re.compile(
     r"|hr|bpm|spo|eda|temp|temperature|force|gaze|pupil|photo|photodiode|audio|sync|trg|sti|erg"
     r"|plet|feedback|cursor|score|prediction"
 )
-_UNIT = re.compile(r"(.*?)[ _]*[(\[_ ](\w+)[)\]]?")
+_BRACKETED_UNIT = re.compile(r"(.*?)[ _]*[(\[]([\w ]+)[)\]]?")
+_TRAILING_UNIT = re.compile(r"(.*?)(?: in)?[ _/]+(\w+)")
 
 
 def kind_of(name: str) -> Kind:
@@ -89,8 +90,8 @@ def series_of(name: str) -> str:
 
 def split_unit(name: str) -> tuple[str, float | None]:
     """`C3 (mV)` gives C3 and 1000."""
-    match = _UNIT.fullmatch(name)
-    scale = microvolts_in(match[2]) if match else None
+    match = _BRACKETED_UNIT.fullmatch(name) or _TRAILING_UNIT.fullmatch(name)
+    scale = microvolts_in(match[2].replace(" ", "")) if match else None
     return (match[1], scale) if match and scale else (name, None)
 
 
