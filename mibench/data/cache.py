@@ -24,7 +24,7 @@ from mibench.settings import Preprocess
 from mibench.storage import atomic, digest, file_sha256, read_json, write_json
 
 # Raise this with any change to what a source or the preprocessing yields.
-CACHE_FORMAT = 4
+CACHE_FORMAT = 5
 AFTER_CACHE = {"reject", "reject_marked", "reject_test"}
 
 log = logging.getLogger(__name__)
