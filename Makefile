@@ -35,9 +35,11 @@ bench-scale: install
 
 braindecode: $(VENV)/installed-braindecode
 
+# pip leaves an editable package uncompiled, which slows every start where Python keeps no bytecode.
 $(VENV)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(PIP) --editable '.[dev]'
+	$(BIN)/python -m compileall -q mibench
 	touch $@
 
 # braindecode imports torchaudio, whose compiled library does not load beside every build of
