@@ -13,12 +13,15 @@ import sys
 import threading
 import time
 from pathlib import Path
+from unittest import mock
 
 import mne
 import numpy as np
 from streaming import SENT, noise, small_decoder
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from mibench.cli import main
+from mibench.deploy.live import LiveDecoder
 
 CONFIG = """
 [ports]
@@ -94,7 +97,15 @@ def played():
     info = mne.create_info(SENT, SFREQ, "eeg")
     raw = mne.io.RawArray(1e-6 * SIGNALS[:, : 2 * SFREQ], info, verbose="error")
     raw.save(folder / "played_raw.fif", verbose="error")
-    return live("demo", "--play", folder / "played_raw.fif", "--step", 0.5, "--publish", "out")
+    n_threads, push = set(), LiveDecoder.push
+
+    def watched(*arguments):
+        n_threads.update(pool["num_threads"] for pool in threadpool_info())
+        return push(*arguments)
+
+    with threadpool_limits(2), mock.patch.object(LiveDecoder, "push", watched):
+        found = live("demo", "--play", folder / "played_raw.fif", "--step", 0.5, "--publish", "out")
+    return found | {"n_threads": sorted(n_threads)}
 
 
 if __name__ == "__main__":

@@ -160,6 +160,8 @@ def test_over_lsl(tmp_path, subtests):
         found = sessions["played"]
         assert found["status"] == 0 and "Published 3 predictions" in found["text"]
         assert f"left {expected[2, 0]:.3f}  right {expected[2, 1]:.3f}" in found["text"]
+    with subtests.test("decodes on one thread"):
+        assert sessions["played"]["n_threads"] == [1]
     for name, message in {
         "lost": "The stream lost was lost",
         "silent": "has sent nothing for 3 s",

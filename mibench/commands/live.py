@@ -97,6 +97,7 @@ def _decode(
     from mibench.deploy import lsl
     from mibench.deploy.live import LiveDecoder
     from mibench.terminal import say, show_notes
+    from mibench.training.environment import fold_environment
 
     say(f"Looking for the stream {arguments.stream}.", "dim")
     inlet = lsl.Inlet(arguments.stream, arguments.timeout)
@@ -121,7 +122,8 @@ def _decode(
         f"publishing {name} from {decoder.duration:g} s on. Ctrl-C ends it."
     )
     first, is_behind = None, False
-    with _display(decoder.classes) as show:
+    # Waking more threads for each window takes longer than the window's work.
+    with fold_environment(1, with_torch=False), _display(decoder.classes) as show:
         for samples, stamps in inlet.chunks(n_samples):
             arrived, first = time.perf_counter(), stamps[0] if first is None else first
             predictions = live.push(samples, stamps)
