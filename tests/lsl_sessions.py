@@ -57,6 +57,13 @@ def live(name, *options, beside=lambda: None):
 
 def decoded_until_ctrl_c():
     outlet, heard = outlet_of("amp's"), {}
+    push, pushed, pressed = pylsl.StreamOutlet.push_sample, [], threading.Event()
+
+    def push_and_linger(*arguments):
+        """So that Ctrl-C comes at the worst moment: the last is published, and not yet counted."""
+        pushed.append(push(*arguments))
+        if len(pushed) == 7:
+            pressed.wait(PATIENCE)
 
     def send_and_listen():
         try:
@@ -71,8 +78,10 @@ def decoded_until_ctrl_c():
             heard["samples"], heard["stamps"] = inlet.pull_chunk(PATIENCE, max_samples=7)
         finally:
             os.kill(os.getpid(), signal.SIGINT)
+            pressed.set()
 
-    return live("amp's", "--step", 0.5, "--timeout", PATIENCE, beside=send_and_listen) | heard
+    with mock.patch.object(pylsl.StreamOutlet, "push_sample", push_and_linger):
+        return live("amp's", "--step", 0.5, "--timeout", PATIENCE, beside=send_and_listen) | heard
 
 
 def lost():

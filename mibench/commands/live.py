@@ -1,6 +1,7 @@
 """`mibench live DECODER --stream NAME`."""
 
 import logging
+import signal
 import time
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterator
@@ -128,8 +129,9 @@ def _decode(
             arrived, first = time.perf_counter(), stamps[0] if first is None else first
             predictions = live.push(samples, stamps)
             for prediction, stamp in predictions:
-                outlet.push_sample(prediction.probabilities, stamp)
-                latencies.append(time.perf_counter() - arrived)
+                with _uninterrupted():  # or Ctrl-C could leave a published one uncounted
+                    outlet.push_sample(prediction.probabilities, stamp)
+                    latencies.append(time.perf_counter() - arrived)
             for prediction, stamp in predictions:
                 show(stamp - first + 1 / sfreq, prediction.probabilities)
             # Samples that were pulled at once, or wait still, came while the last were decoded.
@@ -137,6 +139,23 @@ def _decode(
             if waiting > MOST_WAITING and not is_behind:
                 log.warning("Decoding is %.1f s behind. If that goes on, raise --step.", waiting)
             is_behind = waiting > MOST_WAITING
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Ctrl-C and SIGTERM take effect once the block has ended."""
+    held: list[int] = []
+    handlers = {
+        number: signal.signal(number, lambda received, _: held.append(received))
+        for number in (signal.SIGINT, signal.SIGTERM)
+    }
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if held:
+            signal.raise_signal(held[0])
 
 
 @contextmanager
