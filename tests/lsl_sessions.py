@@ -12,6 +12,7 @@ import socket
 import sys
 import threading
 import time
+import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -110,6 +111,7 @@ def played():
 
     def watched(*arguments):
         n_threads.update(pool["num_threads"] for pool in threadpool_info())
+        warnings.warn("a model's own warning", stacklevel=1)
         return push(*arguments)
 
     with threadpool_limits(2), mock.patch.object(LiveDecoder, "push", watched):

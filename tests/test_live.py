@@ -162,6 +162,8 @@ def test_over_lsl(tmp_path, subtests):
         assert f"left {expected[2, 0]:.3f}  right {expected[2, 1]:.3f}" in found["text"]
     with subtests.test("decodes on one thread"):
         assert sessions["played"]["n_threads"] == [1]
+    with subtests.test("shows a warning once"):
+        assert sessions["played"]["text"].count("Warning: a model's own warning") == 1
     for name, message in {
         "lost": "The stream lost was lost",
         "silent": "has sent nothing for 3 s",

@@ -3,9 +3,11 @@
 import logging
 import signal
 import time
+import warnings
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from typing import TYPE_CHECKING
 
 from mibench.commands import decoding
@@ -98,7 +100,7 @@ def _decode(
     from mibench.deploy import lsl
     from mibench.deploy.live import LiveDecoder
     from mibench.terminal import say, show_notes
-    from mibench.training.environment import fold_environment
+    from mibench.training.environment import fixed_threads
 
     say(f"Looking for the stream {arguments.stream}.", "dim")
     inlet = lsl.Inlet(arguments.stream, arguments.timeout)
@@ -124,7 +126,7 @@ def _decode(
     )
     first, is_behind = None, False
     # Waking more threads for each window takes longer than the window's work.
-    with fold_environment(1, with_torch=False), _display(decoder.classes) as show:
+    with fixed_threads(1, with_torch=False), _warnings_once(), _display(decoder.classes) as show:
         for samples, stamps in inlet.chunks(n_samples):
             arrived, first = time.perf_counter(), stamps[0] if first is None else first
             predictions = live.push(samples, stamps)
@@ -156,6 +158,15 @@ def _uninterrupted() -> Iterator[None]:
             signal.signal(number, handler)
         if held:
             signal.raise_signal(held[0])
+
+
+@contextmanager
+def _warnings_once() -> Iterator[None]:
+    """Python would repeat a model's warning for each window, since libraries reset its record."""
+    tell = cache(log.warning)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_: tell(str(message))
+        yield
 
 
 @contextmanager

@@ -13,10 +13,14 @@ from threadpoolctl import ThreadpoolController
 
 @contextmanager
 def fold_environment(n_threads: int, with_torch: bool = True) -> Iterator[None]:
-    """A fixed number of threads, since sums depend on it, and no library warnings.
+    """A fixed number of threads, since sums depend on it, and no library warnings."""
+    with fixed_threads(n_threads, with_torch), warnings.catch_warnings(action="ignore"):
+        yield
 
-    Without `with_torch`, PyTorch is left out unless something has imported it.
-    """
+
+@contextmanager
+def fixed_threads(n_threads: int, with_torch: bool) -> Iterator[None]:
+    """Without `with_torch`, PyTorch is left out unless something has imported it."""
     with_torch = with_torch or "torch" in sys.modules
     with ExitStack() as undo:
         if with_torch:
@@ -24,7 +28,6 @@ def fold_environment(n_threads: int, with_torch: bool = True) -> Iterator[None]:
 
             undo.callback(torch.set_num_threads, torch.get_num_threads())
         undo.enter_context(_prepare_process(with_torch).limit(limits=n_threads))
-        undo.enter_context(warnings.catch_warnings(action="ignore"))
         if with_torch:
             torch.set_num_threads(n_threads)
         yield
