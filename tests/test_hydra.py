@@ -213,6 +213,12 @@ def test_origins_name_the_file_that_won(command, tmp_path):
     assert {key: (values[key], origins[key]) for key in expected} == expected
 
 
+def test_origins_tell_of_a_deleted_key(command):
+    given, told = ["~trainer.patience", "--origins"], "# trainer.patience is deleted"
+    assert told in command(*given)[1] and told in command(*given, "-p", "trainer")[1]
+    assert told not in command(*given, "-p", "preprocess")[1]
+
+
 def test_a_config_of_ones_own_starts_a_run_or_an_inspection(command, tmp_path):
     text = "defaults: [config, {override model: csp}, _self_]\ndataset: {n_subjects: 2}\n"
     write(tmp_path, "study.yaml", text)

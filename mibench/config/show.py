@@ -134,7 +134,20 @@ def _with_origins(loader: Loader, job: Job, part: str, package: str | None) -> s
         if "${" in str(written.get(key)):
             origin += f": {written[key]}"
         lines.append(f"{f'{key}: {_on_one_line(value)}':44}  # {origin}")
+    if part != "hydra":
+        lines += _deletions(loader, job, package)
     return "\n".join(lines) + "\n"
+
+
+def _deletions(loader: Loader, job: Job, package: str | None) -> list[str]:
+    """A comment for each deleted key, since it has no line of its own."""
+    return [
+        f"# {override.key_or_group} is deleted, so it takes its default"
+        for override in job.overrides
+        if override.is_delete()
+        and not loader.is_group(override)
+        and (package is None or override.key_or_group.startswith(f"{package}."))
+    ]
 
 
 def _origin(key: str, layers: list[tuple[str, dict[str, Any]]]) -> str:
