@@ -103,10 +103,24 @@ def refused(*options, n_senders=1, name="amp", **described):
     return found
 
 
+def searching_until_ctrl_c():
+    def press_ctrl_c(_):
+        signal.raise_signal(signal.SIGINT)
+        return []
+
+    with mock.patch.object(pylsl, "resolve_streams", press_ctrl_c):
+        return live("absent", "--timeout", 1)
+
+
+def recording(n_samples):
+    info, file = mne.create_info(SENT, SFREQ, "eeg"), folder / f"{n_samples}_raw.fif"
+    mne.io.RawArray(1e-6 * SIGNALS[:, :n_samples], info, verbose="error").save(
+        file, verbose="error"
+    )
+    return file
+
+
 def played():
-    info = mne.create_info(SENT, SFREQ, "eeg")
-    raw = mne.io.RawArray(1e-6 * SIGNALS[:, : 2 * SFREQ], info, verbose="error")
-    raw.save(folder / "played_raw.fif", verbose="error")
     n_threads, push = set(), LiveDecoder.push
 
     def watched(*arguments):
@@ -115,7 +129,7 @@ def played():
         return push(*arguments)
 
     with threadpool_limits(2), mock.patch.object(LiveDecoder, "push", watched):
-        found = live("demo", "--play", folder / "played_raw.fif", "--step", 0.5, "--publish", "out")
+        found = live("demo", "--play", recording(2 * SFREQ), "--step", 0.5, "--publish", "out")
     return found | {"n_threads": sorted(n_threads)}
 
 
@@ -130,6 +144,8 @@ if __name__ == "__main__":
     sessions = {
         "decoded": decoded_until_ctrl_c(),
         "played": played(),
+        "short": live("short", "--play", recording(SFREQ // 2)),
+        "searching": searching_until_ctrl_c(),
         "lost": lost(),
         "silent": refused("--timeout", 3),
         "missing": refused("--timeout", 1, name="other"),

@@ -213,10 +213,19 @@ def test_origins_name_the_file_that_won(command, tmp_path):
     assert {key: (values[key], origins[key]) for key in expected} == expected
 
 
-def test_origins_tell_of_a_deleted_key(command):
-    given, told = ["~trainer.patience", "--origins"], "# trainer.patience is deleted"
-    assert told in command(*given)[1] and told in command(*given, "-p", "trainer")[1]
-    assert told not in command(*given, "-p", "preprocess")[1]
+@pytest.mark.parametrize(
+    ("given", "last_line"),
+    [
+        ("~trainer.lr -p trainer.lr", "trainer.lr: 0.001 # default, after ~trainer.lr"),
+        ("~trainer -p trainer.batch_size", "trainer.batch_size: 32 # default, after ~trainer"),
+        ("~trainer.lr +trainer.lr=0.5 -p trainer.lr", "trainer.lr: 0.5 # command line"),
+        ("~model.f1 -p model", "# model.f1 is deleted, so the code's own default holds"),
+        ("~model.f1 -p seed", "seed: 0 # default"),
+    ],
+)
+def test_origins_tell_what_a_deleted_key_takes(command, given, last_line):
+    out = command("model=eegnet", "--origins", *given.split())[1]
+    assert out.splitlines()[-1].split() == last_line.split()
 
 
 def test_a_config_of_ones_own_starts_a_run_or_an_inspection(command, tmp_path):
@@ -389,6 +398,8 @@ def test_a_program_that_uses_hydra_itself_may_call_us(tmp_path):
         ("protocol=transfer protocol.pretrain=[openbm]", "Did you mean openbmi?"),
         ("~trainer.lrr", "Did you mean trainer.lr?"),
         ("~model", "needs a model"),
+        ("~model._target_", "has no default. Leave out ~model._target_"),
+        ("~protocol.name --origins", "choose another with protocol=NAME"),
         ("hydra.run.dir=x", "Use output_dir"),
         ("-m hydra/launcher=basic", "launcher=slurm"),
         ("hydra/sweeper=basic", "Add -m"),

@@ -114,6 +114,23 @@ def test_nan_is_told_once_and_so_is_its_end(caplog):
     assert "NaN or infinity on C3" in caplog.messages[0] and "again" in caplog.messages[1]
 
 
+@pytest.mark.filterwarnings("error")
+def test_infinity_from_the_start_gets_our_warning_alone(caplog):
+    signals = noise(2, 100)
+    signals[2, :20] = np.inf
+    assert [bool(each.fault) for each, _ in feed(connect(), signals)] == [True, False, False]
+    assert caplog.text.count("NaN or infinity on C3") == 1
+
+
+def test_a_model_without_a_finite_output_is_a_fault(caplog):
+    decoder = small_decoder()
+    model = decoder.members[0].model
+    model.load_arrays(model.arrays() | {"intercepts": np.array([np.nan])})
+    live = LiveDecoder(decoder, 100, SENT, ["uV"] * 4, unit=None, step=0.5, max_gap=0.1)
+    assert [bool(each.fault) for each, _ in feed(live, noise(2, 100))] == [True] * 3
+    assert caplog.text.count("no finite output") == 1
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -152,6 +169,7 @@ def test_over_lsl(tmp_path, subtests):
     with subtests.test("publishes what an offline stream gives, until Ctrl-C"):
         found = sessions["decoded"]
         assert found["status"] == 0 and "Stopped.\nPublished 7 predictions" in found["text"]
+        assert found["text"].count(" s  left ") == 7
         assert (found["name"], found["labels"]) == ("amp's-probabilities", ["left", "right"])
         np.testing.assert_allclose(found["samples"], expected, atol=1e-6)
         last_samples = 1000 + np.arange(1, 4.1, 0.5) - 1 / 128
@@ -164,6 +182,10 @@ def test_over_lsl(tmp_path, subtests):
         assert sessions["played"]["n_threads"] == [1]
     with subtests.test("shows a warning once"):
         assert sessions["played"]["text"].count("Warning: a model's own warning") == 1
+    with subtests.test("Ctrl-C ends the search"):
+        assert sessions["searching"]["status"] == 0 and "Stopped." in sessions["searching"]["text"]
+    with subtests.test("a recording shorter than a window"):
+        assert "ended before a whole window of 1 s" in sessions["short"]["text"]
     for name, message in {
         "lost": "The stream lost was lost",
         "silent": "has sent nothing for 3 s",

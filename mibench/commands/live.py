@@ -8,6 +8,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
+from threading import Event
 from typing import TYPE_CHECKING
 
 from mibench.commands import decoding
@@ -86,15 +87,22 @@ def _connect(arguments: Namespace, latencies: list[float]) -> None:
     files = decoding.split_inputs([arguments.play])[0] if arguments.play else []
     played = [source.read_recording(file) for file in files]
     decoder = decoding.open_decoder(arguments, source, played)
-    if not played:
-        _decode(decoder, arguments, latencies, float("inf"))
-        return
-    with lsl.playing(played[0], arguments.stream):
-        _decode(decoder, arguments, latencies, played[0].signals.shape[-1])
+    with _stop_on_ctrl_c() as stopped:
+        if not played:
+            _decode(decoder, arguments, latencies, float("inf"), stopped)
+            return
+        with lsl.playing(played[0], arguments.stream):
+            _decode(decoder, arguments, latencies, played[0].signals.shape[-1], stopped)
+    if not latencies and not stopped.is_set():
+        log.warning("The recording ended before a whole window of %g s.", decoder.duration)
 
 
 def _decode(
-    decoder: "Decoder", arguments: Namespace, latencies: list[float], n_samples: float
+    decoder: "Decoder",
+    arguments: Namespace,
+    latencies: list[float],
+    n_samples: float,
+    stopped: Event,
 ) -> None:
     """Decode `n_samples`. Adds to `latencies` the seconds from a chunk to each prediction."""
     from mibench.deploy import lsl
@@ -103,7 +111,7 @@ def _decode(
     from mibench.training.environment import fixed_threads
 
     say(f"Looking for the stream {arguments.stream}.", "dim")
-    inlet = lsl.Inlet(arguments.stream, arguments.timeout)
+    inlet = lsl.Inlet(arguments.stream, arguments.timeout, stopped)
     ch_names, sfreq = inlet.ch_names, arguments.sfreq or inlet.sfreq
     if arguments.channels is not None:
         ch_names = [name.strip() for name in arguments.channels.split(",")]
@@ -131,9 +139,8 @@ def _decode(
             arrived, first = time.perf_counter(), stamps[0] if first is None else first
             predictions = live.push(samples, stamps)
             for prediction, stamp in predictions:
-                with _uninterrupted():  # or Ctrl-C could leave a published one uncounted
-                    outlet.push_sample(prediction.probabilities, stamp)
-                    latencies.append(time.perf_counter() - arrived)
+                outlet.push_sample(prediction.probabilities, stamp)
+                latencies.append(time.perf_counter() - arrived)
             for prediction, stamp in predictions:
                 show(stamp - first + 1 / sfreq, prediction.probabilities)
             # Samples that were pulled at once, or wait still, came while the last were decoded.
@@ -144,20 +151,29 @@ def _decode(
 
 
 @contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Ctrl-C and SIGTERM take effect once the block has ended."""
-    held: list[int] = []
-    handlers = {
-        number: signal.signal(number, lambda received, _: held.append(received))
-        for number in (signal.SIGINT, signal.SIGTERM)
-    }
-    try:
-        yield
-    finally:
+def _stop_on_ctrl_c() -> Iterator[Event]:
+    """The first Ctrl-C or SIGTERM only sets the event, and a second interrupts as usual.
+
+    An exception could fall between publishing a prediction and counting it, or into liblsl's
+    closing of a stream.
+    """
+    stopped = Event()
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+
+    def restore() -> None:
         for number, handler in handlers.items():
             signal.signal(number, handler)
-        if held:
-            signal.raise_signal(held[0])
+
+    def stop(*_: object) -> None:
+        stopped.set()
+        restore()
+
+    for number in handlers:
+        signal.signal(number, stop)
+    try:
+        yield stopped
+    finally:
+        restore()
 
 
 @contextmanager
@@ -198,8 +214,10 @@ def _display(classes: list[str]) -> Iterator[Callable[[float, "np.ndarray"], Non
 def _latency(latencies: list[float]) -> str:
     import numpy as np
 
+    from mibench.terminal.output import counted
+
     median, most = 1000 * np.percentile(latencies, [50, 99])
     return (
-        f"Published {len(latencies)} predictions. From a chunk to its prediction took "
+        f"Published {counted(len(latencies), 'prediction')}. From a chunk to its prediction took "
         f"{median:.1f} ms at the median, and {most:.1f} ms at the 99th percentile."
     )

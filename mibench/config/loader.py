@@ -32,11 +32,12 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
 from mibench.config.overrides import as_text, parse, quoted, reparse
-from mibench.config.schema import CONF_DIR, GROUPS, leaves
+from mibench.config.schema import CONF_DIR, GROUPS, holds, leaves
 from mibench.errors import MibenchError, did_you_mean
 from mibench.secrets import redact
 
 MAIN_CONFIG = "config"
+_WITHOUT_DEFAULT = ("model._target_", "dataset._target_", "protocol.name")
 _SEE_SETTINGS = "`mibench --cfg job` lists the settings."
 log = logging.getLogger(__name__)
 
@@ -149,7 +150,19 @@ class Loader(ConfigLoaderImpl):
             )
         # Hydra would merge a list of files, and the run would bear the name of only one.
         self._check_names([each for each in overrides if each.key_or_group in GROUPS])
+        for key in self.deleted_keys(overrides):
+            if key in _WITHOUT_DEFAULT and not holds(composed, key):
+                raise MibenchError(
+                    f"{key} has no default. Leave out ~{key}, or choose another with "
+                    f"{key.partition('.')[0]}=NAME."
+                )
         return composed
+
+    def deleted_keys(self, overrides: Sequence[Override]) -> list[str]:
+        """Those of values, not of groups."""
+        return [
+            each.key_or_group for each in overrides if each.is_delete() and not self.is_group(each)
+        ]
 
     def _load(self, overrides: Sequence[Override]) -> DictConfig:
         """What `load_configuration` gives. Jobs that pick the same files share their merging."""

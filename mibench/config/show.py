@@ -13,7 +13,7 @@ from omegaconf import OmegaConf
 
 from mibench.config.jobs import Job, compose_jobs, resolving
 from mibench.config.loader import Loader, open_loader
-from mibench.config.schema import GROUPS, leaves, setting_names
+from mibench.config.schema import GROUPS, default_settings, holds, leaves, setting_names
 from mibench.config.sweeping import list_jobs, names_sweeper, picks_as_it_goes
 from mibench.errors import MibenchError, did_you_mean
 from mibench.secrets import redact
@@ -126,6 +126,8 @@ def _with_origins(loader: Loader, job: Job, part: str, package: str | None) -> s
             from_preset = override in job.overrides and override not in job.given
             origin = "the preset's sweep" if from_preset else "command line"
             layers.append((origin, leaves({override.key_or_group: override.value()})))
+    deleted = loader.deleted_keys(job.overrides)
+    layers += _fill_deleted(job, deleted)
 
     choices, written = job.composed.hydra.runtime.choices, flat(resolve=False)
     lines = ["# " + " ".join(f"{name}={choices[name]}" for name in GROUPS if choices.get(name))]
@@ -134,20 +136,26 @@ def _with_origins(loader: Loader, job: Job, part: str, package: str | None) -> s
         if "${" in str(written.get(key)):
             origin += f": {written[key]}"
         lines.append(f"{f'{key}: {_on_one_line(value)}':44}  # {origin}")
-    if part != "hydra":
-        lines += _deletions(loader, job, package)
+    for key in deleted:
+        is_shown = part != "hydra" and (package is None or key.startswith(f"{package}."))
+        if is_shown and not holds(job.composed, key):
+            lines.append(f"# {key} is deleted, so the code's own default holds")
     return "\n".join(lines) + "\n"
 
 
-def _deletions(loader: Loader, job: Job, package: str | None) -> list[str]:
-    """A comment for each deleted key, since it has no line of its own."""
-    return [
-        f"# {override.key_or_group} is deleted, so it takes its default"
-        for override in job.overrides
-        if override.is_delete()
-        and not loader.is_group(override)
-        and (package is None or override.key_or_group.startswith(f"{package}."))
-    ]
+def _fill_deleted(job: Job, deleted: list[str]) -> list[tuple[str, dict[str, Any]]]:
+    """Give the job the defaults that its `deleted` keys take. Returns a layer for each key."""
+    layers = []
+    for key in deleted:
+        defaults = {
+            name: value
+            for name, value in leaves(default_settings()).items()
+            if f"{name}.".startswith(f"{key}.") and not holds(job.composed, name)
+        }
+        for name, value in defaults.items():
+            OmegaConf.update(job.composed, name, value, force_add=True)
+        layers.append((f"default, after ~{key}", defaults))
+    return layers
 
 
 def _origin(key: str, layers: list[tuple[str, dict[str, Any]]]) -> str:

@@ -153,12 +153,17 @@ class Stream:
     def _predict(self, end: int, lead: int, cue: float | None = None) -> Prediction:
         window, fault = self._window(end, lead)
         if window is None:
-            return Prediction(end, end / self.sfreq, np.full(self._n_classes, np.nan), cue, fault)
+            return self._faulty(end, cue, fault)
         # One window a call, so that no model can take statistics from what shares its chunk.
         probabilities = self._score(self._aligned(window)[None])[0]
+        if not np.isfinite(probabilities).all():
+            return self._faulty(end, cue, "give the model no finite output")
         if cue is not None and self._steps.aligned and self.align_by == "cues":
             self.reference = updated(self.reference, covariances_of(window), self._steps)
         return Prediction(end, end / self.sfreq, probabilities, cue)
+
+    def _faulty(self, end: int, cue: float | None, fault: str) -> Prediction:
+        return Prediction(end, end / self.sfreq, np.full(self._n_classes, np.nan), cue, fault)
 
     def _window(self, end: int, lead: int) -> tuple[np.ndarray | None, str]:
         """The window that ends at `end`, preprocessed but not aligned; or what is wrong with it."""

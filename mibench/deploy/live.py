@@ -80,5 +80,5 @@ class LiveDecoder:
         if fault and fault != self._fault:
             log.warning("The samples %s. The probabilities are NaN while that lasts.", fault)
         elif self._fault and not fault:
-            log.info("The signal is usable again.")
+            log.info("The windows are decoded again.")
         self._fault = fault

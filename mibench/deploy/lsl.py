@@ -31,13 +31,16 @@ def load_pylsl() -> ModuleType:
 
 
 class Inlet:
-    """The stream called `name`. `timeout` is the longest wait for it, and for its next sample."""
+    """The stream called `name`. `timeout` is the longest wait for it, and for its next sample.
 
-    def __init__(self, name: str, timeout: float) -> None:
+    `stopped` ends the search, as Ctrl-C does, or the chunks.
+    """
+
+    def __init__(self, name: str, timeout: float, stopped: threading.Event) -> None:
         pylsl = load_pylsl()
-        self.name, self.timeout = name, timeout
+        self.name, self.timeout, self._stopped = name, timeout, stopped
         self._errors = (pylsl.util.LostError, pylsl.util.TimeoutError)
-        found = _find(name, timeout)
+        found = _find(name, timeout, stopped)
         if found.channel_format() == pylsl.cf_string:
             raise MibenchError(f"The stream {name} carries text, not EEG. Name the amplifier's.")
         # Without recovery, so that a sender that restarts with other settings is never decoded.
@@ -56,7 +59,7 @@ class Inlet:
         with self._watching():
             self._inlet.open_stream(self.timeout)
         heard = time.monotonic()
-        while n_samples > 0:
+        while n_samples > 0 and not self._stopped.is_set():
             with self._watching():
                 samples, stamps = self._inlet.pull_chunk(POLL, min_samples=1)
             if len(stamps):
@@ -83,11 +86,13 @@ class Inlet:
             ) from error
 
 
-def _find(name: str, timeout: float) -> Any:
+def _find(name: str, timeout: float, stopped: threading.Event) -> Any:
     deadline = time.monotonic() + timeout
     while True:
         # All streams, and not the first of that name: two amplifiers may share a name.
         streams = load_pylsl().resolve_streams(min(timeout, 1.0))
+        if stopped.is_set():
+            raise KeyboardInterrupt
         named = [each for each in streams if each.name() == name]
         if len(named) == 1:
             return named[0]

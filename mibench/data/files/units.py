@@ -29,7 +29,9 @@ def typical_amplitude(signals: np.ndarray, sfreq: float) -> float | None:
     """
     width = min(max(round(sfreq / 2), 2), signals.shape[-1])
     starts = np.linspace(0, signals.shape[-1] - width, 4 if signals.ndim == 3 else 64, dtype=int)
-    spreads = np.array([signals[..., at : at + width].std(axis=-1, dtype=float) for at in starts])
+    pieces = (signals[..., at : at + width] for at in starts)
+    with np.errstate(invalid="ignore"):  # infinity gives NaN, which is left out
+        spreads = np.array([piece.std(axis=-1, dtype=float) for piece in pieces])
     spreads = spreads[np.isfinite(spreads) & (spreads > 0)]
     return float(np.median(spreads)) if spreads.size else None
 
