@@ -119,7 +119,7 @@ class Decoder:
 
     def predict(self, epochs: "np.ndarray | BaseEpochs", **description: Any) -> np.ndarray:
         """Class names (n_trials,). Takes what `predict_proba` takes."""
-        return np.array(self.classes)[self.predict_proba(epochs, **description).argmax(axis=1)]
+        return np.array(self.classes)[likeliest(self.predict_proba(epochs, **description))]
 
     def score_trials(self, signals: np.ndarray) -> np.ndarray:
         """Probabilities (n_trials, n_classes) of trials that are already preprocessed."""
@@ -311,6 +311,13 @@ class Decoder:
                 "or train again."
             )
         return decoder
+
+
+def likeliest(probabilities: np.ndarray) -> np.ndarray:
+    """Each trial's class index. A bare `argmax` would take NaN for the first class."""
+    if not np.isfinite(probabilities).all():
+        raise MibenchError("The model predicts NaN. Check the amplitudes with `mibench inspect`.")
+    return probabilities.argmax(axis=1)
 
 
 def amplitude_of(signals: np.ndarray) -> float:

@@ -18,6 +18,7 @@ from mibench.data.align import align
 from mibench.data.epoching import cut_trials, wanted_channels
 from mibench.data.reference import covariance_roots, stored_reference
 from mibench.data.source import Recording
+from mibench.decoder import likeliest
 from mibench.errors import MibenchError
 from mibench.models.base import TARGET
 from mibench.models.build import Shape
@@ -111,5 +112,5 @@ class Classifier(ClassifierMixin, BaseEstimator):
         )
 
     def predict(self, X: Any) -> np.ndarray:
-        winners = self.predict_proba(X).argmax(axis=1)
+        winners = likeliest(self.predict_proba(X))
         return self.classes_[winners]

@@ -27,6 +27,14 @@ def small_decoder(**steps):
     return Decoder([Member(config, model)], shape, CLASSES, steps, reference=reference)
 
 
+def broken_decoder():
+    """Its output is NaN, as a network's is when a huge sample overflows it."""
+    decoder = small_decoder()
+    model = decoder.members[0].model
+    model.load_arrays(model.arrays() | {"intercepts": np.array([np.nan])})
+    return decoder
+
+
 def noise(seconds, sfreq, seed=0):
     """Microvolts (4, n_samples) on `SENT`, with an offset and a power that grows."""
     n_samples = round(seconds * sfreq)

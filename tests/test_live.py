@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from streaming import SENT, noise, probabilities, small_decoder
+from streaming import SENT, broken_decoder, noise, probabilities, small_decoder
 
 from mibench import MibenchError
 from mibench.deploy.live import LiveDecoder
@@ -123,10 +123,7 @@ def test_infinity_from_the_start_gets_our_warning_alone(caplog):
 
 
 def test_a_model_without_a_finite_output_is_a_fault(caplog):
-    decoder = small_decoder()
-    model = decoder.members[0].model
-    model.load_arrays(model.arrays() | {"intercepts": np.array([np.nan])})
-    live = LiveDecoder(decoder, 100, SENT, ["uV"] * 4, unit=None, step=0.5, max_gap=0.1)
+    live = LiveDecoder(broken_decoder(), 100, SENT, ["uV"] * 4, unit=None, step=0.5, max_gap=0.1)
     assert [bool(each.fault) for each, _ in feed(live, noise(2, 100))] == [True] * 3
     assert caplog.text.count("no finite output") == 1
 

@@ -7,7 +7,15 @@ import mne
 import numpy as np
 import pytest
 from scipy.linalg import fractional_matrix_power
-from streaming import NEEDED, SENT, noise, probabilities, recording_of, small_decoder
+from streaming import (
+    NEEDED,
+    SENT,
+    broken_decoder,
+    noise,
+    probabilities,
+    recording_of,
+    small_decoder,
+)
 from studies import tiny
 
 import mibench
@@ -86,6 +94,16 @@ def test_between_the_cues_it_equals_predicts_sliding_window(steps):
     found = [each for each in streamed(decoder, signals, 256, cues=None) if not each.fault]
     np.testing.assert_allclose([each.time for each in found], table["end"], atol=1e-6)
     np.testing.assert_allclose(probabilities(found), table[P], atol=1e-6)
+
+
+@pytest.mark.parametrize("online", [False, True])
+@pytest.mark.parametrize("step", [None, 0.5])
+def test_an_output_of_nan_is_never_the_first_class(step, online):
+    signals = noise(3, 100)
+    with pytest.raises(MibenchError, match="predicts NaN"):
+        predict_recordings(broken_decoder(), [recording_of(signals, 100, [1.0])], step, online)
+    with pytest.raises(MibenchError, match="predicts NaN"):
+        broken_decoder().predict(signals[None], sfreq=100, ch_names=SENT)
 
 
 @every_case

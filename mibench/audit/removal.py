@@ -12,7 +12,7 @@ import numpy as np
 from mibench.data.channels import electrode
 from mibench.data.sessions import session_numbers
 from mibench.data.trials import Trials
-from mibench.decoder import Decoder
+from mibench.decoder import Decoder, likeliest
 from mibench.runs.plan import Run
 from mibench.runs.store import fold_folder
 from mibench.training.scoring import score_rows
@@ -86,7 +86,7 @@ def score_removals(run: Run) -> list[Removal]:
 
 
 def _predict(decoder: Decoder, signals: np.ndarray, sessions: np.ndarray) -> np.ndarray:
-    return score_rows(decoder, signals, np.arange(len(signals)), None, sessions).argmax(axis=1)
+    return likeliest(score_rows(decoder, signals, np.arange(len(signals)), None, sessions))
 
 
 def _swap(signals: np.ndarray, donors: np.ndarray, name: str, trials: Trials) -> np.ndarray:

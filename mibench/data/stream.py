@@ -21,6 +21,7 @@ from mibench.errors import MibenchError
 from mibench.settings import Preprocess
 
 AlignBy = Literal["signal", "cues"]
+NO_OUTPUT = "give the model no finite output"  # the one fault of a window that can be cut
 
 log = logging.getLogger(__name__)
 
@@ -157,7 +158,7 @@ class Stream:
         # One window a call, so that no model can take statistics from what shares its chunk.
         probabilities = self._score(self._aligned(window)[None])[0]
         if not np.isfinite(probabilities).all():
-            return self._faulty(end, cue, "give the model no finite output")
+            return self._faulty(end, cue, NO_OUTPUT)
         if cue is not None and self._steps.aligned and self.align_by == "cues":
             self.reference = updated(self.reference, covariances_of(window), self._steps)
         return Prediction(end, end / self.sfreq, probabilities, cue)

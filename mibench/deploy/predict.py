@@ -10,9 +10,9 @@ from mibench.data.channels import pick_needed
 from mibench.data.epoching import Windows, cut_trials, sliding
 from mibench.data.identity import landmark_signs, recordings_of, trial_names
 from mibench.data.source import Recording
-from mibench.data.stream import AlignBy, Prediction
+from mibench.data.stream import NO_OUTPUT, AlignBy, Prediction
 from mibench.data.trials import sorted_by_class
-from mibench.decoder import Decoder
+from mibench.decoder import Decoder, likeliest
 from mibench.errors import MibenchError
 
 DEFAULT_STEP = 0.5
@@ -68,7 +68,8 @@ def predict_table(
         probabilities = decoder.score_online(np.concatenate(blocks))
     elif all(slides):
         streamed = stream_recordings(decoder, recordings, step or DEFAULT_STEP, "signal")
-        rows = (each for found in streamed for each in found if each.cue is None and not each.fault)
+        windows = (each for found in streamed for each in found if each.cue is None)
+        rows = (each for each in windows if each.fault in ("", NO_OUTPUT))
         probabilities = np.array([each.probabilities for each in rows])
     else:
         raise MibenchError(
@@ -76,7 +77,7 @@ def predict_table(
             "events or by all the signal. Give --step, or leave out those without events."
         )
     table = pd.concat(tables, ignore_index=True)
-    table["predicted"] = np.array(decoder.classes)[probabilities.argmax(axis=1)]
+    table["predicted"] = np.array(decoder.classes)[likeliest(probabilities)]
     table[[f"p_{name}" for name in decoder.classes]] = probabilities
     if decoder.provenance.get("simulated"):
         notes.append("This decoder was trained on simulated data.")

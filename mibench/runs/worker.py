@@ -15,7 +15,7 @@ from mibench.csv_files import write_csv
 from mibench.data.reference import fold_reference, pretraining_reference
 from mibench.data.sessions import session_numbers
 from mibench.data.trials import Trials
-from mibench.decoder import Decoder, amplitude_of
+from mibench.decoder import Decoder, amplitude_of, likeliest
 from mibench.errors import MibenchError
 from mibench.provenance import provenance, versions
 from mibench.runs.exposure import seen_by
@@ -125,13 +125,11 @@ def _score_fold(
     seed: int,
     started: float,
 ) -> None:
-    if not np.isfinite(probabilities).all():
-        raise MibenchError("The model predicts NaN. Check the amplitudes with `mibench inspect`.")
     classes, key = np.array(trials.classes), {"subject": split.subject, "fold": split.fold}
     columns = {
         "trial": trials.trial[split.test],
         "label": classes[trials.labels[split.test]],
-        "predicted": classes[probabilities.argmax(axis=1)],
+        "predicted": classes[likeliest(probabilities)],
     }
     columns |= {f"p_{name}": column for name, column in zip(classes, probabilities.T, strict=True)}
     write_csv(folder / "predictions.csv", pd.DataFrame(key | columns))
