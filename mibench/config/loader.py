@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from difflib import get_close_matches
 from inspect import getmembers, isabstract, isclass
 from pathlib import Path
-from typing import Any, Self, cast
+from typing import Any, ClassVar, Self, cast
 
 from hydra import version
 from hydra._internal.config_loader_impl import ConfigLoaderImpl, get_overrides_dirname
@@ -20,6 +20,7 @@ from hydra._internal.config_repository import ConfigRepository
 from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import ConfigSearchPath
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.object_type import ObjectType
 from hydra.core.override_parser.types import Override
 from hydra.core.plugins import Plugins
 from hydra.core.utils import setup_globals
@@ -289,6 +290,9 @@ class Loader(ConfigLoaderImpl):
 class _ReadOnce(ConfigRepository):
     """Reads each file once, for all jobs of one command. The next command reads it afresh."""
 
+    # Parsing is slow, so the commands of one process share it while a file's bytes are the same.
+    parsed: ClassVar[dict[tuple[str, str, str, bytes], ConfigResult | None]] = {}
+
     def __init__(self, search_path: ConfigSearchPath) -> None:
         super().__init__(search_path)
         self.loaded: dict[tuple[str, int], ConfigResult | None] = {}
@@ -300,11 +304,21 @@ class _ReadOnce(ConfigRepository):
         key = config_path, len(self.sources)  # hydra.searchpath adds sources
         if key not in self.loaded:
             try:
-                self.loaded[key] = super().load_config(config_path)
+                self.loaded[key] = self._parse(config_path)
             except UnicodeDecodeError:
                 raise MibenchError(f"Cannot read {config_path}.yaml. Save it as UTF-8.") from None
             self._warn_if_hidden(config_path)
         return copy.deepcopy(self.loaded[key])
+
+    def _parse(self, config_path: str) -> ConfigResult | None:
+        source = self._find_object_source(config_path, ObjectType.CONFIG)
+        if source is None or source.scheme() != "file":
+            return super().load_config(config_path)
+        content = Path(source.path, source._normalize_file_name(config_path)).read_bytes()
+        key = source.provider, source.path, config_path, content
+        if key not in self.parsed:
+            self.parsed[key] = super().load_config(config_path)
+        return self.parsed[key]
 
     def _warn_if_hidden(self, config_path: str) -> None:
         holders = (each for each in self.sources if each.scheme() == "file")
