@@ -33,7 +33,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
 from mibench.config.overrides import as_text, parse, quoted, reparse
-from mibench.config.schema import CONF_DIR, GROUPS, holds, leaves
+from mibench.config.schema import CONF_DIR, GROUPS, holds, is_within, leaves
 from mibench.errors import MibenchError, did_you_mean
 from mibench.secrets import redact
 
@@ -271,7 +271,7 @@ class Loader(ConfigLoaderImpl):
         known = self._known_keys(overrides)
         refused = [each for each in overrides if each.get_key_element() == key]
         # A dictionary may bring keys of its own, and no model's file need list `weights`.
-        exists = any(f"{name}.".startswith(f"{key}.") for name in known)
+        exists = any(is_within(name, key) for name in known)
         is_dictionary = refused and isinstance(refused[0].value(), dict)
         if (exists and is_dictionary) or (refused and key == "model.weights"):
             (forced,) = reparse([f"++{as_text(refused[0])}"], self)

@@ -36,14 +36,17 @@ def leaves(tree: Any, prefix: str = "") -> dict[str, Any]:
     return found
 
 
+def is_within(name: str, key: str) -> bool:
+    """Whether the dotted `name` is `key`, or an item of it."""
+    return name == key or name.startswith(f"{key}.")
+
+
 def holds(composed: DictConfig, key: str) -> bool:
     """Whether the dotted `key` is there, be its value null. Nothing is resolved."""
-    return any(
-        f"{name}.".startswith(f"{key}.") for name in leaves(OmegaConf.to_container(composed))
-    )
+    return any(is_within(name, key) for name in leaves(OmegaConf.to_container(composed)))
 
 
-def default_settings() -> dict[str, Any]:
+def schema_defaults() -> dict[str, Any]:
     """Every key with its default, so that Hydra refuses any other."""
     schema: dict[str, Any] = {"sweep": []}
     for name, field in Config.model_fields.items():
@@ -61,6 +64,6 @@ def _own_or_pooled(own: Any, pooled: Any, *, _root_: DictConfig) -> Any:
     return pooled
 
 
-ConfigStore.instance().store("schema", default_settings())
+ConfigStore.instance().store("schema", schema_defaults())
 OmegaConf.register_new_resolver("own_or_pooled", _own_or_pooled, replace=True)
 OmegaConf.register_new_resolver("one_of", lambda value, *options: value in options, replace=True)

@@ -13,7 +13,7 @@ from omegaconf import OmegaConf
 
 from mibench.config.jobs import Job, compose_jobs, resolving
 from mibench.config.loader import Loader, open_loader
-from mibench.config.schema import GROUPS, default_settings, holds, leaves, setting_names
+from mibench.config.schema import GROUPS, holds, is_within, leaves, schema_defaults, setting_names
 from mibench.config.sweeping import list_jobs, names_sweeper, picks_as_it_goes
 from mibench.errors import MibenchError, did_you_mean
 from mibench.secrets import redact
@@ -149,8 +149,8 @@ def _fill_deleted(job: Job, deleted: list[str]) -> list[tuple[str, dict[str, Any
     for key in deleted:
         defaults = {
             name: value
-            for name, value in leaves(default_settings()).items()
-            if f"{name}.".startswith(f"{key}.") and not holds(job.composed, name)
+            for name, value in leaves(schema_defaults()).items()
+            if is_within(name, key) and not holds(job.composed, name)
         }
         for name, value in defaults.items():
             OmegaConf.update(job.composed, name, value, force_add=True)
@@ -162,7 +162,7 @@ def _origin(key: str, layers: list[tuple[str, dict[str, Any]]]) -> str:
     """The last layer that set `key`, an item of it, or a whole that holds it."""
     for name, values in reversed(layers):
         for other, value in values.items():
-            within = key.startswith(f"{other}.") and value != {}
-            if other == key or other.startswith(f"{key}.") or within:
+            holds_it = key.startswith(f"{other}.") and value != {}
+            if is_within(other, key) or holds_it:
                 return name
     return "default"
