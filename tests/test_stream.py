@@ -106,6 +106,16 @@ def test_an_output_of_nan_is_never_the_first_class(step, online):
         broken_decoder().predict(signals[None], sfreq=100, ch_names=SENT)
 
 
+def test_a_cue_counts_for_the_alignment_whatever_the_model_gives():
+    sound = small_decoder(align="euclidean")
+    references = []
+    for decoder in (sound, replace(sound, members=broken_decoder().members)):
+        stream = decoder.stream(100, SENT, step=None, cues=[1.0])
+        stream.push(noise(3, 100))
+        references.append(stream.reference.covariance)
+    np.testing.assert_array_equal(*references)
+
+
 @every_case
 def test_later_samples_never_change_an_earlier_prediction(sfreq, steps):
     decoder, signals = small_decoder(**steps), signal(sfreq)

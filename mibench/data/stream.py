@@ -21,7 +21,7 @@ from mibench.errors import MibenchError
 from mibench.settings import Preprocess
 
 AlignBy = Literal["signal", "cues"]
-NO_OUTPUT = "give the model no finite output"  # the one fault of a window that can be cut
+NO_OUTPUT = "give the model no finite output"  # unlike other faults, of a usable window
 
 log = logging.getLogger(__name__)
 
@@ -157,10 +157,10 @@ class Stream:
             return self._faulty(end, cue, fault)
         # One window a call, so that no model can take statistics from what shares its chunk.
         probabilities = self._score(self._aligned(window)[None])[0]
-        if not np.isfinite(probabilities).all():
-            return self._faulty(end, cue, NO_OUTPUT)
         if cue is not None and self._steps.aligned and self.align_by == "cues":
             self.reference = updated(self.reference, covariances_of(window), self._steps)
+        if not np.isfinite(probabilities).all():
+            return self._faulty(end, cue, NO_OUTPUT)
         return Prediction(end, end / self.sfreq, probabilities, cue)
 
     def _faulty(self, end: int, cue: float | None, fault: str) -> Prediction:
