@@ -131,7 +131,8 @@ def test_times_are_the_workload_at_the_measured_costs(tmp_path, monkeypatch):
     a_fold = np.array([5, 50]) * (16 * 10 + 4) + 4 + 20
     assert found.core_seconds == pytest.approx(15 * a_fold, rel=0.01)
     assert found.seconds == pytest.approx(4 * a_fold, rel=0.01)
-    assert found.memory == pytest.approx(4e9 + 5 * estimating.PROCESS_BYTES, rel=0.01)
+    # Each of 4 workers has a heap of twice its step's 1 GB.
+    assert found.memory == pytest.approx(8e9 + 5 * estimating.PROCESS_BYTES, rel=0.01)
 
 
 @pytest.mark.filterwarnings("ignore:trainer.max_epochs has no effect")

@@ -28,7 +28,8 @@ from mibench.training.timing import (
 START_SECONDS = 12.0  # imports and MLflow
 JOB_SECONDS = 0.05  # a job's files
 STAGE_SECONDS, EPOCH_SECONDS = 0.03, 0.002  # Lightning's
-PROCESS_BYTES = 700e6  # with PyTorch and the other libraries
+PROCESS_BYTES = 800e6  # with PyTorch, Numba and the other libraries
+HEAP_FACTOR = 2  # a process keeps its freed pages, and not every gap fits a later tensor
 JOB_BYTES, EPOCH_BYTES, PREDICTION_BYTES = 12e3, 300, 200  # on disk, with MLflow's copies
 RECORD_BYTES = 2e3  # what the cache notes of each trial
 
@@ -219,7 +220,7 @@ def _add_stage(
     epoch = EPOCH_SECONDS + fit.n_trials * step.train + n_validation * step.validate
     scoring = (n_validation + work.n_test) * step.validate
     cost.seconds += fit.count * (STAGE_SECONDS + fit.epochs * epoch + scoring)
-    cost.memory = max(cost.memory, step.memory)
+    cost.memory = max(cost.memory, HEAP_FACTOR * step.memory)
     cost.n_bytes += fit.count * (EPOCH_BYTES * fit.epochs[1] + lesson.is_shared * step.n_bytes)
     if fit.epochs[0] < fit.epochs[1]:
         assumptions.append(
