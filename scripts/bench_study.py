@@ -1,6 +1,6 @@
 """Time whole studies against other software: `make bench`.
 
-Each side is a whole command on one core, and starts without any cache of its own.
+Each side is a whole command on one core, and starts without a cache of trials or results.
 """
 
 import argparse
@@ -131,6 +131,14 @@ def again(folder: Path, options: argparse.Namespace) -> Rows:
 
 
 STUDIES = {each.__name__: each for each in (eegnet, csp, tangent_space, fbcsp, again)}
+# Run first and not reported, or whichever side came first after an install would pay for reading
+# the libraries from disk, and ours for compiling its loops.
+WARM_UP = argparse.Namespace(epochs=1, subjects=3, trials=20)
+
+
+def rows_of(name: str, options: argparse.Namespace) -> list[list[str]]:
+    with tempfile.TemporaryDirectory() as scratch:
+        return list(STUDIES[name](Path(scratch), options))
 
 
 def main() -> None:
@@ -145,8 +153,8 @@ def main() -> None:
     rows: list[list[str]] = []
     for name in options.studies or STUDIES:
         say(f"Timing {name}")
-        with tempfile.TemporaryDirectory() as scratch:
-            rows += STUDIES[name](Path(scratch), options)
+        if name == "again" or rows_of(name, WARM_UP):  # a skipped study has no rows
+            rows += rows_of(name, options)
     if rows:
         show_table(HEADER, rows)
 
