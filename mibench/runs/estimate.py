@@ -24,7 +24,7 @@ from mibench.training.timing import (
     time_transform,
 )
 
-# What surrounds the steps, as measured on the machine of docs/performance.md.
+# What surrounds the steps, as measured on one core of an AMD EPYC.
 START_SECONDS = 12.0  # imports and MLflow
 JOB_SECONDS = 0.05  # a job's files
 STAGE_SECONDS, EPOCH_SECONDS = 0.03, 0.002  # Lightning's
