@@ -141,7 +141,9 @@ class Network(LightningModule):
         """Class probabilities of what `transform` gave."""
         if self.training:
             self.eval()
-        return self(torch.tensor(inputs, device=self.device)).cpu().double().softmax(1).numpy()
+        logits = self(torch.tensor(inputs, device=self.device))
+        # Without the copy, each chunk's small tensor would pin the heap that its large ones freed.
+        return logits.cpu().double().softmax(1).numpy().copy()
 
     def arrays(self) -> dict[str, np.ndarray]:
         """All that was learned."""
