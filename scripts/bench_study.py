@@ -153,8 +153,11 @@ def main() -> None:
     rows: list[list[str]] = []
     for name in options.studies or STUDIES:
         say(f"Timing {name}")
-        if name == "again" or rows_of(name, WARM_UP):  # a skipped study has no rows
-            rows += rows_of(name, options)
+        if name != "again":  # which times a second run anyway
+            is_skipped = not rows_of(name, WARM_UP)
+            if is_skipped:
+                continue
+        rows += rows_of(name, options)
     if rows:
         show_table(HEADER, rows)
 
