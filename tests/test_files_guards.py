@@ -9,11 +9,11 @@ import mne
 import numpy as np
 import pytest
 import recordings_varied
+from advice import read_following_advice, remedies_in
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from recordings import CASES, THREE, continuous, epochs, marks, write_edf, write_table
 from scipy.io import savemat
-from test_files_layouts import read_following_advice, remedies_in
 
 from mibench.data.channels import pick_channels
 from mibench.data.epoching import wanted_channels

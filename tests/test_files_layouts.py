@@ -1,55 +1,15 @@
 """Each producer's layout against the values that it was written from."""
 
-import re
-import shlex
-
 import numpy as np
 import pytest
 import recordings_varied  # noqa: F401  (adds its cases)
-from hydra.core.override_parser.overrides_parser import OverridesParser
+from advice import read_following_advice
 from recordings import CASES
 
 import mibench
-from mibench.data.files import Files
-from mibench.errors import MibenchError
 
 # In the second, the only channel fades in both classes.
 WITHOUT_SIGNAL = ("unicorn_csv", "openbci_dead_channels")
-PARSER = OverridesParser.create()
-_REMEDY = re.compile(r"(?<![\w.])('dataset\.\w+=[^']+'|dataset\.\w+=[\w./:+-]*\w)")
-
-
-def remedies_in(message):
-    """The settings that a message prints, as a shell would pass them on."""
-    return [shlex.split(found)[0] for found in _REMEDY.findall(str(message))]
-
-
-def source_of(path, settings):
-    """The source under settings as the command line gives them."""
-    given = {"path": path}
-    for setting in settings:
-        key, _, value = setting.removeprefix("dataset.").partition("=")
-        if key in ("path", "pattern", "event_file"):
-            given[key] = value
-        elif setting.startswith("dataset."):
-            given[key] = PARSER.parse_override(setting).value()
-    return Files.parse(given, "dataset")
-
-
-def read_study(path, settings):
-    """Each subject's recordings."""
-    source = source_of(path, settings)
-    return {subject: list(source.recordings(subject)) for subject in source.subjects()}
-
-
-def read_following_advice(path, settings, n_remedies):
-    """Each subject's recordings, and the settings once `n_remedies` messages are followed."""
-    settings = ["dataset=files", f"dataset.path={path}", *settings]
-    for _ in range(n_remedies):
-        with pytest.raises(MibenchError) as error:
-            read_study(path, settings)
-        settings.append(remedies_in(error.value)[0])
-    return read_study(path, settings), settings
 
 
 def check(found, truth):

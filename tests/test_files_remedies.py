@@ -5,10 +5,10 @@ import re
 import mne
 import numpy as np
 import pytest
+from advice import read_study, remedies_in, source_of
 from recordings import THREE, continuous, epochs, marks, write_edf, write_table
 from recordings_varied import write_xdf
 from scipy.io import savemat
-from test_files_layouts import read_study, remedies_in, source_of
 
 from mibench.errors import MibenchError
 

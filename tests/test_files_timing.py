@@ -3,10 +3,10 @@
 import mne
 import numpy as np
 import pytest
+from advice import read_study, remedies_in
 from recordings import THREE, continuous, epochs, write_table
 from recordings_varied import structs
 from scipy.io import savemat
-from test_files_layouts import read_study, remedies_in
 
 from mibench.data.epoching import Windows
 from mibench.settings import Preprocess

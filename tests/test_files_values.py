@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from advice import read_study
 from recordings import THREE, continuous, epochs, write_gdf, write_table
 from scipy.io import savemat
-from test_files_layouts import read_study
 
 from mibench.data.files import Files, source
 from mibench.errors import MibenchError
