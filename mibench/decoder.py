@@ -10,6 +10,7 @@ import numpy as np
 from safetensors import SafetensorError
 from safetensors.numpy import load, save
 
+from mibench._defaults import FIRST, with_changed_defaults
 from mibench.code import load_code
 from mibench.data.align import FEWEST_TO_ALIGN, Reference, align, covariances_of, without_artefacts
 from mibench.data.channels import pick_needed
@@ -284,7 +285,8 @@ class Decoder:
         shape = Shape(**description["shape"])
         if own := _own_targets(description["models"]):
             load_code(own)
-        members = [Member(config, build_model(config, shape)) for config in description["models"]]
+        configs = [with_changed_defaults(config, FIRST) for config in description["models"]]
+        members = [Member(config, build_model(config, shape)) for config in configs]
         for index, member in enumerate(members):
             file = folder / f"weights{index}.safetensors"
             try:
@@ -298,7 +300,7 @@ class Decoder:
             members,
             shape,
             description["classes"],
-            Preprocess.parse(description["preprocess"], "preprocess"),
+            Preprocess.parse_stored(description["preprocess"], "preprocess"),
             description["sources"],
             description["provenance"],
             _read_reference(description.get("reference"), shape.n_chans, folder),

@@ -22,6 +22,7 @@ EVERYONE = "all"
 
 
 class Protocol(Section):
+    results_version: ClassVar[int] = 1
     across_subjects: ClassVar[bool] = False  # no subject is in two of a fold's sets
     disjoint_tests: ClassVar[bool] = False  # a subject's folds test other trials each
     uses_test_part: ClassVar[bool] = False  # the dataset says which trials are scored
@@ -156,6 +157,7 @@ class SubjectDependent(Protocol):
 
 
 class SubjectIndependent(Protocol):
+    results_version: ClassVar[int] = 2
     uses_test_part: ClassVar[bool] = True
     across_subjects: ClassVar[bool] = True
     n_folds: FoldCount = 5

@@ -1,8 +1,4 @@
-"""The typed settings of a run.
-
-A run's digest leaves out values that equal the defaults here, so that a new setting does not
-orphan stored runs. Hence a default never changes: put other values in a file under `conf/`.
-"""
+"""The typed settings of a run. After adding one or changing a default, run `make seal`."""
 
 import sys
 from importlib import import_module
@@ -24,12 +20,17 @@ from pydantic import (
     model_validator,
 )
 
+from mibench._defaults import CURRENT, FIRST, first_defaults, with_changed_defaults
 from mibench.errors import MibenchError
 from mibench.secrets import redact
 
 UserPath = Annotated[Path, AfterValidator(lambda path: path.expanduser().absolute())]
 Share = Annotated[float, Field(gt=0, lt=1)]
 Probability = Annotated[float, Field(ge=0, le=1)]
+# The settings of a model, dataset or protocol, which its own class checks.
+_Component = Annotated[
+    dict[str, Any], AfterValidator(lambda config: with_changed_defaults(config, CURRENT))
+]
 
 
 class Section(BaseModel):
@@ -46,9 +47,50 @@ class Section(BaseModel):
         except ValidationError as error:
             raise MibenchError(explain(error, prefix)) from None
 
+    @classmethod
+    def parse_stored(cls, values: dict[str, Any], prefix: str = "") -> Self:
+        """Parse settings from a stored file, in which an absent setting has its first default."""
+        return cls.parse(cls._as_stored(values) if isinstance(values, dict) else values, prefix)
+
+    @classmethod
+    def _as_stored(cls, values: dict[str, Any]) -> dict[str, Any]:
+        for owner in cls._owners():
+            values = with_changed_defaults(values, FIRST, owner)
+        for name, field in cls.model_fields.items():
+            if isinstance(field.default, Section) and isinstance(values.get(name, {}), dict):
+                values[name] = field.default._as_stored(values.get(name, {}))
+            elif name in values:
+                values[name] = _components_as_stored(values[name])
+        return values
+
+    @classmethod
+    def _owners(cls) -> list[str]:
+        return [each.__name__ for each in cls.__mro__ if each.__module__.startswith("mibench.")]
+
+    def digested(self, exclude: set[str] | None = None) -> dict[str, Any]:
+        """The values that a digest covers: those that differ from their first defaults."""
+        first = {k: v for owner in self._owners()[::-1] for k, v in first_defaults(owner).items()}
+        changed, covered = self.changed(exclude), {}
+        for name, value in self.model_dump(mode="json", exclude=exclude).items():
+            if isinstance(type(self).model_fields[name].default, Section):
+                if inner := getattr(self, name).digested():
+                    covered[name] = inner
+            elif value != first[name] if name in first else name in changed:
+                covered[name] = value
+        return covered
+
     def changed(self, exclude: set[str] | None = None) -> dict[str, Any]:
         """The values that differ from the defaults."""
         return self.model_dump(mode="json", exclude_defaults=True, exclude=exclude)
+
+
+def _components_as_stored(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_components_as_stored(each) for each in value]
+    if not isinstance(value, dict):
+        return value
+    inner = {name: _components_as_stored(each) for name, each in value.items()}
+    return with_changed_defaults(inner, FIRST)
 
 
 def explain(error: ValidationError, prefix: str = "") -> str:
@@ -113,6 +155,8 @@ class Preprocess(Section):
     reject_marked: bool = False  # trials in spans annotated as bad, or that the file rejects
     reject_test: bool = False  # rejected trials are not scored either
     continuous: bool = False  # a causal filter starts before the trial, where there is a signal
+    # How filters and resampling treat a trial's ends. `wrap` lets drift and mains into the band.
+    edges: Literal["extend", "wrap"] = "extend"
 
     @property
     def aligned(self) -> bool:
@@ -222,7 +266,7 @@ class Ensemble(Section):
 
     seeds: PositiveInt = 1
     folds: PositiveInt = 1
-    also: list[dict[str, Any]] = []  # further models' configs, each a member in every rotation
+    also: list[_Component] = []  # further models' configs, each a member in every rotation
 
 
 class Tracking(Section):
@@ -268,7 +312,7 @@ class Range(Section):
 class Method(Section):
     """All that turns training trials into a decoder."""
 
-    model: dict[str, Any]
+    model: _Component
     preprocess: Preprocess = Preprocess()
     loss: Loss = Loss()
     trainer: Trainer = Trainer()
@@ -304,8 +348,8 @@ class Method(Section):
 class Config(Method):
     """One run."""
 
-    dataset: dict[str, Any]
-    protocol: dict[str, Any]
+    dataset: _Component
+    protocol: _Component
     # For protocol=transfer: the `dataset` and `preprocess` of each set to pre-train on.
     pretrain: list[dict[str, Any]] = []
     subjects: Annotated[list[str], Field(min_length=1)] | None = None

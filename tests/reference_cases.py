@@ -62,7 +62,7 @@ OTHER_STUDIES = {
     "scoring three classes": "model=csp dataset.n_classes=3",
     "training seed": f"{PLAIN} seed=3",
     "model pruned branches": f"model=wmb model.keep=1 model.backbone=shallow_convnet {STEADY}",
-    "model delayed covariances": "model=tangent_space model.n_delays=1 model.bands=[[8,13],[13,30]]",
+    "model with delays": "model=tangent_space model.n_delays=1 model.bands=[[8,13],[13,30]]",
     "training cosine": f"{PLAIN} trainer.schedule=cosine trainer.monitor=last validation=if_needed",
     "training inverse schedule": f"{PLAIN} trainer.schedule=inverse trainer.weight_decay=0.1",
     "training plateau": f"{STEP_BY_STEP} trainer.schedule=plateau trainer.plateau_patience=1",

@@ -21,7 +21,7 @@ from mibench.runs.store import stored_runs
 @pytest.fixture
 def output(released, tmp_path, monkeypatch):
     """A copy of the release's output, as today's code would meet it once that is released."""
-    description = seal.describe_package()
+    description = seal.sealed() | seal.describe_package()
     monkeypatch.setattr(seal, "sealed", lambda: description)
     return shutil.copytree(released.output, tmp_path / "output")
 

@@ -34,6 +34,7 @@ dataset:
     feature combination and multi-class paradigms. doi:10.1109/TBME.2004.827088
   licence: CC BY 4.0
 preprocess:
+  edges: wrap
   # The spatial-frequency paper uses 49 channels without naming them; these stand in.
   channels: [FFC5, FFC3, FFC1, FFC2, FFC4, FFC6, FC5, FC3, FC1, FCz, FC2, FC4, FC6,
              CFC7, CFC5, CFC3, CFC1, CFC2, CFC4, CFC6, CFC8, C5, C3, C1, Cz, C2, C4, C6,

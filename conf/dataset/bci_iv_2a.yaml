@@ -23,6 +23,7 @@ dataset:
     Tangermann et al. (2012). Review of the BCI Competition IV. doi:10.3389/fnins.2012.00055
   licence: CC BY-ND 4.0
 preprocess:
+  edges: wrap
   channels: [FC3, FC1, FCz, FC2, FC4, C5, C3, C1, Cz, C2, C4, C6, CP3, CP1, CPz, CP2, CP4, P1, Pz, P2]
   tmin: 0.0
   tmax: 4.0

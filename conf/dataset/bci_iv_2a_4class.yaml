@@ -23,6 +23,7 @@ dataset:
     Tangermann et al. (2012). Review of the BCI Competition IV. doi:10.3389/fnins.2012.00055
   licence: CC BY-ND 4.0
 preprocess:
+  edges: wrap
   channels: null  # all 22
   tmin: -0.25
   tmax: 4.25

@@ -29,6 +29,7 @@ dataset:
     Tangermann et al. (2012). Review of the BCI Competition IV. doi:10.3389/fnins.2012.00055
   licence: CC BY-ND 4.0
 preprocess:
+  edges: wrap
   channels: [C3, Cz, C4]
   tmin: -0.5
   tmax: 4.0

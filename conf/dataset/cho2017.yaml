@@ -28,6 +28,7 @@ dataset:
     doi:10.1093/gigascience/gix034
   licence: CC BY 4.0
 preprocess:
+  edges: wrap
   channels: sensorimotor
   tmin: 0.0
   tmax: 3.0

@@ -28,6 +28,7 @@ dataset:
     and visualization. doi:10.1002/hbm.23730
   licence: CC BY 4.0
 preprocess:
+  edges: wrap
   channels: [FC5, FC3, FC1, FCz, FC2, FC4, FC6, C5, C3, C1, C2, C4, C6,
              CP5, CP3, CP1, CPz, CP2, CP4, CP6,
              FFC5h, FFC3h, FFC1h, FFC2h, FFC4h, FFC6h, FCC5h, FCC3h, FCC1h, FCC2h, FCC4h, FCC6h,

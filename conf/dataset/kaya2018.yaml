@@ -40,6 +40,7 @@ dataset:
     electroencephalographic brain computer interfaces. doi:10.1038/sdata.2018.211
   licence: CC BY 4.0
 preprocess:
+  edges: wrap
   channels: eegsym16
   tmin: 0.0
   tmax: 2.5  # the next cue can come as soon as this

@@ -13,6 +13,7 @@ dataset:
   citation: not stated
   licence: not stated
 preprocess:
+  edges: wrap
   channels: null
   tmin: 0.0
   tmax: null  # the end of MOABB's interval

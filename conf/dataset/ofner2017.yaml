@@ -46,6 +46,7 @@ dataset:
     EEG. doi:10.1371/journal.pone.0182578
   licence: CC BY 4.0
 preprocess:
+  edges: wrap
   channels: null  # all 61
   tmin: 0.0
   tmax: 3.0

@@ -24,6 +24,7 @@ dataset:
     into BCI illiteracy. doi:10.1093/gigascience/giz002
   licence: GPL-3.0
 preprocess:
+  edges: wrap
   channels: sensorimotor
   tmin: 0.0
   tmax: 4.0

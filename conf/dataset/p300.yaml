@@ -22,6 +22,7 @@ dataset:
   citation: Aricò et al. (2014), doi:10.1088/1741-2560/11/3/035008
   licence: CC BY-NC-ND 4.0
 preprocess:
+  edges: wrap
   channels: null  # all 16
   tmin: 0.0
   tmax: 0.8

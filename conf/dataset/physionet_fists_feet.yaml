@@ -22,6 +22,7 @@ dataset:
     doi:10.1109/TBME.2004.827072
   licence: ODC-By 1.0
 preprocess:
+  edges: wrap
   channels: sensorimotor
   tmin: 0.0
   tmax: 4.0

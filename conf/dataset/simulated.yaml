@@ -12,5 +12,6 @@ dataset:
              CP6, F7, F3, T7, P7, P3, O1, Pz, F8, F4, T8, P8, P4, O2]
   seed: 0
 preprocess:
+  edges: wrap
   channels: [FC3, FC4, C3, Cz, C4, CP3, CP4]
   tmax: 4.0

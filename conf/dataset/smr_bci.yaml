@@ -24,6 +24,7 @@ dataset:
   citation: Steyrl, Scherer et al., doi:10.1515/bmt-2014-0117
   licence: CC BY-ND 4.0
 preprocess:
+  edges: wrap
   channels: null  # all 15
   tmin: 1.0  # MIN2Net's code takes the last four seconds of imagery
   tmax: 5.0

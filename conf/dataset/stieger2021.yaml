@@ -40,6 +40,7 @@ dataset:
     learning in a large population. doi:10.1038/s41597-021-00883-1
   licence: CC BY-NC 4.0
 preprocess:
+  edges: wrap
   channels: eegsym16
   tmin: 0.0
   tmax: 3.0

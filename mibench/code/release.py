@@ -19,14 +19,16 @@ def sealed() -> dict[str, Any]:
 
 
 def describe_package() -> dict[str, Any]:
-    """What `sealed.json` would hold for the files as they are."""
+    """The digests of the files as they are. Equal `bytes` spare a command from parsing them."""
     files = _package_files().items()
     modules = {name: read_module(name, file, file.read_bytes()).digest for name, file in files}
     return {"bytes": _package_bytes(), "modules": modules}
 
 
-def seal() -> None:
-    write_json(SEAL, describe_package())
+def seal(versions: dict[str, int] | None = None) -> None:
+    """Record the files as they are, with the components' results `versions`. It checks nothing."""
+    write_json(SEAL, describe_package() | {"versions": versions or sealed()["versions"]})
+    sealed.cache_clear()
 
 
 def is_untouched() -> bool:

@@ -72,7 +72,7 @@ def _row(entry: "Entry") -> list[object]:
     name = dataset.get("name") or Path(dataset.get("path", entry.about["source"].lower())).name
     if entry.only_copy:
         name += " (keep_files=false)"
-    changed = Preprocess.parse(entry.about["preprocess"]).changed()
+    changed = Preprocess.parse_stored(entry.about["preprocess"]).digested()
     channels = changed.pop("channels", None) or "all"
     words = [f"channels={len(channels) if isinstance(channels, list) else channels}"]
     words += [f"{key}={value}".replace(" ", "") for key, value in changed.items()]

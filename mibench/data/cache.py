@@ -12,7 +12,9 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mibench.code import load_code
+from mibench._versions import raised
+from mibench.code import Code, load_code
+from mibench.code.imports import is_ours
 from mibench.data.assemble import Prepared, assemble
 from mibench.data.source import Source, match_names
 from mibench.data.subject import prepare_subject
@@ -23,8 +25,7 @@ from mibench.provenance import versions
 from mibench.settings import Preprocess
 from mibench.storage import atomic, digest, file_sha256, read_json, write_json
 
-# Raise this with any change to what a source or the preprocessing yields.
-CACHE_FORMAT = 5
+CACHE_FORMAT = 5  # of the files; a change to the trials raises a results version instead
 AFTER_CACHE = {"reject", "reject_marked", "reject_test"}
 
 log = logging.getLogger(__name__)
@@ -83,6 +84,20 @@ def chosen_subjects(source: Source, subjects: Sequence[str] | None) -> list[str]
     return known if subjects is None else match_names(subjects, known, "subjects")
 
 
+def data_components(source: Source, steps: Preprocess) -> list[str]:
+    """The components that prepare these trials, by the names of their results versions."""
+    ours = [each for each in type(source).__mro__ if is_ours(each.__module__)]
+    return [f"dataset {ours[0].__name__}", "preprocessing", *["alignment"] * steps.aligned]
+
+
+def _preparing_code(source: Source) -> Code:
+    """The user's code of `source`, and any edits to mibench's readers and preprocessing."""
+    kind = type(source)
+    code = load_code([f"{kind.__module__}.{kind.__name__}", "mibench.data.subject.Record"])
+    # Preparing again can mean a long download, which an edit to `settings.py` must not cause.
+    return {k: v for k, v in code.items() if k.startswith("mibench.data.") or not is_ours(k)}
+
+
 @dataclass(frozen=True)
 class Shelf:
     """One source's subjects under one preprocessing, each as `<subject>-<its files' content>`."""
@@ -93,14 +108,13 @@ class Shelf:
 
     @classmethod
     def of(cls, source: Source, steps: Preprocess, cache_dir: Path) -> "Shelf":
-        kind = type(source)
         recipe = [
             CACHE_FORMAT,
             [versions()[library] for library in ("mne", "moabb", "scipy")],
-            load_code([f"{kind.__module__}.{kind.__name__}", "mibench.data.subject.Record"]),
-            kind.__name__,
-            source.changed(exclude=source.incidental),
-            steps.changed(exclude=AFTER_CACHE),
+            _preparing_code(source) | raised(data_components(source, steps)),
+            type(source).__name__,
+            source.digested(exclude=source.incidental),
+            steps.digested(exclude=AFTER_CACHE),
         ]
         return cls(source, steps, cache_dir / "trials" / digest(recipe))
 
@@ -150,7 +164,7 @@ class Shelf:
             shutil.rmtree(outdated, ignore_errors=True)
         about = {
             "source": type(self.source).__name__,
-            "dataset": self.source.changed(exclude=self.source.incidental),
+            "dataset": self.source.digested(exclude=self.source.incidental),
             "preprocess": self.steps.model_dump(mode="json"),
             "files_kept": getattr(self.source, "keep_files", True),
         }

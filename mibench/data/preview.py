@@ -59,7 +59,7 @@ def preview_trials(
         model = next(filter(None, map(shelf.peek, source.subjects())), None)
     is_nominal = model is None
     model = model or _nominal_subject(source, steps)
-    recipe = digest([type(source).__name__, source.changed(exclude=source.incidental)])
+    recipe = digest([type(source).__name__, source.digested(exclude=source.incidental)])
     every = {name: seen.get(name) or _copy(model, f"{recipe}-{name}") for name in names}
     trials, n_guessed = assemble(source, steps, every), len(names) - len(seen)
     if not seconds:

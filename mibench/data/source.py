@@ -92,6 +92,7 @@ class Nominal(Section):
 class Source(Section):
     """A dataset. Its fields are the `dataset.*` settings."""
 
+    results_version: ClassVar[int] = 1
     simulated: ClassVar[bool] = False
     incidental: ClassVar[set[str]] = {"data_dir"}  # the settings that change no trial
 

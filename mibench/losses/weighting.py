@@ -12,6 +12,8 @@ from mibench.settings import Loss
 class Fixed:
     """The weights stay as given. The other rules start from them."""
 
+    results_version = 1
+
     def __init__(self, settings: Loss, names: list[str]) -> None:
         self.settings, self.names = settings, names
         self.initial = np.array([settings.weights[name] for name in names])

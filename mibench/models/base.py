@@ -30,6 +30,7 @@ class Network(LightningModule):
     first two is where a multi-branch network would branch.
     """
 
+    results_version = 1  # raise it when the same settings give other results
     loss_names: tuple[str, ...] = ("classification",)
     # Whether a trial's output depends on the others of its session. Training batches then hold
     # several trials of each of their sessions; any other batch is one whole session.

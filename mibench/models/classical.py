@@ -31,6 +31,8 @@ def _covariances(series: np.ndarray) -> np.ndarray:
 class Classical(ABC):
     """Features of each trial's covariances, then a classifier."""
 
+    results_version = 1  # raise it when the same settings give other results
+
     def __init__(
         self, sfreq: float, bands: Bands, classifier: Classifier, n_windows: int = 1
     ) -> None:

@@ -39,7 +39,7 @@ def paper_config(record: Record) -> Config:
         key, _, value = change.partition("=")
         section, name = key.split(".")
         sections[section] = sections.get(section, {}) | {name: yaml.safe_load(value)}
-    return Config.parse(sections)
+    return Config.parse_stored(sections)
 
 
 def compose_papers() -> dict[str, dict[str, Any]]:
@@ -48,7 +48,7 @@ def compose_papers() -> dict[str, dict[str, Any]]:
     experiments = {}
     for overrides in sorted(set(map(_overrides, shown))):
         config = composed_config(*overrides.split())
-        sections = {name: each for name, each in config.changed().items() if name in SECTIONS}
+        sections = {name: each for name, each in config.digested().items() if name in SECTIONS}
         acting = source_settings(config.dataset)
         dataset = {key: value for key, value in config.dataset.items() if key in acting}
         experiments[overrides] = sections | {"dataset": dataset}

@@ -22,7 +22,7 @@ def format1_digest(config: Config, identities: list[str]) -> str:
     protocol = make_protocol(config.protocol).changed(exclude={"pretrain"})
     file = _model_file(config)
     own_code = file_sha256(file) if file else ""
-    return digest([RESULTS_VERSION, method.changed(), digest([protocol, *identities]), own_code])
+    return digest([RESULTS_VERSION, method.digested(), digest([protocol, *identities]), own_code])
 
 
 def _model_file(config: Config) -> Path | None:

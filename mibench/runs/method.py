@@ -5,15 +5,23 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from mibench._defaults import first_defaults, owner_of
+from mibench._versions import raised
 from mibench.code import Code
 from mibench.protocols import PROTOCOLS
 from mibench.runs.acting import Facts, Settings, acting_settings, dotted
-from mibench.settings import Config, Method
+from mibench.settings import Augment, Config, Ensemble, Method, Section
 from mibench.storage import digest
+from mibench.training.search import variants
 from mibench.training.traits import Traits, traits_of
+from mibench.training.weights import weight_settings
 
 # What every fold runs, beside the classes that its settings name.
 MACHINERY = ["mibench.runs.worker.do_job"]
+# Runs of format 2 have this name in their digests.
+_STORED_NAMES = {
+    "version 2 of protocol subject_independent": "the authors' subject-independent folds"
+}
 
 
 @dataclass(frozen=True)
@@ -28,15 +36,39 @@ class MethodIdentity:
         return digest([self.recipe, self.code, self.corrections])
 
 
-def corrections_for(config: Config) -> list[str]:
-    """The fixes that changed this method's results without changing a setting.
+def split_components(config: Config) -> list[str]:
+    """The components that decide a fold's sets, by the names of their results versions."""
+    rejects = bool(config.preprocess.reject) or config.preprocess.reject_marked
+    return [f"protocol {config.protocol['name']}", "splitting", *["rejection"] * rejects]
 
-    Add a line with each such fix, so that stored folds are not taken for new ones.
-    """
-    corrections = []
-    if config.protocol["name"] == "subject_independent":
-        corrections.append("the authors' subject-independent folds")
-    return corrections
+
+def components_of(config: Config, traits: list[Traits]) -> list[str]:
+    """The components that turn prepared trials into a fold's scores."""
+    methods = variants(config)
+    networks = any(each.network for each in traits)
+    used = {
+        "training": networks,
+        "classical fitting": not all(each.network for each in traits),
+        "augmentation": any(each.augment != Augment() for each in methods),
+        "fine-tuning": any(each.finetune.enabled or weight_settings(each) for each in methods),
+        "ensemble": any(each.ensemble != Ensemble() for each in methods),
+        "search": bool(config.search),
+        "scoring": True,
+    }
+    used |= {f"loss {each.loss.rule}": networks for each in methods}
+    models = [f"model {name}" for each in traits for name in each.built_ins]
+    return [*split_components(config), *models, *(name for name in used if used[name])]
+
+
+def corrections_in(components: list[str]) -> list[str]:
+    """A name for each of `components` whose results have changed since the first release."""
+    names = [f"version {version} of {name}" for name, version in sorted(raised(components).items())]
+    return [_STORED_NAMES.get(name, name) for name in names]
+
+
+def corrections_for(config: Config, cache_dir: Path | None = None) -> list[str]:
+    """The changes to this method's results that no setting shows."""
+    return corrections_in(components_of(config, traits_of(config, cache_dir)))
 
 
 def code_targets(config: Method) -> list[str]:
@@ -69,6 +101,13 @@ def identify(
 
 
 def _defaults(config: Config, traits: Traits) -> Settings:
+    """The first default of each setting, or today's if the table does not have it yet."""
+    model = {"weights": None} | traits.defaults | first_defaults(owner_of(config.model))
     fields = PROTOCOLS[config.protocol["name"]].model_fields
-    sections = Method(model={"weights": None} | traits.defaults).model_dump(mode="json")
-    return dotted(sections | {"protocol": {name: each.default for name, each in fields.items()}})
+    protocol = {name: each.default for name, each in fields.items()}
+    sections = Method(model={}).model_dump(mode="json") | first_defaults("Method")
+    for name, section in Method.model_fields.items():
+        if isinstance(section.default, Section):
+            sections[name] |= first_defaults(type(section.default).__name__)
+    protocol |= first_defaults(owner_of(config.protocol))
+    return dotted(sections | {"model": model, "protocol": protocol})

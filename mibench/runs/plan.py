@@ -131,9 +131,9 @@ def run_digest(config: Config, study: Study) -> str:
 def _identify(
     config: Config, study: Study, remember: bool = True
 ) -> tuple[MethodIdentity, dict[str, str]]:
-    code, corrections = load_code(code_targets(config)), corrections_for(config)
-    config = with_weights_by_content(config, study)
-    return identify(config, study.facts, code, corrections, _memos(config, remember))
+    code, memos = load_code(code_targets(config)), _memos(config, remember)
+    corrections = corrections_for(config, memos)
+    return identify(with_weights_by_content(config, study), study.facts, code, corrections, memos)
 
 
 def _memos(config: Config, remember: bool) -> Path | None:

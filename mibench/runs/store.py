@@ -14,7 +14,7 @@ from mibench.errors import MibenchError
 from mibench.protocols import PROTOCOLS
 from mibench.runs.format1 import format1_method
 from mibench.runs.job import RUN_FORMAT, FoldKey, fold_folder, read_record, read_scores
-from mibench.runs.method import MethodIdentity, corrections_for
+from mibench.runs.method import MethodIdentity, corrections_in, split_components
 from mibench.runs.notes import apply_to
 from mibench.runs.scores import METRICS, by_subject, pool_folds
 from mibench.settings import Config
@@ -68,7 +68,7 @@ class StoredRun:
     def config(self) -> Config:
         file = self.folder / "config.yaml"
         try:
-            return Config.parse(read_yaml(file))
+            return Config.parse_stored(read_yaml(file))
         except (MibenchError, OSError, ValueError, yaml.YAMLError) as error:
             raise MibenchError(
                 f"{file} cannot be read. {error} Restore the file, or move the run's folder "
@@ -90,7 +90,7 @@ class StoredRun:
         """Why a later run takes this one's place, if one does."""
         if (file := self.folder / "superseded.json").exists():
             return read_json(file)["reason"]
-        for correction in corrections_for(self.config):
+        for correction in corrections_in(split_components(self.config)):
             if correction not in self.info.get("method", {}).get("corrections", []):
                 return f"made before {correction}"
         return None

@@ -86,7 +86,7 @@ class Teaching:
         method, task = self.method, self.task
         if not (lesson.is_shared and task.cache):
             return nullcontext()
-        sections = [each.changed() for each in (lesson.settings, method.loss, method.augment)]
+        sections = [each.digested() for each in (lesson.settings, method.loss, method.augment)]
         settings = [self.config, sections, lesson.head_only, asdict(task.shape), task.classes]
         arrays = [np.array(self.seed), *self.network.arrays().values()]
         for each in (lesson.train, lesson.validation):

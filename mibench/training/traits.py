@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mibench.code import load_code
+from mibench.code.imports import is_ours
 from mibench.code.release import sealed
 from mibench.errors import MibenchError
 from mibench.settings import Loss, Method, locate
@@ -24,6 +25,7 @@ class Traits:
     own_optimizer: bool = False  # as far as its code shows
     validates: bool = True  # its own code may read the validation trials
     adapts: bool = False  # to each session, by its unlabelled trials
+    built_ins: list[str] = field(default_factory=list)  # mibench's models whose code it runs
 
 
 def traits_of(method: Method, cache_dir: Path | None = None) -> list[Traits]:
@@ -43,7 +45,8 @@ def traits_of(method: Method, cache_dir: Path | None = None) -> list[Traits]:
 
 
 def _recall(target: str, cache_dir: Path) -> Traits:
-    memo = cache_dir / "models" / f"{digest([target, load_code([target]), sealed()['bytes']])}.json"
+    code = load_code([target, f"{__name__}.Traits"]), sealed()["modules"]
+    memo = cache_dir / "models" / f"{digest([target, code])}.json"
     with suppress(MibenchError):
         return Traits(**read_json(memo))
     traits = _inspect(locate(target))
@@ -61,8 +64,10 @@ def _inspect(model_class: type) -> Traits:
             defaults[name] = json.loads(json.dumps(parameter.default))
     if issubclass(model_class, Classical):
         own_fit = not model_class.fit.__module__.startswith("mibench.")
-        return Traits(False, [], defaults, validates=own_fit)
+        built_ins = _built_ins(model_class, Classical)
+        return Traits(False, [], defaults, validates=own_fit, built_ins=built_ins)
 
+    from mibench.models.base import Network
     from mibench.training.extensions import makes_own_optimizer, reads_validation
 
     losses = list(getattr(model_class, "loss_names", ["classification"]))
@@ -71,4 +76,16 @@ def _inspect(model_class: type) -> Traits:
         losses = Traits().losses  # it may choose them when it is built
     own_optimizer, validates = makes_own_optimizer(model_class), reads_validation(model_class)
     adapts = getattr(model_class, "adapts_to_sessions", False)
-    return Traits(True, losses, defaults, own_optimizer, validates, adapts)
+    built_ins = _built_ins(model_class, Network)
+    if not issubclass(model_class, Network):
+        built_ins.append("External")
+    return Traits(True, losses, defaults, own_optimizer, validates, adapts, built_ins)
+
+
+def _built_ins(model_class: type, base: type) -> list[str]:
+    """The nearest built-in class of `model_class`, and the built-in models that it imports."""
+    classes = [each for each in model_class.__mro__ if is_ours(each.__module__)][:1]
+    if not is_ours(model_class.__module__):
+        names = vars(inspect.getmodule(model_class) or model_class).values()
+        classes += [each for each in names if inspect.isclass(each) and is_ours(each.__module__)]
+    return sorted({each.__name__ for each in classes if issubclass(each, base)})
