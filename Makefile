@@ -21,7 +21,7 @@ lint: install
 	$(BIN)/lint-imports
 	$(BIN)/python scripts/seal.py --check
 
-# Declares that the code, as it is now, changes no stored result; see docs/development.md.
+# Checks the reference results, and then records the code as released; see docs/development.md.
 seal: install
 	$(BIN)/python scripts/seal.py
 

@@ -25,7 +25,10 @@ STEPS = {
 }
 
 
+def current(components: Iterable[str]) -> dict[str, int]:
+    return {name: release.sealed()["versions"].get(name, 1) for name in components}
+
+
 def raised(components: Iterable[str]) -> dict[str, int]:
     """The versions of those `components` that are above 1. Only these enter a digest."""
-    versions = release.sealed()["versions"]
-    return {name: versions[name] for name in components if versions.get(name, 1) > 1}
+    return {name: version for name, version in current(components).items() if version > 1}

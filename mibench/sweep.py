@@ -31,6 +31,8 @@ class Sweep(Schedule):
         left = Counter(job.run_folder for job in self.pending)
         with self.tracker.at_work():
             try:
+                for folder in self.reviewed:
+                    self.tracker.refresh(folder)
                 if left:
                     self._show_all(left, "RUNNING")
                 yield from self._execute_showing_progress(left)

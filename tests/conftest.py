@@ -27,13 +27,23 @@ def real_data():
 
 
 @pytest.fixture(scope="session")
-def released(tmp_path_factory):
-    """What the first release stored; made once for all of pytest's workers."""
+def releases(tmp_path_factory):
+    """A function from a release's commit to what it stored; made once for all of the workers."""
     base = tmp_path_factory.getbasetemp()
     if "PYTEST_XDIST_WORKER" in os.environ:
         base = base.parent
-    with FileLock(base / "released.lock"):
-        return release.make(base / "released")
+
+    def stored_by(commit):
+        with FileLock(base / f"{commit}.lock"):
+            return release.make(base / commit)
+
+    return stored_by
+
+
+@pytest.fixture(scope="session")
+def released(releases):
+    """What the first release stored."""
+    return releases(release.FIRST)
 
 
 @pytest.fixture(autouse=True, scope="session")

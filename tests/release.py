@@ -1,4 +1,4 @@
-"""What the first release stored, made by its own code from git history.
+"""What each release stored, made by its own code from git history.
 
 Run as a script, with that code on the path, this fills a folder.
 """
@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-COMMIT = "f24540b"
+FIRST, SECOND = COMMITS = ("f24540b", "db2e687")
 SMALL = ["dataset.n_subjects=3", "dataset.n_trials=20", "preprocess.tmax=1"]
 BRIEF = "trainer.max_epochs=2"
 COMMANDS = {
@@ -33,6 +33,8 @@ COMMANDS = {
         # steps: with it, the release's probabilities move by 0.04 from one CPU to another.
         *("trainer.optimizer=adadelta", "trainer.lr=1", "finetune.lr=1"),
     ],
+    "files": ["model=csp", "dataset=files", "dataset.path=DATA", "folds=[0]"],
+    "bank": ["model=fbcsp", "dataset=files", "dataset.path=DATA", "folds=[0]"],
     "gradapprox": ["model=min2net_v2", "loss=gradapprox", "folds=[0]", "test_subjects=[1]", BRIEF],
 }
 
@@ -40,6 +42,15 @@ COMMANDS = {
 @dataclass(frozen=True)
 class Released:
     folder: Path
+
+    @property
+    def commit(self):
+        return self.folder.name
+
+    @property
+    def data(self):
+        """Recordings that drift, for the commands on `dataset=files`."""
+        return self.folder / "data"
 
     @property
     def code(self):
@@ -55,13 +66,13 @@ class Released:
         """What each decoder, by its folder under `output`, made of `probe`."""
         return dict(np.load(self.folder / "probabilities.npz"))
 
-
-def arguments(name, output_dir):
-    """A command of `COMMANDS`; its own overrides come last, and win."""
-    words = [word for word in COMMANDS[name] if "=" not in word]
-    overrides = [word for word in COMMANDS[name] if "=" in word]
-    by_key = {each.partition("=")[0]: each for each in [*SMALL, *overrides]}
-    return [*words, *by_key.values(), f"output_dir={output_dir}"]
+    def arguments(self, name, output_dir):
+        """A command of `COMMANDS`; its own overrides come last, and win."""
+        words = [word for word in COMMANDS[name] if "=" not in word]
+        overrides = [word.replace("DATA", str(self.data)) for word in COMMANDS[name] if "=" in word]
+        small = SMALL[2:] if "dataset=files" in overrides else SMALL
+        by_key = {each.partition("=")[0]: each for each in [*small, *overrides]}
+        return [*words, *by_key.values(), f"output_dir={output_dir}"]
 
 
 def probe(decoder):
@@ -70,14 +81,15 @@ def probe(decoder):
 
 
 def make(folder):
+    """`folder` is named after the release's commit."""
     released = Released(folder)
     if (folder / "probabilities.npz").exists():
         return released
     archive = subprocess.run(
-        ["git", "archive", COMMIT], cwd=Path(__file__).parents[1], capture_output=True
+        ["git", "archive", released.commit], cwd=Path(__file__).parents[1], capture_output=True
     )
     if archive.returncode:
-        pytest.skip(f"no git history with the commit {COMMIT}")
+        pytest.skip(f"no git history with the commit {released.commit}")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(released.code, filter="data")
     environment = os.environ | {"PYTHONPATH": str(released.code)}
@@ -90,8 +102,12 @@ def _fill(released):
     from mibench.cli import main
 
     assert Path(mibench.__file__).is_relative_to(released.code)
+    released.data.mkdir(exist_ok=True)
+    trials = np.random.default_rng(0).normal(0, 10, (40, 3, 250)) + np.linspace(0, 3000, 250)
+    described = {"y": np.arange(40) % 2, "sfreq": 250, "ch_names": ["C3", "Cz", "C4"]}
+    np.savez(released.data / "1.npz", X=trials, **described)
     for name in COMMANDS:
-        assert main(arguments(name, released.output)) == 0
+        assert main(released.arguments(name, released.output)) == 0
     decoders = [file.parent for file in released.output.glob("runs/**/decoder.json")]
     probabilities = {
         folder.relative_to(released.output).as_posix(): probe(mibench.load_decoder(folder))

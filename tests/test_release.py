@@ -1,4 +1,4 @@
-"""The two promises: what the first release stored opens whole, and its names still import."""
+"""The two promises: what each release stored opens whole, and its names still import."""
 
 import ast
 import importlib
@@ -6,6 +6,8 @@ import inspect
 import json
 import shutil
 import sqlite3
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -15,7 +17,13 @@ from sklearn import metrics
 import mibench
 from mibench.code import release as seal
 from mibench.report.results import gather
-from mibench.runs.store import stored_runs
+from mibench.runs.store import read_yaml, stored_runs
+from mibench.settings import Method
+
+
+@pytest.fixture(params=release.COMMITS)
+def released(request, releases):
+    return releases(request.param)
 
 
 @pytest.fixture
@@ -38,11 +46,11 @@ def test_its_decoders_give_the_same_probabilities(released):
         np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
-def test_the_report_shows_its_runs_sweep_and_audit(command, output):
+def test_the_report_shows_its_runs_sweep_and_audit(command, released, output):
     assert command("report", output, "--details", 0)[0] == 0
     page = (output / "report/index.html").read_text()
     (audit,) = output.glob("runs/*/audit.json")
-    assert "8 runs" in page and "Picked on validation" in page
+    assert "10 runs" in page and "Picked on validation" in page
     assert json.loads(audit.read_text())["verdict"][:40] in page
     for result in gather(stored_runs(output)):
         assert f"{result.accuracy.mean():.2f}" in page
@@ -55,26 +63,64 @@ def test_its_small_folds_are_scored_together(output):
     assert result.subjects["f1"]["1"] == pytest.approx(expected)
 
 
-def test_its_commands_reuse_its_folds_and_mlflow_runs(command, output):
+def test_its_commands_reuse_its_folds_and_mlflow_runs(command, released, output):
     runs, sweeps, ids = set(output.glob("runs/*")), set(output.glob("sweeps/*")), mlflow_ids(output)
     for name in ("sweep", "audit", "kfold", "aligned", "transfer"):
-        status, out, _ = command(*release.arguments(name, output))
+        status, out, _ = command(*released.arguments(name, output))
         assert status == 0 and " 0 to train" in out and "[1/" not in out, name
     assert (set(output.glob("runs/*")), set(output.glob("sweeps/*"))) == (runs, sweeps)
     assert mlflow_ids(output) == ids
-    assert [run.name[:21] for run in stored_runs(output) if run.superseded] == [
-        "csp_simulated_subject"
-    ]
+    superseded = [run.name[:21] for run in stored_runs(output) if run.superseded]
+    assert superseded == ["csp_simulated_subject"] * (released.commit == release.FIRST)
+    for file in released.output.glob("runs/*/config.yaml"):
+        then, now = (read_yaml(each) for each in (file, output / file.relative_to(released.output)))
+        assert then | {"output_dir": ""} == now | {"output_dir": ""}
 
 
 @pytest.mark.parametrize("name", ["independent", "gradapprox"])
-def test_a_corrected_method_trains_again_and_is_never_mixed_with_the_old(command, output, name):
-    assert " 0 done" in command(*release.arguments(name, output), "tracking.enabled=false")[1]
-    assert [len(each.runs) for each in gather(stored_runs(output))] == [1] * 9
+def test_a_corrected_method_trains_again_and_is_never_mixed_with_the_old(
+    command, released, output, name
+):
+    is_corrected = released.commit == release.FIRST
+    out = command(*released.arguments(name, output), "tracking.enabled=false")[1]
+    assert (" 0 done" if is_corrected else " 0 to train") in out
+    assert [len(each.runs) for each in gather(stored_runs(output))] == [1] * (10 + is_corrected)
 
 
-def test_its_folds_serve_a_larger_study_and_pair_with_new_ones(command, output):
-    overrides = [*release.arguments("aligned", output), "tracking.enabled=false"]
+def test_its_runs_on_own_recordings_are_marked_and_not_taken_for_new_ones(
+    command, released, output
+):
+    def marked():
+        return [
+            run.name[:9] for run in stored_runs(output) if "drift or mains" in "".join(run.marks)
+        ]
+
+    assert marked() == ["csp_files", "fbcsp_fil"]
+    arguments = [*released.arguments("files", output), "tracking.enabled=false"]
+    assert " 0 done" in command(*arguments)[1]
+    assert marked() == ["csp_files", "fbcsp_fil"]
+    assert " 0 to train" in command(*arguments, "preprocess.edges=wrap")[1]
+
+
+def test_the_prepared_trials_of_the_last_release_are_not_prepared_again(
+    command, releases, tmp_path
+):
+    last = releases(release.COMMITS[-1])
+    output = shutil.copytree(last.output / "cache", tmp_path / "cache").parent
+    assert "Preparing" not in command(*last.arguments("kfold", output), "folds=[0]")[1]
+
+
+def test_its_defaults_are_the_first_in_the_table(released):
+    script = (
+        "import json; from mibench.settings import Method;"
+        "print(json.dumps(Method(model={}).model_dump(mode='json')))"
+    )
+    out = subprocess.check_output([sys.executable, "-c", script], cwd=released.code)
+    assert Method.parse_stored(json.loads(out)).digested() == {"model": {}}
+
+
+def test_its_folds_serve_a_larger_study_and_pair_with_new_ones(command, released, output):
+    overrides = [*released.arguments("aligned", output), "tracking.enabled=false"]
     assert "3 done, 1 to train" in command(*overrides, "dataset.n_subjects=4")[1]
     assert "0 done" in command(*overrides, "seed=1")[1]
     assert "0 done" in command(*overrides, "model=csp")[1]
@@ -86,14 +132,14 @@ def test_its_folds_serve_a_larger_study_and_pair_with_new_ones(command, output):
 
 @pytest.mark.parametrize("name", ["sweep", "transfer", "aligned"])
 def test_its_commands_still_train_to_its_predictions(command, released, output, tmp_path, name):
-    assert command(*release.arguments(name, tmp_path / "new"), "tracking.enabled=false")[0] == 0
+    assert command(*released.arguments(name, tmp_path / "new"), "tracking.enabled=false")[0] == 0
     old = {run.method.digest: run for run in stored_runs(output)}
     for run in stored_runs(tmp_path / "new"):
         found, expected = (r.predictions.filter(like="p_") for r in (run, old[run.method.digest]))
         np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
-def test_its_decoder_is_not_tested_on_what_it_learned(command, output):
+def test_its_decoder_is_not_tested_on_what_it_learned(command, released, output):
     (weights,) = output.glob("runs/eegnet*/folds/1_0")
     overrides = [*release.SMALL, "model=eegnet", "protocol=loso", f"model.weights={weights}"]
     assert "on which subject 2 is tested" in command(*overrides, f"output_dir={output}")[2]
@@ -147,7 +193,5 @@ def test_its_config_keys_and_options_remain(released):
     stored = next(
         run for run in stored_runs(released.output) if run.config.names["model"] == "min2net"
     )
-    import yaml
-
-    then = dotted(yaml.safe_load((stored.folder / "config.yaml").read_text()))
+    then = dotted(read_yaml(stored.folder / "config.yaml"))
     assert set(then) <= set(now)

@@ -13,7 +13,7 @@ from pathlib import Path
 import mibench
 from mibench.code import release
 from mibench.code.imports import LIBRARIES, closure, is_ours
-from mibench.code.live import live_outline
+from mibench.code.live import live_digest
 from mibench.code.reading import Module
 from mibench.errors import MibenchError
 from mibench.settings import locate
@@ -53,7 +53,7 @@ def load_code(targets: Iterable[str]) -> Code:
     for target in targets:
         home, _, name = target.rpartition(".")
         if home in sys.modules and home not in modules and home.partition(".")[0] not in _KNOWN:
-            code[target] = digest(list(live_outline(home, name, set())))  # it has no file to read
+            code[target] = live_digest(home, name)  # it has no file to read
     return dict(sorted(code.items()))
 
 
@@ -62,7 +62,9 @@ def require_code(targets: list[str], code: Code) -> None:
     if (request := digest([targets, code])) in _required:
         return
     found = load_code(targets)
-    if changed := [name for name in found | code if found.get(name) != code.get(name)]:
+    # A notebook's class cannot be edited meanwhile, but building it may change what it reads.
+    modules = [name for name in found | code if name not in targets]
+    if changed := [name for name in modules if found.get(name) != code.get(name)]:
         raise MibenchError(f"{changed[0]} was edited while the run was going. Start it again.")
     for target in targets:
         locate(target)

@@ -17,6 +17,7 @@ from mibench.report.overrides import override_value
 from mibench.report.recipes import data_settings, default_settings
 from mibench.report.stored_weights import weights_name
 from mibench.runs.acting import Settings, differing
+from mibench.runs.method import corrections_in, split_components
 from mibench.runs.scores import subject_scores
 from mibench.runs.store import METRICS, FoldKey, StoredRun
 from mibench.settings import Config
@@ -132,7 +133,7 @@ class Result:
     @cached_property
     def fold_trials(self) -> dict[FoldKey, TestTrials]:
         # The splits follow from the trials and the protocol, so one run of a study stands for all.
-        study = digest([self.runs[0].info["identity"], _splitting(self.runs[0])])
+        study = digest([_trials_of(self.runs[0]), _splitting(self.runs[0])])
         for key in self.folds:
             if (study, key) not in _test_trials:
                 run = next(run for run in self.runs if key in run.finished)
@@ -188,7 +189,12 @@ def _splitting(run: StoredRun) -> list[object]:
     protocol = {key: value for key, value in settings.items() if key.startswith("protocol.")}
     if settings.get("preprocess.reject_test"):
         protocol["rejection"] = {k: v for k, v in settings.items() if k.startswith("preprocess.")}
-    return [protocol, run.method.corrections]
+    corrections = corrections_in(split_components(run.config))
+    return [protocol, [each for each in corrections if each in run.method.corrections]]
+
+
+def _trials_of(run: StoredRun) -> list[object]:
+    return [run.info["identity"], run.info.get("left_out")]
 
 
 def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
@@ -218,8 +224,8 @@ def all_marks(results: Iterable[Result]) -> list[str]:
 
 def kind_of(run: StoredRun) -> str:
     """Equal for runs of one method on one study, whatever their seeds and idle settings."""
-    pretraining = data_settings(run.config)["pretrain"]
-    return digest([run.method.digest, run.info["identity"], pretraining, run.superseded])
+    pretraining = run.info.get("pretraining") or data_settings(run.config)["pretrain"]
+    return digest([run.method.digest, _trials_of(run), pretraining, run.superseded])
 
 
 def gather(runs: Iterable[StoredRun], sweep_names: Collection[str] = ()) -> list[Result]:

@@ -5,14 +5,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from mibench.data.source import source_settings
 from mibench.data.trials import Trials
 from mibench.errors import MibenchError
+from mibench.runs._superseding import CurrentData, Verdicts, causes_of, judge_method
 from mibench.runs.format1 import format1_digest
 from mibench.runs.job import RUN_FORMAT, Job, read_record, read_scores
-from mibench.runs.method import MethodIdentity
+from mibench.runs.method import MethodIdentity, run_key
 from mibench.runs.store import StoredRun
-from mibench.runs.study import Study
+from mibench.runs.study import Study, study_key
 from mibench.settings import Config
 from mibench.storage import atomic, read_json, write_json
 
@@ -22,6 +22,8 @@ class Archive:
 
     def __init__(self, output_dir: Path) -> None:
         self.runs: list[StoredRun] = []
+        self.changed: set[Path] = set()  # the runs that became superseded, or current again
+        self._data_seen: set[str] = set()
         for file in sorted((output_dir / "runs").glob("*/run.json")):
             with suppress(MibenchError):  # a damaged run must not stop another
                 self.runs.append(StoredRun(file.parent))
@@ -31,74 +33,38 @@ class Archive:
         alike = []
         for run in self.runs:
             with suppress(MibenchError):
-                if _may_be(run, config, method) and run.method.digest == method.digest:
+                if run.may_have(config, method) and run.method.digest == method.digest:
                     alike.append(run)
         return [run for run in alike if run.config.seed == config.seed]
 
     def review(self, config: Config, study: Study, method: MethodIdentity) -> list[str]:
-        """Mark the runs whose data or code have changed. Returns notes."""
-        reasons = []
+        """Mark the runs whose data, code or weights have changed. Returns notes."""
+        # A sweep's cells often share their data, which are then compared once.
+        data = None if study_key(config) in self._data_seen else CurrentData(config, study)
+        self._data_seen.add(study_key(config))
+        key, reasons = run_key(method, config.seed, study.identity), []
         for run in self.runs:
             with suppress(MibenchError):
-                reasons += _review(run, config, study, method)
-                if "method" not in run.info:
+                verdicts = {"release": run.outdated("method")} | judge_method(run, config, method)
+                verdicts |= data.judge(run) if data else {}
+                if run.info.get("key") == key:
+                    verdicts = dict.fromkeys(causes_of(run))
+                reasons += self._update(run, verdicts)
+                if data and "method" not in run.info:
                     name_trials(run.folder, study.trials, run.info["origins"])
         return [f"Earlier runs are superseded: {reason}." for reason in dict.fromkeys(reasons)]
 
-
-def _may_be(run: StoredRun, config: Config, method: MethodIdentity) -> bool:
-    """A quick first look, since working out a method of format 1 imports its model."""
-    if "method" in run.info:
-        return run.method.recipe == method.recipe
-    return run.config.model.get("_target_") == config.model.get("_target_")
-
-
-def _review(run: StoredRun, config: Config, study: Study, method: MethodIdentity) -> list[str]:
-    """Update the run's `superseded.json`, and return the reasons that are new."""
-    file = run.folder / "superseded.json"
-    before = read_json(file)["causes"] if file.exists() else {}
-    causes = dict(before)
-    if (same := _same_data(run, config, study)) is not None:
-        causes["data"] = None if same else "the data have changed"
-    if "method" in run.info and run.method.digest == method.digest:
-        causes = {"data": causes.get("data")}
-    for name, same in _same_code(run, config, method).items():
-        causes[f"code {name}"] = None if same else f"the code of {name} has changed"
-    causes = {kind: reason for kind, reason in causes.items() if reason}
-    if not causes:
-        file.unlink(missing_ok=True)
-    elif causes != before:
-        write_json(file, {"reason": next(iter(causes.values())), "causes": causes})
-    return [reason for reason in causes.values() if reason not in before.values()][:1]
-
-
-def _same_code(run: StoredRun, config: Config, method: MethodIdentity) -> dict[str, bool]:
-    """For each module of which this method can tell, whether `run` had it as it is now."""
-    if _may_be(run, config, method) and run.method.recipe == method.recipe:
-        theirs, names = run.method.code, [*method.code, *run.method.code]
-    else:
-        theirs = run.info.get("method", {}).get("code", {})
-        names = [name for name in method.code if name in theirs]
-    return {name: method.code.get(name) == theirs.get(name) for name in names}
-
-
-def _same_data(run: StoredRun, config: Config, study: Study) -> bool | None:
-    """Whether `run` saw its dataset as it is now; None if this study cannot tell."""
-    if source_settings(run.config.dataset) != source_settings(config.dataset):
-        return None
-    trials, origins = study.trials, run.info["origins"]
-    if any(trials.origins.get(subject, origin) != origin for subject, origin in origins.items()):
-        return False
-    if run.config.subjects != config.subjects:
-        return None
-    if origins != trials.origins:
-        return False
-    if run.config.preprocess != config.preprocess:
-        return None
-    pretraining = run.info.get("pretraining", study.identities[1:])
-    if run.config.pretrain == config.pretrain and pretraining != study.identities[1:]:
-        return False
-    return run.info["identity"] == trials.identity
+    def _update(self, run: StoredRun, verdicts: Verdicts) -> list[str]:
+        """Store `verdicts` in the run's `superseded.json`, and return the first new reason."""
+        file, before = run.folder / "superseded.json", causes_of(run)
+        causes = {cause: reason for cause, reason in (before | verdicts).items() if reason}
+        if causes != before:
+            self.changed.add(run.folder)
+            if causes:
+                write_json(file, {"reason": next(iter(causes.values())), "causes": causes})
+            else:
+                file.unlink(missing_ok=True)
+        return [reason for reason in causes.values() if reason not in before.values()][:1]
 
 
 def name_trials(run_folder: Path, trials: Trials, origins: dict[str, str]) -> None:

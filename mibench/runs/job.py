@@ -10,15 +10,23 @@ from urllib.parse import quote
 from mibench.code import Code
 from mibench.errors import MibenchError
 from mibench.settings import Config
-from mibench.storage import read_json
+from mibench.storage import digest, read_json
 
-RUN_FORMAT = 2
+RUN_FORMAT = 3
+_LONGEST_NAME = 239  # file systems allow 255 bytes, and a draft's prefix takes 16
 
 FoldKey = tuple[str, int]  # subject and fold
 
 
 def fold_folder(run_folder: Path, subject: str, fold: int) -> Path:
-    return run_folder / "folds" / f"{quote(subject, safe='')}_{fold}"
+    return run_folder / "folds" / _folder_name(subject, f"_{fold}")
+
+
+def _folder_name(subject: str, suffix: str = "") -> str:
+    name = quote(subject, safe="")
+    if len(name + suffix) > _LONGEST_NAME:
+        name = f"{name[:36]}~{digest(subject)}"
+    return name + suffix
 
 
 @dataclass(frozen=True)
@@ -40,13 +48,13 @@ class Job:
         if self.kind == "fold":
             return fold_folder(self.run_folder, self.subject, self.fold)
         if self.kind == "all":
-            return self.run_folder / "decoders" / quote(self.subject, safe="")
+            return self.run_folder / "decoders" / _folder_name(self.subject)
         return self.run_folder / "pretrained"
 
     @property
     def workspace(self) -> Path:
         """What the job keeps while it is unfinished: its saved state and its progress."""
-        return self.run_folder / "unfinished" / f"{self.kind}_{self.folder.name}_{self.key}"
+        return self.run_folder / "unfinished" / f"{self.kind}_{self.folder.name[:100]}_{self.key}"
 
     @property
     def label(self) -> str:

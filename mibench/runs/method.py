@@ -19,9 +19,7 @@ from mibench.training.weights import weight_settings
 # What every fold runs, beside the classes that its settings name.
 MACHINERY = ["mibench.runs.worker.do_job"]
 # Runs of format 2 have this name in their digests.
-_STORED_NAMES = {
-    "version 2 of protocol subject_independent": "the authors' subject-independent folds"
-}
+STORED_NAMES = {("protocol subject_independent", 2): "the authors' subject-independent folds"}
 
 
 @dataclass(frozen=True)
@@ -36,10 +34,14 @@ class MethodIdentity:
         return digest([self.recipe, self.code, self.corrections])
 
 
+def run_key(method: MethodIdentity, seed: int, study: str) -> str:
+    """The digest of a run, from its method, its seed and its study's identity."""
+    return digest([method.digest, seed, study])
+
+
 def split_components(config: Config) -> list[str]:
     """The components that decide a fold's sets, by the names of their results versions."""
-    rejects = bool(config.preprocess.reject) or config.preprocess.reject_marked
-    return [f"protocol {config.protocol['name']}", "splitting", *["rejection"] * rejects]
+    return [f"protocol {config.protocol['name']}", "splitting"]
 
 
 def components_of(config: Config, traits: list[Traits]) -> list[str]:
@@ -47,6 +49,7 @@ def components_of(config: Config, traits: list[Traits]) -> list[str]:
     methods = variants(config)
     networks = any(each.network for each in traits)
     used = {
+        "rejection": bool(config.preprocess.reject) or config.preprocess.reject_marked,
         "training": networks,
         "classical fitting": not all(each.network for each in traits),
         "augmentation": any(each.augment != Augment() for each in methods),
@@ -60,10 +63,13 @@ def components_of(config: Config, traits: list[Traits]) -> list[str]:
     return [*split_components(config), *models, *(name for name in used if used[name])]
 
 
+def correction_name(component: str, version: int) -> str:
+    return STORED_NAMES.get((component, version), f"version {version} of {component}")
+
+
 def corrections_in(components: list[str]) -> list[str]:
     """A name for each of `components` whose results have changed since the first release."""
-    names = [f"version {version} of {name}" for name, version in sorted(raised(components).items())]
-    return [_STORED_NAMES.get(name, name) for name in names]
+    return [correction_name(*each) for each in sorted(raised(components).items())]
 
 
 def corrections_for(config: Config, cache_dir: Path | None = None) -> list[str]:

@@ -9,16 +9,26 @@ from pathlib import Path
 import numpy as np
 import yaml
 
+from mibench._versions import current
 from mibench.code import load_code, own_files
-from mibench.data.source import match_names, source_settings
+from mibench.data.cache import data_components
+from mibench.data.source import make_source, match_names, source_settings
 from mibench.errors import MibenchError
 from mibench.provenance import provenance
+from mibench.runs._superseding import CurrentData
 from mibench.runs.acting import searched_keys
 from mibench.runs.archive import Archive, adopt, did, is_done, name_trials
 from mibench.runs.exposure import check_weights, with_weights_by_content
 from mibench.runs.format1 import RESULTS_VERSION
 from mibench.runs.job import RUN_FORMAT, FoldKey, Job
-from mibench.runs.method import MethodIdentity, code_targets, corrections_for, identify
+from mibench.runs.method import (
+    MethodIdentity,
+    code_targets,
+    components_of,
+    corrections_for,
+    identify,
+    run_key,
+)
 from mibench.runs.notes import data_notes
 from mibench.runs.store import StoredRun, read_yaml
 from mibench.runs.study import Study, downloads
@@ -29,6 +39,8 @@ from mibench.training.traits import traits_of
 from mibench.training.weights import weight_settings
 
 __all__ = ["RESULTS_VERSION", "Job", "Run", "check_before_loading", "plan_run", "run_digest"]
+
+_BOOKKEEPING = ["name", "tracking", "test_subjects", "folds", "fit_all", "data_dir", "output_dir"]
 
 
 @dataclass(frozen=True)
@@ -54,7 +66,7 @@ def plan_run(config: Config, study: Study, archive: Archive | None = None) -> Ru
         load_code(code_targets(config))
         check_search(config)
     method, idle = _identify(config, study)
-    remarks = _idle_notes(config, idle)
+    remarks = _idle_notes(config, idle) + _lacking_folds(config, study)
     marks = list(dict.fromkeys(_marks(config, study) + check_weights(config, study, requested)))
     earlier = archive.same_method(config, method)
     folder = _folder(config, study, method, earlier)
@@ -70,9 +82,8 @@ def plan_run(config: Config, study: Study, archive: Archive | None = None) -> Ru
         pending = [job for job in jobs if not job.folder.is_dir()]
     notes = _data_notes(study) + checked
     run = Run(config, study, folder, requested, pending, marks, notes)
+    remarks += archive.review(config, study, method)
     _describe(run, method, checked)
-    if not is_known or (folder / "superseded.json").exists():
-        remarks += archive.review(config, study, method)
     if config.trainer.logger and run.n_done:
         remarks.append("trainer.logger sees only the folds that are still to train.")
     return replace(run, notes=notes + remarks)
@@ -142,7 +153,7 @@ def _memos(config: Config, remember: bool) -> Path | None:
 
 
 def _digest(config: Config, study: Study, method: MethodIdentity) -> str:
-    return digest([method.digest, config.seed, study.identity])
+    return run_key(method, config.seed, study.identity)
 
 
 def _idle_notes(config: Config, idle: dict[str, str]) -> list[str]:
@@ -230,17 +241,37 @@ def _reuse(jobs: list[Job], earlier: list[StoredRun], study: Study) -> list[str]
     return [f"Folds with unchanged inputs are taken from an earlier run ({n_reused})."]
 
 
-def _requested(config: Config, study: Study) -> list[FoldKey]:
+def _tested(config: Config, study: Study) -> list[str]:
     subjects = study.trials.subjects
-    if config.test_subjects:
-        subjects = match_names(config.test_subjects, subjects, "test_subjects")
+    return match_names(config.test_subjects or subjects, subjects, "test_subjects")
+
+
+def _requested(config: Config, study: Study) -> list[FoldKey]:
+    subjects = _tested(config, study)
     n_folds = 1 + max(fold for _, fold in study.splits)
     folds = config.folds or range(n_folds)
     if max(folds) >= n_folds:
         raise MibenchError(
             f"folds: there is no fold {max(folds)}. This protocol has {n_folds}, counted from 0."
         )
-    return [key for key in study.splits if key[0] in subjects and key[1] in folds]
+    requested = [key for key in study.splits if key[0] in subjects and key[1] in folds]
+    if not requested:
+        most = 1 + max(fold for subject, fold in study.splits if subject in subjects)
+        raise MibenchError(
+            f"folds: subject {', '.join(subjects)} has no fold {min(folds)}. Choose among its "
+            f"{most}, counted from 0, or test other subjects with test_subjects=[...]."
+        )
+    return requested
+
+
+def _lacking_folds(config: Config, study: Study) -> list[str]:
+    subjects = _tested(config, study)
+    lacking = {f: [s for s in subjects if (s, f) not in study.splits] for f in config.folds or []}
+    return [
+        f"Subject {', '.join(names)} has no fold {fold}."
+        for fold, names in lacking.items()
+        if names
+    ]
 
 
 def _check(config: Config, study: Study, key: FoldKey) -> list[str]:
@@ -285,30 +316,35 @@ def _data_notes(study: Study) -> list[str]:
 
 
 def _write_config(config: Config, file: Path) -> None:
+    """A run keeps the settings that it was trained with. Only those that change no fold follow."""
     values = config.model_dump(mode="json")
     with suppress(OSError, ValueError, yaml.YAMLError):
         if isinstance(stored := read_yaml(file), dict):
             # A command without a name leaves the run its own.
             values["name"] = values["name"] or stored.get("name")
+            values = stored | {key: values[key] for key in _BOOKKEEPING}
             if values == stored:
                 return
     write_text(file, yaml.safe_dump(values, sort_keys=False, allow_unicode=True))
 
 
 def _describe(run: Run, method: MethodIdentity, method_notes: list[str]) -> None:
-    trials, file = run.study.trials, run.folder / "run.json"
-    _write_config(run.config, run.folder / "config.yaml")
+    config, trials, file = run.config, run.study.trials, run.folder / "run.json"
+    _write_config(config, run.folder / "config.yaml")
+    CurrentData(config, run.study).remember_for(run.folder)
+    (run.folder / "superseded.json").unlink(missing_ok=True)
     known = read_json(file, RUN_FORMAT) if file.exists() else {}
-    if "key" in known:
-        if known["notes"] != run.notes:  # the same trials may come from other files
-            write_json(file, known | {"notes": run.notes})
-        return
+    if known.get("origins") != trials.origins:  # the same trials may come from other files
+        (run.folder / "trials.json").unlink(missing_ok=True)
     name_trials(run.folder, trials, trials.origins)
     counts = np.bincount(trials.labels, minlength=len(trials.classes))
+    of_method = components_of(config, traits_of(config, _memos(config, remember=True)))
+    of_data = data_components(make_source(config.dataset), config.preprocess)
     description = {
         "format": RUN_FORMAT,
-        "key": _digest(run.config, run.study, method),
-        "method": asdict(method),
+        "key": _digest(config, run.study, method),
+        "method": known.get("method") or asdict(method),
+        "versions": {"method": current(of_method), "data": current(of_data)},
         "folds": Counter(subject for subject, _ in run.study.splits),
         "classes": trials.classes,
         "class_counts": counts.tolist(),
@@ -316,11 +352,13 @@ def _describe(run: Run, method: MethodIdentity, method_notes: list[str]) -> None
         "sfreq": trials.sfreq,
         "n_times": trials.signals.shape[-1],
         "identity": trials.identity,
+        "left_out": run.study.left_out,
         "pretraining": run.study.identities[1:],
         "origins": trials.origins,
         "marks": run.marks,
         "notes": run.notes,
         "method_notes": method_notes,
-        "provenance": known.get("provenance") or provenance(own_files(code_targets(run.config))),
+        "provenance": known.get("provenance") or provenance(own_files(code_targets(config))),
     }
-    write_json(file, description)
+    if description != known:
+        write_json(file, description)

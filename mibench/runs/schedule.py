@@ -39,10 +39,11 @@ class Cell:
         """The run's marks, with completeness judged by the folds that were asked for."""
         if not self.run:
             return []
+        marks = [*self.run.marks, *(self.stored.fold_marks if self.stored else [])]
         shown, planned = len(self.run.requested), len(self.run.study.splits)
         if shown < planned:
-            return [*self.run.marks, f"incomplete: {shown} of {planned} folds"]
-        return self.run.marks
+            marks.append(f"incomplete: {shown} of {planned} folds")
+        return list(dict.fromkeys(marks))
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -76,6 +77,8 @@ class Schedule:
             cell.run = plan_run(cell.config, studies[key], archives[cell.config.output_dir])
 
         self._for_each_cell(plan)
+        # The other runs that this command found to be superseded, or to be current again.
+        self.reviewed = sorted(folder for each in archives.values() for folder in each.changed)
         if not self.runs and len({cell.error for cell in self.cells}) == 1:
             raise MibenchError(self.cells[0].error)
 

@@ -4,17 +4,19 @@ from collections.abc import Collection
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 import yaml
 
+from mibench._versions import current
 from mibench.csv_files import read_csv, write_csv
 from mibench.errors import MibenchError
 from mibench.protocols import PROTOCOLS
+from mibench.runs import _format2
 from mibench.runs.format1 import format1_method
 from mibench.runs.job import RUN_FORMAT, FoldKey, fold_folder, read_record, read_scores
-from mibench.runs.method import MethodIdentity, corrections_in, split_components
+from mibench.runs.method import MethodIdentity, correction_name
 from mibench.runs.notes import apply_to
 from mibench.runs.scores import METRICS, by_subject, pool_folds
 from mibench.settings import Config
@@ -68,12 +70,29 @@ class StoredRun:
     def config(self) -> Config:
         file = self.folder / "config.yaml"
         try:
-            return Config.parse_stored(read_yaml(file))
+            config = Config.parse_stored(read_yaml(file))
         except (MibenchError, OSError, ValueError, yaml.YAMLError) as error:
             raise MibenchError(
                 f"{file} cannot be read. {error} Restore the file, or move the run's folder "
                 "elsewhere."
             ) from error
+        path, moved_to = config.dataset.get("path"), self.data.get("path")
+        if path and moved_to and Path(path).expanduser().absolute() != Path(moved_to):
+            return config.model_copy(update={"dataset": config.dataset | {"path": moved_to}})
+        return config
+
+    @cached_property
+    def data(self) -> dict[str, Any]:
+        """Where its data were last seen, and the digests of their files; empty if unknown."""
+        with suppress(MibenchError):
+            return read_json(self.folder / "data.json")
+        return {}
+
+    def may_have(self, config: Config, method: MethodIdentity) -> bool:
+        """A quick first look, since working out a method of format 1 imports its model."""
+        if "method" in self.info:
+            return self.method.recipe == method.recipe
+        return self.config.model.get("_target_") == config.model.get("_target_")
 
     @cached_property
     def method(self) -> MethodIdentity:
@@ -88,16 +107,31 @@ class StoredRun:
     @cached_property
     def superseded(self) -> str | None:
         """Why a later run takes this one's place, if one does."""
-        if (file := self.folder / "superseded.json").exists():
-            return read_json(file)["reason"]
-        for correction in corrections_in(split_components(self.config)):
-            if correction not in self.info.get("method", {}).get("corrections", []):
-                return f"made before {correction}"
+        if not (reason := self.outdated("method")) and (self.folder / "superseded.json").exists():
+            return read_json(self.folder / "superseded.json")["reason"]
+        return reason
+
+    def outdated(self, part: Literal["method", "data"]) -> str | None:
+        """Why, if a component of its method or its data gives other results in this release."""
+        then = (self.info.get("versions") or _format2.versions_of(self.config, self.info))[part]
+        for component, version in current(then).items():
+            if version > then[component]:
+                verb = "made" if part == "method" else "trials prepared"
+                return f"{verb} before {correction_name(component, version)}"
         return None
+
+    @property
+    def fold_marks(self) -> list[str]:
+        """Those that its trained models brought."""
+        return list(dict.fromkeys(m for record in self.records for m in record.get("marks", [])))
 
     def marks_of(self, n_folds: int) -> list[str]:
         """What must stand beside the scores of so many of its folds, wherever they are shown."""
-        marks = list(self.info["marks"])
+        marks = list(dict.fromkeys([*self.info["marks"], *self.fold_marks]))
+        if self.info["format"] < 3:
+            marks += _format2.marks_of(self.config)
+        if reason := self.outdated("data"):
+            marks.append(reason)
         if self.superseded:
             marks.append(f"superseded: {self.superseded}")
         if n_folds < len(self.planned):
@@ -147,13 +181,13 @@ class StoredRun:
         return list(dict.fromkeys([*of_data, *while_training]))
 
     @cached_property
-    def _trial_names(self) -> dict[str, dict[str, str]]:
+    def trial_names(self) -> dict[str, dict[str, str]]:
         file = self.folder / "trials.json"
         return read_json(file) if file.exists() else {}
 
     def trial_name(self, subject: str, number: int | str) -> str:
         """Which raw samples a test trial is. Format 1 knew only its place in the subject's data."""
-        known = self._trial_names.get(subject, {})
+        known = self.trial_names.get(subject, {})
         return known.get(str(number), f"{self.info['origins'][subject]}/{number}")
 
     @cached_property

@@ -3,9 +3,9 @@
 import hashlib
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -33,10 +33,29 @@ class Study:
     loaded: float = field(default_factory=time.time, compare=False)
     _inputs: dict[tuple[str, str, int], str] = field(default_factory=dict, compare=False)
 
+    @classmethod
+    def of(cls, config: Config, trials: Trials, pretraining: list[Trials]) -> Self:
+        protocol = make_protocol(config.protocol)
+        found = protocol.split(trials, config.preprocess.reject_test)
+        return cls(
+            trials, protocol, {(each.subject, each.fold): each for each in found}, pretraining
+        )
+
     @property
     def identities(self) -> list[str]:
-        """Of the trials, and then of each set to pre-train on."""
-        return [each.identity for each in (self.trials, *self.pretraining)]
+        """Of the trials, and then of each set to pre-train on, which no split describes."""
+        identities = [self.trials.identity]
+        for each in self.pretraining:
+            rejected = np.flatnonzero(each.rejected).tolist()
+            identities.append(digest([each.identity, rejected]) if rejected else each.identity)
+        return identities
+
+    @cached_property
+    def left_out(self) -> str | None:
+        """The digest of what takes trials out of the splits; None if nothing does."""
+        rejected = np.flatnonzero(self.trials.rejected).tolist()
+        purged = overlapping_pairs(self.trials).tolist() if self.protocol.purge else []
+        return digest([rejected, purged]) if rejected or purged else None
 
     @cached_property
     def identity(self) -> str:
@@ -113,14 +132,13 @@ def prepare_together(configs: list[Config]) -> None:
 
 def load_study(config: Config, load: Callable[[Config], Trials] | None = None) -> Study:
     """`load` gives a config's trials, in place of the cache."""
-    protocol, load = make_protocol(config.protocol), load or load_config_trials
+    load = load or load_config_trials
+    make_protocol(config.protocol)  # a wrong setting is refused before any download
     for entry in config.pretrain:
         _refuse_same_dataset(config.dataset, entry)
-    trials = load(config)
-    found = protocol.split(trials, config.preprocess.reject_test)
-    splits = {(split.subject, split.fold): split for split in found}
-    pretraining = [_load_pretraining(config, entry, trials, load) for entry in config.pretrain]
-    study = Study(trials, protocol, splits, pretraining)
+    study = Study.of(config, load(config), [])
+    pretraining = [_load_pretraining(config, each, study.trials, load) for each in config.pretrain]
+    study = replace(study, pretraining=pretraining)
     IN_MEMORY[study.loaded] = study
     return study
 

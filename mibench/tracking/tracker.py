@@ -2,11 +2,12 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from mibench.errors import MibenchError
 from mibench.runs.store import StoredRun
 from mibench.settings import Tracking
 from mibench.tracking import locks
@@ -61,6 +62,20 @@ class Tracker:
         def work() -> None:
             entry = run_entry(stored, "", self._logged(stored).status)
             self._writer.run(stored, replace(entry, renames=False))
+
+        self._guarded(work)
+
+    def refresh(self, folder: Path) -> None:
+        """Update the marks of another command's run, if the store shows that run."""
+
+        def work() -> None:
+            with suppress(MibenchError):  # a damaged run must not stop another
+                stored = StoredRun(folder)
+                experiment = {"experiment": stored.config.tracking.experiment}
+                store = Store(self.settings.model_copy(update=experiment), self.output_dir)
+                if (logged := store.find(stored.name)) and not logged.deleted:
+                    entry = run_entry(stored, "", logged.status)
+                    Writer(store).run(stored, replace(entry, renames=False))
 
         self._guarded(work)
 

@@ -1,19 +1,21 @@
 """A stage that several runs would train alike, as calibration's sizes do on the other subjects."""
 
 import hashlib
+import logging
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from filelock import FileLock
-from safetensors import SafetensorError
 
 from mibench.data.shelves import mark_used
 from mibench.storage import digest
-from mibench.training.state_file import read_state, write_state
+from mibench.training.state_file import DAMAGED, read_state, write_state
 from mibench.training.transforms import StudyCache
 from mibench.training.workspace import Stage
+
+log = logging.getLogger(__name__)
 
 
 @contextmanager
@@ -30,9 +32,11 @@ def shared_stage(
     file = folder / f"{digest(contents)}.safetensors"
     mark_used(folder, {"stage": stage.name})
     with FileLock(file.with_suffix(".lock")):
-        found = None
-        with suppress(OSError, SafetensorError):
-            found = read_state(file)
+        try:
+            found = read_state(file) if file.exists() else None
+        except DAMAGED:
+            log.warning("A pre-trained network in the cache is damaged, and is trained again.")
+            found = None
         if found:
             stage.keep(found)
         yield

@@ -1,5 +1,6 @@
 """Nested training state as one safetensors file, with its structure in JSON. No pickle."""
 
+import hashlib
 import json
 from collections import Counter, deque
 from collections.abc import Callable
@@ -8,11 +9,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from safetensors import safe_open
+from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 
 from mibench.storage import atomic
 
+DAMAGED = (OSError, SafetensorError, ValueError, KeyError, TypeError)
 _SEQUENCES: dict[str, type] = {"list": list, "tuple": tuple, "set": set}
 
 
@@ -24,13 +26,23 @@ def write_state(path: Path, state: Any) -> None:
     tensors: dict[str, torch.Tensor] = {}
     structure = json.dumps(_encode(state, tensors))
     with atomic(path) as draft:
-        draft.write_bytes(save(tensors, {"structure": structure}))
+        metadata = {"structure": structure, "sha256": _checksum(structure, tensors)}
+        draft.write_bytes(save(tensors, metadata))
 
 
 def read_state(path: Path) -> Any:
+    """Raises one of `DAMAGED` if the file is not as it was written."""
     with safe_open(path, "pt") as file:
         tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-        return _decode(json.loads(file.metadata()["structure"]), tensors)
+        metadata = file.metadata()
+    found = _checksum(metadata["structure"], tensors)
+    if metadata.get("sha256", found) != found:  # release 0.2 stored no checksum
+        raise ValueError(f"{path} is damaged.")
+    return _decode(json.loads(metadata["structure"]), tensors)
+
+
+def _checksum(structure: str, tensors: dict[str, torch.Tensor]) -> str:
+    return hashlib.sha256(structure.encode() + save(tensors)).hexdigest()
 
 
 def _encode(value: Any, tensors: dict[str, torch.Tensor]) -> Any:

@@ -13,8 +13,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from safetensors import SafetensorError
-
 STATE_FORMAT = 1
 
 Record = dict[str, Any]
@@ -35,11 +33,11 @@ class Workspace:
             self._load(folder / "state.safetensors")
 
     def _load(self, file: Path) -> None:
-        from mibench.training.state_file import read_state
+        from mibench.training.state_file import DAMAGED, read_state
 
         try:
             state = read_state(file)
-        except (OSError, SafetensorError, ValueError, KeyError, TypeError):
+        except DAMAGED:
             state = {"format": None}
         if state["format"] != STATE_FORMAT:
             self.notes.append("A fold's saved state could not be read, so the fold began anew.")
