@@ -1,10 +1,12 @@
 """Protocols: which trials train, which validate and which are scored.
 
 Test trials are picked without a look at their labels, which serve only to refuse a faulty part.
+Every draw and count is made on the trials that are not rejected, as if the others were deleted.
 """
 
 from abc import abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -43,11 +45,23 @@ class Protocol(Section):
     def split(self, trials: Trials, reject_test: bool = False) -> list[Split]:
         """Every subject's folds, checked. Rejected trials are scored, unless `reject_test`."""
         pairs = overlapping_pairs(trials)
-        splits = [
-            without_rejected(Split(subject, fold, *sets, self.adds_sources), trials, reject_test)
-            for subject in trials.subjects
-            for fold, sets in enumerate(self.folds(trials, trials.subject == subject))
-        ]
+        usable = trials
+        if self.uses_test_part:
+            usable = replace(trials, rejected=trials.rejected | trials.touches_test)
+        try:
+            splits = [
+                Split(subject, fold, *sets, self.adds_sources)
+                for subject in trials.subjects
+                for fold, sets in enumerate(self.folds(usable, trials.subject == subject))
+            ]
+        except MibenchError as error:
+            if not trials.rejected.any():
+                raise
+            raise MibenchError(
+                f"{error} Rejected trials do not count, and there are {trials.rejected.sum()}: "
+                "see preprocess.reject and preprocess.reject_marked."
+            ) from error
+        splits = [without_rejected(split, usable, reject_test) for split in splits]
         if self.purge:
             splits = [purge(split, pairs) for split in splits]
         for split in splits:
@@ -89,6 +103,7 @@ class Protocol(Section):
         self, trials: Trials, rows: np.ndarray, share: float, least: int = 1
     ) -> tuple[np.ndarray, np.ndarray]:
         """`rows` less a stratified `share`, and that share, with `least` of each class or more."""
+        rows = rows[~trials.rejected[rows]]
         rng, labels = np.random.default_rng(self.seed), trials.labels[rows]
         withheld = np.zeros(len(rows), dtype=bool)
         for label in np.unique(labels):
@@ -103,7 +118,7 @@ class Protocol(Section):
         subjects = _subjects_of(trials, pool, 2, self.name, "Add subjects")
         count = min(max(round(share * len(subjects)), 1), len(subjects) - 1)
         # Each fold draws anew, so that the same subjects are not always withheld.
-        rng = np.random.default_rng([self.seed, int(np.argmin(pool))])
+        rng = np.random.default_rng([self.seed, int(np.sum(~trials.rejected[: np.argmin(pool)]))])
         withheld = np.isin(trials.subject, rng.choice(subjects, count, replace=False))
         return _in_published_order(trials, pool & ~withheld), np.flatnonzero(pool & withheld)
 
@@ -119,7 +134,7 @@ def stratified_folds(labels: np.ndarray, n_folds: int, seed: int) -> np.ndarray:
 
 
 def _part(trials: Trials, own: np.ndarray, test: bool) -> np.ndarray:
-    rows = np.flatnonzero(own & (trials.is_test == test))
+    rows = np.flatnonzero(own & (trials.is_test if test else ~trials.is_test & ~trials.rejected))
     if missing := [c for i, c in enumerate(trials.classes) if i not in trials.labels[rows]]:
         raise MibenchError(
             f"Subject {trials.subject[own][0]} has no trial of class {', '.join(missing)} in its "
@@ -132,7 +147,7 @@ def _part(trials: Trials, own: np.ndarray, test: bool) -> np.ndarray:
 def _subjects_of(
     trials: Trials, pool: np.ndarray, least: int, name: str, remedy: str
 ) -> np.ndarray:
-    subjects = np.array(list(dict.fromkeys(trials.subject[pool].tolist())))
+    subjects = np.array(list(dict.fromkeys(trials.subject[pool & ~trials.rejected].tolist())))
     if len(subjects) < least:
         raise MibenchError(
             f"protocol={name} needs {least} or more subjects beside the tested one, and there are "
@@ -198,12 +213,13 @@ class KFold(Protocol):
         rows = _ordered(trials, own, self.shuffle, self.seed)
         if len(rows) < self.n_folds:
             raise MibenchError(
-                f"Subject {trials.subject[rows[0]]} has {len(rows)} trials, too few for "
+                f"Subject {trials.subject[own][0]} has {len(rows)} trials, too few for "
                 f"{self.n_folds} folds. Lower protocol.n_folds."
             )
         for test in np.array_split(rows, self.n_folds):
             rest = np.setdiff1d(rows, test)
-            yield *self._withhold_trials(trials, rest, self.validation_size), np.sort(test)
+            scored = _with_rejected(trials, own, test)
+            yield *self._withhold_trials(trials, rest, self.validation_size), scored
 
 
 class Holdout(Protocol):
@@ -223,16 +239,26 @@ class Holdout(Protocol):
         n_train = n_train or max(len(rows) - n_test - n_validation, 1)
         if n_train + n_test + n_validation > len(rows):
             raise MibenchError(
-                f"Subject {trials.subject[rows[0]]} has {len(rows)} trials, too few for {n_train} "
+                f"Subject {trials.subject[own][0]} has {len(rows)} trials, too few for {n_train} "
                 f"+ {n_test} + {n_validation}. Lower protocol.train_size, test_size or "
                 "validation_size."
             )
         parts = np.split(rows, np.cumsum([n_train, n_test, n_validation]))
-        yield np.sort(parts[0]), np.sort(parts[2]), np.sort(parts[1])
+        yield np.sort(parts[0]), np.sort(parts[2]), _with_rejected(trials, own, parts[1])
+
+
+def _with_rejected(trials: Trials, own: np.ndarray, test: np.ndarray) -> np.ndarray:
+    """`test` and the rejected trials that go with it, sorted.
+
+    A rejected trial goes with the last trial before it that is not rejected, or else the first.
+    """
+    rows, kept = np.flatnonzero(own), np.flatnonzero(own & ~trials.rejected)
+    leaders = kept[np.maximum(np.searchsorted(kept, rows, side="right") - 1, 0)]
+    return rows[np.isin(leaders, test)]
 
 
 def _ordered(trials: Trials, own: np.ndarray, shuffle: bool, seed: int) -> np.ndarray:
-    rows = np.flatnonzero(own)
+    rows = np.flatnonzero(own & ~trials.rejected)
     if shuffle:
         return np.random.default_rng(seed).permutation(rows)
     if sorted_by_class(trials.labels[rows]):
@@ -284,7 +310,8 @@ class Calibration(Protocol):
         yield np.r_[theirs[0], ours[0]], np.r_[theirs[1], ours[1]], test
 
     def _first_trials(self, trials: Trials, own: np.ndarray) -> np.ndarray:
-        rows, subject = np.flatnonzero(own & ~trials.is_test), trials.subject[own][0]
+        rows = np.flatnonzero(own & ~trials.is_test & ~trials.rejected)
+        subject = trials.subject[own][0]
         if len(rows) < self.n_trials:
             raise MibenchError(
                 f"Subject {subject} has {len(rows)} trials in its training part, fewer than "

@@ -98,7 +98,7 @@ def check_split(split: Split, trials: Trials, pairs: np.ndarray, subjects_apart:
     if len(leaking):
         raise MibenchError(f"{where}: {_explain_leak(split, trials, leaking)}")
     counts = np.bincount(trials.labels[split.train], minlength=len(trials.classes))
-    if counts.min() < 2 or not len(split.validation):
+    if counts.min() < 2:  # whether validation trials are needed depends on the method
         remedy = "Add data, or change the protocol's sizes"
         if trials.rejected.any():
             remedy = f"{trials.rejected.sum()} trials are rejected: raise preprocess.reject"

@@ -175,3 +175,25 @@ def test_stratified_folds_are_scikit_learns(seed):
     theirs = StratifiedKFold(n_folds, shuffle=True, random_state=seed).split(labels, labels)
     for fold, (_, rows) in enumerate(theirs):
         assert np.flatnonzero(folds == fold).tolist() == rows.tolist()
+
+
+@pytest.mark.parametrize("shuffle", [False, True])
+def test_kfold_scores_each_rejected_trial_once_and_splits_the_others_evenly(shuffle):
+    trials = replace(TRIALS, rejected=TRIALS.trial % 4 == 0)
+    splits = splits_of("kfold", trials, shuffle=shuffle)
+    assert sorted(np.concatenate([split.test for split in splits])) == own()
+    for split in splits:
+        assert np.sum(~trials.rejected[split.test]) == 3
+        assert not trials.rejected[np.r_[split.train, split.validation]].any()
+
+
+def test_holdout_scores_the_rejected_trials_among_its_test_trials():
+    trials = replace(TRIALS, rejected=np.isin(TRIALS.trial, [3, 33, 38]))
+    (split,) = splits_of("holdout", trials, test_size=4, validation_size=4)
+    assert TRIALS.trial[split.test].tolist() == [30, 31, 32, 33, 34]
+
+
+@pytest.mark.parametrize("name", PROTOCOLS)
+def test_rejecting_every_trial_is_refused_by_name(name):
+    with pytest.raises(MibenchError, match=r"preprocess\.reject"):
+        splits_of(name, replace(TRIALS, rejected=np.ones(240, dtype=bool)))

@@ -9,6 +9,9 @@ from mibench.settings import Preprocess
 
 FEWEST_TO_ALIGN = 8  # trials; whitening by fewer removes much of what tells their classes apart
 OUTLYING = 10  # times a channel's median power, which marks an artefact
+# The same for cued trials: five times the amplitude. The task itself changes their power, and one
+# that passes raises the mean power of a hundred trials by less than a quarter.
+OUTLYING_TRIAL = 25
 
 
 @dataclass(frozen=True)
@@ -20,8 +23,9 @@ class Reference:
 
     @classmethod
     def of(cls, covariances: np.ndarray, steps: Preprocess) -> "Reference":
-        """After trials with these covariances (n_trials, n_chans, n_chans)."""
-        return cls(_running_means(covariances, steps, None)[-1], len(covariances))
+        """After one session's covariances (n_trials, n_chans, n_chans), less the artefacts."""
+        counted = covariances[~artefacts(covariances)]
+        return cls(running_mean(counted, steps), len(counted))
 
 
 def updated(reference: Reference | None, covariance: np.ndarray, steps: Preprocess) -> Reference:
@@ -36,11 +40,20 @@ def updated(reference: Reference | None, covariance: np.ndarray, steps: Preproce
     return Reference(mean + (covariance - mean) / weight, weight)
 
 
-def without_artefacts(covariances: Iterable[np.ndarray]) -> np.ndarray:
-    """A mask of the windows in which no channel's power is far above its median."""
-    powers = np.array([covariance.diagonal() for covariance in covariances])
+def without_artefacts(covariances: Iterable[np.ndarray], factor: float = OUTLYING) -> np.ndarray:
+    """A mask of the windows in which no channel's power is above `factor` times its median."""
+    return _within(np.array([covariance.diagonal() for covariance in covariances]), factor)
+
+
+def _within(powers: np.ndarray, factor: float) -> np.ndarray:
     medians = np.quantile(powers, 0.5, axis=0, method="lower")  # of two, the quieter
-    return (powers <= OUTLYING * medians).all(axis=1)
+    return (powers <= factor * medians).all(axis=1)
+
+
+def artefacts(covariances: np.ndarray) -> np.ndarray:
+    """A mask of the trials that their session's mean leaves out. It is never all of them."""
+    clean = without_artefacts(covariances, OUTLYING_TRIAL)
+    return ~clean & clean.any()
 
 
 class RunningReference:
@@ -50,34 +63,48 @@ class RunningReference:
     later ones, so each new window may change which of the earlier ones count.
     """
 
-    def __init__(self, start: Reference | None, steps: Preprocess) -> None:
+    def __init__(
+        self, start: Reference | None, steps: Preprocess, factor: float = OUTLYING
+    ) -> None:
         self.start = self.reference = start
-        self.steps = steps
+        self.steps, self.factor = steps, factor
+        self.counted = np.empty(0, dtype=bool)
         self._covariances: list[np.ndarray] = []
-        self._counted = np.empty(0, dtype=bool)
+        self._powers: list[np.ndarray] = []
 
     def add(self, covariance: np.ndarray) -> Reference | None:
         self._covariances.append(covariance)
-        before, self._counted = self._counted, without_artefacts(self._covariances)
+        self._powers.append(covariance.diagonal())
+        before, self.counted = self.counted, _within(np.array(self._powers), self.factor)
         first_new = len(before)
-        if not np.array_equal(self._counted[:-1], before):
+        if not np.array_equal(self.counted[:-1], before):
             self.reference, first_new = self.start, 0
-        for number in range(first_new, len(self._counted)):
-            if self._counted[number]:
+        for number in range(first_new, len(self.counted)):
+            if self.counted[number]:
                 self.reference = updated(self.reference, self._covariances[number], self.steps)
         return self.reference
 
 
-def align(epochs: np.ndarray, steps: Preprocess, start: Reference | None = None) -> np.ndarray:
+def align(
+    epochs: np.ndarray,
+    steps: Preprocess,
+    start: Reference | None = None,
+    rejected: np.ndarray | None = None,
+) -> np.ndarray:
     """Align one session's trials (n_trials, n_chans, n_times), given in recorded order.
 
+    Artefacts and the trials in the mask `rejected` are whitened, but do not enter the mean.
     Online, trial i is whitened by `start` and trials 0 to i alone.
     """
     if not steps.aligned:
         return epochs
     covariances = covariances_of(epochs)
+    kept = np.ones(len(epochs), dtype=bool) if rejected is None else ~rejected
     if steps.align_online:
-        return whiten(epochs, _running_means(covariances, steps, start))
+        return whiten(epochs, _online_means(covariances, kept, steps, start))
+    if kept.any():  # otherwise, the session has nothing better to be whitened by
+        covariances = covariances[kept]
+    covariances = covariances[~artefacts(covariances)]
     if steps.align == "riemann":
         from pyriemann.geometry.mean import mean_riemann
 
@@ -99,6 +126,28 @@ def whiten(epochs: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(covariance)
     whitener = vectors / np.sqrt(values)[..., None, :] @ vectors.swapaxes(-1, -2)
     return (whitener @ epochs.astype(np.float64)).astype(np.float32)
+
+
+def running_mean(covariances: np.ndarray, steps: Preprocess) -> np.ndarray:
+    """The mean (n_chans, n_chans) that a running alignment reaches if it counts all of these."""
+    return _running_means(covariances, steps, None)[-1]
+
+
+def _online_means(
+    covariances: np.ndarray, kept: np.ndarray, steps: Preprocess, start: Reference | None
+) -> np.ndarray:
+    """As in a stream, each trial's mean is of itself and the earlier trials that count so far."""
+    means, running = covariances.copy(), RunningReference(start, steps, OUTLYING_TRIAL)
+    if kept.any():
+        means[kept] = _running_means(covariances[kept], steps, start)
+    for number, covariance in enumerate(covariances):
+        if kept[number]:
+            if not running.counted.all():
+                means[number] = updated(running.reference, covariance, steps).covariance
+            running.add(covariance)
+        elif running.reference:
+            means[number] = running.reference.covariance
+    return means
 
 
 def _running_means(

@@ -6,10 +6,11 @@ from typing import Any, cast
 
 import numpy as np
 
+from mibench.data.align import OUTLYING_TRIAL
 from mibench.data.channels import pick_channels
 from mibench.data.joined import Joined, mapped
 from mibench.data.source import Source, natural_order
-from mibench.data.subject import Record, check_alike
+from mibench.data.subject import Record, check_alike, rejections
 from mibench.data.trials import Trials
 from mibench.errors import MibenchError
 from mibench.settings import Preprocess
@@ -38,6 +39,11 @@ def assemble(source: Source, steps: Preprocess, subjects: dict[str, Prepared]) -
 
     def column(name: str) -> list[Any]:
         return [value for record in records.values() for value in record["columns"][name]]
+
+    def mask(name: str) -> np.ndarray:
+        """A column that a record may lack."""
+        tables = [record["columns"] for record in records.values()]
+        return np.concatenate([each.get(name, [False] * len(each["label"])) for each in tables])
 
     def lines(name: str) -> list[str]:
         return list(dict.fromkeys(line for record in records.values() for line in record[name]))
@@ -72,11 +78,14 @@ def assemble(source: Source, steps: Preprocess, subjects: dict[str, Prepared]) -
         name=np.array(column("name")),
         content=np.array(column("content")),
         rejected=rejected,
+        artefact=mask("artefact"),
+        touches_test=mask("touches_test"),
         landmarks=np.concatenate(landmarks),
         sfreq=steps.sfreq,
         tmin=steps.tmin,
         ch_names=first["ch_names"],
         classes=classes,
+        edges=steps.edges,
         recorded_sfreq=min(record["sfreq"] for record in records.values()),
         all_ch_names=first["all_ch_names"],
         eog=first["eog"],
@@ -88,7 +97,20 @@ def assemble(source: Source, steps: Preprocess, subjects: dict[str, Prepared]) -
         notes=lines("notes") + notes,
         reading=lines("reading"),
     )
-    return replace(trials, identity=trials.identity_of(trials.subjects))
+    notes = trials.notes + _artefact_notes(trials)
+    return replace(trials, identity=trials.identity_of(trials.subjects), notes=notes)
+
+
+def _artefact_notes(trials: Trials) -> list[str]:
+    if not trials.artefact.any():
+        return []
+    subjects = ", ".join(dict.fromkeys(trials.subject[trials.artefact].tolist()))
+    return [
+        f"{trials.artefact.sum()} of {len(trials)} trials (subject {subjects}) are left out of the "
+        f"alignment's reference, since a channel has over {OUTLYING_TRIAL} times its median power "
+        "in the session. They are still trained on and scored; preprocess.reject leaves them out "
+        "of training."
+    ]
 
 
 def _channel_orders(subjects: list[Prepared]) -> list[list[int]]:
@@ -109,18 +131,14 @@ def _reject(
     peak_to_peak: np.ndarray, marked: np.ndarray, steps: Preprocess
 ) -> tuple[np.ndarray, list[str]]:
     """Which trials `steps` rejects, and notes that count them."""
-    causes = {}
-    if steps.reject:
-        causes[f"exceed {steps.reject:g} µV peak to peak"] = peak_to_peak > steps.reject
-    if steps.reject_marked:
-        causes["are marked as bad in their files"] = marked
+    rejected, causes = rejections(peak_to_peak, marked, steps)
     fate = (
         "neither trained on nor scored" if steps.reject_test else "not trained on, but are scored"
     )
-    rejected, notes = np.zeros(len(marked), dtype=bool), []
-    for cause, found in causes.items():
-        rejected |= found
-        notes.append(f"{found.sum()} of {len(found)} trials {cause}. They are {fate}.")
+    notes = [
+        f"{found.sum()} of {len(found)} trials {cause}. They are {fate}."
+        for cause, found in causes.items()
+    ]
     if marked.any() and not steps.reject_marked:
         notes.append(
             f"{marked.sum()} of {len(marked)} trials are marked as bad in their files. They are "

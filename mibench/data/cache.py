@@ -4,7 +4,7 @@ import logging
 import shutil
 from collections.abc import Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -27,6 +27,7 @@ from mibench.storage import atomic, digest, file_sha256, read_json, write_json
 
 CACHE_FORMAT = 5  # of the files; a change to the trials raises a results version instead
 AFTER_CACHE = {"reject", "reject_marked", "reject_test"}
+_BEFORE_ALIGNMENT = {"reject", "reject_marked"}  # a rejected trial is in no session's mean
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +64,24 @@ def load_trials(
                     with suppress(MibenchError):  # told when that study is loaded
                         other.prepare(subject)
                 source.release(subject)
-    return assemble(source, steps, {name: each for name, each in found.items() if each})
+    trials = assemble(source, steps, {name: each for name, each in found.items() if each})
+    files = {
+        subject: {
+            _name_of(file, source): content_of(file, cache_dir / "files")
+            for file in source.files(subject)
+        }
+        for subject in found
+        if not source.missing(subject)
+    }
+    return replace(trials, files=files)
+
+
+def _name_of(file: Path, source: Source) -> str:
+    """A name that stays the same when the dataset's folder is moved."""
+    folder = getattr(source, "path", None)
+    if folder and Path(folder) in file.parents:
+        return file.relative_to(folder).as_posix()
+    return file.name
 
 
 def _fill(source: Source, steps: Preprocess, cache_dir: Path, subject: str) -> None:
@@ -114,7 +132,9 @@ class Shelf:
             _preparing_code(source) | raised(data_components(source, steps)),
             type(source).__name__,
             source.digested(exclude=source.incidental),
-            steps.digested(exclude=AFTER_CACHE),
+            steps.digested(
+                exclude=AFTER_CACHE - _BEFORE_ALIGNMENT if steps.aligned else AFTER_CACHE
+            ),
         ]
         return cls(source, steps, cache_dir / "trials" / digest(recipe))
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mibench.data.align import FEWEST_TO_ALIGN, Reference, covariances_of
+from mibench.data.align import FEWEST_TO_ALIGN, Reference, artefacts, covariances_of, running_mean
 from mibench.data.trials import Trials
 from mibench.settings import Preprocess
 
@@ -27,9 +27,9 @@ def covariance_roots(epochs: np.ndarray) -> np.ndarray:
 def stored_reference(
     roots: np.ndarray, rows: np.ndarray, steps: Preprocess, weight: float = OWN_WEIGHT
 ) -> Reference:
-    """Of the training trials `roots[rows]`."""
-    chosen = roots[_spread(rows)].astype(np.float64)
-    return Reference(Reference.of(chosen @ chosen.swapaxes(1, 2), steps).covariance, weight)
+    """Of one session's training trials `roots[rows]`, less the artefacts."""
+    found = artefacts(_covariances(roots[rows]))
+    return _mean_of(roots, rows[~found], steps, weight)
 
 
 def fold_reference(
@@ -38,19 +38,34 @@ def fold_reference(
     """Of `subject`'s own trials among the rows `train`, or of all those if they are too few."""
     if trials.roots is None:
         return None
+    # Artefacts were found in each session, since another session may well be far louder.
+    train = train[~trials.artefact[train]]
     own = train[trials.subject[train] == subject]
     if len(own) >= FEWEST_TO_ALIGN:
-        return stored_reference(trials.roots, own, steps)
-    return stored_reference(trials.roots, train, steps, OTHERS_WEIGHT)
+        return _mean_of(trials.roots, own, steps, OWN_WEIGHT)
+    return _mean_of(trials.roots, train, steps, OTHERS_WEIGHT)
 
 
 def pretraining_reference(sets: Sequence[Trials], steps: Preprocess) -> Reference | None:
     """Of the sets that a network was pre-trained on."""
-    parts = [each.roots[_spread(np.arange(len(each)))] for each in sets if each.roots is not None]
+    parts = [
+        each.roots[_spread(np.flatnonzero(~each.rejected & ~each.artefact))]
+        for each in sets
+        if each.roots is not None
+    ]
     if not parts:
         return None
     roots = np.concatenate(parts)
-    return stored_reference(roots, np.arange(len(roots)), steps, OTHERS_WEIGHT)
+    return _mean_of(roots, np.arange(len(roots)), steps, OTHERS_WEIGHT)
+
+
+def _mean_of(roots: np.ndarray, rows: np.ndarray, steps: Preprocess, weight: float) -> Reference:
+    return Reference(running_mean(_covariances(roots[_spread(rows)]), steps), weight)
+
+
+def _covariances(roots: np.ndarray) -> np.ndarray:
+    roots = roots.astype(np.float64)
+    return roots @ roots.swapaxes(1, 2)
 
 
 def _spread(rows: np.ndarray) -> np.ndarray:

@@ -5,8 +5,9 @@ from collections import defaultdict
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from mibench.data.align import align
+from mibench.data.align import align, artefacts, covariances_of
 from mibench.data.channels import canonical
 from mibench.data.epoching import Windows, cut_trials, wanted_channels
 from mibench.data.identity import cue_times, fingerprint, sharing_landmarks, trial_names
@@ -81,10 +82,22 @@ def prepare_subject(source: Source, subject: str, steps: Preprocess) -> tuple[np
         )
     if steps.aligned:
         record["roots"] = covariance_roots(signals)
-        _align_sessions(signals, columns, subject, steps)
+        columns["artefact"] = _align_sessions(signals, columns, subject, steps).tolist()
     record |= {"origin": origin.hexdigest()[:12], "content": fingerprint(signals)}
     columns["content"] = [fingerprint(trial) for trial in signals]
     return signals, record | {"columns": columns}
+
+
+def rejections(
+    peak_to_peak: np.ndarray, marked: np.ndarray, steps: Preprocess
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """A mask of the trials that `steps` rejects, and one for each cause."""
+    causes = {}
+    if steps.reject:
+        causes[f"exceed {steps.reject:g} µV peak to peak"] = peak_to_peak > steps.reject
+    if steps.reject_marked:
+        causes["are marked as bad in their files"] = marked
+    return np.any([np.zeros(len(marked), dtype=bool), *causes.values()], axis=0), causes
 
 
 def check_alike(first: Record, other: Record, blocks: list[np.ndarray], block: np.ndarray) -> None:
@@ -115,7 +128,32 @@ def _describe(windows: Windows, n_seen: int) -> dict[str, Any]:
         "onset": cue_times(recording),
         "name": trial_names(recording),
         "marked": windows.marked(),
+        "touches_test": _touching_test(recording),
     }
+
+
+def _touching_test(recording: Recording) -> np.ndarray:
+    """A mask of the training epochs that run into the first test epoch after them.
+
+    Such windows of a continuous recording are dropped when they are cut.
+    """
+    is_test = np.broadcast_to(recording.is_test, len(recording.labels))
+    touching = np.zeros(len(is_test), dtype=bool)
+    if recording.onsets is None:
+        for first in np.flatnonzero(is_test[1:] & ~is_test[:-1]) + 1:
+            for index in np.flatnonzero(~is_test[:first])[::-1]:
+                if not _runs_into(recording.signals[index], recording.signals[first]):
+                    break
+                touching[index] = True
+    return touching
+
+
+def _runs_into(earlier: np.ndarray, later: np.ndarray) -> bool:
+    """Whether the first samples of `later` occur in `earlier`, baselines aside."""
+    head = np.diff(later[:, :9])
+    stretches = sliding_window_view(np.diff(earlier), head.shape[-1], axis=-1)
+    distances = np.abs(stretches - head[:, None]).mean(axis=(0, 2))
+    return bool(distances.min() < 0.01 * np.abs(head).mean())
 
 
 def _has_hidden_crops(signals: np.ndarray, landmarks: np.ndarray, steps: Preprocess) -> bool:
@@ -128,7 +166,10 @@ def _has_hidden_crops(signals: np.ndarray, landmarks: np.ndarray, steps: Preproc
 
 def _align_sessions(
     signals: np.ndarray, columns: dict[str, list[Any]], subject: str, steps: Preprocess
-) -> None:
+) -> np.ndarray:
+    """Align in place. Returns a mask of the artefacts among the trials that are not rejected."""
+    rejected = rejections(np.array(columns["peak_to_peak"]), np.array(columns["marked"]), steps)[0]
+    found = np.zeros(len(signals), dtype=bool)
     for session in set(columns["session"]):
         members = np.array(columns["session"]) == session
         if steps.align_online and sorted_by_class(np.array(columns["label"])[members]):
@@ -136,4 +177,7 @@ def _align_sessions(
                 f"Subject {subject}, session {session}: the trials are stored sorted by class, so "
                 "a running mean would give the class away. Set preprocess.align_online=false."
             )
-        signals[members] = align(signals[members], steps)
+        if (kept := members & ~rejected).any():
+            found[kept] = artefacts(covariances_of(signals[kept]))
+        signals[members] = align(signals[members], steps, rejected=rejected[members])
+    return found

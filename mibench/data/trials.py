@@ -28,12 +28,15 @@ class Trials:
     name: np.ndarray = field(default_factory=_unset)  # which raw samples it is; see `identity.py`
     content: np.ndarray = field(default_factory=_unset)  # the digest of its preprocessed signal
     rejected: np.ndarray = field(default_factory=_unset)  # by `preprocess.reject` or its file
+    artefact: np.ndarray = field(default_factory=_unset)  # not rejected, but in no alignment's mean
+    touches_test: np.ndarray = field(default_factory=_unset)  # it runs into the test part
     landmarks: np.ndarray = field(default_factory=_unset)  # rows of (digest, trial's row)
     roots: np.ndarray | None = None  # of the covariances before alignment; see `reference.py`
     sfreq: float
     tmin: float
     ch_names: list[str]
     classes: list[str]
+    edges: str = "wrap"  # as `preprocess.edges`
     recorded_sfreq: float = 0.0  # the lowest rate of any recording
     all_ch_names: list[str] = field(default_factory=list)  # all that could be picked, EOG too
     eog: list[str] = field(default_factory=list)
@@ -41,6 +44,8 @@ class Trials:
     origins: dict[str, str] = field(default_factory=dict)
     contents: dict[str, str] = field(default_factory=dict)
     identity: str = ""
+    # For each subject, the digest of each file that was read, by its name.
+    files: dict[str, dict[str, str]] = field(default_factory=dict)
     continuous: bool = False  # whether any trial was cut from a continuous recording
     ordered: bool = True  # whether their order is the recorded one, as far as the files tell
     simulated: bool = False
@@ -53,7 +58,9 @@ class Trials:
             content = np.array([fingerprint(trial) for trial in self.signals])
             object.__setattr__(self, "content", content)
             object.__setattr__(self, "name", content)
-            object.__setattr__(self, "rejected", np.zeros(len(self), dtype=bool))
+        for mask in ("rejected", "artefact", "touches_test"):
+            if not len(getattr(self, mask)):
+                object.__setattr__(self, mask, np.zeros(len(self), dtype=bool))
 
     def identity_of(self, subjects: list[str]) -> str:
         """The digest of these subjects' trials, as if there were no others."""

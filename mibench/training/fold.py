@@ -47,6 +47,7 @@ class Fitted:
 def check_method(method: Method, task: Task, pretrained: bool) -> list[str]:
     """Refuse, before any training, a method that cannot run on `task`. Returns notes."""
     check_model(method)
+    _check_validation(method, task)
     if pretrained and (early := [k for k in method.search or {} if k not in _AFTER_PRETRAINING]):
         raise MibenchError(
             f"protocol=transfer pre-trains one network for all folds, so search cannot choose "
@@ -84,6 +85,18 @@ def _check_member(
     return notes
 
 
+def _check_validation(method: Method, task: Task) -> None:
+    if len(task.validation) or not withholds_validation(method):
+        return
+    remedy = "Add trials, or raise protocol.validation_size"
+    if not needs_validation(method, traits_of(method)):
+        remedy = "Set validation=if_needed, since this method does not use them"
+    raise MibenchError(
+        f"The method withholds validation trials, but a fold has too few trials for that, with "
+        f"{len(task.train)} to train on and 0 to validate on. {remedy}."
+    )
+
+
 def withholds_validation(method: Method) -> bool:
     return method.validation == "always" or needs_validation(method, traits_of(method))
 
@@ -99,6 +112,7 @@ def fit_decoder(
 
     The state is saved in `workspace` now and then, and a later call continues from it.
     """
+    _check_validation(method, task)
     if not withholds_validation(method):
         task = task.without_validation()
     if method.search:  # a pre-training leaves the keys of the fine-tuning to the folds

@@ -7,6 +7,7 @@ import numpy as np
 from mibench.data.joined import Joined
 from mibench.data.sessions import session_numbers
 from mibench.data.trials import Trials
+from mibench.errors import MibenchError
 from mibench.models.build import Shape
 from mibench.training.examples import Examples
 from mibench.training.task import Task
@@ -15,12 +16,18 @@ VALIDATION_SHARE = 0.1
 
 
 def pretraining_task(datasets: list[Trials], classes: list[str], seed: int) -> Task:
-    """All trials of `classes`, matched by name; a random tenth of them validates."""
+    """The trials of `classes`, matched by name, less the rejected; a random tenth validates."""
     names = np.concatenate([np.array(trials.classes)[trials.labels] for trials in datasets])
     people = [f"{number}/{name}" for number, each in enumerate(datasets) for name in each.subject]
     # Interleaved, so that no two datasets share a number.
     sessions = [session_numbers(each) * len(datasets) + n for n, each in enumerate(datasets)]
-    rows = np.flatnonzero(np.isin(names, classes))
+    rejected = np.concatenate([trials.rejected for trials in datasets])
+    rows = np.flatnonzero(np.isin(names, classes) & ~rejected)
+    if missing := [name for name in classes if name not in names[rows]]:
+        raise MibenchError(
+            f"Every pre-training trial of class {', '.join(missing)} is rejected. Raise "
+            "preprocess.reject, or change protocol.pretrain."
+        )
     pooled = Examples(
         store=_joined([trials.signals for trials in datasets]),
         rows=rows,
