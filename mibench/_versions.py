@@ -12,8 +12,8 @@ from mibench.code import release
 
 STEPS = {
     "preprocessing": 1,
-    "alignment": 1,
-    "rejection": 1,
+    "alignment": 2,
+    "rejection": 2,
     "splitting": 1,
     "training": 1,  # of networks
     "classical fitting": 1,

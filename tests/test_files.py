@@ -409,8 +409,8 @@ def test_no_training_epoch_overlaps_a_test_epoch(folder, load):
     crops = np.stack([eeg()[:, start : start + 200] for start in 80 * np.arange(10)])
     save(folder / "a.npz", X=crops - crops.mean(axis=-1, keepdims=True))
     trials = load()
-    assert trials.is_test.tolist() == [False] * 6 + [True] * 2
-    assert noted(trials, "overlap")
+    assert trials.is_test.tolist() == [False] * 8 + [True] * 2
+    assert np.flatnonzero(trials.touches_test).tolist() == [6, 7]
 
 
 def test_reading_files_without_labels(folder):

@@ -12,7 +12,15 @@ from typing import Literal
 
 import numpy as np
 
-from mibench.data.align import Reference, RunningReference, covariances_of, updated, whiten
+from mibench.data.align import (
+    OUTLYING,
+    OUTLYING_TRIAL,
+    Reference,
+    RunningReference,
+    covariances_of,
+    updated,
+    whiten,
+)
 from mibench.data.channels import pick_needed
 from mibench.data.epoching import check_filters, signal_fault
 from mibench.data.lead_in import LEAD_SECONDS, filtered_after, leads_in
@@ -70,7 +78,8 @@ class Stream:
             raise MibenchError(f"align_by={align_by!r} is not valid. Give 'signal' or 'cues'.")
         self.sfreq, self.ch_names, self.step, self.align_by = sfreq, list(ch_names), step, align_by
         self.reference = reference  # as it is now
-        self._running, self._scale_notes = RunningReference(reference, steps), scale_notes
+        factor = OUTLYING_TRIAL if align_by == "cues" else OUTLYING
+        self._running, self._scale_notes = RunningReference(reference, steps, factor), scale_notes
         self.notes = check_filters("the stream", sfreq, steps)
         self.picks = pick_needed(needed, ch_names, "the stream")
         self.n_samples = round((steps.tmax - steps.tmin) * sfreq)  # of a window
@@ -158,7 +167,7 @@ class Stream:
         # One window a call, so that no model can take statistics from what shares its chunk.
         probabilities = self._score(self._aligned(window)[None])[0]
         if cue is not None and self._steps.aligned and self.align_by == "cues":
-            self.reference = updated(self.reference, covariances_of(window), self._steps)
+            self.reference = self._running.add(covariances_of(window))
         if not np.isfinite(probabilities).all():
             return self._faulty(end, cue, NO_OUTPUT)
         return Prediction(end, end / self.sfreq, probabilities, cue)

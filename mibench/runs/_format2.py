@@ -7,8 +7,6 @@ from mibench.runs.method import STORED_NAMES, components_of
 from mibench.settings import Config
 from mibench.training.traits import Traits
 
-EDGES_MARK = "drift or mains may have leaked into the band"
-
 
 def versions_of(config: Config, info: dict[str, Any]) -> dict[str, dict[str, int]]:
     """The results versions that such a run had, as `run.json` holds them from format 3 on."""
@@ -26,8 +24,8 @@ def versions_of(config: Config, info: dict[str, Any]) -> dict[str, dict[str, int
     return {"method": method, "data": dict.fromkeys(data, 1)}
 
 
-def marks_of(config: Config) -> list[str]:
+def may_ring(config: Config) -> bool:
     """Nothing checked the edges of their trials, and a user's own recordings often drift."""
     datasets = [config.dataset, *(entry["dataset"] for entry in config.pretrain)]
     are_own = any(owner_of(dataset) in ("Files", "") for dataset in datasets)
-    return [EDGES_MARK] if are_own and config.preprocess.edges == "wrap" else []
+    return are_own and config.preprocess.edges == "wrap"

@@ -76,7 +76,7 @@ def plan_run(config: Config, study: Study, archive: Archive | None = None) -> Ru
     if is_known and all(is_done(job, job.folder) for job in jobs):
         pending, checked = [], read_json(folder / "run.json", RUN_FORMAT).get("method_notes", [])
     else:
-        checked = _check(config, study, requested[0])
+        checked = _check(config, study, requested)
         remarks += _discard_damaged(jobs)
         remarks += _reuse(jobs, earlier, study)
         pending = [job for job in jobs if not job.folder.is_dir()]
@@ -101,7 +101,7 @@ def preview_run(config: Config, study: Study, archive: Archive, is_guessed: bool
     if weight_settings(config):  # the full check would load them, and so may download them
         check_model(config)
     else:
-        _check(config, study, requested[0])
+        _check(config, study, requested)
     method, idle = _identify(config, study, remember=False)
     _idle_notes(config, idle)
     folder = config.output_dir / "runs" / _digest(config, study, method)
@@ -274,9 +274,11 @@ def _lacking_folds(config: Config, study: Study) -> list[str]:
     ]
 
 
-def _check(config: Config, study: Study, key: FoldKey) -> list[str]:
+def _check(config: Config, study: Study, requested: list[FoldKey]) -> list[str]:
     from mibench.training.fold import Task, check_method
 
+    # A fold without validation trials is the one that a method may have to refuse.
+    key = min(requested, key=lambda each: bool(len(study.splits[each].validation)))
     task = Task.from_split(study.trials, study.splits[key])
     in_script = [target for target in code_targets(config) if target.startswith("__main__.")]
     if in_script and (config.n_jobs != 1 or config.launcher.name != "local"):

@@ -128,9 +128,9 @@ class StoredRun:
     def marks_of(self, n_folds: int) -> list[str]:
         """What must stand beside the scores of so many of its folds, wherever they are shown."""
         marks = list(dict.fromkeys([*self.info["marks"], *self.fold_marks]))
-        if self.info["format"] < 3:
-            marks += _format2.marks_of(self.config)
-        if reason := self.outdated("data"):
+        if self.info["format"] < 3 and _format2.may_ring(self.config):
+            marks.append("drift or mains may have leaked into the band")
+        elif reason := self.outdated("data"):
             marks.append(reason)
         if self.superseded:
             marks.append(f"superseded: {self.superseded}")

@@ -40,6 +40,7 @@ class _Layout:
 class Files(Source, Reading):
     """The recordings under `path`; conf/dataset/files.yaml describes each setting."""
 
+    results_version: ClassVar[int] = 2
     incidental: ClassVar[set[str]] = Source.incidental | {"max_gb"}
 
     path: UserPath
