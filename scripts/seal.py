@@ -30,7 +30,7 @@ from mibench.training.traits import traits_of
 SOURCE_MODULES = ["mibench.data.files", "mibench.data.public", "mibench.data.simulated"]
 
 
-def built_in(base: type) -> Iterator[Any]:
+def built_in(base: Any) -> Iterator[Any]:
     """`base` and mibench's subclasses of it."""
     models = walk_packages(mibench.models.__path__, "mibench.models.")
     for name in [*SOURCE_MODULES, *(module.name for module in models)]:
@@ -62,7 +62,11 @@ def version_of(component: type) -> int:
 def current_defaults() -> Iterator[tuple[str, Any]]:
     """Each setting that can change a result, with the default that the code gives it."""
     sections = [type(field.default) for field in Method.model_fields.values()]
-    owners = [Method, *(each for each in sections if issubclass(each, Section)), *built_in(Source)]
+    owners: list[Any] = [
+        Method,
+        *(each for each in sections if issubclass(each, Section)),
+        *built_in(Source),
+    ]
     for owner, section in ({each.__name__: each for each in owners} | PROTOCOLS).items():
         for name, field in section.model_fields.items():
             if not (field.is_required() or isinstance(field.default, Section)):

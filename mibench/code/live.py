@@ -102,7 +102,7 @@ class _Outliner:
             yield hashlib.sha256(value).hexdigest()
         elif isinstance(value, set | frozenset):
             yield sorted(json.dumps(self._plain(each)) for each in value)
-        elif isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ())):
+        elif "torch" in sys.modules and sys.modules["torch"].is_tensor(value):
             # A pickled tensor holds its address.
             yield from self.of([str(value.dtype), value.detach().cpu().double().numpy()])
         elif isinstance(reduced := value.__reduce_ex__(4), str):

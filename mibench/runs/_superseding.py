@@ -50,7 +50,7 @@ def judge_method(run: StoredRun, config: Config, method: MethodIdentity) -> Verd
     return verdicts
 
 
-def _weights(config: Config, settings: dict[str, Any]) -> dict[Path, str]:
+def _weights(config: Config, settings: dict[str, Any]) -> dict[Path, Any]:
     """The digest of each of the method's `weights`, by the place where they lie."""
     models = [config.model, *config.ensemble.also]
     digests = [settings.get("model.weights")]
