@@ -85,7 +85,10 @@ class Measured:
         }
         own = next(each for each in users if each.split()[0] == name.split()[0])
         broken = [each for each, cases in users.items() if all(map(self.changes, cases))]
-        return max(broken, key=lambda each: (len(users[each]), each == own), default=own)
+        shared = (
+            "splitting" if "split" in self.changes(name) else "scoring"
+        )  # every study uses both
+        return max(broken, key=lambda c: (len(users[c]), c == shared, c == own), default=own)
 
     def record(self, versions):
         """Add the new cases and replace the changed ones. The others keep their first numbers."""
