@@ -81,7 +81,8 @@ class Classifier(ClassifierMixin, BaseEstimator):
         if len(labels) != len(recording.labels) or len(self.classes_) < 2:
             raise MibenchError("y must hold one label a trial, of two classes or more.")
         ch_names = wanted_channels(recording, steps)
-        unaligned = cut_trials(recording, ch_names, steps).signals
+        cut = cut_trials(recording, ch_names, steps)
+        unaligned = cut.signals
         signals = align(unaligned, steps)
         rows = np.arange(len(labels))
         examples = Examples(signals, rows, labels, np.full(len(rows), TARGET))
@@ -90,12 +91,14 @@ class Classifier(ClassifierMixin, BaseEstimator):
         )
         train, validation = (examples.take(np.sort(part)) for part in parts)
         classes = [str(name) for name in self.classes_]
-        shape = Shape(len(ch_names), signals.shape[-1], len(classes), steps.sfreq, ch_names)
+        shape = Shape(
+            len(ch_names), signals.shape[-1], len(classes), steps.sfreq, ch_names, edges=steps.edges
+        )
         task = Task(train, validation, shape, classes, [])
         with fold_environment(method.trainer.threads):
             notes = check_method(method, task, pretrained=False)
             fitted = fit_decoder(method, task, method.seed)
-        for note in notes + fitted.notes:
+        for note in cut.notes + notes + fitted.notes:
             warnings.warn(note, stacklevel=2)
         self.decoder_, self.chosen_ = fitted.decoder, fitted.chosen
         if steps.aligned:

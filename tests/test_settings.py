@@ -189,6 +189,15 @@ CASES = {
         "true",
         lambda a, b: np.abs(b.signals[..., 0]).mean() > 1,
     ),
+    "preprocess.edges": (
+        "preprocess.band=null preprocess.sfreq=64",
+        "extend",
+        # The FFT keeps each trial's mean exactly; both ways agree away from the ends.
+        lambda a, b: (
+            not np.allclose(a.signals.mean(-1), b.signals.mean(-1), atol=1e-3)
+            and np.corrcoef(a.signals[..., 8:-8].ravel(), b.signals[..., 8:-8].ravel())[0, 1] > 0.95
+        ),
+    ),
     "preprocess.notch": (
         "preprocess.tmax=4",
         "20",

@@ -61,7 +61,7 @@ class Controls:
         window = {"tmin": self.trials.tmin, "tmax": self.trials.tmin + self.trials.duration}
         plain = {"channels": self.trials.ch_names, "band": None, "bad_trials": "drop"}
         rate = {"sfreq": min(self.trials.recorded_sfreq, 200)}
-        steps = Preprocess(**window | plain | rate | settings)
+        steps = Preprocess(**window | plain | rate | settings, edges=self.trials.edges)
         return load_config_trials(self.run.config.model_copy(update={"preprocess": steps}))
 
     def _features(self, trials: Trials, measure: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
@@ -76,7 +76,10 @@ class Controls:
 
     def _power(self, trials: Trials, *bands: tuple[float, float]) -> np.ndarray:
         def measure(signals: np.ndarray) -> np.ndarray:
-            powers = [butterworth(signals, trials.sfreq, band).var(axis=-1) for band in bands]
+            powers = [
+                butterworth(signals, trials.sfreq, band, edges=trials.edges).var(axis=-1)
+                for band in bands
+            ]
             logs = np.log(np.hstack(powers) + 1e-12)
             return logs - logs.mean(axis=0)
 
@@ -98,7 +101,8 @@ class Controls:
         def measure(signals: np.ndarray) -> np.ndarray:
             if pair:
                 signals = np.concatenate([signals[:, :1] - signals[:, 1:2], signals[:, 2:]], axis=1)
-            slow = butterworth(signals, trials.sfreq, (None, 4.0))[..., :: round(trials.sfreq / 10)]
+            slow = butterworth(signals, trials.sfreq, (None, 4.0), edges=trials.edges)
+            slow = slow[..., :: round(trials.sfreq / 10)]
             drift = slow[..., 1:] - slow[..., :1]
             return (drift / drift.std(axis=(0, 2), keepdims=True)).reshape(len(drift), -1)
 

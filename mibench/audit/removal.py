@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mibench.data._edges import mains_at, subtracted
 from mibench.data.channels import electrode
 from mibench.data.sessions import session_numbers
 from mibench.data.trials import Trials
@@ -93,7 +94,22 @@ def _swap(signals: np.ndarray, donors: np.ndarray, name: str, trials: Trials) ->
     if name in REGIONS:
         inside = np.array([region_of(channel) == name for channel in trials.ch_names])
         return np.where(inside[:, None], donors, signals)
-    freqs = np.fft.rfftfreq(signals.shape[-1], 1 / trials.sfreq)
-    inside = (freqs >= BANDS[name][0]) & (freqs < BANDS[name][1])
+    low, high = BANDS[name]
+    if trials.edges == "wrap":
+        return _swap_bins(signals, donors, low, high, trials.sfreq)
+    # The FFT would spread drift and mains over all bands, so they are swapped whole with their own.
+    change, mains = donors.astype(np.float64) - signals, mains_at(trials.sfreq)
+    rest = subtracted(change, trials.sfreq, mains, line=True)
+    others = [tone for tone in mains if not low <= tone < high]
+    own = subtracted(change - rest, trials.sfreq, others, line=low > 0)
+    in_band = _swap_bins(np.zeros_like(rest), rest, low, high, trials.sfreq)
+    return (signals + own + in_band).astype(np.float32)
+
+
+def _swap_bins(
+    signals: np.ndarray, donors: np.ndarray, low: float, high: float, sfreq: float
+) -> np.ndarray:
+    freqs = np.fft.rfftfreq(signals.shape[-1], 1 / sfreq)
+    inside = (freqs >= low) & (freqs < high)
     spectra = np.where(inside, np.fft.rfft(donors), np.fft.rfft(signals))
     return np.fft.irfft(spectra, signals.shape[-1]).astype(np.float32)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from mibench.data._ringing import N_TRIALS, ringing_notes, spread_over
 from mibench.data.channels import canonical, listed_channels, pick_channels
 from mibench.data.identity import find_landmarks
 from mibench.data.lead_in import filtered_after, lead_lengths, leads_in
@@ -133,6 +134,10 @@ def cut_trials(
             chunk = filtered(raw, sfreq, n_times, steps)
         peak_to_peak[rows] = np.ptp(chunk, axis=-1).max(axis=-1)
         signals[rows] = scale(chunk, steps)
+    if steps.edges == "wrap" and len(tried := kept[spread_over(len(kept), N_TRIALS)]):
+        n_lead = leads[tried].max() if leads_in(steps) else 0
+        raw = np.array([windows.read(i, n_lead) for i in tried if leads[i] >= n_lead])
+        notes += ringing_notes(raw, n_lead, sfreq, n_times, steps)
     return Cut(signals, kept, notes, peak_to_peak)
 
 

@@ -1,15 +1,18 @@
 """Signal processing. Each trial is treated on its own, so none can leak into another."""
 
 from functools import cache
+from typing import Literal
 
 import numpy as np
 import scipy  # loads scipy.signal on first use, which a run from the cache never needs
 
+from mibench.data import _edges
 from mibench.data.block_filter import BlockFilter
 from mibench.errors import MibenchError
 from mibench.settings import Preprocess
 
 Band = tuple[float | None, float | None]
+Edges = Literal["extend", "wrap"]  # as `preprocess.edges`
 BANK_ORDER = 5
 BANK_SERIES = 256  # filtered together; more would leave the processor's cache
 
@@ -27,11 +30,16 @@ def filtered(epochs: np.ndarray, sfreq: float, n_times: int, steps: Preprocess) 
     epochs = np.asarray(epochs, dtype=np.float64)
     if notch_fits(steps, sfreq):
         assert steps.notch
-        epochs = butterworth(epochs, sfreq, (steps.notch - 1, steps.notch + 1), 4, stop=True)
-    if epochs.shape[-1] != n_times:
+        notch = (steps.notch - 1, steps.notch + 1)
+        epochs = butterworth(epochs, sfreq, notch, 4, stop=True, edges=steps.edges)
+    if epochs.shape[-1] != n_times and steps.edges == "extend":
+        epochs = _edges.resampled(epochs, sfreq, n_times)
+    elif epochs.shape[-1] != n_times:
         epochs = scipy.signal.resample(epochs, n_times, axis=-1)
     if steps.band and any(steps.band):
-        epochs = butterworth(epochs, steps.sfreq, steps.band, steps.order, causal=steps.causal)
+        epochs = butterworth(
+            epochs, steps.sfreq, steps.band, steps.order, causal=steps.causal, edges=steps.edges
+        )
     if steps.average_reference:
         epochs = epochs - epochs.mean(axis=-2, keepdims=True)
     return epochs
@@ -56,6 +64,7 @@ def butterworth(
     *,
     causal: bool = False,
     stop: bool = False,
+    edges: Edges = "wrap",
 ) -> np.ndarray:
     """Filter the last axis, forward and backward unless `causal`. An edge of None is open."""
     sections, steady_state = _design(sfreq, band, order, stop)
@@ -65,14 +74,37 @@ def butterworth(
         state = np.moveaxis(values[..., :1, None] * steady_state, -2, 0)
         return scipy.signal.sosfilt(sections, values, zi=state)[0]
 
-    if causal:
+    if edges == "extend":
+        padded, pad = _continued(epochs, sfreq, band, stop)
+    elif causal:
         return forward(epochs)
+    else:
+        padded, pad = _reflected(epochs, order * (2 if all(band) else 1))
+    if causal:
+        return forward(padded[..., :-pad])[..., pad:]
     # This is sosfiltfilt, less the steady state that it would solve for at every call.
-    padded, pad = _extended(epochs, order * (2 if all(band) else 1))
     return forward(forward(padded)[..., ::-1])[..., ::-1][..., pad:-pad]
 
 
-def _extended(epochs: np.ndarray, n_poles: int) -> tuple[np.ndarray, int]:
+def _continued(
+    epochs: np.ndarray, sfreq: float, band: Band, stop: bool = False
+) -> tuple[np.ndarray, int]:
+    """`epochs` between their continuations, and the length of each of those.
+
+    The drift and mains that the filter is to remove are subtracted first. Otherwise it would need
+    seconds to settle, and a gentle filter would leave some of the mains.
+    """
+    low, high = band
+    if stop:
+        assert low and high
+        epochs = _edges.subtracted(epochs, sfreq, [(low + high) / 2], line=False)
+    else:
+        epochs = _edges.subtracted(epochs, sfreq, _edges.mains_outside(sfreq, *band), bool(low))
+    pad = max(min(round(_edges.EDGE_SECONDS * sfreq), epochs.shape[-1] - 1), 1)
+    return _edges.extended(epochs, sfreq, pad), pad
+
+
+def _reflected(epochs: np.ndarray, n_poles: int) -> tuple[np.ndarray, int]:
     """`epochs` between their odd reflections, and the length of each of those."""
     pad = min(3 * (n_poles + 1), epochs.shape[-1] - 1)
     before = 2 * epochs[..., :1] - epochs[..., pad:0:-1]
@@ -99,15 +131,22 @@ def _design(sfreq: float, band: Band, order: int, stop: bool) -> tuple[np.ndarra
     return sections, scipy.signal.sosfilt_zi(sections)
 
 
-def filter_bank(epochs: np.ndarray, sfreq: float, bands: list[tuple[float, float]]) -> np.ndarray:
+def filter_bank(
+    epochs: np.ndarray, sfreq: float, bands: list[tuple[float, float]], edges: Edges = "wrap"
+) -> np.ndarray:
     """(n_trials, n_chans, n_times) to float32 (n_trials, n_bands, n_chans, n_times).
 
-    Each band is what `butterworth` gives.
+    Each band is what `butterworth` gives, but mains is subtracted only outside the whole bank.
     """
     bank = np.empty((len(epochs), len(bands), *epochs.shape[1:]), dtype=np.float32)
     size = max(BANK_SERIES // epochs.shape[1], 1)
     for start in range(0, len(epochs), size):
-        padded, pad = _extended(epochs[start : start + size], 2 * BANK_ORDER)
+        chunk = epochs[start : start + size]
+        if edges == "extend":
+            whole = min(low for low, _ in bands), max(high for _, high in bands)
+            padded, pad = _continued(chunk.astype(np.float64), sfreq, whole)
+        else:
+            padded, pad = _reflected(chunk, 2 * BANK_ORDER)
         series = padded.reshape(-1, padded.shape[-1]).T.astype(np.float64, order="C")
         for band, out in zip(bands, bank[start : start + size].swapaxes(0, 1), strict=True):
             forward = _block_filter(sfreq, band)

@@ -12,6 +12,7 @@ from typing import Literal
 
 import numpy as np
 
+from mibench.data._ringing import ringing_notes
 from mibench.data.align import (
     OUTLYING,
     OUTLYING_TRIAL,
@@ -87,6 +88,7 @@ class Stream:
         self._n_times = round((steps.tmax - steps.tmin) * steps.sfreq)
         self._longest_lead = round(LEAD_SECONDS * sfreq) if leads_in(steps) else 0
         self._is_checked = False  # the amplitude, once a window is usable
+        self._edges_checked = False  # once such a window also has its whole lead-in
         # A model's first call is its slowest, and no sample should wait for it.
         noise = np.random.default_rng(0).standard_normal((len(needed), self.n_samples))
         score(self._aligned(self._preprocessed(noise[:, :0], noise))[None])
@@ -183,13 +185,19 @@ class Stream:
         raw = np.ascontiguousarray(self._buffer[:, start : start + self.n_samples])
         if fault := signal_fault(raw, self._needed):
             return None, fault[0]
-        window = self._preprocessed(self._buffer[:, max(start - lead, 0) : start], raw)
+        before = self._buffer[:, max(start - lead, 0) : start]
+        window = self._preprocessed(before, raw)
         if not self._is_checked:
             if raw.std(axis=1).max() < 1e-2:
                 raise MibenchError("These samples look like volts. Multiply them by 1e6.")
             for note in self._scale_notes(window[None]):
                 log.warning(note)
             self._is_checked = True
+        if not self._edges_checked and before.shape[1] == lead:
+            joined = np.hstack([before, raw])[None]
+            for note in ringing_notes(joined, lead, self.sfreq, self._n_times, self._steps):
+                log.warning(note)
+            self._edges_checked = True
         return window, ""
 
     def _preprocessed(self, lead: np.ndarray, raw: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 from scipy.linalg import eigh
 
-from mibench.data.preprocess import band_edges, filter_bank
+from mibench.data.preprocess import Edges, band_edges, filter_bank
 from mibench.errors import MibenchError
 from mibench.models.classifiers import Arrays, Classifier, fit_classifier, probabilities
 from mibench.models.information import mutual_information
@@ -34,15 +34,22 @@ class Classical(ABC):
     results_version = 1  # raise it when the same settings give other results
 
     def __init__(
-        self, sfreq: float, bands: Bands, classifier: Classifier, n_windows: int = 1
+        self,
+        sfreq: float,
+        bands: Bands,
+        classifier: Classifier,
+        n_windows: int = 1,
+        edges: Edges = "wrap",
     ) -> None:
         self.sfreq, self.bands, self.classifier = sfreq, bands, classifier
-        self.n_windows = n_windows
+        self.n_windows, self.edges = n_windows, edges
         self.state: Arrays = {}
 
     def transform(self, signals: np.ndarray) -> np.ndarray:
         """Covariances (n_trials, n_bands * n_windows, n_chans, n_chans); no `bands` means one."""
-        bank = filter_bank(signals, self.sfreq, self.bands) if self.bands else signals[:, None]
+        bank = signals[:, None]
+        if self.bands:
+            bank = filter_bank(signals, self.sfreq, self.bands, self.edges)
         length = bank.shape[-1] // self.n_windows
         if length < 2:
             raise MibenchError(
@@ -161,9 +168,11 @@ class FBCSP(CSP):
         n_filters: PositiveInt = 4,
         n_features: PositiveInt = 8,
         classifier: Classifier = "svm",
+        edges: Edges = "wrap",
     ) -> None:
         super().__init__(sfreq, n_filters, classifier, order="farthest", trace_norm=False)
         self.bands, self.n_features = band_edges(fmin, fmax, band_width, band_width), n_features
+        self.edges = edges
 
     def select(self, features: np.ndarray, labels: np.ndarray) -> np.ndarray:
         return np.argsort(-mutual_information(features, labels), kind="stable")[: self.n_features]
@@ -181,9 +190,10 @@ class SFBCSP(CSP):
         band_step: PositiveFloat = 2,
         n_filters: PositiveInt = 2,
         classifier: Classifier = "linear_svm",
+        edges: Edges = "wrap",
     ) -> None:
         super().__init__(sfreq, n_filters, classifier)
-        self.bands = band_edges(fmin, fmax, band_width, band_step)
+        self.bands, self.edges = band_edges(fmin, fmax, band_width, band_step), edges
 
     def select(self, features: np.ndarray, labels: np.ndarray) -> np.ndarray:
         from sklearn.linear_model import LassoCV
@@ -216,8 +226,9 @@ class TangentSpace(Classical):
         shrinkage: Probability = 0.0,
         n_delays: NonNegativeInt = 0,
         delay: PositiveInt = 1,
+        edges: Edges = "wrap",
     ) -> None:
-        super().__init__(sfreq, bands or [], classifier, n_windows)
+        super().__init__(sfreq, bands or [], classifier, n_windows, edges)
         self.shrinkage, self.n_delays, self.delay = shrinkage, n_delays, delay
 
     def embed(self, windows: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Annotated, Any, get_type_hints
 
 from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
 
+from mibench.data.preprocess import Edges
 from mibench.errors import MibenchError, did_you_mean
 
 TARGET = -1  # the domain of the subject who will be tested; the others count from 0
@@ -23,12 +24,14 @@ class Shape:
     sfreq: float
     ch_names: list[str]
     n_sources: int = 0  # other subjects, beside a target's own training trials
+    edges: Edges = "wrap"  # `preprocess.edges`, for a model's own filters
 
 
 def construct(model_class: type, shape: Shape, settings: dict[str, Any]) -> Any:
     """Call `model_class` with the facts of `shape` that it takes, and with checked `settings`."""
     parameters = inspect.signature(model_class).parameters
     facts = asdict(shape) | {"n_outputs": shape.n_classes, "shape": shape}
+    facts = {name: facts[name] for name in _fact_names(model_class)}
     arguments = {name: value for name, value in facts.items() if name in parameters}
     return model_class(**arguments | checked_settings(model_class, settings))
 
@@ -38,6 +41,8 @@ def checked_settings(model_class: type, settings: dict[str, Any]) -> dict[str, A
     parameters = inspect.signature(model_class).parameters
     takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
     types, checked = declared_types(model_class), {}
+    if "edges" in settings and "edges" in _fact_names(model_class):
+        raise MibenchError("model.edges is not a setting. Set preprocess.edges instead.")
     for name, value in settings.items():
         if name not in parameters and not takes_any:
             raise MibenchError(
@@ -49,12 +54,19 @@ def checked_settings(model_class: type, settings: dict[str, Any]) -> dict[str, A
         except ValidationError as error:
             reason = error.errors()[0]["msg"]
             raise MibenchError(f"model.{name}={value!r} is not valid. {reason}.") from None
-    supplied = {*settings, *(fact.name for fact in fields(Shape)), "n_outputs", "shape"}
+    supplied = {*settings, *_fact_names(model_class)}
     for name, parameter in parameters.items():
         named = parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
         if named and parameter.default is parameter.empty and name not in supplied:
             raise MibenchError(f"{model_class.__name__} needs {name}. Add +model.{name}=...")
     return checked
+
+
+def _fact_names(model_class: type) -> set[str]:
+    """The arguments that come from a `Shape`."""
+    names = {*(fact.name for fact in fields(Shape)), "n_outputs", "shape"}
+    # A graph network has `edges` of its own, so this one is known by its type as well.
+    return names if declared_types(model_class).get("edges") == Edges else names - {"edges"}
 
 
 def declared_types(model_class: type) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import numpy as np
 from pydantic import PositiveInt
 from torch import nn
 
-from mibench.data.preprocess import band_edges, filter_bank
+from mibench.data.preprocess import Edges, band_edges, filter_bank
 from mibench.layers import BatchNorm, LogVariance, SpatialConv, max_norm
 from mibench.models.base import Network
 
@@ -25,12 +25,12 @@ def variance_features(n_in: int, n_out: int, n_chans: int, n_windows: int) -> li
 class FilterBankNetwork(Network):
     """A network of (batch, 9 bands, n_chans, n_times)."""
 
-    def __init__(self, sfreq: float) -> None:
+    def __init__(self, sfreq: float, edges: Edges = "wrap") -> None:
         super().__init__()
-        self.sfreq, self.bands = sfreq, BANDS
+        self.sfreq, self.bands, self.edges = sfreq, BANDS, edges
 
     def transform(self, signals: np.ndarray) -> np.ndarray:
-        return filter_bank(signals, self.sfreq, self.bands)
+        return filter_bank(signals, self.sfreq, self.bands, self.edges)
 
 
 class FBCNet(FilterBankNetwork):
@@ -41,8 +41,9 @@ class FBCNet(FilterBankNetwork):
         sfreq: float,
         depth: PositiveInt = 32,
         n_windows: PositiveInt = 4,
+        edges: Edges = "wrap",
     ) -> None:
-        super().__init__(sfreq)
+        super().__init__(sfreq, edges)
         n_maps = len(BANDS) * depth
         self.base = nn.Sequential(*variance_features(len(BANDS), n_maps, n_chans, n_windows))
         self.top = nn.Identity()

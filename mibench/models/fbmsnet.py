@@ -6,6 +6,7 @@ import torch
 from pydantic import PositiveInt
 from torch import Tensor, nn
 
+from mibench.data.preprocess import Edges
 from mibench.layers import BatchNorm, Conv, max_norm
 from mibench.losses.metric import CentreLoss
 from mibench.models.base import Batch
@@ -43,8 +44,9 @@ class FBMSNet(FilterBankNetwork):
         depth: PositiveInt = 8,
         n_windows: PositiveInt = 4,
         latent_layer: bool = False,
+        edges: Edges = "wrap",
     ) -> None:
-        super().__init__(sfreq)
+        super().__init__(sfreq, edges)
         n_maps = 36 * depth
         n_features = n_maps * n_windows
         self.base = nn.Sequential(MixedConv(), *variance_features(36, n_maps, n_chans, n_windows))

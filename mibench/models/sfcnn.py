@@ -7,7 +7,7 @@ import torch
 from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
-from mibench.data.preprocess import band_edges, filter_bank
+from mibench.data.preprocess import Edges, band_edges, filter_bank
 from mibench.errors import MibenchError
 from mibench.layers import Dropout
 from mibench.models.base import Network
@@ -32,9 +32,11 @@ class SFCNN(Network):
         hidden: tuple[PositiveInt, ...] = (50,),
         elu: bool = False,
         dropout: Rate = 0.5,
+        edges: Edges = "wrap",
     ) -> None:
         super().__init__()
         self.sfreq, self.bands = sfreq, band_edges(fmin, fmax, band_width, band_step)
+        self.edges = edges
         if len(self.bands) < 2:
             raise MibenchError("SFCNN needs two bands or more. Raise model.fmax.")
         self.register_buffer("mean", torch.zeros(n_chans, len(self.bands)))
@@ -59,7 +61,7 @@ class SFCNN(Network):
 
     def transform(self, signals: np.ndarray) -> np.ndarray:
         """Log-variance (n_trials, n_chans, n_bands)."""
-        variance = filter_bank(signals, self.sfreq, self.bands).var(axis=-1)
+        variance = filter_bank(signals, self.sfreq, self.bands, self.edges).var(axis=-1)
         return np.log(np.maximum(variance, 1e-12)).swapaxes(1, 2).copy()
 
     def calibrate(self, inputs: np.ndarray, rows: np.ndarray) -> None:

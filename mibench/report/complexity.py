@@ -70,7 +70,9 @@ def input_shape(config: Config) -> Shape:
     if make_protocol(config.protocol).adds_sources:
         subjects = source.subjects()
         n_sources = len(match_names(config.subjects or subjects, subjects, "subjects")) - 1
-    return Shape(len(ch_names), n_times, len(classes), steps.sfreq, ch_names, n_sources)
+    return Shape(
+        len(ch_names), n_times, len(classes), steps.sfreq, ch_names, n_sources, steps.edges
+    )
 
 
 def count_macs(network: Network, signals: np.ndarray) -> int:

@@ -40,7 +40,13 @@ class Task:
         n_sources = len(sources) if split.has_sources or split.subject in subjects else 0
         n_chans, n_times = trials.signals.shape[1:]
         shape = Shape(
-            n_chans, n_times, len(trials.classes), trials.sfreq, trials.ch_names, n_sources
+            n_chans,
+            n_times,
+            len(trials.classes),
+            trials.sfreq,
+            trials.ch_names,
+            n_sources,
+            trials.edges,
         )
         train, validation = examples(split.train), examples(split.validation)
         return cls(train, validation, shape, trials.classes, sources, cache)

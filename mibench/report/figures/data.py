@@ -6,6 +6,7 @@ from typing import Any
 import mne
 import numpy as np
 
+from mibench.data._edges import subtracted
 from mibench.data.channels import canonical
 from mibench.data.trials import Trials
 from mibench.errors import MibenchError
@@ -45,6 +46,8 @@ def _by_subject_and_class(trials: Trials, picks: list[str]) -> Iterator[list[mne
         if all(map(len, rows)):
             found = True
             signals = (trials.signals[thinned(each, MOST_TRIALS)][:, columns] for each in rows)
+            if trials.edges == "extend":  # without a band, drift would leak through the tapers
+                signals = (subtracted(each, trials.sfreq, (), line=True) for each in signals)
             yield [mne.EpochsArray(each, info, tmin=trials.tmin, verbose=False) for each in signals]
     if not found:
         raise Missing("No subject has training trials of every class.")

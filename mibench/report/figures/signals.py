@@ -156,7 +156,9 @@ def band_energy(example: Example) -> Plot:
         raise Missing("The trials are too short, or hold too little of 4-40 Hz.")
 
     def decibels(rows: np.ndarray) -> np.ndarray:
-        frequencies, density = periodogram(trials.signals[thinned(rows, 200)], trials.sfreq, "hann")
+        signals = trials.signals[thinned(rows, 200)]
+        detrend = "linear" if trials.edges == "extend" else "constant"
+        frequencies, density = periodogram(signals, trials.sfreq, "hann", detrend=detrend)
         bins = np.digitize(frequencies, edges)
         power = [density[..., bins == band].mean(-1) * 2 for band in range(1, len(edges))]
         return 10 * np.log10(np.stack(power, axis=-1) + 1e-20).mean(0)
