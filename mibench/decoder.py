@@ -20,7 +20,7 @@ from mibench.data.stream import AlignBy, Stream
 from mibench.errors import MibenchError
 from mibench.models.build import Shape, build_model
 from mibench.settings import Preprocess
-from mibench.storage import atomic, read_json, write_json
+from mibench.storage import atomic, file_sha256, read_json, write_json
 
 if TYPE_CHECKING:
     from mne import BaseEpochs
@@ -29,9 +29,11 @@ if TYPE_CHECKING:
     from mibench.models.base import Network
     from mibench.models.classical import Classical
 
-DECODER_FORMAT = 1
+DECODER_FORMAT = 2
+ADAPTED = "adapted to unlabelled test data"  # a mark, in the provenance and on a run
 STREAM_STEP = 0.1  # seconds
 UNLIKE_SCALE = 8  # amplitudes differ less between people and sessions
+_FINGERPRINTS = "fingerprints.npy"
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,8 @@ class Decoder:
     sources: list[str] = field(default_factory=list)  # the subject of each source domain
     provenance: dict[str, Any] = field(default_factory=dict)
     reference: Reference | None = None  # where a running alignment starts
+    # Sorted uint64 digests of all the trials that it learned from; None if they are not known.
+    fingerprints: np.ndarray | None = field(default=None, compare=False, repr=False)
 
     @property
     def ch_names(self) -> list[str]:
@@ -158,13 +162,13 @@ class Decoder:
             step=step,
             align_by=align_by or ("signal" if cues is None else "cues"),
         )
-        self._check_rate(sfreq)
+        self.check_rate(sfreq)
         stream.notes += self.online_notes()
         for cue in () if cues is None else cues:
             stream.add_cue(cue)
         return stream
 
-    def _check_rate(self, sfreq: float) -> None:
+    def check_rate(self, sfreq: float) -> None:
         """Refuse a rate that lacks frequencies from which the decoder learned."""
         highest = max(filter(None, self.preprocess.band or ()), default=0)
         highest = min(highest, self.provenance.get("recorded_sfreq", np.inf) / 2)
@@ -266,6 +270,10 @@ class Decoder:
             if np.array_equal(signature, self._signature()):  # else it draws at random
                 description["signature"] = signature.tolist()
         with atomic(Path(folder).expanduser()) as draft:
+            draft.mkdir()
+            if self.fingerprints is not None:
+                np.save(draft / _FINGERPRINTS, self.fingerprints)
+                description["fingerprints"] = file_sha256(draft / _FINGERPRINTS)
             write_json(draft / "decoder.json", description)
             for index, member in enumerate(self.members):
                 (draft / f"weights{index}.safetensors").write_bytes(save(member.model.arrays()))
@@ -304,6 +312,7 @@ class Decoder:
             description["sources"],
             description["provenance"],
             _read_reference(description.get("reference"), shape.n_chans, folder),
+            read_fingerprints(folder, description),
         )
         then = description.get("signature")
         if then and not np.allclose(decoder._signature(), then, rtol=0.02, atol=0.02):
@@ -313,6 +322,16 @@ class Decoder:
                 "or train again."
             )
         return decoder
+
+
+def read_fingerprints(folder: Path, description: dict[str, Any]) -> np.ndarray | None:
+    """Of the decoder in `folder`, whose decoder.json holds `description`."""
+    if "fingerprints" not in description:
+        return None
+    file = folder / _FINGERPRINTS
+    if not file.is_file() or file_sha256(file) != description["fingerprints"]:
+        raise MibenchError(f"{file} is missing or damaged. Copy the decoder's whole folder again.")
+    return np.load(file)
 
 
 def likeliest(probabilities: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Starting from `model.weights`: EEGSym's released ones, or a decoder of ours."""
 
 import hashlib
+import json
 import shutil
 import threading
 from dataclasses import replace
@@ -13,6 +14,7 @@ import pytest
 from studies import noise_trials, only_run, tiny
 from test_training import TRIALS, column, fit, task_of
 
+import mibench
 from mibench.config import load_config
 from mibench.data.channels import NAMED_SETS
 from mibench.decoder import Decoder
@@ -155,3 +157,37 @@ def test_weights_that_do_not_fit_are_refused(saved, overrides, changes, message)
     task = task_of(trials=replace(TRIALS, **changes))
     with pytest.raises(MibenchError, match=message):
         check_method(load_config(overrides.format(saved).split()), task, False)
+
+
+def test_weights_are_one_method_wherever_they_lie_and_another_if_their_description_differs(
+    tmp_path,
+):
+    settings = tiny(tmp_path / "out", "model=eegnet", "test_subjects=[1]", "folds=[0]")
+    source = mibench.run(*settings)["folder"][0]
+
+    def start_from(name, edit):
+        folder = shutil.copytree(f"{source}/decoder", tmp_path / name)
+        description = json.loads((folder / "decoder.json").read_text())
+        edit(description, folder)
+        (folder / "decoder.json").write_text(json.dumps(description))
+        untrained = [each.replace("max_epochs=2", "max_epochs=0") for each in settings]
+        return mibench.run(*untrained, f"model.weights={folder}")["folder"][0]
+
+    same = {
+        "copied": lambda *_: None,
+        "later": lambda d, _: d["provenance"].update(time="2030-01-01", run="other"),
+        "exported": lambda _, folder: (folder / "model.onnx").write_text(""),
+    }
+    other = {
+        "swapped": lambda d, _: d["classes"].reverse(),
+        "filtered": lambda d, _: d["preprocess"].update(band=[1, 4]),
+        "renamed": lambda d, _: d["shape"].update(
+            ch_names=[n.lower() for n in d["shape"]["ch_names"]]
+        ),
+        "unknown": lambda d, _: d["provenance"].pop("seen"),
+    }
+    folders = {name: start_from(name, edit) for name, edit in (same | other).items()}
+    assert len({folders[name] for name in same}) == 1
+    assert len(set(folders.values())) == 1 + len(other)
+    copied, swapped = (pd.read_csv(f"{folders[n]}/predictions.csv") for n in ("copied", "swapped"))
+    np.testing.assert_allclose(swapped.filter(like="p_"), 1 - copied.filter(like="p_"), atol=1e-6)

@@ -14,6 +14,7 @@ from mibench.data.source import Recording
 LANDMARK_SECONDS = 0.1  # every stretch of this length holds a landmark
 N_STEPS = 24  # in a landmark, over its channels
 RESOLUTION = 4096  # of a step, per standard deviation: fine, yet above float32's rounding
+_N_KEPT = 4  # landmarks of each trial that a decoder stores
 
 
 def fingerprint(signals: np.ndarray) -> str:
@@ -37,6 +38,38 @@ def recordings_of(names: np.ndarray) -> set[str]:
 
 def landmark_signs(digests: np.ndarray) -> set[str]:
     return {f"{each:x}" for each in digests.tolist()}
+
+
+def spread_landmarks(landmarks: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The digest in the middle of each quarter of the trials `rows`, and the rows that have none.
+
+    `landmarks` are in the order of `find_landmarks`: by trial, and then by time. Another cut of
+    the same signal finds the same ones, except at its edges.
+    """
+    owners, wanted = np.ascontiguousarray(landmarks[:, 1]), rows.astype(np.uint64)
+    first = np.searchsorted(owners, wanted)
+    counts = np.searchsorted(owners, wanted, side="right") - first
+    picks = first[:, None] + counts[:, None] * np.arange(1, 2 * _N_KEPT, 2) // (2 * _N_KEPT)
+    return landmarks[picks[counts > 0].ravel(), 0], rows[counts == 0]
+
+
+def recording_digests(names: np.ndarray) -> np.ndarray:
+    """The recordings of the trials `names`, as uint64."""
+    return np.array([int(each, 16) for each in recordings_of(names)], dtype=np.uint64)
+
+
+def has_learned(
+    signs: set[str], fingerprints: np.ndarray | None, landmarks: np.ndarray, names: np.ndarray
+) -> bool:
+    """Whether a decoder's signs or its sorted fingerprints show one of these trials.
+
+    `landmarks` are all the trials' digests, of which the decoder stores a few.
+    """
+    if fingerprints is not None and len(fingerprints):
+        digests = np.concatenate([landmarks, recording_digests(names)])
+        if (fingerprints.take(fingerprints.searchsorted(digests), mode="clip") == digests).any():
+            return True
+    return not signs.isdisjoint(recordings_of(names) | landmark_signs(landmarks))
 
 
 def cue_times(recording: Recording) -> np.ndarray:

@@ -8,11 +8,11 @@ import pandas as pd
 from mibench.data.align import FEWEST_TO_ALIGN
 from mibench.data.channels import pick_needed
 from mibench.data.epoching import Windows, cut_trials, sliding
-from mibench.data.identity import landmark_signs, recordings_of, trial_names
+from mibench.data.identity import has_learned, trial_names
 from mibench.data.source import Recording
 from mibench.data.stream import NO_OUTPUT, AlignBy, Prediction
 from mibench.data.trials import sorted_by_class
-from mibench.decoder import Decoder, likeliest
+from mibench.decoder import ADAPTED, Decoder, likeliest
 from mibench.errors import MibenchError
 
 DEFAULT_STEP = 0.5
@@ -36,6 +36,8 @@ def predict_recordings(
         )
     elif decoder.preprocess.aligned:
         notes.append("This decoder aligns to the trials that it is given: give it a whole session.")
+    if ADAPTED in decoder.provenance.get("marks", []) and not decoder.adapts:
+        notes.append("This decoder's output for a trial depends on the other trials that it gets.")
     return table, notes + _judge(table, decoder.classes)
 
 
@@ -122,8 +124,8 @@ def _describe(decoder: Decoder, recording: Recording, kept: np.ndarray) -> pd.Da
 def was_learned(decoder: Decoder, recording: Recording, kept: np.ndarray) -> bool:
     """Whether the decoder was trained on this recording, going by its trials `kept`."""
     landmarks = Windows.of(recording, decoder.ch_names, decoder.preprocess).landmarks(kept)
-    signs = recordings_of(np.array(trial_names(recording))) | landmark_signs(landmarks[:, 0])
-    return not signs.isdisjoint(decoder.provenance.get("seen", []))
+    signs, names = set(decoder.provenance.get("seen", [])), np.array(trial_names(recording))
+    return has_learned(signs, decoder.fingerprints, landmarks[:, 0], names)
 
 
 def _judge(table: pd.DataFrame, classes: list[str]) -> list[str]:

@@ -1,12 +1,20 @@
 """Which data a network has seen, and the guard against testing `model.weights` on them."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mibench.data.identity import landmark_signs, recordings_of
+from mibench.data.identity import (
+    has_learned,
+    landmark_signs,
+    recording_digests,
+    recordings_of,
+    spread_landmarks,
+)
 from mibench.data.trials import Trials
+from mibench.decoder import DECODER_FORMAT, read_fingerprints
 from mibench.errors import MibenchError
 from mibench.models.build import given_weights
 from mibench.runs.job import FoldKey
@@ -22,53 +30,74 @@ from mibench.training.weights import (
 )
 
 UNKNOWN = "unknown data"  # among what was seen, for weights that do not tell
+_PARTLY_KNOWN = "trials without landmarks"  # likewise, if other files could hide some trials
+# The parts of a decoder's provenance that say only where and when it was made.
+_CIRCUMSTANCES = ("time", "platform", "versions", "commit", "own_commit", "run", "trained_for")
+_EXPORTS = (".onnx", ".onnx.npz")  # which `mibench export` puts into a decoder's folder
+
+
+def learned_from(config: Config, study: Study, rows: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """All that a decoder of these `rows` has learned from, pre-training and weights included.
+
+    Returns signs and fingerprints. A sign stands for a file, a public set's subject, or a whole
+    public set. The fingerprints, sorted uint64, stand for the single trials.
+    """
+    sets = [(study.trials, rows, config.dataset)]
+    for entry, trials in zip(config.pretrain, study.pretraining, strict=True):
+        sets.append((trials, np.arange(len(trials)), entry["dataset"]))
+    signs, digests = set(), []
+    for trials, learned, dataset in sets:
+        for subject, landmarks, names in _files(trials, learned):
+            # The lowest few, which any copy of the file shares.
+            signs |= {*sorted(recordings_of(names))[:2], *landmark_signs(np.sort(landmarks)[:3])}
+            if dataset.get("name"):
+                signs.add(f"{dataset['name']} subject {subject}")
+        landmarks, without = spread_landmarks(trials.landmarks, learned)
+        digests += [landmarks, recording_digests(trials.name[without])]
+        if len(without):
+            signs.add(_PARTLY_KNOWN)
+    for path in _paths(config, study):
+        seen, fingerprints = _learned_by_weights(path)
+        signs |= seen
+        digests += [] if fingerprints is None else [fingerprints]
+    return sorted(signs), np.sort(np.concatenate(digests))
 
 
 def seen_by(config: Config, study: Study, rows: np.ndarray) -> list[str]:
-    """Signs of all that a decoder of these `rows` has learned from, its starting weights included.
-
-    A sign is a few digests for each file, a public set's subject, or a whole public set.
-    """
-    signs = _signs(study.trials, rows, config.dataset, sketch=True)
-    for entry, trials in zip(config.pretrain, study.pretraining, strict=True):
-        signs |= _signs(trials, np.arange(len(trials)), entry["dataset"], sketch=True)
-    for path in _paths(config, study):
-        signs |= _signs_of_weights(path)
-    return sorted(signs)
+    """The signs of `learned_from`."""
+    return learned_from(config, study, rows)[0]
 
 
-def _signs(trials: Trials, rows: np.ndarray, dataset: dict[str, Any], sketch: bool) -> set[str]:
-    """Of the files that `rows` lie in. A `sketch` takes the lowest few, which any copy shares."""
-    signs = set()
-    owners = trials.landmarks[:, 1]
+def _files(trials: Trials, rows: np.ndarray) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """For each file that `rows` lie in: its subject, and all its trials' landmarks and names."""
+    owners = np.ascontiguousarray(trials.landmarks[:, 1])
     for subject, recording in set(zip(trials.subject[rows], trials.recording[rows], strict=True)):
         file = np.flatnonzero((trials.recording == recording) & (trials.subject == subject))
         first, end = np.searchsorted(owners, np.array([file[0], file[-1] + 1], dtype=np.uint64))
-        landmarks = np.sort(trials.landmarks[first:end, 0])[: 3 if sketch else None]
-        signs |= set(sorted(recordings_of(trials.name[file]))[: 2 if sketch else None])
-        signs |= landmark_signs(landmarks)
-        if sketch and dataset.get("name"):
-            signs.add(f"{dataset['name']} subject {subject}")
-    return signs
+        yield subject, trials.landmarks[first:end, 0], trials.name[file]
 
 
 def _paths(config: Config, study: Study) -> list[Path]:
     return [weights_path(each, len(study.trials.ch_names)) for each in weight_settings(config)]
 
 
-def _signs_of_weights(path: Path) -> set[str]:
+def _learned_by_weights(path: Path) -> tuple[set[str], np.ndarray | None]:
     if path.is_file():
-        return set(RELEASED_SAW) if is_released(path) else {UNKNOWN}
-    provenance = read_json(path / "decoder.json")["provenance"]
-    signs = set(provenance.get("seen", [UNKNOWN]))
-    return signs | {"simulated data"} if provenance.get("simulated") else signs
+        return set(RELEASED_SAW) if is_released(path) else {UNKNOWN}, None
+    description = read_json(path / "decoder.json", DECODER_FORMAT)
+    signs = set(description["provenance"].get("seen", [UNKNOWN]))
+    if description["provenance"].get("simulated"):
+        signs.add("simulated data")
+    if (fingerprints := read_fingerprints(path, description)) is None:
+        signs.add(_PARTLY_KNOWN)
+    return signs, fingerprints
 
 
 def check_weights(config: Config, study: Study, folds: list[FoldKey]) -> list[str]:
     """Refuse weights that saw what `folds` test. Returns the marks that they bring."""
     marks, trials, name = [], study.trials, config.dataset.get("name")
     for path in _paths(config, study):
-        seen = _signs_of_weights(path)
+        seen, fingerprints = _learned_by_weights(path)
         for subject, fold in folds:
             rows, signs = study.splits[subject, fold].test, set()
             if study.protocol.across_subjects:
@@ -76,8 +105,14 @@ def check_weights(config: Config, study: Study, folds: list[FoldKey]) -> list[st
                     np.flatnonzero(trials.subject == subject),
                     {f"{name} subject {subject}"},
                 )
-            signs |= _signs(trials, rows, config.dataset, sketch=False)
-            if seen & signs or trials.origins.get(subject) in _origins_of_format1(path, seen):
+            if (
+                seen & signs
+                or trials.origins.get(subject) in _origins_of_format1(path, seen)
+                or any(
+                    has_learned(seen, fingerprints, landmarks, names)
+                    for _, landmarks, names in _files(trials, rows)
+                )
+            ):
                 raise MibenchError(
                     f"model.weights={path} learned from the recordings on which subject {subject} "
                     "is tested, so the score would leak. Give other weights, or test other "
@@ -87,6 +122,8 @@ def check_weights(config: Config, study: Study, folds: list[FoldKey]) -> list[st
             marks.append("in-sample: the weights were trained on this dataset")
         if UNKNOWN in seen:
             marks.append("weights trained on unknown data")
+        if _PARTLY_KNOWN in seen:
+            marks.append("the check that the weights saw no test trial is incomplete")
         if "simulated data" in seen and not trials.simulated:
             marks.append("pre-trained on simulated data")
     return marks
@@ -112,9 +149,24 @@ def with_weights_by_content(config: Config, study: Study) -> Config:
         path = weights_path(str(setting), len(study.trials.ch_names))
         if is_released(path):
             return model | {"weights": RELEASED}
-        files = [path] if path.is_file() else sorted(path.glob("*.safetensors"))
-        contents = [file_sha256(file) for file in files]
+        contents = [file_sha256(path)] if path.is_file() else _contents_of_decoder(path)
         return model | {"weights": digest(contents)}
 
     ensemble = config.ensemble.model_copy(update={"also": list(map(renamed, config.ensemble.also))})
     return config.model_copy(update={"model": renamed(config.model), "ensemble": ensemble})
+
+
+def _contents_of_decoder(folder: Path) -> list[Any]:
+    """All of it but its `_CIRCUMSTANCES`, its `_EXPORTS` and hidden files."""
+    description = read_json(folder / "decoder.json", DECODER_FORMAT)
+    for key in _CIRCUMSTANCES:
+        description["provenance"].pop(key, None)
+    files = (file.relative_to(folder) for file in folder.rglob("*") if file.is_file())
+    others = {
+        file.as_posix(): file_sha256(folder / file)
+        for file in files
+        if file != Path("decoder.json")
+        and not file.name.endswith(_EXPORTS)
+        and not any(part.startswith(".") for part in file.parts)
+    }
+    return [description, others]

@@ -18,17 +18,17 @@ from mibench.data.trials import Trials
 from mibench.decoder import Decoder, amplitude_of, likeliest
 from mibench.errors import MibenchError
 from mibench.provenance import provenance, versions
-from mibench.runs.exposure import seen_by
+from mibench.runs.exposure import learned_from
 from mibench.runs.job import RUN_FORMAT, Job
 from mibench.runs.method import code_targets
 from mibench.runs.scores import score
 from mibench.runs.study import IN_MEMORY, Study, load_study, study_key
 from mibench.splits import Split
-from mibench.storage import atomic, digest, write_json
+from mibench.storage import atomic, digest, read_json, write_json
 from mibench.training.environment import fold_environment
 from mibench.training.fold import Fitted, Task, fit_decoder, withholds_validation
 from mibench.training.pretraining import pretraining_task
-from mibench.training.scoring import one_class_notes, score_rows, short_session_notes
+from mibench.training.scoring import marks_of, one_class_notes, score_rows, short_session_notes
 from mibench.training.transforms import StudyCache
 
 _studies: dict[tuple[str, float], Study] = {}
@@ -47,6 +47,7 @@ def do_job(job: Job) -> None:
         if job.kind == "pretrain":
             task = pretraining_task(study.pretraining, study.trials.classes, study.protocol.seed)
             learned = np.array([], dtype=int)
+            probed = task.train.store, task.train.rows
             reference = pretraining_reference(study.pretraining, config.preprocess)
             untuned = config.finetune.model_copy(update={"enabled": False})
             method = config.model_copy(update={"finetune": untuned})
@@ -57,6 +58,7 @@ def do_job(job: Job) -> None:
                 split = split.without_validation()
             task = Task.from_split(study.trials, split, cache)
             learned = np.r_[split.train, split.validation]
+            probed = study.trials.signals, split.test if job.kind == "fold" else learned
             reference = fold_reference(study.trials, split.train, split.subject, config.preprocess)
             start = Decoder.load(job.run_folder / "pretrained") if study.pretraining else None
             fitted = fit_decoder(config, task, seed, start, job.workspace)
@@ -66,14 +68,19 @@ def do_job(job: Job) -> None:
         if fitted.history:
             key = {"subject": job.subject, "fold": job.fold}
             write_csv(draft / "history.csv", pd.DataFrame(key | row for row in fitted.history))
-        notes = fitted.notes
+        notes, tested = fitted.notes, None
         if job.kind == "fold":
             sessions = session_numbers(study.trials)[split.test]
             tested = score_rows(fitted.decoder, study.trials.signals, split.test, cache, sessions)
             notes = notes + short_session_notes(decoder, sessions) + one_class_notes(tested)
             _score_fold(draft, study.trials, split, fitted, tested, config.seed, started)
+        # This comes last, since a model with a memory is changed by the trials that probe it.
+        if marks := marks_of(fitted.decoder, *probed, tested):
+            description = read_json(draft / "decoder/decoder.json")
+            description["provenance"]["marks"] = marks
+            write_json(draft / "decoder/decoder.json", description)
         record = {"format": RUN_FORMAT, "key": job.key, "code": job.code, "device": fitted.device}
-        record["notes"] = notes
+        record |= {"notes": notes, "marks": marks}
         write_json(draft / "fold.json", record | provenance(own_files(targets)))
     shutil.rmtree(job.workspace, ignore_errors=True)
 
@@ -91,7 +98,7 @@ def _described(decoder: Decoder, job: Job, study: Study, learned: np.ndarray) ->
     """`decoder`, knowing what it was trained on: the rows `learned`, and any pre-training."""
     simulated = study.trials.simulated
     origin = {"run": job.run_folder.name, "trained_for": job.label, "simulated": simulated}
-    origin["seen"] = seen_by(job.config, study, learned)
+    origin["seen"], fingerprints = learned_from(job.config, study, learned)
     if len(learned):
         some = learned[:: math.ceil(len(learned) / 32)]
         origin["amplitude"] = round(amplitude_of(study.trials.signals[some]), 4)
@@ -99,7 +106,8 @@ def _described(decoder: Decoder, job: Job, study: Study, learned: np.ndarray) ->
             origin["recorded_sfreq"] = study.trials.recorded_sfreq
     continuous = decoder.preprocess.continuous and study.trials.continuous
     steps = decoder.preprocess.model_copy(update={"continuous": continuous})
-    return replace(decoder, preprocess=steps, provenance=decoder.provenance | origin)
+    origin = decoder.provenance | origin
+    return replace(decoder, preprocess=steps, provenance=origin, fingerprints=fingerprints)
 
 
 def _study(job: Job) -> Study:

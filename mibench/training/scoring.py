@@ -4,8 +4,11 @@ import numpy as np
 
 from mibench.data.align import FEWEST_TO_ALIGN
 from mibench.data.sessions import by_session
-from mibench.decoder import Decoder, Member
+from mibench.decoder import ADAPTED, Decoder, Member
+from mibench.training._independence import depends_on_other_trials
 from mibench.training.transforms import StudyCache, Transformed
+
+__all__ = ["ADAPTED", "marks_of", "one_class_notes", "score_rows", "short_session_notes"]
 
 
 def score_rows(
@@ -25,6 +28,22 @@ def score_rows(
         else:
             scores.append(_score(member, signals, rows, cache))
     return np.mean(scores, axis=0)
+
+
+def marks_of(
+    decoder: Decoder, signals: np.ndarray, rows: np.ndarray, scored: np.ndarray | None = None
+) -> list[str]:
+    """The marks that a trained decoder's behaviour on the trials `signals[rows]` calls for.
+
+    `scored` is what `score_rows` gave for them, if it was called. A model that remembers its
+    earlier calls is changed by this, so save and score it first.
+    """
+    models = [member.model for member in decoder.members]
+    return (
+        [ADAPTED]
+        if decoder.adapts or depends_on_other_trials(models, signals, rows, scored)
+        else []
+    )
 
 
 def short_session_notes(decoder: Decoder, sessions: np.ndarray) -> list[str]:

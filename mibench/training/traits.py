@@ -1,10 +1,12 @@
 """What a model's class says about which settings reach it."""
 
+import dis
 import inspect
 import json
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
 from mibench.code import load_code
@@ -24,7 +26,8 @@ class Traits:
     defaults: dict[str, Any] = field(default_factory=dict)  # of its constructor
     own_optimizer: bool = False  # as far as its code shows
     validates: bool = True  # its own code may read the validation trials
-    adapts: bool = False  # to each session, by its unlabelled trials
+    # To each session, by its unlabelled trials. None if only the built model can tell.
+    adapts: bool | None = None
     built_ins: list[str] = field(default_factory=list)  # mibench's models whose code it runs
 
 
@@ -65,7 +68,7 @@ def _inspect(model_class: type) -> Traits:
     if issubclass(model_class, Classical):
         own_fit = not model_class.fit.__module__.startswith("mibench.")
         built_ins = _built_ins(model_class, Classical)
-        return Traits(False, [], defaults, validates=own_fit, built_ins=built_ins)
+        return Traits(False, [], defaults, validates=own_fit, adapts=False, built_ins=built_ins)
 
     from mibench.models.base import Network
     from mibench.training.extensions import makes_own_optimizer, reads_validation
@@ -79,7 +82,39 @@ def _inspect(model_class: type) -> Traits:
     built_ins = _built_ins(model_class, Network)
     if not issubclass(model_class, Network):
         built_ins.append("External")
+    elif _decides_when_built(model_class, "adapts_to_sessions"):
+        adapts = None
     return Traits(True, losses, defaults, own_optimizer, validates, adapts, built_ins)
+
+
+def _decides_when_built(model_class: type, name: str) -> bool:
+    """Whether `name` is a property, or is set by a user's method or a function that it calls."""
+    if hasattr(inspect.getattr_static(model_class, name), "__get__"):
+        return True
+    pending = [each for base in model_class.__mro__ for each in vars(base).values()]
+    visited = set()
+    while pending:
+        function = pending.pop()
+        function = getattr(function, "__func__", function)
+        if not inspect.isfunction(function) or function in visited:
+            continue
+        visited.add(function)
+        if (function.__module__ or "").partition(".")[0] in ("mibench", "torch", "lightning"):
+            continue
+        if _assigns(function.__code__, name):
+            return True
+        pending += map(function.__globals__.get, function.__code__.co_names)
+        pending.append(getattr(function, "__wrapped__", None))
+    return False
+
+
+def _assigns(code: CodeType, name: str) -> bool:
+    if "setattr" in code.co_names and name in code.co_consts:
+        return True
+    steps = dis.get_instructions(code)
+    return any(step.opname == "STORE_ATTR" and step.argval == name for step in steps) or any(
+        _assigns(inner, name) for inner in code.co_consts if isinstance(inner, CodeType)
+    )
 
 
 def _built_ins(model_class: type, base: type) -> list[str]:
