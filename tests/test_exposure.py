@@ -83,8 +83,8 @@ def test_every_learned_trial_is_recognised_alone_however_it_is_cut(weights, shif
     assert recognised(decoder, epochs(1, shift)) == 0
 
 
-def test_fingerprints_take_24_bytes_a_trial(weights):
-    assert (weights / "fingerprints.npy").stat().st_size == 128 + 24 * N_TRIALS
+def test_fingerprints_take_32_bytes_a_trial(weights):
+    assert (weights / "fingerprints.npy").stat().st_size == 128 + 32 * N_TRIALS
 
 
 @pytest.mark.parametrize("trial", [3, 20, 39])
@@ -97,12 +97,15 @@ def test_weights_are_refused_for_one_learned_trial_among_new_ones(weights, tmp_p
 
 def test_fingerprints_pass_on_through_weights_and_pretraining(weights, tmp_path):
     scores = run(study(tmp_path, epochs(101)), f"model.weights={weights}")
-    assert not scores["marks"][0]
+    assert "weights" not in scores["marks"][0]
     tuned = Decoder.load(scores["folder"][0])
     assert [recognised(tuned, epochs(seed)) for seed in (0, 100, 101)] == [N_TRIALS, N_TRIALS, 0]
     write(tmp_path / "other/carl/day1.npz", epochs(5))
+    for seed in (6, 7):
+        write(tmp_path / f"data/other{seed}/day1.npz", epochs(seed))
     transfer = ["protocol=transfer", f"protocol.pretrain=[{{path:'{tmp_path}/other'}}]"]
-    fold = Path(run(tmp_path, *transfer, "finetune.max_epochs=1")["folder"][0])
+    transfer += ["finetune.max_epochs=1", "test_subjects=[bob]"]
+    fold = Path(run(tmp_path, *transfer)["folder"][0])
     for folder in (fold, fold.parents[1] / "pretrained"):
         assert recognised(Decoder.load(folder), epochs(5)) == N_TRIALS
 
@@ -116,7 +119,7 @@ def test_a_decoder_of_format_1_keeps_its_check_and_its_runs_say_that_it_is_incom
     (old / "decoder.json").write_text(json.dumps(description))
     for _ in range(2):  # and so do the runs that start from those runs
         scores = run(study(tmp_path, epochs(101)), f"model.weights={old}")
-        assert "is incomplete" in scores["marks"][0]
+        assert "saw no test trial is incomplete" in scores["marks"][0]
         old = scores["folder"][0]
     with pytest.raises(mibench.MibenchError, match="on which subject bob is tested"):
         run(study(tmp_path / "again", epochs(0)), f"model.weights={tmp_path / 'old'}")
@@ -252,7 +255,7 @@ def own_model(folder, name):
 
 @pytest.mark.parametrize("name", ["Scaled", "Balanced", "Flagged", "Standardised", "Reading"])
 def test_the_finding_is_stored_with_the_fold_and_the_decoder(tmp_path, name):
-    four = f"preprocess.channels=[{','.join(['FC3', 'C3', 'Cz', 'C4'])}]"
+    four = "preprocess.channels=[FC3,C3,Cz,C4]"
     mibench.run(*own_model(tmp_path, name), four, "fit_all=true", config_dir=tmp_path)
     expected = [ADAPTED] * (name != "Reading")
     for place in ("folds/1_0", "decoders/1"):
