@@ -11,6 +11,7 @@ import onnxruntime
 import pandas as pd
 import pytest
 import standins
+from scipy import linalg
 from studies import tiny
 
 import mibench
@@ -109,7 +110,8 @@ def test_a_decoder_of_all_the_trials(fold):
     ("file", "damage", "message"),
     [
         ("weights0.safetensors", lambda data: data[:100], "damaged"),
-        ("decoder.json", lambda data: data.replace(b'"format": 1', b'"format": 99'), "Upgrade"),
+        ("decoder.json", lambda data: data.replace(b'"format": 2', b'"format": 99'), "Upgrade"),
+        ("fingerprints.npy", lambda data: data[:-8] + bytes(8), "damaged"),
         (
             "decoder.json",
             lambda data: data.replace(b"mibench.models.min2net.MIN2Net", b"os.getcwd"),
@@ -124,17 +126,140 @@ def test_a_faulty_decoder_is_refused(fold, tmp_path, file, damage, message):
         mibench.load_decoder(copy)
 
 
+def power(matrix, exponent):
+    values, vectors = linalg.eigh(matrix)
+    return vectors @ np.diag(values**exponent) @ vectors.T
+
+
+def riemannian_mean(covariances):
+    mean = np.mean(covariances, axis=0)
+    for _ in range(30):
+        root, inverse = power(mean, 0.5), power(mean, -0.5)
+        step = np.mean([linalg.logm(inverse @ each @ inverse) for each in covariances], axis=0)
+        mean = root @ linalg.expm(step) @ root
+    return mean
+
+
+def counted(covariances):
+    powers = np.array([np.diag(each) for each in covariances])
+    medians = np.sort(powers, axis=0)[(len(powers) - 1) // 2]
+    return [c for c, own in zip(covariances, powers, strict=True) if (own <= 25 * medians).all()]
+
+
+def running_mean(covariances, kind, mean, n):
+    *earlier, own = covariances
+    for each in [*(earlier and counted(earlier)), own]:
+        n = n + 1
+        if mean is None or kind == "euclidean":
+            mean = each if mean is None else mean + (each - mean) / n
+        else:
+            root, inverse = power(mean, 0.5), power(mean, -0.5)
+            mean = root @ power(inverse @ each @ inverse, 1 / n) @ root
+    return mean
+
+
+def as_described(path, raw, from_reference=False):
+    """The probabilities of `raw` by the exported files and their words, without mibench."""
+    session, arrays = onnxruntime.InferenceSession(path), np.load(f"{path}.npz")
+    steps = json.loads(session.get_modelmeta().custom_metadata_map["preprocess"])
+    assert raw.shape[1:] == (len(steps["ch_names"]), steps["n_samples"])
+    x = raw @ arrays["filter"]
+    if steps["average_reference"]:
+        x = x - x.mean(axis=1, keepdims=True)
+    if steps["zscore"]:
+        x = (x - x.mean(axis=2, keepdims=True)) / x.std(axis=2, keepdims=True)
+    if kind := steps["align"]:
+        products = [trial @ trial.T / x.shape[2] for trial in x]
+        own = [s + (1e-6 * np.trace(s) / len(s) + 1e-12) * np.eye(len(s)) for s in products]
+        if from_reference or steps["align_online"]:
+            start = (None, 0)
+            if from_reference:
+                start = arrays["reference"], arrays["reference_weight"]
+            means = [running_mean(own[: i + 1], kind, *start) for i in range(len(x))]
+        elif kind == "riemann":
+            means = [riemannian_mean(counted(own))] * len(x)
+        else:
+            means = [np.mean(counted(own), axis=0)] * len(x)
+        x = np.array([power(mean, -0.5) @ trial for mean, trial in zip(means, x, strict=True)])
+    stored = arrays["inputs_online" if from_reference else "inputs"]
+    if np.array_equal(raw, arrays["raw"]):
+        np.testing.assert_allclose(x, stored, atol=1e-4, rtol=1e-4)
+    return session.run(None, {"inputs": x.astype(np.float32)})[0]
+
+
+def export(command, folder, *overrides, options=()):
+    arguments = tiny(folder, "test_subjects=[1]", "folds=[0]", *overrides)
+    fold = mibench.run(*arguments, config_dir=folder)["folder"][0]
+    return mibench.load_decoder(fold), *command("export", fold, "--to", folder / "m.onnx", *options)
+
+
 @pytest.mark.parametrize(
-    "overrides", ["model=min2net", "model=wmb model.keep=1", "model=sfcnn preprocess.tmax=2"]
+    "overrides",
+    [
+        "model=min2net preprocess.align=euclidean",
+        "model=shallow_convnet preprocess.align=riemann",
+        "model=wmb model.keep=1 preprocess.average_reference=true preprocess.zscore=true",
+        "model=sfcnn preprocess.tmax=2 preprocess.edges=extend ensemble.also=["
+        "{_target_:mibench.models.fbcnet.FBCNet},{_target_:mibench.models.eegnet.EEGNet}]",
+    ],
 )
-def test_onnx_gives_the_decoders_probabilities(command, tmp_path, overrides):
-    scores = mibench.run(*tiny(tmp_path, "test_subjects=[1]", "folds=[0]", *overrides.split()))
-    status, out, err = command("export", scores["folder"][0], "--to", tmp_path / "model.onnx")
+def test_the_exported_files_alone_lead_from_raw_trials_to_the_probabilities(
+    command, tmp_path, overrides
+):
+    decoder, status, out, err = export(command, tmp_path, *overrides.split())
     assert (status, err) == (0, "") and "Take the channels FC3" in out
-    decoder = mibench.load_decoder(scores["folder"][0])
-    signals = np.random.default_rng(1).standard_normal((1, 7, decoder.shape.n_times), np.float32)
-    inputs = {"inputs": decoder.members[0].model.transform(signals)}
-    (found,) = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(None, inputs)
+    path, arrays = tmp_path / "m.onnx", np.load(tmp_path / "m.onnx.npz")
+    np.testing.assert_allclose(
+        as_described(path, arrays["raw"]), arrays["probabilities"], atol=1e-4
+    )
+    other = np.random.default_rng(1).normal(0, 10, (9, *arrays["raw"].shape[1:]))
+    expected = decoder.predict_proba(other, decoder.provenance["recorded_sfreq"])
+    np.testing.assert_allclose(as_described(path, other), expected, atol=1e-4)
+    if decoder.preprocess.aligned:
+        found = as_described(path, arrays["raw"], from_reference=True)
+        np.testing.assert_allclose(found, arrays["probabilities_online"], atol=1e-4)
+
+
+def test_an_export_for_another_rate_starts_its_causal_filter_early(command, lab, tmp_path):
+    steps = ["preprocess.causal=true", "preprocess.continuous=true", "preprocess.notch=50"]
+    fold, path = train(lab, "model=shallow_convnet", *steps), tmp_path / "m.onnx"
+    assert "cannot hold" in command("export", fold, "--to", path, "--sfreq", 20)[2]
+    _, out, err = command("export", fold, "--to", path, "--sfreq", 256)
+    assert "the first at -4 s" in " ".join(out.split()), err
+    raw = np.random.default_rng(0).normal(0, 10, (3, 4, 6 * 256))
+    expected = mibench.load_decoder(fold).predict_proba(raw, 256, tmin=-4)
+    np.testing.assert_allclose(as_described(path, raw), expected, atol=1e-4)
+
+
+OWN_TRANSFORM = """
+import numpy as np
+from mibench.models.shallow_convnet import ShallowConvNet
+
+class Own(ShallowConvNet):
+    def transform(self, signals):
+        return {}
+"""
+
+
+@pytest.mark.parametrize(
+    ("module", "body", "included"),
+    [
+        ("referenced", "3 * (signals - signals[:, :1])", True),
+        ("squashed", "np.tanh(signals)", False),
+    ],
+)
+def test_a_users_transform_is_exported_or_refused(command, tmp_path, module, body, included):
+    (tmp_path / "model").mkdir()
+    (tmp_path / f"{module}.py").write_text(OWN_TRANSFORM.format(body))
+    (tmp_path / "model/own.yaml").write_text(f"_target_: {module}.Own\n")
+    decoder, status, _, err = export(command, tmp_path, "model=own")
+    if not included:
+        assert status == 1 and "Own.transform cannot go into" in err
+        assert not list(tmp_path.glob("m.onnx*"))
+        return
+    shape = 2, 7, decoder.shape.n_times
+    signals = np.random.default_rng(1).standard_normal(shape, np.float32)
+    (found,) = onnxruntime.InferenceSession(tmp_path / "m.onnx").run(None, {"inputs": signals})
     np.testing.assert_allclose(found, decoder.score_trials(signals), atol=1e-5)
 
 

@@ -13,27 +13,98 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mibench.data.lead_in import LEAD_SECONDS, leads_in
-from mibench.decoder import Decoder
+from mibench.data.preprocess import filter_bank
+from mibench.decoder import ADAPTED, Decoder
+from mibench.deploy._recipe import Recipe
 from mibench.errors import MibenchError
 from mibench.layers import use_plain_form
 from mibench.models.base import Network
+from mibench.models.fbcnet import FilterBankNetwork
+from mibench.models.sfcnn import SFCNN
 from mibench.storage import atomic
 
 TOLERANCE = 1e-4
 
 
-class _Probabilities(nn.Module):
-    def __init__(self, networks: list[Network]) -> None:
+class _FilterBank(nn.Module):
+    """A built-in network's `transform`, with each band's filter as a matrix."""
+
+    matrices: Tensor
+
+    def __init__(self, network: FilterBankNetwork | SFCNN, n_times: int) -> None:
         super().__init__()
-        self.networks = nn.ModuleList(use_plain_form(copy.deepcopy(each)) for each in networks)
+        impulses = np.eye(n_times)[None]
+        bank = filter_bank(impulses, network.sfreq, network.bands, network.edges)[0]
+        self.register_buffer("matrices", torch.from_numpy(bank))
+        self.log_variance = isinstance(network, SFCNN)
+
+    def forward(self, signals: Tensor) -> Tensor:
+        bands = signals[:, None] @ self.matrices
+        if self.log_variance:
+            return bands.var(-1, correction=0).clamp(min=1e-12).log().transpose(1, 2)
+        return bands
+
+
+class _Member(nn.Module):
+    """A network after its `transform`."""
+
+    def __init__(self, network: Network, signals: np.ndarray) -> None:
+        super().__init__()
+        self.network = use_plain_form(copy.deepcopy(network))
+        self.transform: Any = network.transform
+        if isinstance(network, FilterBankNetwork | SFCNN) and type(network).transform in (
+            FilterBankNetwork.transform,
+            SFCNN.transform,
+        ):
+            self.transform = _FilterBank(network, signals.shape[-1])
+        elif type(network).transform is not Network.transform:
+            _check_own_transform(network, signals)
+
+    def forward(self, signals: Tensor) -> Tensor:
+        return self.network(self.transform(signals)).softmax(1)
+
+
+def _check_own_transform(network: Network, signals: np.ndarray) -> None:
+    """Refuse a `transform` that does not do to a tensor what it does to an array."""
+    expected = network.transform(signals.copy())
+    try:
+        found: Any = network.transform(torch.tensor(signals, requires_grad=True).clone())  # type: ignore[arg-type]
+        # NumPy and SciPy refuse a tensor that needs a gradient, so none of them is hidden here.
+        if np.allclose(found.detach(), expected, rtol=1e-4, atol=1e-4 * np.abs(expected).mean()):
+            return
+        cause = "it gives other values"
+    except Exception as error:
+        cause = repr(error)
+    raise MibenchError(
+        f"{type(network).__name__}.transform cannot go into an ONNX model, since it does not work "
+        f"alike on PyTorch's tensors ({cause}). Move its work into `forward` and train again, or "
+        "use mibench.load_decoder."
+    )
+
+
+class _Probabilities(nn.Module):
+    def __init__(self, networks: list[Network], signals: np.ndarray) -> None:
+        super().__init__()
+        self.members = nn.ModuleList(_Member(each, signals) for each in networks)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        return torch.stack([network(inputs).softmax(1) for network in self.networks]).mean(0)
+        # Each gets a copy, since a transform may work in place.
+        return torch.stack([member(inputs.clone()) for member in self.members]).mean(0)
 
 
-def export_onnx(decoder: Decoder, path: Path) -> tuple[list[str], float]:
-    """Write `path`. Returns the steps that make its input, and the largest difference found."""
+def arrays_path(path: Path) -> Path:
+    """The file beside an exported model that holds its filter, reference and test vector."""
+    return path.with_name(f"{path.name}.npz")
+
+
+def export_onnx(
+    decoder: Decoder, path: Path, sfreq: float | None = None
+) -> tuple[list[str], float]:
+    """Write `path` and `arrays_path(path)`, for raw trials at `sfreq` Hz or at the recorded rate.
+
+    Returns the steps that make the model's input, and the largest difference between the
+    decoder's probabilities of raw trials and those of these steps followed by ONNX Runtime.
+    """
     try:
         import onnx
         import onnxruntime
@@ -48,30 +119,37 @@ def export_onnx(decoder: Decoder, path: Path) -> tuple[list[str], float]:
             "This decoder holds a classical model, which has no ONNX form. Use `mibench predict` "
             "or mibench.load_decoder, or train a network alone."
         )
-    if decoder.adapts:
+    if decoder.adapts or ADAPTED in decoder.provenance.get("marks", []):
         raise MibenchError(
             "This decoder adapts to each session's trials, which an ONNX model cannot do. Use "
             "`mibench predict` or mibench.load_decoder."
         )
-    unit_scale = decoder.preprocess.zscore or decoder.preprocess.aligned
-    shape = (5, decoder.shape.n_chans, decoder.shape.n_times)
-    signals = np.random.default_rng(0).standard_normal(shape, np.float32) * (1 if unit_scale else 5)
-    inputs = networks[0].transform(signals)
-    model = _convert(_Probabilities(networks).eval(), torch.from_numpy(inputs[:3]))
-    steps = input_steps(decoder, networks[0], inputs.shape[1:])
+    if sfreq is not None:
+        if not 0 < sfreq < np.inf:
+            raise MibenchError(f"--sfreq {sfreq:g} is not valid. Give the amplifier's rate in Hz.")
+        decoder.check_rate(sfreq)
+    recipe = Recipe.of(decoder, sfreq)
+    arrays, steps = recipe.arrays(), recipe.steps()
+    example = arrays["inputs"][:3]
+    model = _convert(_Probabilities(networks, example).eval(), torch.tensor(example))
     described = {"classes": decoder.classes, "input": steps, "provenance": decoder.provenance}
+    described["preprocess"] = recipe.settings()
     onnx.helper.set_model_props(model, {key: json.dumps(value) for key, value in described.items()})
 
-    session = onnxruntime.InferenceSession(model.SerializeToString())
-    found = session.run(None, {"inputs": inputs})[0]
-    difference = float(np.abs(found - decoder.score_trials(signals)).max())
-    if not difference <= TOLERANCE:
+    session, differences = onnxruntime.InferenceSession(model.SerializeToString()), []
+    for mode in ("", "_online") if "reference" in arrays else ("",):
+        inputs, expected = arrays[f"inputs{mode}"], arrays[f"probabilities{mode}"]
+        for size in (1, len(inputs)):  # a trial must get the same alone as among the others
+            found = session.run(None, {"inputs": inputs[:size]})[0]
+            differences.append(np.abs(found - expected[:size]).max())
+    if not (difference := float(np.max(differences))) <= TOLERANCE:
         raise MibenchError(
             f"ONNX Runtime differs from the decoder by {difference:.2g}, so nothing was written. "
             "Use mibench.load_decoder for this model."
         )
-    with atomic(path) as draft:
+    with atomic(path) as draft, atomic(arrays_path(path)) as beside:
         draft.write_bytes(model.SerializeToString())
+        np.savez(beside, allow_pickle=False, **arrays)
     return steps, difference
 
 
@@ -99,31 +177,5 @@ def _convert(module: nn.Module, example: Tensor) -> Any:
 
 
 def input_steps(decoder: Decoder, network: Network, shape: tuple[int, ...]) -> list[str]:
-    """How to make the model's input from a recording, in order."""
-    steps, n_times = decoder.preprocess, decoder.shape.n_times
-    lines = [
-        f"Take the channels {', '.join(decoder.ch_names)}, in microvolts, from {steps.tmin:g} to "
-        f"{steps.tmin + decoder.duration:g} s after the cue."
-    ]
-    if steps.notch:
-        lines.append(f"Stop {steps.notch:g} ± 1 Hz (Butterworth, order 4, zero phase).")
-    lines.append(f"Resample by FFT to {steps.sfreq:g} Hz, which gives {n_times} samples.")
-    if steps.band and any(steps.band):
-        low, high = steps.band[0] or 0, steps.band[1] or steps.sfreq / 2
-        phase = "causal" if steps.causal else "zero phase"
-        lines.append(f"Pass {low:g}-{high:g} Hz (Butterworth, order {steps.order}, {phase}).")
-    if leads_in(steps):
-        lines.append(f"Start those steps up to {LEAD_SECONDS:g} s early, and cut that part off.")
-    if steps.average_reference:
-        lines.append("Subtract the mean of these channels.")
-    if steps.zscore:
-        lines.append("Z-score each channel of each trial.")
-    if steps.aligned:
-        trials = "trials so far" if steps.align_online else "trials"
-        lines.append(f"Whiten by the {steps.align} mean covariance of the session's {trials}.")
-    if bands := getattr(network, "bands", None):
-        listed = ", ".join(f"{low:g}-{high:g}" for low, high in bands)
-        lines.append(f"Split into {listed} Hz (Butterworth, order 5, zero phase).")
-        if len(shape) == 2:
-            lines.append("Take the log-variance of each channel (rows) in each band (columns).")
-    return [*lines, f"Give float32 of shape (batch, {', '.join(map(str, shape))}) as `inputs`."]
+    """How to make the model's input from a recording, in order. Only `decoder` decides that."""
+    return Recipe.of(decoder).steps()
