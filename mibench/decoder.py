@@ -1,5 +1,6 @@
 """A trained model with all that is needed to use it, and its folder on disk."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
@@ -99,7 +100,10 @@ class Decoder:
 
         def cut(trials: "np.ndarray | BaseEpochs") -> np.ndarray:
             recording = Recording.from_epochs(trials, sfreq, ch_names or self.ch_names, tmin)
-            return cut_trials(recording, self.ch_names, strict).signals
+            found = cut_trials(recording, self.ch_names, strict)
+            for note in found.notes:
+                warnings.warn(note, stacklevel=3)
+            return found.signals
 
         signals = cut(epochs)
         if online and reference is None:

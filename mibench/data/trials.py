@@ -1,6 +1,7 @@
 """Preprocessed trials and what is known about each."""
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 
@@ -36,7 +37,7 @@ class Trials:
     tmin: float
     ch_names: list[str]
     classes: list[str]
-    edges: str = "wrap"  # as `preprocess.edges`
+    edges: Literal["extend", "wrap"] = "wrap"  # as `preprocess.edges`
     recorded_sfreq: float = 0.0  # the lowest rate of any recording
     all_ch_names: list[str] = field(default_factory=list)  # all that could be picked, EOG too
     eog: list[str] = field(default_factory=list)

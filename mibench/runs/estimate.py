@@ -31,6 +31,7 @@ STAGE_SECONDS, EPOCH_SECONDS = 0.03, 0.002  # Lightning's
 PROCESS_BYTES = 800e6  # with PyTorch, Numba and the other libraries
 HEAP_FACTOR = 2  # a process keeps its freed pages, and not every gap fits a later tensor
 JOB_BYTES, EPOCH_BYTES, PREDICTION_BYTES = 12e3, 300, 200  # on disk, with MLflow's copies
+FINGERPRINT_BYTES = 32  # what a decoder stores of each trial that it learned from
 RECORD_BYTES = 2e3  # what the cache notes of each trial
 
 LEAST_STEPS = 500  # for each timing, or the timing would be a noticeable part of the run
@@ -188,6 +189,7 @@ def _has_gpu(config: Config) -> bool:
 
 def _job_cost(work: Work, timings: _Timings, assumptions: list[str]) -> _JobCost:
     cost = _JobCost(np.full(2, JOB_SECONDS), n_bytes=JOB_BYTES + PREDICTION_BYTES * work.n_test)
+    cost.n_bytes += FINGERPRINT_BYTES * (len(work.task.train) + len(work.task.validation))
     sizes = {}
     for fit in work.fits:
         add = _add_stage if fit.lesson else _add_classical

@@ -13,6 +13,7 @@ from mibench._versions import current
 from mibench.code import load_code, own_files
 from mibench.data.cache import data_components
 from mibench.data.source import make_source, match_names, source_settings
+from mibench.decoder import ADAPTED
 from mibench.errors import MibenchError
 from mibench.provenance import provenance
 from mibench.runs._superseding import CurrentData
@@ -204,12 +205,8 @@ def _jobs(
     if study.pretraining:
         jobs.insert(0, replace(blank, kind="pretrain"))
     made_by = [method.digest, config.seed]
-    adapts = _adapts(config, remember)
+    adapts = any(each.adapts is not False for each in traits_of(config, _memos(config, remember)))
     return [replace(job, key=digest([made_by, *_inputs(study, job, adapts)])) for job in jobs]
-
-
-def _adapts(config: Config, remember: bool) -> bool:
-    return any(each.adapts for each in traits_of(config, _memos(config, remember)))
 
 
 def _inputs(study: Study, job: Job, with_sessions: bool) -> list[object]:
@@ -299,8 +296,8 @@ def _marks(config: Config, study: Study, remember: bool = True) -> list[str]:
         marks.append("aligned on unlabelled test data, online")
     elif steps.aligned:
         marks.append("aligned on unlabelled test data")
-    if _adapts(config, remember):
-        marks.append("adapted to unlabelled test data")
+    if any(each.adapts for each in traits_of(config, _memos(config, remember))):
+        marks.append(ADAPTED)
     if steps.reject_test and (steps.reject or steps.reject_marked):
         marks.append("rejected test trials are not scored")
     return marks

@@ -39,7 +39,7 @@ def pretraining_task(datasets: list[Trials], classes: list[str], seed: int) -> T
     validation, train = np.split(order, [max(round(VALIDATION_SHARE * len(rows)), 1)])
     first = datasets[0]
     n_chans, n_times = first.signals.shape[1:]
-    shape = Shape(n_chans, n_times, len(classes), first.sfreq, first.ch_names)
+    shape = Shape(n_chans, n_times, len(classes), first.sfreq, first.ch_names, edges=first.edges)
     return Task(pooled.take(np.sort(train)), pooled.take(np.sort(validation)), shape, classes, [])
 
 
