@@ -227,13 +227,14 @@ def _whole_numbers(folder):
     return [*data, *_as_recorded(100), "model=csp", "preprocess.tmax=1", "folds=[0]"]
 
 
-def _with_pop(line, folder):
-    """Two sessions of epochs, each with one electrode pop."""
+def _with_pop(line, folder, gains=(1, 1)):
+    """Two sessions of epochs, each with one electrode pop and two trials times `gains`."""
     (folder / "pop").mkdir(exist_ok=True)
     for session in (1, 2):
         signals = 10 * np.random.RandomState(session).standard_normal((24, 3, 100))
         signals[::2, 0] *= 1.3
         signals[3, 0, 40:50] += 1000
+        signals[[5, 7], 1] *= np.array(gains)[:, None]
         np.savez(folder / f"pop/1_{session}.npz", X=signals, y=np.arange(24) % 2)
     data = ["dataset=files", f"dataset.path={folder / 'pop'}", "dataset.sfreq=100"]
     data += ["dataset.pattern={subject}_{session}.npz", "dataset.ch_names=[C3,Cz,C4]"]
@@ -254,6 +255,7 @@ def _studies():
 CASES = {name: Case(partial(_simulated, line), trains=True) for name, line in _studies()}
 CASES["dataset digests"] = Case(_whole_numbers, trains=True, is_exact=True)
 CASES["alignment pop"] = Case(partial(_with_pop, "preprocess.align_online=true"), trains=False)
+CASES["alignment threshold"] = Case(partial(_with_pop, "", gains=(4.4, 5.8)), trains=False)
 REJECTING = "model=csp folds=[0] preprocess.reject=300"
 CASES["rejection aligned"] = Case(partial(_with_pop, REJECTING), trains=True)
 for name, line in PREPROCESSING.items():

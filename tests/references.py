@@ -7,10 +7,12 @@ edited file in `conf/` changes no reference result.
 import json
 from dataclasses import dataclass
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 from reference_cases import CASES
 
+from mibench.code import release
 from mibench.data.cache import data_components
 from mibench.data.source import make_source
 from mibench.runs.method import components_of
@@ -30,6 +32,12 @@ class Measured:
 
     @classmethod
     def of(cls, folder, names=CASES):
+        # The digests must be those that the code will give once it is sealed.
+        with patch.dict(release.sealed(), modules=release.describe_package()["modules"]):
+            return cls._of(folder, names)
+
+    @classmethod
+    def _of(cls, folder, names):
         recorded, cases, components = json.loads(FILE.read_text("utf-8")), {}, {}
         for name in names:
             config = CASES[name].compose(folder)

@@ -63,6 +63,12 @@ def test_a_changed_result_names_its_component(plant, component, tmp_path, monkey
     assert not found.faults(versions | {component: 99})
 
 
+def test_an_edit_that_changes_no_result_changes_no_digest(tmp_path, monkeypatch):
+    monkeypatch.setitem(release.sealed(), "bytes", "edited")
+    monkeypatch.setitem(release.sealed()["modules"], "mibench.runs.worker", "edited")
+    assert not references.Measured.of(tmp_path, ["dataset digests"]).changes("dataset digests")
+
+
 def raise_version(monkeypatch, component):
     sealed = release.sealed()
     monkeypatch.setitem(sealed, "versions", sealed["versions"] | {component: 99})

@@ -74,7 +74,7 @@ def test_its_commands_reuse_its_folds_and_mlflow_runs(command, released, output)
     assert superseded == ["csp_simulated_subject"] * (released.commit == release.FIRST)
     for file in released.output.glob("runs/*/config.yaml"):
         then, now = (read_yaml(each) for each in (file, output / file.relative_to(released.output)))
-        assert then | {"output_dir": ""} == now | {"output_dir": ""}
+        assert then | {"output_dir": "", "name": ""} == now | {"output_dir": "", "name": ""}
 
 
 @pytest.mark.parametrize("name", ["independent", "gradapprox"])

@@ -115,6 +115,7 @@ class Lab:
                 "protocol.n_folds=2",
                 "folds=[0]",
             ),
+            "dataset.test_share=0.5",
             *(f"output_dir={self.folder / output}", f"tracking.enabled={tracking}"),
             *line.format(module=self.module, weights=self.weights).split(),
         ]
@@ -318,3 +319,21 @@ def test_long_names_that_start_alike_have_their_own_folds(command, tmp_path):
     (run,) = stored_runs(tmp_path)
     assert run.scores["subject"].tolist() == names and len(list(run.folder.glob("decoders/*"))) == 2
     assert command("report", tmp_path)[0] == 0
+
+
+def test_the_report_sees_an_edit_before_any_command_does(lab):
+    lab.run("model=csp")
+    lab.edit_labels()
+    lab.write()
+    (result,) = gather(stored_runs(lab.folder / "out"))
+    assert "superseded: the data have changed" in result.marks
+
+
+def test_editing_a_copy_leaves_the_originals_run_current(lab):
+    lab.run("model=csp")
+    original, lab.data = lab.current(), shutil.copytree(lab.data, lab.folder / "copy")
+    lab.run("model=csp")
+    lab.edit_labels()
+    lab.write()
+    lab.run("model=csp")
+    assert original.items() < lab.current().items()

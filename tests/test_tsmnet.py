@@ -190,7 +190,7 @@ def test_divergence_is_reported_as_such(trials):
 
 
 def test_export_is_refused(fitted, tmp_path):
-    with pytest.raises(MibenchError, match="adapts to each session"):
+    with pytest.raises(MibenchError, match="adapts to the trials"):
         export_onnx(fitted.decoder, tmp_path / "model.onnx")
 
 

@@ -121,7 +121,7 @@ def export_onnx(
         )
     if decoder.adapts or ADAPTED in decoder.provenance.get("marks", []):
         raise MibenchError(
-            "This decoder adapts to each session's trials, which an ONNX model cannot do. Use "
+            "This decoder adapts to the trials that it is given, which ONNX cannot do. Use "
             "`mibench predict` or mibench.load_decoder."
         )
     if sfreq is not None:

@@ -16,14 +16,13 @@ from mibench.data.source import source_settings
 from mibench.errors import MibenchError
 from mibench.models.build import given_weights
 from mibench.runs.method import MethodIdentity, run_key
-from mibench.runs.store import StoredRun
+from mibench.runs.store import DATA_CHANGED, StoredRun
 from mibench.runs.study import Study
 from mibench.settings import Config
 from mibench.storage import read_json, write_json
 from mibench.training.weights import RELEASED, local_weights
 
 Verdicts = dict[str, str | None]  # for each cause: why the run is superseded, or None if it is not
-DATA_CHANGED = "the data have changed"
 
 
 def causes_of(run: StoredRun) -> dict[str, str]:
@@ -80,9 +79,12 @@ class CurrentData:
         return {"path": self.path, "code": own_code, "files": self.trials.files}
 
     def remember_for(self, folder: Path) -> None:
-        """Note that the run in `folder` holds for these files, at this place."""
+        """Note that the run in `folder` holds for these files, unless they copy its own."""
         with suppress(MibenchError):
-            if read_json(folder / "data.json") == self.record:
+            run = StoredRun(folder)
+            place = run.data.get("path")
+            has_own = place and place != self.path and Path(place).exists()
+            if run.data == self.record or (has_own and not run.has_edited_files()):
                 return
         write_json(folder / "data.json", self.record)
 
@@ -92,7 +94,7 @@ class CurrentData:
         if not self._is_at(settings.pop("path", None), run):
             return {}
         if settings != self.settings:
-            return {"files": DATA_CHANGED} if self.path and self._has_edited_file(run) else {}
+            return {"files": DATA_CHANGED} if self._has_edited_file(run) else {}
         theirs, ours = set(run.info["origins"]), set(self.trials.subjects)
         same_subjects = run.config.subjects == self.config.subjects
         if same_subjects and theirs != ours:
@@ -125,7 +127,7 @@ class CurrentData:
         )
 
     def _has_edited_file(self, run: StoredRun) -> bool:
-        now = _files(self.record)
+        now = _files(self.record) if self.path else {}
         return any(now.get(name, then) != then for name, then in _files(run.data).items())
 
     def _has_same_files(self, run: StoredRun, subject: str) -> bool:

@@ -1,6 +1,7 @@
 """What an output_dir already holds: finished jobs to reuse, and runs that are now outdated."""
 
 import shutil
+from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -52,7 +53,11 @@ class Archive:
                 reasons += self._update(run, verdicts)
                 if data and "method" not in run.info:
                     name_trials(run.folder, study.trials, run.info["origins"])
-        return [f"Earlier runs are superseded: {reason}." for reason in dict.fromkeys(reasons)]
+        return [
+            f"{'An earlier run is' if count == 1 else f'{count} earlier runs are'} now superseded: "
+            f"{reason}."
+            for reason, count in Counter(reasons).items()
+        ]
 
     def _update(self, run: StoredRun, verdicts: Verdicts) -> list[str]:
         """Store `verdicts` in the run's `superseded.json`, and return the first new reason."""

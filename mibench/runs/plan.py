@@ -41,7 +41,8 @@ from mibench.training.weights import weight_settings
 
 __all__ = ["RESULTS_VERSION", "Job", "Run", "check_before_loading", "plan_run", "run_digest"]
 
-_BOOKKEEPING = ["name", "tracking", "test_subjects", "folds", "fit_all", "data_dir", "output_dir"]
+_BOOKKEEPING = ["name", "test_subjects", "folds", "fit_all", "data_dir", "output_dir"]
+_BOOKKEEPING += ["tracking", "n_jobs", "launcher"]
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import yaml
 
 from mibench._versions import current
 from mibench.csv_files import read_csv, write_csv
+from mibench.data.cache import content_of
 from mibench.errors import MibenchError
 from mibench.protocols import PROTOCOLS
 from mibench.runs import _format2
@@ -38,6 +39,7 @@ __all__ = [
 
 SWEEP_FORMAT = 1
 AUDIT_FORMAT = 2
+DATA_CHANGED = "the data have changed"
 
 
 def read_yaml(file: Path) -> Any:
@@ -107,9 +109,23 @@ class StoredRun:
     @cached_property
     def superseded(self) -> str | None:
         """Why a later run takes this one's place, if one does."""
-        if not (reason := self.outdated("method")) and (self.folder / "superseded.json").exists():
+        if reason := self.outdated("method"):
+            return reason
+        if (self.folder / "superseded.json").exists():
             return read_json(self.folder / "superseded.json")["reason"]
-        return reason
+        return DATA_CHANGED if self.has_edited_files() else None
+
+    def has_edited_files(self) -> bool:
+        """Whether a file that it read is still in its place, but has other content."""
+        if not (path := self.data.get("path")):
+            return False
+        folder = Path(path) if Path(path).is_dir() else Path(path).parent
+        memos = self.folder.parents[1] / "cache/files"
+        for name, then in (item for own in self.data["files"].values() for item in own.items()):
+            with suppress(OSError):
+                if content_of(folder / name, memos) != then:
+                    return True
+        return False
 
     def outdated(self, part: Literal["method", "data"]) -> str | None:
         """Why, if a component of its method or its data gives other results in this release."""
