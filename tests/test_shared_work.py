@@ -41,6 +41,7 @@ def test_a_sweep_transforms_each_trial_once_and_mends_a_damaged_file(
     sizes, transform = [], FBCSP.transform
     counted = lambda self, signals: sizes.append(len(signals)) or transform(self, signals)  # noqa: E731
     monkeypatch.setattr(FBCSP, "transform", counted)
+    monkeypatch.setattr(worker, "marks_of", lambda *_: [])  # which scores a few trials again
 
     def run(*overrides):
         sizes.clear()

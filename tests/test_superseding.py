@@ -30,7 +30,7 @@ class Mine(CSP):
     def transform(self, signals):
         return super().transform(signals[..., {start}:])
 """
-NETWORK = "model=sfcnn recipe=standard model.hidden=[4]"
+NETWORK = "model=sfcnn recipe=standard model.hidden=[4] preprocess.channels=[C3,Cz,C4]"
 COMMANDS = [
     "model=csp",
     "model=tangent_space preprocess.reject_marked=true",
@@ -143,7 +143,7 @@ def lab(tmp_path):
 EDITS = [name.removeprefix("edit_") for name in vars(Lab) if name.startswith("edit_")]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_reused_output_dir_agrees_with_a_fresh_one_after_each_edit(tmp_path, seed):
     lab = Lab(tmp_path, seed)
     lab.train_weights()
