@@ -104,7 +104,7 @@ def check() -> None:
 
 
 def seal() -> None:
-    sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+    sys.path.insert(0, str(Path(__file__).parents[1] / "tests/helpers"))
     references = import_module("references")
     with tempfile.TemporaryDirectory() as folder:
         found = references.Measured.of(Path(folder))

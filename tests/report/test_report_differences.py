@@ -1,7 +1,7 @@
 """A comparison says what differs, and how to level it."""
 
 import pytest
-from test_report import composed, store
+from reports import composed, store
 
 from mibench.report.differences import departures, describe_inputs, unlike_marks, unlike_notes
 from mibench.report.overrides import as_override

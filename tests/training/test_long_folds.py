@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from studies import noise_trials, only_run, start, tiny
-from test_training import task_of
+from fitting import task_of
+from studies import HELPERS, noise_trials, only_run, start, tiny
 
 from mibench.config import load_config
 from mibench.training.fold import fit_decoder
@@ -30,7 +30,7 @@ def test_after_kill_9_the_same_command_continues_the_fold(command, tmp_path):
     epochs = tmp_path / "epochs.txt"
     settings = ["trainer.max_epochs=6", "test_subjects=[1]", "folds=[0]", ALWAYS]
     settings.append(f"trainer.callbacks=[{{_target_:hooked.Kill,file:'{epochs}'}}]")
-    arguments = ["--config-dir", str(Path(__file__).parent), *tiny(tmp_path / "a", *settings)]
+    arguments = ["--config-dir", str(HELPERS), *tiny(tmp_path / "a", *settings)]
     killed = start(*arguments, env=os.environ | {"KILL_IN_EPOCH": "3"})
     errors = killed.communicate()[1]
     assert killed.returncode == -signal.SIGKILL, errors

@@ -1,8 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from fitting import column, fit, task_of
 from studies import only_run, tiny
-from test_training import column, fit, task_of
 
 from mibench.config import load_config
 from mibench.errors import MibenchError

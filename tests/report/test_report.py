@@ -6,93 +6,22 @@ import re
 import shutil
 import subprocess
 import sys
-from functools import cache
-from html.parser import HTMLParser
 from xml.etree import ElementTree
 
 import pandas as pd
 import pytest
-import yaml
+from reports import Page, composed, store, sweep
 
 from mibench.cli import main
-from mibench.config import CONF_DIR, load_config
+from mibench.config import CONF_DIR
 from mibench.report.forms import Cell, Row, Table, as_csv, as_latex, as_markdown, spread
 from mibench.report.frozen import compose_papers, frozen_settings
 from mibench.report.published import Published, paper_settings, published_score, records
 from mibench.report.references import as_bibtex, cite_dataset, known_references
 from mibench.report.results import Result, gather
-from mibench.report.tables import write_sweep_tables
-from mibench.runs.store import StoredRun, fold_folder, stored_runs
-from mibench.settings import Config
-from mibench.storage import digest
+from mibench.runs.store import StoredRun, stored_runs
 
-composed = cache(lambda overrides: load_config(overrides.split()))
 HOSTILE = r"<script>a</script> $\frac$ 5% & _x_|y"
-
-
-def store(
-    output_dir,
-    scores,
-    overrides="",
-    changes=None,
-    *,
-    n_folds=1,
-    trials=lambda fold: range(20),
-    classes=("left", "right"),
-    columns=lambda subject, fold: {},
-    **info,
-):
-    """A run whose `scores[subject]` lists each finished fold's (test, validation) accuracy."""
-    values = composed(overrides).model_dump(mode="json")
-    for key, value in (changes or {}).items():
-        section, _, name = key.rpartition(".")
-        (values[section] if section else values)[name] = value
-    folder = output_dir / "runs" / f"run_{digest([values, info])}"
-    folder.mkdir(parents=True)
-    (folder / "config.yaml").write_text(
-        yaml.safe_dump(Config.parse(values).model_dump(mode="json"))
-    )
-    description = {
-        "format": 1,
-        "folds": dict.fromkeys(scores, n_folds),
-        "classes": classes,
-        "class_counts": [1296, 1296],
-        "ch_names": [f"E{number}" for number in range(20)],
-        "identity": digest([str(output_dir), info.get("origins")]),
-        "origins": {subject: subject for subject in scores},
-        "marks": [],
-        "notes": [],
-        "provenance": {"time": "2020-01-01T00:00:00+00:00"},
-    }
-    (folder / "run.json").write_text(json.dumps(description | info))
-    for subject, folds in scores.items():
-        for fold, (test, validation) in enumerate(folds):
-            place, key = fold_folder(folder, subject, fold), {"subject": subject, "fold": fold}
-            place.mkdir(parents=True)
-            row = dict.fromkeys(["accuracy", "f1", "f1_macro", "balanced_accuracy", "auc"], test)
-            row |= {"kappa": 2 * test - 1, "val_accuracy": validation, "val_log_loss": 1 - test / 9}
-            row |= {"seed": values["seed"]} | columns(subject, fold)
-            (place / "scores.json").write_text(json.dumps({"format": 1, "scores": key | row}))
-            labels = [classes[trial % 2] for trial in trials(fold)]
-            table = {"trial": trials(fold), "label": labels, "predicted": labels}
-            pd.DataFrame(key | table).to_csv(place / "predictions.csv", index=False)
-    return folder
-
-
-def sweep(output_dir, cells, title="sweep", name=None):
-    """Write the tables of `cells`, each (varied, a run's folder or an error), and read them."""
-    folder = output_dir / "sweeps" / digest([title, str(cells)])
-    folder.mkdir(parents=True)
-    rows = [
-        {"varied": varied, "run": None, "error": run}
-        if isinstance(run, str)
-        else {"varied": varied, "run": run.name, "error": None}
-        for varied, run in cells
-    ]
-    description = {"format": 1, "title": title, "name": name, "cells": rows}
-    (folder / "sweep.json").write_text(json.dumps(description))
-    write_sweep_tables(folder)
-    return {file.stem: pd.read_csv(file) for file in folder.glob("*.csv")}
 
 
 def grid(output_dir, *cells, overrides="", **options):
@@ -324,22 +253,6 @@ def test_sweep_tables_import_nothing_heavy(tmp_path):
         "assert not {'torch', 'matplotlib', 'moabb', 'scipy.stats'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code, *tmp_path.glob("sweeps/*")], check=True)
-
-
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.text = [], ""
-        self.feed(path.read_text("utf-8"))
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append((tag, dict(attributes)))
-
-    def handle_data(self, data):
-        self.text += data
-
-    def attributes(self, name):
-        return [attributes[name] for _, attributes in self.tags if name in attributes]
 
 
 @pytest.fixture(scope="module")

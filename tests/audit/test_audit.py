@@ -30,7 +30,7 @@ def test_clean_data_pass_and_the_model_relies_on_the_rhythms(audit, tmp_path):
     assert found["8-13 Hz"]["loss"] > 0.2 and found["sensorimotor"]["loss"] > 0.3
     assert found["below 4 Hz"]["not_run"] and found["occipital"]["not_run"]
 
-    from test_tracking import mlflow_runs
+    from tracked import mlflow_runs
 
     assert mlflow_runs(tmp_path)[1][0].data.tags["audit_verdict"] == found["verdict"]
 

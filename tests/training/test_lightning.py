@@ -2,16 +2,15 @@
 
 import subprocess
 import sys
-from pathlib import Path
 
 import hooked
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from fitting import column, fit, task_of
 from sklearn.base import clone
-from studies import noise_trials, only_run, tiny
-from test_training import column, fit, task_of
+from studies import ROOT, noise_trials, only_run, tiny
 
 import mibench
 from mibench.config import load_config
@@ -182,6 +181,4 @@ def test_the_classifier_takes_a_model_of_ones_own(own, tmp_path):
 
 def test_the_weights_path_is_known_without_pytorch():
     code = "import sys, mibench.training.weights; sys.exit('torch' in sys.modules)"
-    assert (
-        subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[1]).returncode == 0
-    )
+    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == 0

@@ -8,6 +8,8 @@ import numpy as np
 
 from mibench.data.trials import Trials
 
+HELPERS = Path(__file__).parent
+ROOT = HELPERS.parents[1]
 TINY = [
     "dataset.n_subjects=3",
     "dataset.n_trials=20",
@@ -53,3 +55,11 @@ def noise_trials(n_subjects=6, n_trials=40, **changes):
         "classes": ["left_hand", "right_hand"],
     }
     return Trials(**fields | changes)
+
+
+def write_subject(folder, subject, seed=0):
+    rng = np.random.default_rng([subject, seed])
+    (folder / str(subject)).mkdir(parents=True, exist_ok=True)
+    for session in (1, 2):
+        trials = {"X": rng.normal(0, 10, (20, 2, 100)), "y": np.arange(20) % 2}
+        np.savez(folder / f"{subject}/{session}.npz", **trials, sfreq=100, ch_names=["C3", "C4"])

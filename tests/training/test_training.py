@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from fitting import TRIALS, column, fit, task_of
 from studies import noise_trials
 
 from mibench.config import load_config
@@ -12,29 +13,15 @@ from mibench.losses.weighting import GradApprox
 from mibench.models.base import TARGET
 from mibench.models.build import Shape
 from mibench.models.classical import TangentSpace
-from mibench.protocols import make_protocol
 from mibench.settings import Augment
 from mibench.training import augment
 from mibench.training.augment import Augmenter, mirrored_labels
 from mibench.training.examples import Examples, balanced_batches, plain_batches
-from mibench.training.fold import Task, check_method, fit_decoder
+from mibench.training.fold import check_method, fit_decoder
 from mibench.training.pretraining import pretraining_task
 from mibench.training.selection import Selection
 
-TRIALS = noise_trials()
 HANDS = ["left_hand", "right_hand"]
-
-
-def task_of(protocol="subject_dependent", trials=TRIALS):
-    return Task.from_split(trials, make_protocol({"name": protocol}).split(trials)[0])
-
-
-def fit(overrides, task=None, **options):
-    return fit_decoder(load_config(overrides.split()), task or task_of(), 0, **options)
-
-
-def column(fitted, name):
-    return [row[name] for row in fitted.history]
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn import metrics
-from studies import only_run, tiny
+from studies import only_run, tiny, write_subject
 
 import mibench
 from mibench.csv_files import read_csv
@@ -236,14 +236,6 @@ def test_idle_settings_make_one_run_and_one_comparison(command, tmp_path):
         "eegnet",
         "eegnet",
     ]
-
-
-def write_subject(folder, subject, seed=0):
-    rng = np.random.default_rng([subject, seed])
-    (folder / str(subject)).mkdir(parents=True, exist_ok=True)
-    for session in (1, 2):
-        trials = {"X": rng.normal(0, 10, (20, 2, 100)), "y": np.arange(20) % 2}
-        np.savez(folder / f"{subject}/{session}.npz", **trials, sfreq=100, ch_names=["C3", "C4"])
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from urllib.request import Request, urlopen
 
 import pytest
 from studies import start, tiny
-from test_tracking import TRACKED, by_name
+from tracked import TRACKED, by_name
 
 import mibench
 

@@ -86,7 +86,9 @@ def make(folder):
     if (folder / "probabilities.npz").exists():
         return released
     archive = subprocess.run(
-        ["git", "archive", released.commit], cwd=Path(__file__).parents[1], capture_output=True
+        ["git", "archive", released.commit],
+        cwd=Path(__file__).parent.parents[1],
+        capture_output=True,
     )
     if archive.returncode:
         pytest.skip(f"no git history with the commit {released.commit}")

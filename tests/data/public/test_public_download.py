@@ -15,6 +15,7 @@ import requests
 import standins
 import yaml
 from data_server import PAGE, DataServer, write_certificate
+from studies import ROOT
 
 from mibench.config import load_config
 from mibench.data.public import batch, confine, download, progress
@@ -22,7 +23,7 @@ from mibench.data.source import make_source
 from mibench.errors import MibenchError
 from mibench.report.local import local_trials
 
-CONF = Path(__file__).parents[1] / "conf/dataset"
+CONF = ROOT / "conf/dataset"
 OPENBMI = f"MNE-lee2019-mi-data/{standins.GIGADB}/100542"
 FILE = "A01S.mat"  # of dataset=p300, which has one file a subject
 CONTENT = np.random.default_rng(0).bytes(2**16)

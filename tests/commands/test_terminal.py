@@ -68,7 +68,7 @@ def test_a_workers_line():
 
 @pytest.mark.parametrize(("protocol", "told"), [("subject_dependent", True), ("holdout", False)])
 def test_the_test_part_is_named_only_where_it_is_used(command, tmp_path, protocol, told):
-    from test_method_identity import write_subject
+    from studies import write_subject
 
     write_subject(tmp_path / "data", 1)
     files = ["dataset=files", f"dataset.path={tmp_path / 'data'}", f"output_dir={tmp_path}"]

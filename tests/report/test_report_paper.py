@@ -7,7 +7,7 @@ import shlex
 import pandas as pd
 import pytest
 import yaml
-from test_report import Page, store, sweep
+from reports import ONE, Page, led_by, store, sweep
 
 from mibench.cli import main
 from mibench.config import CONF_DIR, load_configs
@@ -26,24 +26,6 @@ from mibench.report.selection import Selection
 from mibench.report.tables import overview_table
 from mibench.runs.store import stored_runs
 from mibench.storage import digest
-
-ONE = {"1": [(0.7, 0.7)]}
-
-
-def led_by(lead):
-    return {str(s): [(0.5 + lead * s / 100, 0.5)] for s in range(1, 7)}
-
-
-@pytest.fixture
-def report(tmp_path, monkeypatch):
-    """Write the report without its figures, and return its tables."""
-    monkeypatch.setattr("mibench.report.document.Document.figure", lambda *_: None)
-
-    def write(*options):
-        assert main(["report", str(tmp_path), "--details", "0", *options]) == 0
-        return {file.stem: pd.read_csv(file) for file in tmp_path.glob("report/tables/*.csv")}
-
-    return write
 
 
 def labels(output_dir):

@@ -9,6 +9,7 @@ from pathlib import Path
 import mne
 import numpy as np
 import pytest
+from studies import ROOT
 
 import mibench
 from mibench.config import load_config
@@ -437,7 +438,7 @@ def test_every_setting_has_a_test():
     assert keys - {*DERIVED} == {*CASES, *ELSEWHERE}
     for key, file in ELSEWHERE.items():
         name = key.rpartition(".")[2]
-        assert re.search(rf"\b{name}=", Path(__file__).with_name(file).read_text("utf-8")), key
+        assert re.search(rf"\b{name}=", next(ROOT.glob(f"tests/**/{file}")).read_text("utf-8")), key
 
 
 @pytest.mark.parametrize("key", CASES)

@@ -11,8 +11,8 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import numpy as np
 import pandas as pd
 import pytest
+from fitting import TRIALS, column, fit, task_of
 from studies import noise_trials, only_run, tiny
-from test_training import TRIALS, column, fit, task_of
 
 import mibench
 from mibench.config import load_config

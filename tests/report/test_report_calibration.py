@@ -5,11 +5,16 @@ import re
 
 import pandas as pd
 import pytest
+from reports import (
+    Page,
+    commands,
+    report,  # noqa: F401
+    store,
+    sweep,
+    text_of,
+)
 from studies import tiny
-from test_report import Page, store, sweep
-from test_report_methods import commands, text_of
-from test_report_paper import report  # noqa: F401
-from test_tracking import artifacts, mlflow_runs
+from tracked import artifacts, mlflow_runs
 
 from mibench.protocols import PROTOCOLS
 from mibench.report.calibration import calibrations

@@ -6,11 +6,11 @@ import os
 import subprocess
 import sys
 from importlib.util import find_spec
-from pathlib import Path
 
 import numpy as np
 import pytest
 from streaming import SENT, broken_decoder, noise, probabilities, small_decoder
+from studies import HELPERS
 
 from mibench import MibenchError
 from mibench.deploy.live import LiveDecoder
@@ -151,7 +151,7 @@ def run_sessions(folder):
         pytest.skip("LSL searches the whole network, and no network namespace can be made here")
     if not find_spec("pylsl"):
         pytest.skip("pylsl is not installed")
-    script = Path(__file__).with_name("lsl_sessions.py")
+    script = HELPERS / "lsl_sessions.py"
     environment = os.environ | {"PYTHONPATH": str(script.parents[1])}
     subprocess.run(
         [*CONFINED, sys.executable, script, folder], env=environment, check=True, timeout=600

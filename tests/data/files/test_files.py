@@ -4,7 +4,6 @@ import io
 import subprocess
 import sys
 import zipfile
-from pathlib import Path
 
 import h5py
 import mne
@@ -12,6 +11,7 @@ import numpy as np
 import pytest
 import yaml
 from scipy.io import loadmat, savemat
+from studies import ROOT
 
 from mibench.data.cache import load_trials
 from mibench.data.files import Files
@@ -224,7 +224,7 @@ def test_every_format_gives_the_same_trials(name, folder, load, capfd):
 
 
 def test_the_config_lists_every_setting_at_its_default():
-    config = yaml.safe_load((Path(__file__).parents[1] / "conf/dataset/files.yaml").read_text())
+    config = yaml.safe_load((ROOT / "conf/dataset/files.yaml").read_text())
     defaults = Files(path=".").model_dump(exclude={"data_dir", "path"})
     assert config == {"dataset": defaults | {"_target_": "mibench.data.files.Files", "path": "???"}}
 

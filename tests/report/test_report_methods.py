@@ -3,11 +3,9 @@
 import shlex
 
 import pytest
-from test_report import Page, store, sweep
-from test_report_paper import ONE, led_by, report  # noqa: F401
+from reports import ONE, Page, commands, led_by, report, store, sweep, text_of  # noqa: F401
 
 from mibench.config import load_configs
-from mibench.report.methods import methods_paragraph
 from mibench.report.repeat import Repeater
 from mibench.report.results import gather
 from mibench.report.selection import Selection
@@ -15,10 +13,6 @@ from mibench.runs.store import stored_runs
 
 WEIGHTS = "model=eegsym model.weights=/a/b.h5"
 TWO_STAGES = "model=eegnet protocol=multi_source finetune.enabled=true"
-
-
-def text_of(results):
-    return ". ".join(sentence.text for sentence in methods_paragraph(results))
 
 
 def store_grid(output_dir, overrides, cells):
@@ -75,11 +69,6 @@ def test_a_grids_values_share_a_sentence_or_else_name_their_cells(tmp_path):
 
 
 BETAS = [{"loss.beta1": a, "loss.beta2": b} for a in (0.1, 1) for b in (0.1, 1)]
-
-
-def commands(output_dir, pattern):
-    (file,) = output_dir.glob(f"report/methods/{pattern}.sh")
-    return list(map(shlex.split, file.read_text("utf-8").splitlines()))
 
 
 def test_a_picks_runs_share_a_line_and_no_other_rows_become_a_grid(tmp_path, report):  # noqa: F811

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +9,7 @@ import standins
 import yaml
 from scipy import signal
 from scipy.io import savemat
+from studies import ROOT
 
 from mibench.data.cache import load_trials
 from mibench.data.public.parts import held_out_runs
@@ -17,7 +17,7 @@ from mibench.data.source import make_source
 from mibench.errors import MibenchError
 from mibench.settings import Preprocess
 
-CONF = Path(__file__).parents[1] / "conf/dataset"
+CONF = ROOT / "conf/dataset"
 HANDS = ["left_hand", "right_hand"]
 FOUR = [*HANDS, "feet", "tongue"]
 PUBLISHED = {"band": (8, 30), "sfreq": 100}

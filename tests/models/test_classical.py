@@ -7,11 +7,10 @@ from pyriemann.estimation import Covariances
 from pyriemann.geometry.distance import distance_riemann
 from pyriemann.geometry.mean import mean_riemann
 from pyriemann.tangentspace import TangentSpace as ReferenceTangentSpace
+from reports import led_by, store
 from scipy.linalg import expm
 from scipy.signal import butter, sosfiltfilt
 from sklearn.feature_selection import mutual_info_classif
-from test_report import store
-from test_report_paper import led_by
 
 from mibench.data.preprocess import filter_bank
 from mibench.errors import MibenchError

@@ -7,12 +7,12 @@ import socket
 import tracemalloc
 from functools import partial
 from operator import attrgetter
-from pathlib import Path
 
 import numpy as np
 import pytest
 import standins
 import yaml
+from studies import ROOT
 
 from mibench.data.public import confine
 from mibench.data.public.loader import Loader
@@ -20,7 +20,7 @@ from mibench.data.public.special_loaders import HighGammaLoader, make_loader
 from mibench.data.source import make_source
 from mibench.errors import MibenchError
 
-CONF = Path(__file__).parents[1] / "conf/dataset"
+CONF = ROOT / "conf/dataset"
 PAGE = b"\n<!DOCTYPE html><html><body>Service unavailable</body></html>"
 
 

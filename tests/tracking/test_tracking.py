@@ -9,9 +9,10 @@ from pathlib import Path
 
 import psutil
 import pytest
+from reports import store, sweep
 from sklearn.metrics import f1_score
 from studies import only_run, start, tiny
-from test_report import store, sweep
+from tracked import TRACKED, artifacts, by_name, mlflow_runs
 
 import mibench
 from mibench.config import load_configs
@@ -21,28 +22,12 @@ from mibench.sweep import Cell, Sweep
 from mibench.tracking import Tracker
 from mibench.tracking.ui import update_store
 
-TRACKED = ["tracking.enabled=true", "folds=[0]"]
 SWEEP = "two seeds"
 GRID = [*TRACKED, "model=csp", "seed=0,1", f"name='{SWEEP}'"]
 
 
-def mlflow_runs(output_dir):
-    tracker = Tracker(Tracking(), output_dir)
-    return tracker.client, tracker.client.search_runs([tracker.experiment_id])
-
-
-def by_name(output_dir):
-    runs = mlflow_runs(output_dir)[1]
-    assert len({run.info.run_name for run in runs}) == len(runs)
-    return {run.info.run_name.removesuffix(" (simulated)"): run for run in runs}
-
-
 def by_folder(output_dir):
     return {run.data.tags["mibench.folder"]: run for run in mlflow_runs(output_dir)[1]}
-
-
-def artifacts(output_dir, run):
-    return {file.path for file in mlflow_runs(output_dir)[0].list_artifacts(run.info.run_id)}
 
 
 def plan(overrides):

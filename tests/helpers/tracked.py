@@ -1,0 +1,21 @@
+"""Ways to read what MLflow holds."""
+
+from mibench.settings import Tracking
+from mibench.tracking import Tracker
+
+TRACKED = ["tracking.enabled=true", "folds=[0]"]
+
+
+def mlflow_runs(output_dir):
+    tracker = Tracker(Tracking(), output_dir)
+    return tracker.client, tracker.client.search_runs([tracker.experiment_id])
+
+
+def by_name(output_dir):
+    runs = mlflow_runs(output_dir)[1]
+    assert len({run.info.run_name for run in runs}) == len(runs)
+    return {run.info.run_name.removesuffix(" (simulated)"): run for run in runs}
+
+
+def artifacts(output_dir, run):
+    return {file.path for file in mlflow_runs(output_dir)[0].list_artifacts(run.info.run_id)}
