@@ -17,7 +17,7 @@ __version__ = "0.2.0"
 __all__ = ["Classifier", "Decoder", "MibenchError", "load_decoder", "run"]
 
 IMPORTED = time.time()  # a file of ours that is edited later may not be the code that runs
-sys.meta_path.append(OldNames())
+sys.meta_path.insert(0, OldNames())
 
 # Imported on first use, so that the command starts at once.
 _HOMES = {

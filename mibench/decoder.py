@@ -12,6 +12,7 @@ from safetensors import SafetensorError
 from safetensors.numpy import load, save
 
 from mibench._defaults import FIRST, with_changed_defaults
+from mibench._notes import Note
 from mibench.code import load_code
 from mibench.data.align import FEWEST_TO_ALIGN, Reference, align, covariances_of, without_artefacts
 from mibench.data.channels import pick_needed
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
     from mibench.models.classical import Classical
 
 DECODER_FORMAT = 2
-ADAPTED = "adapted to unlabelled test data"  # a mark, in the provenance and on a run
+ADAPTED = Note("adapted")  # a mark, in the provenance and on a run
 STREAM_STEP = 0.1  # seconds
 UNLIKE_SCALE = 8  # amplitudes differ less between people and sessions
 _FINGERPRINTS = "fingerprints.npy"

@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.model_selection import train_test_split
 from sklearn.utils.validation import check_is_fitted
 
+from mibench._identity.method import code_targets
 from mibench.code import load_code
 from mibench.config import load_config
 from mibench.data.align import align
@@ -22,7 +23,6 @@ from mibench.decoder import likeliest
 from mibench.errors import MibenchError
 from mibench.models.base import TARGET
 from mibench.models.build import Shape
-from mibench.runs.method import code_targets
 from mibench.settings import Method, target_for
 from mibench.training.environment import fold_environment
 from mibench.training.examples import Examples

@@ -38,6 +38,11 @@ class Protocol(Section):
         """Whether other subjects' trials train beside the tested subject's own."""
         return False
 
+    @property
+    def within_subject(self) -> bool:
+        """Whether a fold learns from the tested subject's trials alone."""
+        return not (self.across_subjects or self.adds_sources)
+
     @abstractmethod
     def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
         """The folds that test the subject whose trials the mask `own` marks."""

@@ -16,6 +16,7 @@ from pydantic_core import to_jsonable_python
 
 import mibench.models
 from mibench import _defaults
+from mibench._identity.model_spec import specs_of
 from mibench._versions import STEPS
 from mibench.code import release
 from mibench.data.source import Source
@@ -25,7 +26,6 @@ from mibench.models.classical import Classical
 from mibench.protocols import PROTOCOLS
 from mibench.settings import Method, Section
 from mibench.storage import read_json, write_text
-from mibench.training.traits import traits_of
 
 SOURCE_MODULES = ["mibench.data.files", "mibench.data.public", "mibench.data.simulated"]
 
@@ -73,7 +73,7 @@ def current_defaults() -> Iterator[tuple[str, Any]]:
                 default = field.get_default(call_default_factory=True, validated_data={})
                 yield f"{owner}.{name}", to_jsonable_python(default)
     for model in (*built_in(Network), *built_in(Classical)):
-        (traits,) = traits_of(Method(model={"_target_": f"{model.__module__}.{model.__name__}"}))
+        (traits,) = specs_of(Method(model={"_target_": f"{model.__module__}.{model.__name__}"}))
         yield from ((f"{model.__name__}.{name}", each) for name, each in traits.defaults.items())
 
 

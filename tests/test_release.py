@@ -183,8 +183,8 @@ def test_its_public_names_and_arguments_remain(released):
 
 
 def test_its_config_keys_and_options_remain(released):
+    from mibench._identity.used import dotted
     from mibench.config import CONF_DIR, GROUPS, load_config
-    from mibench.runs.acting import dotted
 
     for group in GROUPS:
         for file in (released.code / "conf" / group).glob("*.yaml"):

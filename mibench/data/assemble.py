@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from mibench._notes import restored
 from mibench.data.align import OUTLYING_TRIAL
 from mibench.data.channels import pick_channels
 from mibench.data.joined import Joined, mapped
@@ -29,6 +30,7 @@ class Prepared:
     @classmethod
     def read(cls, folder: Path) -> "Prepared":
         record = read_json(folder / "record.json")
+        record["notes"] = restored(record["notes"], record.get("kinds"))
         roots = mapped(folder / "roots.npy") if (folder / "roots.npy").exists() else None
         return cls(mapped(folder / "signals.npy"), record, np.load(folder / "landmarks.npy"), roots)
 

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Sequence
 
+import numpy as np
+
 from mibench.errors import MibenchError
 
 NAMED_SETS = {
@@ -108,3 +110,17 @@ def hemispheres(ch_names: Sequence[str]) -> tuple[list[int], list[int], list[int
             "preprocess.channels=[...]."
         )
     return left, central, right
+
+
+UNSIDED = {"feet", "both_feet", "tongue", "rest", "passive", "hands", "both_hands", "both_hand"}
+
+
+def mirrored_labels(classes: list[str]) -> np.ndarray | None:
+    """Each class's opposite, or None unless the names show that every class has one."""
+    names = [name.casefold() for name in classes]
+    opposite = {"left": "right", "right": "left"}
+    swapped = [re.sub("left|right", lambda side: opposite[side[0]], name) for name in names]
+    for name, other in zip(names, swapped, strict=True):
+        if other not in names or (other == name and name not in UNSIDED):
+            return None
+    return np.array([names.index(name) for name in swapped])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from mibench._notes import kinds_of
 from mibench.data.align import align, artefacts, covariances_of
 from mibench.data.channels import canonical
 from mibench.data.epoching import Windows, cut_trials, wanted_channels
@@ -83,6 +84,7 @@ def prepare_subject(source: Source, subject: str, steps: Preprocess) -> tuple[np
     if steps.aligned:
         record["roots"] = covariance_roots(signals)
         columns["artefact"] = _align_sessions(signals, columns, subject, steps).tolist()
+    record["kinds"] = kinds_of(record["notes"])
     record |= {"origin": origin.hexdigest()[:12], "content": fingerprint(signals)}
     columns["content"] = [fingerprint(trial) for trial in signals]
     return signals, record | {"columns": columns}

@@ -28,8 +28,31 @@ class Network(LightningModule):
 
     A subclass sets `base`, `top` and `final_layer`, which run in that order. The cut between the
     first two is where a multi-branch network would branch.
+
+    Any model, also a plain `nn.Module` or a `Classical` one, can declare the facts below. Each is
+    a class attribute, or a static method that takes the model's settings as a dictionary.
+
+    Attributes
+    ----------
+    title : str
+        Its name in tables. By default, that of its YAML file. It is not inherited.
+    citations : tuple of str
+        The papers to cite, each as a BibTeX entry, as plain text, or as a key of mibench's own.
+    figures : tuple of str
+        The report's figures that only some models have: "reconstruction", "branch weights".
+    requires : dict
+        For a setting of the model that can be unused, the setting that must be above 0 for it to
+        be used, as in {"margin": "loss.beta2"}. It is not inherited.
+    reference_rank : int
+        A report tests all methods against the one of the highest rank. It is not inherited.
+    derived_sizes : static method
+        From the settings, n_chans and n_classes to the sizes that have several spellings, each in
+        one, so that equal networks are one method. None removes a setting. It is not inherited.
     """
 
+    title: Any = ""
+    citations: tuple[str, ...] = ()
+    figures: tuple[str, ...] = ()
     results_version = 1  # raise it when the same settings give other results
     loss_names: tuple[str, ...] = ("classification",)
     # Whether a trial's output depends on the others of its session. Training batches then hold
@@ -42,6 +65,18 @@ class Network(LightningModule):
     def __init__(self) -> None:
         super().__init__()
         self.class_weights: Tensor | None = None
+
+    @classmethod
+    def overrides(cls, hook: str) -> bool:
+        """Whether the class has a `hook` that is neither mibench's nor Lightning's."""
+        return getattr(cls, hook) not in (getattr(Network, hook), getattr(LightningModule, hook))
+
+    @classmethod
+    def uses_validation(cls, settings: dict[str, Any]) -> bool:
+        """Whether it has validation hooks, or may have a scheduler that watches their scores."""
+        hooks = [name for name in dir(LightningModule) if name.startswith("on_validation")]
+        hooks += ["validation_step", "configure_optimizers", "configure_callbacks"]
+        return any(map(cls.overrides, hooks))
 
     def transform(self, signals: np.ndarray) -> np.ndarray:
         """The network's input. It has no parameters and treats each trial alone, so runs once."""

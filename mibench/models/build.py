@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from mibench.errors import MibenchError
 from mibench.models.construction import Rate, Shape, construct
-from mibench.settings import locate
+from mibench.settings import Method, locate
 
 if TYPE_CHECKING:
     from mibench.models.base import Network
@@ -73,3 +73,9 @@ def _takes_weights(config: dict[str, Any]) -> bool:
     if target.startswith("mibench."):  # none of ours does, and asking would import PyTorch
         return False
     return "weights" in inspect.signature(locate(target)).parameters
+
+
+def weight_settings(method: Method) -> list[str]:
+    """The `weights` of the model and of `ensemble.also`, where they are set."""
+    found = map(given_weights, (method.model, *method.ensemble.also))
+    return list(dict.fromkeys(setting for setting in found if setting is not None))

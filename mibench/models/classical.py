@@ -1,7 +1,7 @@
 """Classical pipelines. Plain arrays are all that they keep of a fit."""
 
 from abc import ABC, abstractmethod
-from typing import Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
@@ -32,6 +32,12 @@ class Classical(ABC):
     """Features of each trial's covariances, then a classifier."""
 
     results_version = 1  # raise it when the same settings give other results
+    citations: tuple[str, ...] = ()  # `Network` describes all the facts that a model can declare
+
+    @classmethod
+    def uses_validation(cls, settings: dict[str, Any]) -> bool:
+        chooses = settings.get("classifier") not in ("lda", "logistic")
+        return chooses or cls.fit is not Classical.fit
 
     def __init__(
         self,
@@ -105,6 +111,9 @@ class CSP(Classical):
     eigenvalues lie farthest from one half. More classes rank them by mutual information.
     """
 
+    title = "CSP"
+    citations = ("blankertz2008",)
+
     def __init__(
         self,
         sfreq: float,
@@ -159,6 +168,9 @@ class CSP(Classical):
 class FBCSP(CSP):
     """CSP in each band; the `n_features` that share most information with the class are kept."""
 
+    title = "FBCSP"
+    citations = ("ang2008",)
+
     def __init__(
         self,
         sfreq: float,
@@ -180,6 +192,9 @@ class FBCSP(CSP):
 
 class SFBCSP(CSP):
     """CSP in overlapping bands; a cross-validated lasso on the training trials picks features."""
+
+    title = "SFBCSP"
+    citations = ("zhang2015",)
 
     def __init__(
         self,
@@ -216,6 +231,10 @@ class TangentSpace(Classical):
     `n_delays` copies of the channels, each `delay` samples later than the one before, add the
     covariances across time, which tell of the spectrum.
     """
+
+    title = "Tangent space"
+    citations = ("barachant2012",)
+    requires: ClassVar = {"delay": "model.n_delays"}
 
     def __init__(
         self,

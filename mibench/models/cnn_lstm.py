@@ -12,6 +12,8 @@ from mibench.models.construction import Rate
 class CNNLSTM(Network):
     """The LSTM reads `frame` samples of all channels a step."""
 
+    title = "CNN+LSTM"
+
     def __init__(
         self,
         n_chans: int,

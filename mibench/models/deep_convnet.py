@@ -19,6 +19,9 @@ from mibench.models.construction import Rate
 
 
 class DeepConvNet(Network):
+    title = "Deep ConvNet"
+    citations = ("schirrmeister2017",)
+
     def __init__(
         self,
         n_chans: int,

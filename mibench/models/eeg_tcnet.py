@@ -24,6 +24,9 @@ class CausalBlock(nn.Module):
 
 
 class EEGTCNet(Network):
+    title = "EEG-TCNet"
+    citations = ("ingolfsson2020",)
+
     def __init__(
         self,
         n_chans: int,

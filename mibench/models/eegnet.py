@@ -22,6 +22,14 @@ from mibench.models.construction import Rate
 class EEGNet(Network):
     """`f1` temporal filters times `width`, with `depth` spatial filters each. Sizes are samples."""
 
+    title = "EEGNet"
+    citations = ("lawhern2018",)
+
+    @staticmethod
+    def derived_sizes(settings: dict[str, Any], n_chans: int, n_classes: int) -> dict[str, Any]:
+        f1 = round((settings["f1"] or 16) * (settings["width"] or 1))
+        return {"f1": max(f1, 1), "width": None}
+
     def __init__(
         self,
         n_chans: int,
@@ -38,7 +46,7 @@ class EEGNet(Network):
         momentum: Rate = 0.01,
     ) -> None:
         super().__init__()
-        f1 = max(round(f1 * width), 1)
+        f1 = EEGNet.derived_sizes({"f1": f1, "width": width}, n_chans, n_classes)["f1"]
         self.n_maps = f2 = f1 * depth
         norm: dict[str, Any] = {"eps": 1e-3, "momentum": momentum}
         self.base = nn.Sequential(

@@ -54,6 +54,9 @@ class Sum(nn.ModuleList):
 class EEGSym(Network):
     """Takes any montage in which each lateral electrode has its opposite."""
 
+    title = "EEGSym"
+    citations = ("perezvelasco2022",)
+    reference_rank = 1
     sides: Tensor
 
     def __init__(

@@ -40,6 +40,10 @@ class External(Network):
 class Braindecode(External):
     """The model `name` of `braindecode.models`, with `args` as its further arguments."""
 
+    @staticmethod
+    def title(settings: dict[str, Any]) -> str:
+        return f"{settings.get('name')} (braindecode)"
+
     def __init__(self, shape: Shape, name: str, args: dict[str, Any] | None = None) -> None:
         try:
             from braindecode import models

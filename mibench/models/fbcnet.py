@@ -34,6 +34,9 @@ class FilterBankNetwork(Network):
 
 
 class FBCNet(FilterBankNetwork):
+    title = "FBCNet"
+    citations = ("mane2021",)
+
     def __init__(
         self,
         n_chans: int,

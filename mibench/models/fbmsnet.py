@@ -34,6 +34,8 @@ class MixedConv(nn.Module):
 class FBMSNet(FilterBankNetwork):
     """`latent_layer` adds the linear layer at which AlphaGrad and AdaMT compare gradients."""
 
+    title = "FBMSNet"
+    citations = ("liu2022",)
     loss_names = ("metric", "classification")
 
     def __init__(

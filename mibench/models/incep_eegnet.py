@@ -36,6 +36,9 @@ class Inception(nn.Module):
 
 
 class IncepEEGNet(Network):
+    title = "Incep-EEGNet"
+    citations = ("riyad2020",)
+
     def __init__(
         self, n_chans: int, n_times: int, n_classes: int, f1: PositiveInt = 64, dropout: Rate = 0.5
     ) -> None:

@@ -1,7 +1,7 @@
 """MIN2Net: an autoencoder whose latent vector also serves metric learning and classification."""
 
 from collections.abc import Collection
-from typing import Literal
+from typing import Any, ClassVar, Literal
 
 from pydantic import PositiveFloat, PositiveInt
 from torch import Tensor, nn
@@ -16,6 +16,7 @@ LatentSize = PositiveInt | Literal["channels"] | None
 
 
 class _MultiTaskAutoencoder(Network):
+    figures = ("reconstruction",)
     loss_names = ("reconstruction", "metric", "classification")
     top: nn.Linear
     decoder: nn.Module
@@ -76,6 +77,16 @@ class _MultiTaskAutoencoder(Network):
 class MIN2Net(_MultiTaskAutoencoder):
     """The published network. The latent size defaults to `n_chans`, or 64 beyond two classes."""
 
+    title = "MIN2Net"
+    citations = ("autthasan2022",)
+    requires: ClassVar = {"margin": "loss.beta2"}
+    reference_rank = 1
+
+    @staticmethod
+    def derived_sizes(settings: dict[str, Any], n_chans: int, n_classes: int) -> dict[str, Any]:
+        size = settings["latent_dim"] or (n_chans if n_classes == 2 else 64)
+        return {"latent_dim": n_chans if size == "channels" else size}
+
     def __init__(
         self,
         n_chans: int,
@@ -84,8 +95,7 @@ class MIN2Net(_MultiTaskAutoencoder):
         latent_dim: LatentSize = None,
         margin: PositiveFloat = 1.0,
     ) -> None:
-        latent_dim = latent_dim or ("channels" if n_classes == 2 else 64)
-        size = n_chans if latent_dim == "channels" else latent_dim
+        size = MIN2Net.derived_sizes({"latent_dim": latent_dim}, n_chans, n_classes)["latent_dim"]
         super().__init__(n_chans, n_times, 10, size, momentum=0.9)
         self.margin = margin
         self.decoder = nn.Sequential(
@@ -107,6 +117,15 @@ class MIN2Net(_MultiTaskAutoencoder):
 class MIN2NetV2(_MultiTaskAutoencoder):
     """The AlphaGrad paper's variant. The latent size defaults to `n_chans * n_classes // 2`."""
 
+    title = "MIN2Net v2"
+    citations = ("autthasan2022", "chaisaen2025")
+    requires: ClassVar = MIN2Net.requires
+
+    @staticmethod
+    def derived_sizes(settings: dict[str, Any], n_chans: int, n_classes: int) -> dict[str, Any]:
+        size = settings["latent_dim"] or n_chans * n_classes // 2
+        return {"latent_dim": n_chans if size == "channels" else size}
+
     def __init__(
         self,
         n_chans: int,
@@ -115,7 +134,7 @@ class MIN2NetV2(_MultiTaskAutoencoder):
         latent_dim: LatentSize = None,
         margin: PositiveFloat = 1.0,
     ) -> None:
-        size = n_chans if latent_dim == "channels" else latent_dim or n_chans * n_classes // 2
+        size = MIN2NetV2.derived_sizes({"latent_dim": latent_dim}, n_chans, n_classes)["latent_dim"]
         n_maps = max(n_chans // 2, 1)
         super().__init__(n_chans, n_times, n_maps, size, momentum=0.1)
         self.margin = margin

@@ -10,6 +10,9 @@ from mibench.models.shallow_convnet import log_power
 
 
 class MSFBCNN(Network):
+    title = "MSFBCNN"
+    citations = ("wu2019",)
+
     def __init__(
         self,
         n_chans: int,

@@ -28,6 +28,8 @@ class ResidualBlock(nn.Module):
 
 
 class ResNet(Network):
+    title = "ResNet"
+
     def __init__(self, n_chans: int, n_classes: int, n_filters: PositiveInt = 48) -> None:
         super().__init__()
         widths = [n_filters * factor for factor in (1, 1, 2, 3, 3, 3, 3, 3)]

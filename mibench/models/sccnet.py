@@ -9,6 +9,9 @@ from mibench.models.construction import Rate
 
 
 class SCCNet(Network):
+    title = "SCCNet"
+    citations = ("wei2019",)
+
     def __init__(
         self,
         n_chans: int,

@@ -1,6 +1,7 @@
 """The spatial-frequency CNN, which reads each channel's energy in a row of bands."""
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,6 +17,14 @@ from mibench.models.construction import Rate
 
 class SFCNN(Network):
     """Variant A by default. Variant B has wider bands, ELU and three hidden layers."""
+
+    citations = ("miao2020",)
+    reference_rank = 1
+
+    @staticmethod
+    def title(settings: dict[str, Any]) -> str:
+        is_deep = settings["elu"] and len(settings["hidden"]) > 1
+        return "Deep spatial-frequency CNN" if is_deep else "Spatial-frequency CNN"
 
     mean: Tensor
     std: Tensor

@@ -23,6 +23,9 @@ def log_power(n_maps: int, pool: int, stride: int, dropout: float) -> list[nn.Mo
 
 
 class ShallowConvNet(Network):
+    title = "Shallow ConvNet"
+    citations = ("schirrmeister2017",)
+
     def __init__(
         self,
         n_chans: int,

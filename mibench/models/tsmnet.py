@@ -48,6 +48,8 @@ class Covariances(nn.Module):
 
 
 class TSMNet(Network):
+    title = "TSMNet"
+    citations = ("kobler2022",)
     adapts_to_sessions = True
     top: spd.SessionNorm
 

@@ -36,7 +36,22 @@ class WMB(Network):
     the backbone.
     """
 
+    title = "WMB"
+    citations = ("wang_wmb",)
+    figures = ("branch weights",)
+    loss_names = ("classification",)
     sources: Tensor  # each branch's domain
+
+    @staticmethod
+    def reference_rank(settings: dict[str, Any]) -> int:
+        """The paper proposes learned weights for all branches, on EEGNet."""
+        is_whole = settings["weighted"] and not settings["keep"]
+        return 2 + 2 * bool(is_whole) + (settings["backbone"] == "eegnet")
+
+    @staticmethod
+    def derived_sizes(settings: dict[str, Any], n_chans: int, n_classes: int) -> dict[str, Any]:
+        derive = getattr(BACKBONES.get(settings["backbone"]), "derived_sizes", None)
+        return derive(settings, n_chans, n_classes) if derive else {}
 
     def __init__(
         self,

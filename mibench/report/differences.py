@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 
+from mibench._identity.used import SECTIONS, Settings, dotted, searched_keys
 from mibench.report.overrides import as_override
 from mibench.report.recipes import compose_like, data_settings, recipe_of
 from mibench.report.results import Result, grouped, in_all
 from mibench.report.stored_weights import has_stored_weights, weights_are_released, weights_name
 from mibench.report.wording import counted, listed
-from mibench.runs.acting import SECTIONS, Settings, dotted, searched_keys
 from mibench.runs.store import StoredRun
 from mibench.settings import Config, Preprocess
 from mibench.storage import digest

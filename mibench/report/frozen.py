@@ -7,9 +7,9 @@ from typing import Any
 
 import yaml
 
+from mibench._identity.used import SECTIONS
 from mibench.data.source import source_settings
 from mibench.report.recipes import composed_config
-from mibench.runs.acting import SECTIONS
 from mibench.settings import Config
 
 Record = dict[str, str]

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from mibench._identity.used import differing
 from mibench.report import fitting, splitting
 from mibench.report.calibration import CRITERION
 from mibench.report.differences import describe_band, describe_window, shared_departures
@@ -16,7 +17,6 @@ from mibench.report.searches import describe_space
 from mibench.report.sentences import Acting, Sentence
 from mibench.report.stored_weights import weights_name
 from mibench.report.wording import counted, listed
-from mibench.runs.acting import differing
 from mibench.runs.store import StoredRun
 
 MOST_CHANNELS = 24  # more are counted, and not named

@@ -3,15 +3,15 @@
 import re
 from dataclasses import dataclass
 
+from mibench._identity.model_spec import ModelSpec
+from mibench._identity.used import DataInfo, Settings, differing, spelt_out, used_settings
 from mibench.data.channels import NAMED_SETS
 from mibench.models.build import Shape
 from mibench.report.frozen import Record, paper_config, records
 from mibench.report.recipes import data_settings, flat_settings
 from mibench.report.results import Result
-from mibench.runs.acting import Facts, Settings, acting_settings, differing, spelt_out
 from mibench.runs.store import StoredRun
 from mibench.settings import Config
-from mibench.training.traits import Traits, traits_of
 
 PAPERS = {
     "min2net": 'the MIN2Net paper ("MIN2Net: End-to-End Multi-Task Learning for '
@@ -79,7 +79,7 @@ def published_score(result: Result) -> Published | str:
     if any(mark.startswith("incomplete") for mark in result.marks):
         return "run incomplete"
 
-    traits = traits_of(run.config, run.folder.parents[1] / "cache")
+    traits = run.models
     gaps = [_gap(run, paper_config(each), traits) for each in candidates]
     gap, record = min(zip(gaps, candidates, strict=True), key=lambda pair: len(pair[0]))
     if len(gap) > 2:
@@ -108,16 +108,16 @@ def _figure_of(record: Record) -> Published:
     )
 
 
-def _gap(run: StoredRun, paper: Config, traits: list[Traits]) -> list[str]:
+def _gap(run: StoredRun, paper: Config, traits: list[ModelSpec]) -> list[str]:
     """The acting settings in which `run` is not the paper's experiment."""
     acting = run.method.settings
-    facts = Facts(
+    facts = DataInfo(
         run.info["ch_names"],
         run.info["classes"],
         continuous="preprocess.continuous" in acting,
         overlapping="protocol.purge" in acting,
     )
-    theirs = acting_settings(paper, traits, facts)[0] | _data_of(paper)
+    theirs = used_settings(paper, traits, facts)[0] | _data_of(paper)
     # A setting that is newer than the run had its default.
     newer = {key: value for key, value in flat_settings(run.config).items() if key in theirs}
     return differing(newer | acting | _data_of(run.config), theirs)

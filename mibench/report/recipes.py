@@ -5,10 +5,10 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+from mibench._identity.used import INCIDENTAL, SECTIONS, Settings, differing, dotted, spelt_out
 from mibench.data.source import source_settings
 from mibench.errors import MibenchError
 from mibench.report.overrides import as_override
-from mibench.runs.acting import INCIDENTAL, SECTIONS, Settings, differing, dotted, spelt_out
 from mibench.settings import Config
 
 __all__ = [

@@ -5,12 +5,12 @@ import shlex
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
+from mibench._identity.used import Settings, dotted
 from mibench.report.differences import departed, removals, written_settings
 from mibench.report.overrides import as_override, override_value
 from mibench.report.recipes import MAIN_GROUPS, Recipe, compose_like, data_settings, recipe_of
 from mibench.report.results import Result, grouped
 from mibench.report.sweeps import COMPARED, NOT_SETTINGS
-from mibench.runs.acting import Settings, dotted
 from mibench.runs.store import FoldKey, StoredRun
 from mibench.secrets import redact
 

@@ -10,14 +10,14 @@ from typing import TypeVar
 
 import pandas as pd
 
+from mibench._identity.method import corrections_in, split_components
+from mibench._identity.used import Settings, differing
 from mibench.protocols import PROTOCOLS
 from mibench.report.metrics import ACCURACY, Metric
 from mibench.report.names import method_name, model_name
 from mibench.report.overrides import override_value
 from mibench.report.recipes import data_settings, default_settings
 from mibench.report.stored_weights import weights_name
-from mibench.runs.acting import Settings, differing
-from mibench.runs.method import corrections_in, split_components
 from mibench.runs.scores import subject_scores
 from mibench.runs.store import METRICS, FoldKey, StoredRun
 from mibench.settings import Config

@@ -4,9 +4,10 @@ from collections.abc import Iterable
 from pathlib import PureWindowsPath
 
 from mibench.errors import MibenchError
+from mibench.models.build import weight_settings
 from mibench.runs.store import StoredRun
 from mibench.storage import digest
-from mibench.training.weights import RELEASED, weight_settings
+from mibench.training.weights import RELEASED
 
 LONGEST_NAME = 24
 

@@ -3,15 +3,15 @@
 from typing import Any
 
 from mibench._defaults import owner_of
-from mibench.runs.method import STORED_NAMES, components_of
+from mibench._identity.method import STORED_NAMES, components_of
+from mibench._identity.model_spec import ModelSpec
 from mibench.settings import Config
-from mibench.training.traits import Traits
 
 
 def versions_of(config: Config, info: dict[str, Any]) -> dict[str, dict[str, int]]:
     """The results versions that such a run had, as `run.json` holds them from format 3 on."""
     traits = [
-        Traits(".classical." not in model.get("_target_", ""), built_ins=[owner_of(model)])
+        ModelSpec(".classical." not in model.get("_target_", ""), built_ins=[owner_of(model)])
         for model in (config.model, *config.ensemble.also)
     ]
     method = dict.fromkeys(components_of(config, traits), 1)

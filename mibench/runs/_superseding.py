@@ -9,13 +9,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from mibench._identity.method import MethodIdentity, run_key
 from mibench.code import load_code
 from mibench.code.imports import is_ours
 from mibench.data.identity import recordings_of
 from mibench.data.source import source_settings
 from mibench.errors import MibenchError
 from mibench.models.build import given_weights
-from mibench.runs.method import MethodIdentity, run_key
 from mibench.runs.store import DATA_CHANGED, StoredRun
 from mibench.runs.study import Study
 from mibench.settings import Config

@@ -6,12 +6,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from mibench._identity.method import MethodIdentity, run_key
 from mibench.data.trials import Trials
 from mibench.errors import MibenchError
 from mibench.runs._superseding import CurrentData, Verdicts, causes_of, judge_method
 from mibench.runs.format1 import format1_digest
 from mibench.runs.job import RUN_FORMAT, Job, read_record, read_scores
-from mibench.runs.method import MethodIdentity, run_key
 from mibench.runs.store import StoredRun
 from mibench.runs.study import Study, study_key
 from mibench.settings import Config
@@ -46,7 +46,9 @@ class Archive:
         key, reasons = run_key(method, config.seed, study.identity), []
         for run in self.runs:
             with suppress(MibenchError):
-                verdicts = {"release": run.outdated("method")} | judge_method(run, config, method)
+                correction = run.outdated("method")
+                verdicts: Verdicts = {"release": correction and f"made before {correction}"}
+                verdicts |= judge_method(run, config, method)
                 verdicts |= data.judge(run) if data else {}
                 if run.info.get("key") == key:
                     verdicts = dict.fromkeys(causes_of(run))

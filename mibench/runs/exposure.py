@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mibench._notes import Note
 from mibench.data.identity import (
     has_learned,
     landmark_signs,
@@ -16,18 +17,12 @@ from mibench.data.identity import (
 from mibench.data.trials import Trials
 from mibench.decoder import DECODER_FORMAT, read_fingerprints
 from mibench.errors import MibenchError
-from mibench.models.build import given_weights
+from mibench.models.build import given_weights, weight_settings
 from mibench.runs.job import FoldKey
 from mibench.runs.study import Study
 from mibench.settings import Config
 from mibench.storage import digest, file_sha256, read_json
-from mibench.training.weights import (
-    RELEASED,
-    RELEASED_SAW,
-    is_released,
-    weight_settings,
-    weights_path,
-)
+from mibench.training.weights import RELEASED, RELEASED_SAW, is_released, weights_path
 
 UNKNOWN = "unknown data"  # among what was seen, for weights that do not tell
 _PARTLY_KNOWN = "trials without landmarks"  # likewise, if other files could hide some trials
@@ -95,7 +90,8 @@ def _learned_by_weights(path: Path) -> tuple[set[str], np.ndarray | None]:
 
 def check_weights(config: Config, study: Study, folds: list[FoldKey]) -> list[str]:
     """Refuse weights that saw what `folds` test. Returns the marks that they bring."""
-    marks, trials, name = [], study.trials, config.dataset.get("name")
+    marks: list[str] = []
+    trials, name = study.trials, config.dataset.get("name")
     for path in _paths(config, study):
         seen, fingerprints = _learned_by_weights(path)
         for subject, fold in folds:
@@ -119,13 +115,13 @@ def check_weights(config: Config, study: Study, folds: list[FoldKey]) -> list[st
                     "subjects with test_subjects=[...]."
                 )
         if name in seen:
-            marks.append("in-sample: the weights were trained on this dataset")
+            marks.append(Note("in_sample"))
         if UNKNOWN in seen:
-            marks.append("weights trained on unknown data")
+            marks.append(Note("unknown_weights"))
         if _PARTLY_KNOWN in seen:
-            marks.append("the check that the weights saw no test trial is incomplete")
+            marks.append(Note("partly_known_weights"))
         if "simulated data" in seen and not trials.simulated:
-            marks.append("pre-trained on simulated data")
+            marks.append(Note("pretrained_on_simulated"))
     return marks
 
 

@@ -5,11 +5,11 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from mibench._identity.method import MethodIdentity, code_targets, identify
+from mibench._identity.used import DataInfo
 from mibench.code import Code, load_code, own_files
 from mibench.errors import MibenchError
 from mibench.protocols import make_protocol
-from mibench.runs.acting import Facts
-from mibench.runs.method import MethodIdentity, code_targets, identify
 from mibench.settings import Config, Method, locate
 from mibench.storage import digest, file_sha256
 
@@ -31,7 +31,7 @@ def _model_file(config: Config) -> Path | None:
 
 
 def format1_method(folder: Path, config: Config, info: dict[str, Any]) -> MethodIdentity:
-    facts = Facts(info["ch_names"], info["classes"], info.get("n_times"))
+    facts = DataInfo(info["ch_names"], info["classes"], info.get("n_times"))
     cache_dir = folder.parents[1] / "cache"
     return identify(config, facts, _code(folder, config, info), [], cache_dir)[0]
 

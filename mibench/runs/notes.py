@@ -1,5 +1,6 @@
 """What the user must be told of a study's data, under the protocol at hand."""
 
+from mibench._notes import TEST_PART, of_kind
 from mibench.data.trials import Trials
 from mibench.protocols import PROTOCOLS, CrossSession, Protocol, sessions_of
 
@@ -23,5 +24,4 @@ def apply_to(notes: list[str], protocol_name: str) -> list[str]:
     """`notes` without those on the dataset's test part, if the protocol makes its own."""
     if PROTOCOLS[protocol_name].uses_test_part:
         return notes
-    # Stored trials and runs may lack epochs that overlapped the test part, which must be told.
-    return [note for note in notes if "test part" not in note or "are dropped" in note]
+    return [note for note in notes if not of_kind([note], *TEST_PART)]

@@ -9,20 +9,7 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from mibench._versions import current
-from mibench.code import load_code, own_files
-from mibench.data.cache import data_components
-from mibench.data.source import make_source, match_names, source_settings
-from mibench.decoder import ADAPTED
-from mibench.errors import MibenchError
-from mibench.provenance import provenance
-from mibench.runs._superseding import CurrentData
-from mibench.runs.acting import searched_keys
-from mibench.runs.archive import Archive, adopt, did, is_done, name_trials
-from mibench.runs.exposure import check_weights, with_weights_by_content
-from mibench.runs.format1 import RESULTS_VERSION
-from mibench.runs.job import RUN_FORMAT, FoldKey, Job
-from mibench.runs.method import (
+from mibench._identity.method import (
     MethodIdentity,
     code_targets,
     components_of,
@@ -30,14 +17,27 @@ from mibench.runs.method import (
     identify,
     run_key,
 )
+from mibench._identity.model_spec import ModelSpec, specs_of
+from mibench._identity.used import searched_keys
+from mibench._notes import Note, kinds_of
+from mibench._versions import current
+from mibench.code import load_code, own_files
+from mibench.data.cache import data_components
+from mibench.data.source import make_source, match_names, source_settings
+from mibench.errors import MibenchError
+from mibench.models.build import weight_settings
+from mibench.provenance import provenance
+from mibench.runs._superseding import CurrentData
+from mibench.runs.archive import Archive, adopt, did, is_done, name_trials
+from mibench.runs.exposure import check_weights, with_weights_by_content
+from mibench.runs.format1 import RESULTS_VERSION
+from mibench.runs.job import RUN_FORMAT, FoldKey, Job
 from mibench.runs.notes import data_notes
 from mibench.runs.store import StoredRun, read_yaml
 from mibench.runs.study import Study, downloads
 from mibench.settings import Config
 from mibench.storage import digest, read_json, write_json, write_text
 from mibench.training.search import check_search, refuse_idle
-from mibench.training.traits import traits_of
-from mibench.training.weights import weight_settings
 
 __all__ = ["RESULTS_VERSION", "Job", "Run", "check_before_loading", "plan_run", "run_digest"]
 
@@ -154,6 +154,10 @@ def _memos(config: Config, remember: bool) -> Path | None:
     return config.output_dir / "cache" if remember else None
 
 
+def _specs(config: Config, study: Study, remember: bool = True) -> list[ModelSpec]:
+    return specs_of(config, _memos(config, remember), study.facts.shape(config.preprocess))
+
+
 def _digest(config: Config, study: Study, method: MethodIdentity) -> str:
     return run_key(method, config.seed, study.identity)
 
@@ -206,7 +210,7 @@ def _jobs(
     if study.pretraining:
         jobs.insert(0, replace(blank, kind="pretrain"))
     made_by = [method.digest, config.seed]
-    adapts = any(each.adapts is not False for each in traits_of(config, _memos(config, remember)))
+    adapts = any(each.adapts for each in _specs(config, study, remember))
     return [replace(job, key=digest([made_by, *_inputs(study, job, adapts)])) for job in jobs]
 
 
@@ -288,19 +292,20 @@ def _check(config: Config, study: Study, requested: list[FoldKey]) -> list[str]:
 
 
 def _marks(config: Config, study: Study, remember: bool = True) -> list[str]:
-    marks, steps = [], config.preprocess
+    marks: list[str] = []
+    steps = config.preprocess
     if study.trials.simulated:
-        marks.append("simulated data")
+        marks.append(Note("simulated"))
     elif any(trials.simulated for trials in study.pretraining):
-        marks.append("pre-trained on simulated data")
+        marks.append(Note("pretrained_on_simulated"))
     if steps.align_online:
-        marks.append("aligned on unlabelled test data, online")
+        marks.append(Note("aligned_online"))
     elif steps.aligned:
-        marks.append("aligned on unlabelled test data")
-    if any(each.adapts for each in traits_of(config, _memos(config, remember))):
-        marks.append(ADAPTED)
+        marks.append(Note("aligned"))
+    if any(each.adapts for each in _specs(config, study, remember)):
+        marks.append(Note("adapted"))
     if steps.reject_test and (steps.reject or steps.reject_marked):
-        marks.append("rejected test trials are not scored")
+        marks.append(Note("test_rejected"))
     return marks
 
 
@@ -338,12 +343,14 @@ def _describe(run: Run, method: MethodIdentity, method_notes: list[str]) -> None
         (run.folder / "trials.json").unlink(missing_ok=True)
     name_trials(run.folder, trials, trials.origins)
     counts = np.bincount(trials.labels, minlength=len(trials.classes))
-    of_method = components_of(config, traits_of(config, _memos(config, remember=True)))
+    specs = _specs(config, run.study)
+    of_method = components_of(config, specs)
     of_data = data_components(make_source(config.dataset), config.preprocess)
     description = {
         "format": RUN_FORMAT,
         "key": _digest(config, run.study, method),
         "method": known.get("method") or asdict(method),
+        "models": [asdict(spec) for spec in specs],
         "versions": {"method": current(of_method), "data": current(of_data)},
         "folds": Counter(subject for subject, _ in run.study.splits),
         "classes": trials.classes,
@@ -357,6 +364,7 @@ def _describe(run: Run, method: MethodIdentity, method_notes: list[str]) -> None
         "origins": trials.origins,
         "marks": run.marks,
         "notes": run.notes,
+        "kinds": kinds_of([*run.marks, *run.notes]),
         "method_notes": method_notes,
         "provenance": known.get("provenance") or provenance(own_files(code_targets(config))),
     }

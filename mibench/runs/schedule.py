@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from mibench._notes import Note
 from mibench.csv_files import write_csv
 from mibench.errors import MibenchError
 from mibench.runs.archive import Archive
@@ -42,7 +43,7 @@ class Cell:
         marks = [*self.run.marks, *(self.stored.fold_marks if self.stored else [])]
         shown, planned = len(self.run.requested), len(self.run.study.splits)
         if shown < planned:
-            marks.append(f"incomplete: {shown} of {planned} folds")
+            marks.append(Note("incomplete", n_done=shown, n_planned=planned))
         return list(dict.fromkeys(marks))
 
     @property

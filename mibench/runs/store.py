@@ -9,6 +9,9 @@ from typing import Any, Literal
 import pandas as pd
 import yaml
 
+from mibench._identity.method import MethodIdentity, correction_name
+from mibench._identity.model_spec import ModelSpec, specs_of
+from mibench._notes import Note, restored
 from mibench._versions import current
 from mibench.csv_files import read_csv, write_csv
 from mibench.data.cache import content_of
@@ -17,7 +20,6 @@ from mibench.protocols import PROTOCOLS
 from mibench.runs import _format2
 from mibench.runs.format1 import format1_method
 from mibench.runs.job import RUN_FORMAT, FoldKey, fold_folder, read_record, read_scores
-from mibench.runs.method import MethodIdentity, correction_name
 from mibench.runs.notes import apply_to
 from mibench.runs.scores import METRICS, by_subject, pool_folds
 from mibench.settings import Config
@@ -102,6 +104,13 @@ class StoredRun:
             return MethodIdentity(**self.info["method"])
         return format1_method(self.folder, self.config, self.info)
 
+    @cached_property
+    def models(self) -> list[ModelSpec]:
+        """What its model and the members of `ensemble.also` declare."""
+        if "models" in self.info:
+            return [ModelSpec(**each) for each in self.info["models"]]
+        return specs_of(self.config, self.folder.parents[1] / "cache")
+
     @property
     def complete(self) -> bool:
         return len(self.finished) == len(self.planned)
@@ -109,8 +118,8 @@ class StoredRun:
     @cached_property
     def superseded(self) -> str | None:
         """Why a later run takes this one's place, if one does."""
-        if reason := self.outdated("method"):
-            return reason
+        if correction := self.outdated("method"):
+            return f"made before {correction}"
         if (self.folder / "superseded.json").exists():
             return read_json(self.folder / "superseded.json")["reason"]
         return DATA_CHANGED if self.has_edited_files() else None
@@ -128,30 +137,33 @@ class StoredRun:
         return False
 
     def outdated(self, part: Literal["method", "data"]) -> str | None:
-        """Why, if a component of its method or its data gives other results in this release."""
+        """A change, since it was made, to the results of a component of its method or its data."""
         then = (self.info.get("versions") or _format2.versions_of(self.config, self.info))[part]
         for component, version in current(then).items():
             if version > then[component]:
-                verb = "made" if part == "method" else "trials prepared"
-                return f"{verb} before {correction_name(component, version)}"
+                return correction_name(component, version)
         return None
+
+    def _restored(self, name: Literal["marks", "notes"]) -> list[str]:
+        return restored(self.info[name], self.info.get("kinds"))
 
     @property
     def fold_marks(self) -> list[str]:
         """Those that its trained models brought."""
-        return list(dict.fromkeys(m for record in self.records for m in record.get("marks", [])))
+        marks = (restored(each.get("marks", []), each.get("kinds")) for each in self.records)
+        return list(dict.fromkeys(mark for own in marks for mark in own))
 
     def marks_of(self, n_folds: int) -> list[str]:
         """What must stand beside the scores of so many of its folds, wherever they are shown."""
-        marks = list(dict.fromkeys([*self.info["marks"], *self.fold_marks]))
+        marks = list(dict.fromkeys([*self._restored("marks"), *self.fold_marks]))
         if self.info["format"] < 3 and _format2.may_ring(self.config):
-            marks.append("drift or mains may have leaked into the band")
-        elif reason := self.outdated("data"):
-            marks.append(reason)
+            marks.append(Note("may_ring"))
+        elif correction := self.outdated("data"):
+            marks.append(Note("outdated_trials", correction=correction))
         if self.superseded:
-            marks.append(f"superseded: {self.superseded}")
+            marks.append(Note("superseded", reason=self.superseded))
         if n_folds < len(self.planned):
-            marks.append(f"incomplete: {n_folds} of {len(self.planned)} folds")
+            marks.append(Note("incomplete", n_done=n_folds, n_planned=len(self.planned)))
         return marks
 
     @property
@@ -192,7 +204,7 @@ class StoredRun:
     @property
     def notes(self) -> list[str]:
         """What was noticed about its data, and while its folds trained."""
-        of_data = apply_to(self.info["notes"], self.config.protocol["name"])
+        of_data = apply_to(self._restored("notes"), self.config.protocol["name"])
         while_training = (note for record in self.records for note in record.get("notes", []))
         return list(dict.fromkeys([*of_data, *while_training]))
 

@@ -10,13 +10,13 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from mibench._identity.used import DataInfo
 from mibench.data.cache import load_trials
 from mibench.data.identity import recordings_of
 from mibench.data.source import make_source, match_names
 from mibench.data.trials import Trials
 from mibench.errors import MibenchError
 from mibench.protocols import Protocol, make_protocol
-from mibench.runs.acting import Facts
 from mibench.settings import Config
 from mibench.splits import Split, overlapping_pairs
 from mibench.storage import digest
@@ -62,11 +62,12 @@ class Study:
         return digest([self.identities, [self.inputs_of("fold", *key) for key in self.splits]])
 
     @cached_property
-    def facts(self) -> Facts:
+    def facts(self) -> DataInfo:
         trials = self.trials
         overlapping = bool(len(overlapping_pairs(trials)))
         n_times = trials.signals.shape[-1]
-        return Facts(trials.ch_names, trials.classes, n_times, trials.continuous, overlapping)
+        shape = trials.ch_names, trials.classes, n_times
+        return DataInfo(*shape, trials.continuous, overlapping, len(trials.subjects))
 
     @cached_property
     def final_splits(self) -> dict[str, Split]:

@@ -9,6 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from mibench._identity.method import code_targets
+from mibench._notes import kinds_of
 from mibench.code import own_files, require_code
 from mibench.code.release import sealed
 from mibench.csv_files import write_csv
@@ -20,7 +22,6 @@ from mibench.errors import MibenchError
 from mibench.provenance import provenance, versions
 from mibench.runs.exposure import learned_from
 from mibench.runs.job import RUN_FORMAT, Job
-from mibench.runs.method import code_targets
 from mibench.runs.scores import score
 from mibench.runs.study import IN_MEMORY, Study, load_study, study_key
 from mibench.splits import Split
@@ -80,7 +81,7 @@ def do_job(job: Job) -> None:
             description["provenance"]["marks"] = marks
             write_json(draft / "decoder/decoder.json", description)
         record = {"format": RUN_FORMAT, "key": job.key, "code": job.code, "device": fitted.device}
-        record |= {"notes": notes, "marks": marks}
+        record |= {"notes": notes, "marks": marks, "kinds": kinds_of(marks)}
         write_json(draft / "fold.json", record | provenance(own_files(targets)))
     shutil.rmtree(job.workspace, ignore_errors=True)
 

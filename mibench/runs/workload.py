@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mibench._identity.choices import variants
 from mibench.models.build import given_weights, is_classical, model_settings
 from mibench.runs.job import Job
 from mibench.runs.plan import Run
@@ -16,7 +17,6 @@ from mibench.training.examples import Examples
 from mibench.training.fold import withholds_validation
 from mibench.training.lessons import Lesson, lessons_of
 from mibench.training.pretraining import pretraining_task
-from mibench.training.search import variants
 from mibench.training.task import Task
 from mibench.training.timing import LARGEST_FIT, epoch_of
 

@@ -1,26 +1,11 @@
 """Augmentation of training batches (batch, n_chans, n_times)."""
 
-import re
-
 import numpy as np
 
-from mibench.data.channels import hemispheres
+from mibench.data.channels import hemispheres, mirrored_labels
 from mibench.errors import MibenchError
 from mibench.models.construction import Shape
 from mibench.settings import Augment
-
-UNSIDED = {"feet", "both_feet", "tongue", "rest", "passive", "hands", "both_hands", "both_hand"}
-
-
-def mirrored_labels(classes: list[str]) -> np.ndarray | None:
-    """Each class's opposite, or None unless the names show that every class has one."""
-    names = [name.casefold() for name in classes]
-    opposite = {"left": "right", "right": "left"}
-    swapped = [re.sub("left|right", lambda side: opposite[side[0]], name) for name in names]
-    for name, other in zip(names, swapped, strict=True):
-        if other not in names or (other == name and name not in UNSIDED):
-            return None
-    return np.array([names.index(name) for name in swapped])
 
 
 class Augmenter:

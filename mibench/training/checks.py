@@ -4,11 +4,12 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+from mibench._identity.choices import variants
 from mibench.errors import MibenchError
 from mibench.models.build import given_weights, is_classical, model_class_of, model_settings
 from mibench.models.construction import checked_settings
 from mibench.settings import Method, Trainer
-from mibench.training.search import check_search, variants
+from mibench.training.search import check_search
 from mibench.training.weights import RELEASED, local_weights
 
 

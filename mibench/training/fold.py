@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from mibench._identity.choices import candidates, with_choice
+from mibench._identity.model_spec import specs_of
+from mibench._identity.unused import needs_validation
 from mibench.data.trials import sorted_by_class
 from mibench.decoder import Decoder, Member
 from mibench.errors import DivergedError, MibenchError
@@ -17,12 +20,10 @@ from mibench.provenance import provenance
 from mibench.settings import Method
 from mibench.training.augment import Augmenter
 from mibench.training.checks import check_model
-from mibench.training.idle import needs_validation
 from mibench.training.member import History, fit_member
 from mibench.training.scoring import score_rows
-from mibench.training.search import Merit, candidates, idle_keys, make_search, with_choice
+from mibench.training.search import Merit, idle_keys, make_search
 from mibench.training.task import Task
-from mibench.training.traits import traits_of
 from mibench.training.transforms import check_transform
 from mibench.training.workspace import Stage, Workspace
 
@@ -89,7 +90,7 @@ def _check_validation(method: Method, task: Task) -> None:
     if len(task.validation) or not withholds_validation(method):
         return
     remedy = "Add trials, or raise protocol.validation_size"
-    if not needs_validation(method, traits_of(method)):
+    if not needs_validation(method, specs_of(method)):
         remedy = "Set validation=if_needed, since this method does not use them"
     raise MibenchError(
         f"The method withholds validation trials, but a fold has too few trials for that, with "
@@ -98,7 +99,7 @@ def _check_validation(method: Method, task: Task) -> None:
 
 
 def withholds_validation(method: Method) -> bool:
-    return method.validation == "always" or needs_validation(method, traits_of(method))
+    return method.validation == "always" or needs_validation(method, specs_of(method))
 
 
 def fit_decoder(

@@ -1,19 +1,18 @@
 """The settings that `search` tries in a fold: every combination of lists, or Optuna's draws."""
 
 import inspect
-from itertools import product
 from typing import Any
 
 from pydantic import ValidationError
 
+from mibench._identity.choices import Choice, candidates, full_key, variants, with_choice
+from mibench._identity.model_spec import specs_of
+from mibench._identity.unused import unused_settings
 from mibench.errors import MibenchError
 from mibench.models.build import model_class_of
 from mibench.models.construction import as_type, declared_types
 from mibench.settings import Method, Range
-from mibench.training.idle import idle_settings
-from mibench.training.traits import traits_of
 
-Choice = dict[str, Any]
 Merit = tuple[float, float]  # the validation accuracy, then the mean log-likelihood for ties
 
 _SECTIONS = ("model", "loss", "trainer", "finetune", "augment", "ensemble")
@@ -24,45 +23,6 @@ _REFUSED = {
     "ensemble.also": "names further models. Sweep over it with -m",
     "ensemble.folds": "adds members that train on the validation trials. Sweep over it with -m",
 }
-
-
-def full_key(key: str) -> str:
-    """A bare name is the model's."""
-    return key if "." in key else f"model.{key}"
-
-
-def with_choice(method: Method, choice: Choice) -> Method:
-    """`method` with the values of `choice`, which are checked."""
-    changed: dict[str, Any] = {}
-    for key, value in choice.items():
-        section, *path = full_key(key).split(".")
-        changed[section] = _with_value(
-            changed.get(section) or dict(getattr(method, section)), path, value
-        )
-    for section, values in changed.items():
-        if section != "model":
-            changed[section] = getattr(method, section).parse(values, section)
-    return method.model_copy(update=changed)
-
-
-def _with_value(tree: Any, path: list[str], value: Any) -> Any:
-    if not path:
-        return value
-    tree = tree if isinstance(tree, dict) else {}
-    return tree | {path[0]: _with_value(tree.get(path[0]), path[1:], value)}
-
-
-def candidates(method: Method) -> list[Choice]:
-    """Every combination of the listed values, with each range standing as its two ends."""
-    values = {
-        key: [each.low, each.high] if isinstance(each, Range) else each
-        for key, each in (method.search or {}).items()
-    }
-    return [dict(zip(values, chosen, strict=True)) for chosen in product(*values.values())]
-
-
-def variants(method: Method) -> list[Method]:
-    return [with_choice(method, choice) for choice in candidates(method)]
 
 
 def check_search(method: Method) -> None:
@@ -99,7 +59,7 @@ def idle_keys(method: Method) -> dict[str, str]:
     """The searched keys that act in no candidate, each with what it needs."""
     if not method.search:
         return {}
-    idle = idle_settings(variants(method), traits_of(method))
+    idle = unused_settings(variants(method), specs_of(method))
     return {key: idle[full_key(key)] for key in method.search if full_key(key) in idle}
 
 

@@ -4,8 +4,6 @@ import logging
 from pathlib import Path
 
 from mibench.errors import MibenchError
-from mibench.models.build import given_weights
-from mibench.settings import Method
 from mibench.storage import file_sha256
 
 RELEASED = "released"
@@ -18,12 +16,6 @@ RELEASED_SHA256 = {
 }
 # By their classes' names in MOABB, which does not have the last one yet.
 RELEASED_SAW = ("PhysionetMI", "Lee2019_MI", "Kaya2018", "Stieger2021", "Meng2019")
-
-
-def weight_settings(method: Method) -> list[str]:
-    """The `weights` of the model and of `ensemble.also`, where they are set."""
-    found = map(given_weights, (method.model, *method.ensemble.also))
-    return list(dict.fromkeys(setting for setting in found if setting is not None))
 
 
 def weights_path(setting: str, n_chans: int) -> Path:

@@ -12,10 +12,10 @@ import pytest
 from studies import ROOT
 
 import mibench
+from mibench._identity.used import dotted
 from mibench.config import load_config
 from mibench.csv_files import read_csv
 from mibench.protocols import PROTOCOLS
-from mibench.runs.acting import dotted
 from mibench.runs.study import load_config_trials
 from mibench.settings import Config
 

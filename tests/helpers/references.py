@@ -12,12 +12,12 @@ from unittest.mock import patch
 import numpy as np
 from reference_cases import CASES
 
+from mibench._identity.method import components_of
+from mibench._identity.model_spec import specs_of
 from mibench.code import release
 from mibench.data.cache import data_components
 from mibench.data.source import make_source
-from mibench.runs.method import components_of
 from mibench.settings import Config
-from mibench.training.traits import traits_of
 
 FILE = Path(__file__).with_name("reference_results.json")
 TOLERANCE = 1e-4  # ten times the largest difference between AVX2 and SSE4 kernels
@@ -48,7 +48,7 @@ class Measured:
             cases[name] = {"settings": settings, "result": result}
             components[name] = data_components(make_source(config.dataset), config.preprocess)
             if CASES[name].trains:
-                components[name] += components_of(config, traits_of(config))
+                components[name] += components_of(config, specs_of(config))
         return cls(recorded, cases, components)
 
     def changes(self, name):

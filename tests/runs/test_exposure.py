@@ -13,6 +13,7 @@ from studies import only_run, tiny
 from torch import nn
 
 import mibench
+from mibench._identity.model_spec import specs_of
 from mibench.config import CONF_DIR, load_config
 from mibench.data.source import Recording
 from mibench.decoder import Decoder, Member
@@ -22,7 +23,6 @@ from mibench.models.build import Shape, build_model, is_classical
 from mibench.models.classical import CSP
 from mibench.settings import Preprocess
 from mibench.training import scoring
-from mibench.training.traits import traits_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*:UserWarning")
 
@@ -269,4 +269,4 @@ def test_the_finding_is_stored_with_the_fold_and_the_decoder(tmp_path, name):
 )
 def test_a_flag_that_is_set_when_the_network_is_built_is_unknown_before(name, adapts):
     config = load_config([]).model_copy(update={"model": {"_target_": f"{__name__}.{name}"}})
-    assert traits_of(config)[0].adapts is adapts
+    assert specs_of(config)[0].adapts is adapts

@@ -7,6 +7,7 @@ from fitting import TRIALS, column, fit, task_of
 from studies import noise_trials
 
 from mibench.config import load_config
+from mibench.data.channels import mirrored_labels
 from mibench.data.joined import Joined
 from mibench.errors import MibenchError
 from mibench.losses.weighting import GradApprox
@@ -15,7 +16,7 @@ from mibench.models.build import Shape
 from mibench.models.classical import TangentSpace
 from mibench.settings import Augment
 from mibench.training import augment
-from mibench.training.augment import Augmenter, mirrored_labels
+from mibench.training.augment import Augmenter
 from mibench.training.examples import Examples, balanced_batches, plain_batches
 from mibench.training.fold import check_method, fit_decoder
 from mibench.training.pretraining import pretraining_task

@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import ClassVar, Self
 
+from mibench._notes import Note
 from mibench.data.files.content import Content, Names, Reading, choices
 from mibench.data.files.events import encoding_advice, example, is_among, listing
 from mibench.data.files.formats import ARRAY_SUFFIXES, TABLE_SUFFIXES, suffix_of
@@ -21,7 +22,7 @@ from mibench.data.source import Recording, Source, match_names, natural_order
 from mibench.errors import MibenchError
 from mibench.settings import Preprocess, Share, UserPath
 
-_OWN_TEST_NOTE = "The test part is the one that the files name."
+_OWN_TEST_NOTE = Note("named_test_part")
 _ORDER_NOTE = (
     "The files do not tell in which order the trials of different classes were recorded. If the "
     "classes were recorded in blocks, drift would pass for imagery, and no split here can show it."
@@ -174,13 +175,12 @@ class Files(Source, Reading):
     ) -> tuple[list[str], list[str]]:
         """The sessions of the test part, and notes on them."""
         if not self.test_sessions:
-            note = f"The test part is the last session, {sessions[-1]} (dataset.test_sessions)."
-            return sessions[-1:], [note]
+            return sessions[-1:], [Note("last_session", session=sessions[-1])]
         known = list(dict.fromkeys(known))
         tested = match_names(self.test_sessions, known, "dataset.test_sessions")
         if set(tested) & set(sessions):
             return tested, []
-        return tested, [f"Subject {subject} has none of dataset.test_sessions: no test part."]
+        return tested, [Note("no_test_part", subject=subject)]
 
     def _read_subject(self, subject: str) -> Iterator[tuple[Entry, Place, Recording]]:
         entries = self._layout.entries[subject]

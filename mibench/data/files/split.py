@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mibench._notes import Note
 from mibench.data.files.events import changes
 from mibench.data.source import Recording
 from mibench.data.trials import sorted_by_class
@@ -17,18 +18,12 @@ def split_in_time(recordings: list[Recording], share: float) -> list[Recording]:
     classes = np.unique(labels)
     if sorted_by_class(labels) or len(changes(labels)) == len(classes):
         groups = [np.flatnonzero(labels == name) for name in classes]
-        note = (
-            f"With one session whose trials are sorted by class, the test part is the last "
-            f"{share:.0%} of each class (dataset.test_share). If the classes were also recorded "
-            "one after the other, drift alone can tell them apart."
-        )
+        note = Note("last_of_each_class", percent=round(100 * share))
     else:
         groups = [np.arange(len(labels))]
         is_ordered = all(recording.ordered for recording in recordings)
-        note = (
-            f"With one session, the split is {'in time' if is_ordered else 'by position'}: the "
-            f"test part is the last {share:.0%} of the trials in stored order (dataset.test_share)."
-        )
+        order = "in time" if is_ordered else "by position"
+        note = Note("last_trials", order=order, percent=round(100 * share))
     is_test = np.zeros(len(labels), dtype=bool)
     for group in groups:
         is_test[group[-max(round(share * len(group)), 1) :]] = True

@@ -11,6 +11,7 @@ from typing import Annotated, ClassVar, Self
 import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
+from mibench._notes import Note
 from mibench.data.public.loader import NotHere
 from mibench.data.public.parts import Key, held_out_runs, last_fifth
 from mibench.data.public.stored import Stored
@@ -102,7 +103,7 @@ class Public(Stored):
                 if subject in self.notes_by_subject:
                     notes.append(f"{self.name} subject {subject}: {self.notes_by_subject[subject]}")
                 if rule:
-                    notes.append(f"{self.name}: the test part is {rule}.")
+                    notes.append(Note("public_test_part", dataset=self.name, rule=rule))
             yield replace(recording, is_test=is_test, notes=notes)
             del recording  # before the next is read
 

@@ -1,16 +1,16 @@
-"""Which training settings cannot change a method's result. One that no condition names acts."""
+"""The training settings that a method does not use. All that no condition names are used."""
 
 from collections.abc import Iterator
 
+from mibench._identity.model_spec import ModelSpec
 from mibench.models.build import given_weights
 from mibench.settings import Method
-from mibench.training.traits import Traits
 
-Condition = tuple[list[str], bool, str]  # some keys, whether they act, and what they need to
+Condition = tuple[list[str], bool, str]  # some keys, whether they are used, and what that needs
 
 
-def idle_settings(variants: list[Method], traits: list[Traits]) -> dict[str, str]:
-    """The keys that act in none of a search's `variants`, each with what it needs in order to.
+def unused_settings(variants: list[Method], traits: list[ModelSpec]) -> dict[str, str]:
+    """The keys that none of a search's `variants` uses, each with what it needs.
 
     `traits` are those of the model, and then of the members of `ensemble.also`.
     """
@@ -18,27 +18,20 @@ def idle_settings(variants: list[Method], traits: list[Traits]) -> dict[str, str
     return {key: need for key, need in first.items() if all(key in each for each in others)}
 
 
-def needs_validation(method: Method, traits: list[Traits]) -> bool:
+def needs_validation(method: Method, traits: list[ModelSpec]) -> bool:
     """Whether anything is chosen on, or steered by, validation trials."""
     if method.search or method.ensemble.folds > 1:
         return True
     trainer = method.trainer
-    for config, each in zip([method.model, *method.ensemble.also], traits, strict=True):
-        if each.network:
-            watched = trainer.callbacks or method.loss.rule == "gradapprox"
-            chooses = trainer.max_epochs and (trainer.monitor != "last" or watched)
-        else:
-            classifier = config.get("classifier", each.defaults.get("classifier"))
-            chooses = classifier not in ("lda", "logistic")
-        if chooses or each.validates:
-            return True
-    return False
+    watched = trainer.callbacks or method.loss.rule == "gradapprox"
+    chooses = bool(trainer.max_epochs and (trainer.monitor != "last" or watched))
+    return any(each.validates or (each.network and chooses) for each in traits)
 
 
 def unmet(conditions: Iterator[Condition]) -> dict[str, str]:
     needs: dict[str, str] = {}
-    for names, acts, need in conditions:
-        if not acts:
+    for names, is_used, need in conditions:
+        if not is_used:
             needs = dict.fromkeys(names, need) | needs
     return needs
 
@@ -52,7 +45,7 @@ def _all_but(method: Method, section: str, names: str = "") -> list[str]:
     return [f"{section}.{name}" for name in fields if name not in names.split()]
 
 
-def _conditions(method: Method, traits: list[Traits]) -> Iterator[Condition]:
+def _conditions(method: Method, traits: list[ModelSpec]) -> Iterator[Condition]:
     augment, networks = method.augment, [each for each in traits if each.network]
     learning = _all_but(method, "loss", "class_weights rule")
     learning += _all_but(method, "finetune", "enabled")
@@ -65,8 +58,10 @@ def _conditions(method: Method, traits: list[Traits]) -> Iterator[Condition]:
     augments = any([augment.eegsym, augment.recombine, augment.shift, augment.mirror])
     varies = bool(networks) or augments or len(traits) > 1
     yield keys("ensemble", "seeds"), varies, "a model that depends on its seed"
-    if method.model.get("_target_") == "mibench.models.classical.TangentSpace":
-        yield keys("model", "delay"), bool(method.model.get("n_delays")), "model.n_delays above 0"
+    for name, other in traits[0].requires.items():
+        section, _, key = other.partition(".")
+        value = dict(getattr(method, section)).get(key)
+        yield keys("model", name), bool(value), f"{other} above 0"
     nothing_chosen = "a method that chooses no epoch or setting, as with trainer.monitor=last"
     yield ["validation"], not needs_validation(method, traits), nothing_chosen
     yield from _losses(method, networks)
@@ -74,17 +69,15 @@ def _conditions(method: Method, traits: list[Traits]) -> Iterator[Condition]:
     yield from _stages(method, traits)
 
 
-def _losses(method: Method, networks: list[Traits]) -> Iterator[Condition]:
+def _losses(method: Method, networks: list[ModelSpec]) -> Iterator[Condition]:
     loss, losses = method.loss, {name for each in networks for name in each.losses}
     yield keys("loss", "beta1"), "reconstruction" in losses, "a model with a reconstruction loss"
     yield keys("loss", "beta2"), "metric" in losses, "a model with a metric loss"
-    if method.model.get("_target_", "").startswith("mibench.models.min2net."):
-        yield keys("model", "margin"), loss.beta2 > 0, "loss.beta2 above 0"
     yield keys("loss", "alpha"), loss.rule == "alphagrad", "loss=alphagrad"
     yield keys("loss", "warmup_epochs equal_windows"), loss.rule == "gradapprox", "loss=gradapprox"
 
 
-def _trainer(method: Method, networks: list[Traits]) -> Iterator[Condition]:
+def _trainer(method: Method, networks: list[ModelSpec]) -> Iterator[Condition]:
     trainer, schedule = method.trainer, method.trainer.schedule
     optimizer = keys("trainer", "optimizer lr weight_decay schedule min_lr plateau_patience")
     takes_ours = not all(each.own_optimizer for each in networks)
@@ -102,7 +95,7 @@ def _trainer(method: Method, networks: list[Traits]) -> Iterator[Condition]:
     yield keys("trainer", "shuffle"), not trainer.balanced, "trainer.balanced=false"
 
 
-def _stages(method: Method, traits: list[Traits]) -> Iterator[Condition]:
+def _stages(method: Method, traits: list[ModelSpec]) -> Iterator[Condition]:
     finetune, models = (
         method.finetune,
         zip([method.model, *method.ensemble.also], traits, strict=True),

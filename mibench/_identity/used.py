@@ -1,16 +1,17 @@
 """Settings by dotted key, and which of them can change a result."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-from mibench.data.channels import NAMED_SETS
+from mibench._identity.choices import full_key, variants
+from mibench._identity.model_spec import ModelSpec, derived_sizes
+from mibench._identity.unused import Condition, keys, unmet, unused_settings
+from mibench.data.channels import NAMED_SETS, hemispheres, mirrored_labels
+from mibench.errors import MibenchError
 from mibench.models.build import Shape
-from mibench.settings import Augment, Config, Method, Range
-from mibench.training.augment import Augmenter
-from mibench.training.idle import Condition, idle_settings, keys, unmet
-from mibench.training.search import full_key, variants
-from mibench.training.traits import Traits
+from mibench.settings import Config, Method, Preprocess, Range
 
 Settings = dict[str, Any]
 
@@ -23,7 +24,7 @@ INCIDENTAL = {
 
 
 @dataclass(frozen=True)
-class Facts:
+class DataInfo:
     """What the data decide about the settings."""
 
     ch_names: list[str]
@@ -31,6 +32,14 @@ class Facts:
     n_times: int | None = None
     continuous: bool = True  # some trials are cut from continuous recordings
     overlapping: bool = True  # some trials share samples
+    n_subjects: int = 1
+
+    def shape(self, steps: Preprocess) -> Shape | None:
+        """A shape like that of each fold, to build a model with."""
+        if not self.n_times:
+            return None
+        sizes = len(self.ch_names), self.n_times, len(self.classes)
+        return Shape(*sizes, steps.sfreq, self.ch_names, self.n_subjects - 1, steps.edges)
 
 
 def dotted(sections: dict[str, Any]) -> Settings:
@@ -47,32 +56,31 @@ def differing(first: Settings, second: Settings) -> list[str]:
     return [key for key in first | second if first.get(key) != second.get(key)]
 
 
-def acting_settings(
-    config: Config, traits: list[Traits], facts: Facts
+def used_settings(
+    config: Config, traits: list[ModelSpec], facts: DataInfo, cache_dir: Path | None = None
 ) -> tuple[Settings, dict[str, str]]:
-    """The settings that act, each in one spelling; and for each idle one, what it needs.
+    """The settings that are used, each in one spelling; and for each unused one, what it needs.
 
     `traits` are those of the model, and then of the members of `ensemble.also`.
     """
     sections = config.model_dump(mode="json", include=SECTIONS)
     search = {full_key(key): values for key, values in (sections.pop("search") or {}).items()}
     settings = dotted(sections)
-    # That a model ignores our optimizer is read off its code, which is too unsure to skip a run.
-    traits = [replace(each, own_optimizer=False) for each in traits]
-    idle = idle_settings(variants(config), traits) | unmet(_conditions(config, facts))
-    acting = {key: value for key, value in settings.items() if key not in {*idle, *INCIDENTAL}}
-    if not {"model.f1", "model.width"} & search.keys():
-        acting = spelt_out(acting, len(facts.ch_names), len(facts.classes))
-    acting = {key: value for key, value in acting.items() if key not in search}
-    acting |= _window(config, facts) | {f"search.{key}": each for key, each in search.items()}
-    return acting, idle
+    unused = unused_settings(variants(config), traits) | unmet(_conditions(config, facts))
+    used = {key: value for key, value in settings.items() if key not in {*unused, *INCIDENTAL}}
+    sizes = _sizes(used, len(facts.ch_names), len(facts.classes), cache_dir)
+    if not sizes.keys() & search.keys():
+        used = _with_sizes(used, sizes)
+    used = {key: value for key, value in used.items() if key not in search}
+    used |= _window(config, facts) | {f"search.{key}": each for key, each in search.items()}
+    return used, unused
 
 
 def searched_keys(config: Config) -> list[str]:
     return [full_key(key) for key in config.search or {}]
 
 
-def _window(config: Config, facts: Facts) -> Settings:
+def _window(config: Config, facts: DataInfo) -> Settings:
     steps = config.preprocess
     names = [name for name, channels in NAMED_SETS.items() if channels == facts.ch_names]
     tmax = steps.tmin + facts.n_times / steps.sfreq if facts.n_times else steps.tmax
@@ -84,25 +92,32 @@ def _window(config: Config, facts: Facts) -> Settings:
     }
 
 
-def spelt_out(settings: Settings, n_chans: int, n_classes: int) -> Settings:
-    """`settings` with one spelling for a network size that has several."""
-    settings, target = dict(settings), settings.get("model._target_", "")
-    network = target.rpartition(".")[2] if target.startswith("mibench.") else ""
-    if network in ("MIN2Net", "MIN2NetV2"):
-        original = n_chans if n_classes == 2 else 64
-        default = original if network == "MIN2Net" else n_chans * n_classes // 2
-        size = settings.get("model.latent_dim") or default
-        settings["model.latent_dim"] = n_chans if size == "channels" else size
-    if network == "EEGNet" or (network == "WMB" and settings.get("model.backbone") == "eegnet"):
-        f1, width = settings.get("model.f1") or 16, settings.get("model.width") or 1
-        if isinstance(f1, int) and isinstance(width, int | float):
-            settings.pop("model.width", None)
-            settings["model.f1"] = round(f1 * width)
-    return settings
+def spelt_out(
+    settings: Settings, n_chans: int, n_classes: int, cache_dir: Path | None = None
+) -> Settings:
+    """`settings` with one spelling for each of the model's sizes that has several."""
+    return _with_sizes(settings, _sizes(settings, n_chans, n_classes, cache_dir))
 
 
-def _conditions(config: Config, facts: Facts) -> Iterator[Condition]:
-    """As in `training/idle.py`, for the settings whose effect the data or the protocol decide."""
+def _sizes(settings: Settings, n_chans: int, n_classes: int, cache_dir: Path | None) -> Settings:
+    model = {k.removeprefix("model."): v for k, v in settings.items() if k.startswith("model.")}
+    return dotted({"model": derived_sizes(model, n_chans, n_classes, cache_dir)})
+
+
+def _with_sizes(settings: Settings, sizes: Settings) -> Settings:
+    return {k: v for k, v in (settings | sizes).items() if v is not None or k not in sizes}
+
+
+def _can_mirror(facts: DataInfo) -> bool:
+    try:
+        hemispheres(facts.ch_names)
+    except MibenchError:
+        return False
+    return mirrored_labels(facts.classes) is not None
+
+
+def _conditions(config: Config, facts: DataInfo) -> Iterator[Condition]:
+    """As in `unused.py`, for the settings whose effect the data or the protocol decide."""
     steps, protocol = config.preprocess, config.protocol
     yield keys("preprocess", "order causal continuous"), any(steps.band or ()), "preprocess.band"
     yield keys("preprocess", "continuous"), steps.causal, "preprocess.causal=true"
@@ -114,8 +129,6 @@ def _conditions(config: Config, facts: Facts) -> Iterator[Condition]:
         yield keys("protocol", "seed"), bool(protocol.get("shuffle")), "protocol.shuffle=true"
     if protocol["name"] == "transfer":
         yield keys("finetune", "pretrain_on_target"), False, "protocol=multi_source or calibration"
-    shape = Shape(len(facts.ch_names), 1, len(facts.classes), 1, facts.ch_names)
-    mirrors = Augmenter(Augment(mirror=1), shape, facts.classes).active
-    yield keys("augment", "mirror"), mirrors, "a symmetric montage, and opposite classes"
+    yield keys("augment", "mirror"), _can_mirror(facts), "a symmetric montage, and opposite classes"
     draws = any(isinstance(values, Range) for values in (config.search or {}).values())
     yield ["search_trials"], draws, "a range in search"

@@ -1,4 +1,4 @@
-"""A method's identity: the code that runs and the settings that act."""
+"""A method's identity: the code that runs and the settings that it uses."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -6,15 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from mibench._defaults import first_defaults, owner_of
+from mibench._identity.choices import variants
+from mibench._identity.model_spec import ModelSpec, specs_of
+from mibench._identity.used import DataInfo, Settings, dotted, used_settings
 from mibench._versions import raised
 from mibench.code import Code
+from mibench.models.build import weight_settings
 from mibench.protocols import PROTOCOLS
-from mibench.runs.acting import Facts, Settings, acting_settings, dotted
 from mibench.settings import Augment, Config, Ensemble, Method, Section
 from mibench.storage import digest
-from mibench.training.search import variants
-from mibench.training.traits import Traits, traits_of
-from mibench.training.weights import weight_settings
 
 # What every fold runs, beside the classes that its settings name.
 MACHINERY = ["mibench.runs.worker.do_job"]
@@ -24,7 +24,7 @@ STORED_NAMES = {("protocol subject_independent", 2): "the authors' subject-indep
 
 @dataclass(frozen=True)
 class MethodIdentity:
-    settings: Settings  # all that act, by dotted key
+    settings: Settings  # all that it uses, by dotted key
     code: Code  # the user's modules, and those of mibench that were edited
     recipe: str  # the digest of the settings that are not at their defaults
     corrections: list[str] = field(default_factory=list)
@@ -44,7 +44,7 @@ def split_components(config: Config) -> list[str]:
     return [f"protocol {config.protocol['name']}", "splitting"]
 
 
-def components_of(config: Config, traits: list[Traits]) -> list[str]:
+def components_of(config: Config, traits: list[ModelSpec]) -> list[str]:
     """The components that turn prepared trials into a fold's scores."""
     methods = variants(config)
     networks = any(each.network for each in traits)
@@ -74,7 +74,7 @@ def corrections_in(components: list[str]) -> list[str]:
 
 def corrections_for(config: Config, cache_dir: Path | None = None) -> list[str]:
     """The changes to this method's results that no setting shows."""
-    return corrections_in(components_of(config, traits_of(config, cache_dir)))
+    return corrections_in(components_of(config, specs_of(config, cache_dir)))
 
 
 def code_targets(config: Method) -> list[str]:
@@ -95,18 +95,18 @@ def _targets(value: Any) -> Iterator[str]:
 
 
 def identify(
-    config: Config, facts: Facts, code: Code, corrections: list[str], cache_dir: Path | None
+    config: Config, facts: DataInfo, code: Code, corrections: list[str], cache_dir: Path | None
 ) -> tuple[MethodIdentity, dict[str, str]]:
-    """The identity of `config`'s method on data with `facts`, and what idle settings need."""
-    traits = traits_of(config, cache_dir)
-    settings, idle = acting_settings(config, traits, facts)
+    """The identity of `config`'s method on data with `facts`, and what unused settings need."""
+    traits = specs_of(config, cache_dir, facts.shape(config.preprocess))
+    settings, unused = used_settings(config, traits, facts, cache_dir)
     # Defaults are left out, so that a new setting does not orphan stored folds.
     defaults = _defaults(config, traits[0])
     changed = {key: each for key, each in settings.items() if each != defaults.get(key, ...)}
-    return MethodIdentity(settings, code, digest(changed), corrections), idle
+    return MethodIdentity(settings, code, digest(changed), corrections), unused
 
 
-def _defaults(config: Config, traits: Traits) -> Settings:
+def _defaults(config: Config, traits: ModelSpec) -> Settings:
     """The first default of each setting, or today's if the table does not have it yet."""
     model = {"weights": None} | traits.defaults | first_defaults(owner_of(config.model))
     fields = PROTOCOLS[config.protocol["name"]].model_fields
