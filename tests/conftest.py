@@ -32,6 +32,7 @@ def releases(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     if "PYTEST_XDIST_WORKER" in os.environ:
         base = base.parent
+    base = Path(os.environ.get("MIBENCH_RELEASES", base))  # to keep them from one run to the next
 
     def stored_by(commit):
         with FileLock(base / f"{commit}.lock"):
