@@ -8,7 +8,7 @@ that a finished command does not have to import the models.
 
 from collections.abc import Iterable
 
-from mibench.code import release
+from mibench.code import _modules
 
 STEPS = {
     "preprocessing": 1,
@@ -26,7 +26,7 @@ STEPS = {
 
 
 def current(components: Iterable[str]) -> dict[str, int]:
-    return {name: release.sealed()["versions"].get(name, 1) for name in components}
+    return {name: _modules.sealed()["versions"].get(name, 1) for name in components}
 
 
 def raised(components: Iterable[str]) -> dict[str, int]:

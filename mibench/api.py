@@ -21,10 +21,29 @@ def run(
     config_dir: str | Path | None = None,
     config_name: str | None = None,
 ) -> pd.DataFrame:
-    """Do what `mibench OVERRIDES` does, and return the scores: a row for each fold.
+    """Run a study as the command `mibench OVERRIDES` does, and return its scores.
 
-    Further columns hold the swept keys, the run's `marks` and the fold's `folder`. If a job
-    fails, the others are finished and stored before `MibenchError` is raised.
+    Parameters
+    ----------
+    *overrides : str
+        Hydra overrides, such as "model=eegnet" or "loss.beta1=0.1,1".
+    multirun : bool
+        Whether lists of values are swept over, as with `-m`.
+    config_dir : path, optional
+        A folder with your own YAML files and modules.
+    config_name : str, optional
+        A stored config to start from, as with `--config-name`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each fold, with its scores as fractions, the swept keys, the run's `marks` and
+        the fold's `folder`.
+
+    Raises
+    ------
+    MibenchError
+        For bad input, or if a fold fails. The other folds are finished and stored first.
     """
     if config_name:
         overrides += (config_name_override(config_name),)
@@ -55,5 +74,15 @@ def _rows(cell: Cell) -> pd.DataFrame:
 
 
 def load_decoder(folder: str | Path) -> Decoder:
-    """Open a saved decoder from its own folder or its fold's."""
+    """Open a saved decoder. Nothing in it is unpickled.
+
+    Parameters
+    ----------
+    folder : path
+        The decoder's own folder, or that of its fold.
+
+    Returns
+    -------
+    Decoder
+    """
     return Decoder.load(folder)

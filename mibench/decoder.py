@@ -14,6 +14,7 @@ from safetensors.numpy import load, save
 from mibench._defaults import FIRST, with_changed_defaults
 from mibench._notes import Note
 from mibench.code import load_code
+from mibench.code._modules import is_ours
 from mibench.data.align import FEWEST_TO_ALIGN, Reference, align, covariances_of, without_artefacts
 from mibench.data.channels import pick_needed
 from mibench.data.epoching import cut_trials, sliding
@@ -46,7 +47,21 @@ class Member:
 
 @dataclass(frozen=True)
 class Decoder:
-    """One model, or several whose probabilities are averaged."""
+    """A trained model with its preprocessing, or several whose probabilities are averaged.
+
+    Attributes
+    ----------
+    classes : list of str
+        The class names, in the order of the probabilities.
+    ch_names : list of str
+        The channels that it reads.
+    duration : float
+        The length of a trial, in seconds.
+    preprocess : Preprocess
+        The `preprocess.*` settings that it was trained with, and applies.
+    provenance : dict
+        The run, library versions and data that made it.
+    """
 
     members: list[Member]
     shape: Shape
@@ -84,15 +99,29 @@ class Decoder:
         reference: "np.ndarray | BaseEpochs | None" = None,
         online: bool = False,
     ) -> np.ndarray:
-        """Probabilities (n_trials, n_classes) of unprocessed trials from one session.
+        """The class probabilities of unprocessed trials from one session.
 
-        Takes MNE Epochs, or microvolts (n_trials, n_chans, n_samples) at `sfreq` Hz whose first
-        sample is `tmin` seconds from the cue. By default, an array has the decoder's channels and
-        starts where its window does.
+        Parameters
+        ----------
+        epochs : mne.Epochs, or array of shape (n_trials, n_chans, n_samples)
+            An array is in microvolts.
+        sfreq : float, optional
+            The sampling rate of an array, in Hz.
+        ch_names : list of str, optional
+            The channels of an array. By default, they are the decoder's.
+        tmin : float, optional
+            The time of an array's first sample, in seconds from the cue. By default, it is the
+            start of the decoder's window.
+        reference : mne.Epochs or array, optional
+            Earlier trials of the same session, in the same form and of all classes. A decoder that
+            aligns or adapts does so by these and by `epochs`.
+        online : bool
+            If true, no trial depends on a later one and nothing adapts. The alignment starts from
+            `reference`, or else from the decoder's own.
 
-        A decoder that aligns or adapts does so by `epochs` and by `reference`: earlier trials of
-        the same session, in the same form and of all classes. `online`, no trial depends on a later
-        one, nothing adapts, and the alignment starts from `reference` or else from the decoder's.
+        Returns
+        -------
+        array of shape (n_trials, n_classes)
         """
         if reference is not None and not (self.preprocess.aligned or (self.adapts and not online)):
             raise MibenchError("This decoder does not align its trials. Leave out reference.")
@@ -149,11 +178,26 @@ class Decoder:
         cues: Iterable[float] | None = None,
         align_by: AlignBy | None = None,
     ) -> Stream:
-        """A stream whose `push` takes raw microvolts (n_chans, n_samples) at `sfreq` Hz.
+        """Predict as the signal arrives.
 
-        It predicts the latest window every `step` seconds, and the window of each of the `cues`,
-        which are seconds from the first sample. The running alignment learns from the cues'
-        windows if `cues` is given, even empty, and else from all the signal; `align_by` overrules.
+        Parameters
+        ----------
+        sfreq : float
+            The amplifier's sampling rate, in Hz.
+        ch_names : list of str, optional
+            The amplifier's channels. By default, they are the decoder's.
+        step : float or None
+            The seconds between two predictions of the latest window.
+        cues : iterable of float, optional
+            Times, in seconds from the first sample, whose windows are predicted too.
+        align_by : {"cues", "signal"}, optional
+            What the running alignment learns from. By default, it learns from the cues' windows if
+            `cues` is given, even empty, and otherwise from all of the signal.
+
+        Returns
+        -------
+        Stream
+            Its `push` takes raw microvolts of shape (n_chans, n_samples).
         """
         stream = Stream(
             self.score_trials,
@@ -225,10 +269,20 @@ class Decoder:
         ch_names: list[str] | None = None,
         tmin: float | None = None,
     ) -> Self:
-        """This decoder with a running alignment that starts from `calibration`, or from nothing.
+        """A copy of this decoder whose running alignment starts from a calibration recording.
 
-        Takes what `predict_proba` takes, MNE Raw, or continuous microvolts (n_chans, n_samples).
-        A continuous signal is cut into windows back to back. Each window counts as a trial.
+        Parameters
+        ----------
+        calibration : mne.Epochs, mne.io.Raw, array or None
+            An array is in microvolts, of shape (n_trials, n_chans, n_samples) or (n_chans,
+            n_samples). A continuous signal is cut into windows back to back, and each counts as a
+            trial. With None, the alignment starts from nothing.
+        sfreq, ch_names, tmin
+            They describe an array, as in `predict_proba`.
+
+        Returns
+        -------
+        Decoder
         """
         if not self.preprocess.aligned:
             raise MibenchError("This decoder does not align its trials. Leave out the reference.")
@@ -375,4 +429,4 @@ def _as_recording(data: Any, sfreq: float | None, ch_names: list[str], tmin: flo
 
 def _own_targets(configs: list[dict[str, Any]]) -> list[str]:
     targets = (config.get("_target_", "") for config in configs)
-    return [target for target in targets if not target.startswith("mibench.")]
+    return [target for target in targets if not is_ours(target)]

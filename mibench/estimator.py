@@ -30,13 +30,34 @@ from mibench.training.fold import Task, check_method, fit_decoder
 
 
 class Classifier(ClassifierMixin, BaseEstimator):
-    """`model` with its recipe's preprocessing and training, changed by `overrides`.
+    """Any of mibench's models, with its recipe's preprocessing and training, for scikit-learn.
 
-    `model` is the name of a YAML file, ours or one in `config_dir`; or a model of your own, as its
-    class, as the class's import path, or as a dict with `_target_` and its settings.
+    `X` is `mne.Epochs`, or microvolts of shape (n_trials, n_chans, n_samples).
 
-    Takes MNE Epochs, or microvolts (n_trials, n_chans, n_samples) at `sfreq` Hz that start `tmin`
-    seconds from the cue. A stratified `validation_size` of the trials chooses the epoch.
+    Parameters
+    ----------
+    model : str, class or dict
+        The name of a YAML file, mibench's or one in `config_dir`. A model of your own can also be
+        given as its class, its import path, or a dict with `_target_` and its settings.
+    overrides : sequence of str
+        Hydra overrides, such as "trainer.max_epochs=50".
+    sfreq : float, optional
+        The sampling rate of an array, in Hz.
+    ch_names : list of str, optional
+        The channels of an array.
+    tmin : float
+        The time of an array's first sample, in seconds from the cue.
+    validation_size : float
+        The stratified share of the trials that chooses the epoch.
+    config_dir : path, optional
+        A folder with your own YAML files and modules.
+
+    Attributes
+    ----------
+    classes_ : array of shape (n_classes,)
+    decoder_ : Decoder
+    chosen_ : dict
+        The values that `search` chose.
     """
 
     def __init__(

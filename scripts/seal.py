@@ -18,7 +18,7 @@ import mibench.models
 from mibench import _defaults
 from mibench._identity.model_spec import specs_of
 from mibench._versions import STEPS
-from mibench.code import release
+from mibench.code import _modules
 from mibench.data.source import Source
 from mibench.losses.weighting import RULES
 from mibench.models.base import Network
@@ -94,7 +94,7 @@ def write_defaults() -> None:
 
 
 def check() -> None:
-    sealed, modules = release.sealed(), release.describe_package()["modules"]
+    sealed, modules = _modules.sealed(), _modules.describe_package()["modules"]
     names = modules | sealed["modules"]
     changed = [name for name in names if modules.get(name) != sealed["modules"].get(name)]
     if versions() != sealed["versions"] or extended_defaults() != read_json(_defaults.TABLE):
@@ -112,7 +112,7 @@ def seal() -> None:
         sys.exit("\n".join([*faults, "Nothing was sealed."]))
     found.record(versions())
     write_defaults()
-    release.seal(versions())
+    _modules.seal(versions())
 
 
 if __name__ == "__main__":

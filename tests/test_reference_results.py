@@ -13,7 +13,7 @@ from studies import tiny
 
 import mibench
 from mibench import _defaults
-from mibench.code import release
+from mibench.code import _modules
 from mibench.config import CONF_DIR
 from mibench.losses.weighting import AlphaGrad
 from mibench.models.eegnet import EEGNet
@@ -27,7 +27,7 @@ ONE_FOLD = ["test_subjects=[1]", "folds=[0]"]
 
 def test_every_reference_result_is_as_recorded(tmp_path):
     pytest.importorskip("braindecode")
-    found, versions = references.Measured.of(tmp_path), release.sealed()["versions"]
+    found, versions = references.Measured.of(tmp_path), _modules.sealed()["versions"]
     recorded = found.recorded["versions"]
     assert not found.faults(dict.fromkeys(versions, 1) | recorded)
     assert set(found.recorded["cases"]) == set(CASES), "Run `make seal`."
@@ -56,7 +56,7 @@ def plant_in_scores(patch, score=worker.score):
 )
 def test_a_changed_result_names_its_component(plant, component, tmp_path, monkeypatch):
     plant(monkeypatch)
-    found, versions = references.Measured.of(tmp_path, SOME), release.sealed()["versions"]
+    found, versions = references.Measured.of(tmp_path, SOME), _modules.sealed()["versions"]
     (fault,) = found.faults(versions)
     assert fault.startswith(f"The results of {component} have changed")
     assert found.faults(versions | {"search": 99}) == [fault]
@@ -64,13 +64,13 @@ def test_a_changed_result_names_its_component(plant, component, tmp_path, monkey
 
 
 def test_an_edit_that_changes_no_result_changes_no_digest(tmp_path, monkeypatch):
-    monkeypatch.setitem(release.sealed(), "bytes", "edited")
-    monkeypatch.setitem(release.sealed()["modules"], "mibench.runs.worker", "edited")
+    monkeypatch.setitem(_modules.sealed(), "bytes", "edited")
+    monkeypatch.setitem(_modules.sealed()["modules"], "mibench.runs.worker", "edited")
     assert not references.Measured.of(tmp_path, ["dataset digests"]).changes("dataset digests")
 
 
 def raise_version(monkeypatch, component):
-    sealed = release.sealed()
+    sealed = _modules.sealed()
     monkeypatch.setitem(sealed, "versions", sealed["versions"] | {component: 99})
 
 
@@ -165,7 +165,7 @@ def test_comments_new_settings_and_new_defaults_in_a_checkout(tmp_path):
     assert "Preparing" not in checkout.run()
 
     checkout.edit("mibench/settings.py", "order: PositiveInt = 5", "order: PositiveInt = 2")
-    checkout.seal("seal.write_defaults(); seal.release.seal()")
+    checkout.seal("seal.write_defaults(); seal._modules.seal()")
     table = json.loads(Path(tmp_path, "mibench/defaults.json").read_text())
     assert (table["Preprocess.order"], table["Preprocess.detrend"]) == ([5, 2], [False])
     assert " 0 done" in checkout.run()

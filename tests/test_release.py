@@ -1,9 +1,11 @@
 """The two promises: what each release stored opens whole, and its names still import."""
 
 import ast
+import dataclasses
 import importlib
 import inspect
 import json
+import re
 import shutil
 import sqlite3
 import subprocess
@@ -13,9 +15,10 @@ import numpy as np
 import pytest
 import release
 from sklearn import metrics
+from studies import ROOT
 
 import mibench
-from mibench.code import release as seal
+from mibench.code import _modules as seal
 from mibench.report.results import gather
 from mibench.runs.store import read_yaml, stored_runs
 from mibench.settings import Method
@@ -154,6 +157,8 @@ def public_definitions(released):
             if isinstance(node, ast.Assign | ast.AnnAssign):
                 target = node.targets[0] if isinstance(node, ast.Assign) else node.target
                 names = [each.id for each in ast.walk(target) if isinstance(each, ast.Name)]
+                if names == ["__all__"]:
+                    names = ast.literal_eval(node.value)
                 yield from ((module, [name], node) for name in names)
             elif isinstance(node, ast.FunctionDef | ast.ClassDef):
                 yield module, [node.name], node
@@ -172,6 +177,10 @@ def test_its_public_names_and_arguments_remain(released):
             found = getattr(found, name, lost)
         if found is lost:
             lost.append(".".join([module, *path]))
+        elif isinstance(node, ast.ClassDef) and dataclasses.is_dataclass(found):
+            then = [each.target.id for each in node.body if isinstance(each, ast.AnnAssign)]
+            if not set(then) <= set(found.__dataclass_fields__):
+                lost.append(f"{module}.{node.name}({', '.join(then)})")
         elif isinstance(node, ast.FunctionDef) and inspect.isfunction(found):
             now = inspect.signature(found).parameters
             then = [each.arg for each in node.args.args + node.args.kwonlyargs]
@@ -180,6 +189,19 @@ def test_its_public_names_and_arguments_remain(released):
             if not (required <= set(then) <= set(now) and in_order):
                 lost.append(f"{'.'.join([module, *path])}({', '.join(then)})")
     assert not lost
+
+
+def test_new_modules_are_private_unless_the_manual_lists_them(releases):
+    def modules(root):
+        return {
+            file.relative_to(root).with_suffix("").parts for file in root.glob("mibench/**/*.py")
+        }
+
+    new = modules(ROOT).difference(*(modules(releases(commit).code) for commit in release.COMMITS))
+    public = [parts for parts in new if not any(re.match("_[a-z]", part) for part in parts)]
+    names = [".".join(parts).removesuffix(".__init__") for parts in public]
+    manual = (ROOT / "docs/python.md").read_text("utf-8")
+    assert [name for name in names if f"`{name}" not in manual] == []
 
 
 def test_its_config_keys_and_options_remain(released):

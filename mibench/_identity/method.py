@@ -6,9 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from mibench._defaults import first_defaults, owner_of
-from mibench._identity.choices import variants
 from mibench._identity.model_spec import ModelSpec, specs_of
-from mibench._identity.used import DataInfo, Settings, dotted, used_settings
+from mibench._identity.used import DataInfo, Settings, dotted, used_settings, variants
 from mibench._versions import raised
 from mibench.code import Code
 from mibench.models.build import weight_settings

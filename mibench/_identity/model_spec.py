@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from mibench.code import load_code
-from mibench.code.imports import is_ours
-from mibench.code.release import sealed
+from mibench.code._modules import is_ours, sealed
 from mibench.errors import MibenchError
 from mibench.models.build import Shape, build_model, is_classical, model_settings
 from mibench.settings import Loss, Method, locate

@@ -11,10 +11,9 @@ from importlib.util import cache_from_source
 from pathlib import Path
 
 import mibench
-from mibench.code import release
-from mibench.code.imports import LIBRARIES, closure, is_ours
+from mibench.code import _modules
+from mibench.code._modules import LIBRARIES, Module, closure, is_ours
 from mibench.code.live import live_digest
-from mibench.code.reading import Module
 from mibench.errors import MibenchError
 from mibench.settings import locate
 from mibench.storage import digest
@@ -47,7 +46,7 @@ def load_code(targets: Iterable[str]) -> Code:
                 f"{modules[name].file} was edited after Python read it. Restart Python, so that "
                 "the new code runs."
             )
-        if modules[name].digest != release.sealed()["modules"].get(name):
+        if modules[name].digest != _modules.sealed()["modules"].get(name):
             code[name] = modules[name].digest
     _loaded.update({name: module.digest for name, module in modules.items()})
     for target in targets:
@@ -88,7 +87,7 @@ def _is_stale(name: str, module: Module, since: float) -> bool:
     if name in _loaded:
         return _loaded[name] != module.digest
     elsewhere = getattr(sys.modules[name], "__file__", None) != str(module.file)
-    return elsewhere or release.written_since(module.file, since)
+    return elsewhere or _modules.written_since(module.file, since)
 
 
 def _refresh(modules: dict[str, Module]) -> None:

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from types import CodeType
 from typing import Any
 
-from mibench.code import release
-from mibench.code.imports import closure, is_installed
+from mibench.code import _modules
+from mibench.code._modules import closure, is_installed
 from mibench.storage import digest
 
 
@@ -90,7 +90,7 @@ class _Outliner:
             if source == self.home and hasattr(value, "__wrapped__"):
                 yield from self.of(value.__wrapped__)
             if source and not is_installed(source.partition(".")[0]):
-                modules, sealed = closure([source]).items(), release.sealed()["modules"]
+                modules, sealed = closure([source]).items(), _modules.sealed()["modules"]
                 yield {key: each.digest for key, each in modules if each.digest != sealed.get(key)}
             yield source, value.__name__
         else:

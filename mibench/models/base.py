@@ -38,6 +38,8 @@ class Network(LightningModule):
         Its name in tables. By default, that of its YAML file. It is not inherited.
     citations : tuple of str
         The papers to cite, each as a BibTeX entry, as plain text, or as a key of mibench's own.
+    loss_names : tuple of str
+        The terms that `losses` returns.
     figures : tuple of str
         The report's figures that only some models have: "reconstruction", "branch weights".
     requires : dict

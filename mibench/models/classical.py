@@ -9,9 +9,8 @@ from scipy.linalg import eigh
 
 from mibench.data.preprocess import Edges, band_edges, filter_bank
 from mibench.errors import MibenchError
+from mibench.models._features import mutual_information, riemannian_mean, tangent_vectors
 from mibench.models.classifiers import Arrays, Classifier, fit_classifier, probabilities
-from mibench.models.information import mutual_information
-from mibench.models.riemann import riemannian_mean, tangent_vectors
 from mibench.settings import Probability
 
 Bands = list[tuple[float, float]]

@@ -11,7 +11,7 @@ from typing import Any
 
 from mibench._identity.method import MethodIdentity, run_key
 from mibench.code import load_code
-from mibench.code.imports import is_ours
+from mibench.code._modules import is_ours
 from mibench.data.identity import recordings_of
 from mibench.data.source import source_settings
 from mibench.errors import MibenchError

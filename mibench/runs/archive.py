@@ -9,8 +9,8 @@ from typing import Any
 from mibench._identity.method import MethodIdentity, run_key
 from mibench.data.trials import Trials
 from mibench.errors import MibenchError
+from mibench.runs._earlier import format1_digest
 from mibench.runs._superseding import CurrentData, Verdicts, causes_of, judge_method
-from mibench.runs.format1 import format1_digest
 from mibench.runs.job import RUN_FORMAT, Job, read_record, read_scores
 from mibench.runs.store import StoredRun
 from mibench.runs.study import Study, study_key

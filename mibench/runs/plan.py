@@ -30,16 +30,12 @@ from mibench.provenance import provenance
 from mibench.runs._superseding import CurrentData
 from mibench.runs.archive import Archive, adopt, did, is_done, name_trials
 from mibench.runs.exposure import check_weights, with_weights_by_content
-from mibench.runs.format1 import RESULTS_VERSION
 from mibench.runs.job import RUN_FORMAT, FoldKey, Job
-from mibench.runs.notes import data_notes
 from mibench.runs.store import StoredRun, read_yaml
-from mibench.runs.study import Study, downloads
+from mibench.runs.study import Study, data_notes, downloads
 from mibench.settings import Config
 from mibench.storage import digest, read_json, write_json, write_text
 from mibench.training.search import check_search, refuse_idle
-
-__all__ = ["RESULTS_VERSION", "Job", "Run", "check_before_loading", "plan_run", "run_digest"]
 
 _BOOKKEEPING = ["name", "test_subjects", "folds", "fit_all", "data_dir", "output_dir"]
 _BOOKKEEPING += ["tracking", "n_jobs", "launcher"]
@@ -67,8 +63,8 @@ def plan_run(config: Config, study: Study, archive: Archive | None = None) -> Ru
     if config.search:
         load_code(code_targets(config))
         check_search(config)
-    method, idle = _identify(config, study)
-    remarks = _idle_notes(config, idle) + _lacking_folds(config, study)
+    method, unused = _identify(config, study)
+    remarks = _unused_notes(config, unused) + _lacking_folds(config, study)
     marks = list(dict.fromkeys(_marks(config, study) + check_weights(config, study, requested)))
     earlier = archive.same_method(config, method)
     folder = _folder(config, study, method, earlier)
@@ -104,8 +100,8 @@ def preview_run(config: Config, study: Study, archive: Archive, is_guessed: bool
         check_model(config)
     else:
         _check(config, study, requested)
-    method, idle = _identify(config, study, remember=False)
-    _idle_notes(config, idle)
+    method, unused = _identify(config, study, remember=False)
+    _unused_notes(config, unused)
     folder = config.output_dir / "runs" / _digest(config, study, method)
     earlier = archive.same_method(config, method)
     alike = [run for run in earlier if is_guessed and _has_same_data(run, config)]
@@ -162,9 +158,9 @@ def _digest(config: Config, study: Study, method: MethodIdentity) -> str:
     return run_key(method, config.seed, study.identity)
 
 
-def _idle_notes(config: Config, idle: dict[str, str]) -> list[str]:
-    reasons = {key: f"it needs {need}" for key, need in idle.items()}
-    refuse_idle({key: idle[key] for key in searched_keys(config) if key in idle})
+def _unused_notes(config: Config, unused: dict[str, str]) -> list[str]:
+    reasons = {key: f"it needs {need}" for key, need in unused.items()}
+    refuse_idle({key: unused[key] for key in searched_keys(config) if key in unused})
     reasons |= dict.fromkeys(searched_keys(config), "search chooses it")
     return [
         f"{key} has no effect on {config.names.get('model', 'the model')}: {reasons[key]}."

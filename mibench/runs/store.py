@@ -17,27 +17,12 @@ from mibench.csv_files import read_csv, write_csv
 from mibench.data.cache import content_of
 from mibench.errors import MibenchError
 from mibench.protocols import PROTOCOLS
-from mibench.runs import _format2
-from mibench.runs.format1 import format1_method
+from mibench.runs._earlier import format1_method, may_ring, versions_of
 from mibench.runs.job import RUN_FORMAT, FoldKey, fold_folder, read_record, read_scores
-from mibench.runs.notes import apply_to
-from mibench.runs.scores import METRICS, by_subject, pool_folds
+from mibench.runs.scores import by_subject, pool_folds
+from mibench.runs.study import apply_to
 from mibench.settings import Config
 from mibench.storage import digest, read_json, write_json
-
-__all__ = [
-    "AUDIT_FORMAT",
-    "METRICS",
-    "RUN_FORMAT",
-    "SWEEP_FORMAT",
-    "FoldKey",
-    "StoredRun",
-    "by_subject",
-    "fold_folder",
-    "read_audit",
-    "read_yaml",
-    "stored_runs",
-]
 
 SWEEP_FORMAT = 1
 AUDIT_FORMAT = 2
@@ -138,7 +123,7 @@ class StoredRun:
 
     def outdated(self, part: Literal["method", "data"]) -> str | None:
         """A change, since it was made, to the results of a component of its method or its data."""
-        then = (self.info.get("versions") or _format2.versions_of(self.config, self.info))[part]
+        then = (self.info.get("versions") or versions_of(self.config, self.info))[part]
         for component, version in current(then).items():
             if version > then[component]:
                 return correction_name(component, version)
@@ -156,7 +141,7 @@ class StoredRun:
     def marks_of(self, n_folds: int) -> list[str]:
         """What must stand beside the scores of so many of its folds, wherever they are shown."""
         marks = list(dict.fromkeys([*self._restored("marks"), *self.fold_marks]))
-        if self.info["format"] < 3 and _format2.may_ring(self.config):
+        if self.info["format"] < 3 and may_ring(self.config):
             marks.append(Note("may_ring"))
         elif correction := self.outdated("data"):
             marks.append(Note("outdated_trials", correction=correction))

@@ -1,4 +1,4 @@
-"""The data of a run: its trials, their splits, and any datasets to pre-train on."""
+"""The data of a run: its trials, their splits, any datasets to pre-train on, and their notes."""
 
 import hashlib
 import time
@@ -11,12 +11,13 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from mibench._identity.used import DataInfo
+from mibench._notes import TEST_PART, of_kind
 from mibench.data.cache import load_trials
 from mibench.data.identity import recordings_of
 from mibench.data.source import make_source, match_names
 from mibench.data.trials import Trials
 from mibench.errors import MibenchError
-from mibench.protocols import Protocol, make_protocol
+from mibench.protocols import PROTOCOLS, CrossSession, Protocol, make_protocol, sessions_of
 from mibench.settings import Config
 from mibench.splits import Split, overlapping_pairs
 from mibench.storage import digest
@@ -182,3 +183,25 @@ def _share_samples(first: Trials, second: Trials) -> bool:
     if recordings_of(first.name) & recordings_of(second.name):
         return True
     return bool(np.isin(first.landmarks[:, 0], second.landmarks[:, 0]).any())
+
+
+def data_notes(trials: Trials, protocol: Protocol) -> list[str]:
+    notes = apply_to(trials.notes, protocol.name)
+    if protocol.uses_test_part and trials.touches_test.any():
+        notes = [
+            *notes,
+            "The epochs overlap. Those of the training part that share samples with the test part "
+            f"are not trained on ({trials.touches_test.sum()}).",
+        ]
+    if isinstance(protocol, CrossSession) and protocol.earlier_only:
+        orders = [sessions_of(trials, trials.subject == subject) for subject in trials.subjects]
+        longest = max(orders, key=len)
+        notes = [*notes, f"Sessions are taken to follow as {', '.join(longest)}."]
+    return notes
+
+
+def apply_to(notes: list[str], protocol_name: str) -> list[str]:
+    """`notes` without those on the dataset's test part, if the protocol makes its own."""
+    if PROTOCOLS[protocol_name].uses_test_part:
+        return notes
+    return [note for note in notes if not of_kind([note], *TEST_PART)]

@@ -12,7 +12,7 @@ import pandas as pd
 from mibench._identity.method import code_targets
 from mibench._notes import kinds_of
 from mibench.code import own_files, require_code
-from mibench.code.release import sealed
+from mibench.code._modules import sealed
 from mibench.csv_files import write_csv
 from mibench.data.reference import fold_reference, pretraining_reference
 from mibench.data.sessions import session_numbers

@@ -14,7 +14,7 @@ from reference_cases import CASES
 
 from mibench._identity.method import components_of
 from mibench._identity.model_spec import specs_of
-from mibench.code import release
+from mibench.code import _modules
 from mibench.data.cache import data_components
 from mibench.data.source import make_source
 from mibench.settings import Config
@@ -33,7 +33,7 @@ class Measured:
     @classmethod
     def of(cls, folder, names=CASES):
         # The digests must be those that the code will give once it is sealed.
-        with patch.dict(release.sealed(), modules=release.describe_package()["modules"]):
+        with patch.dict(_modules.sealed(), modules=_modules.describe_package()["modules"]):
             return cls._of(folder, names)
 
     @classmethod

@@ -1,13 +1,25 @@
-"""Runs of format 1, which stored no identities. Their folder's name shows what made them."""
+"""What runs of formats 1 and 2 did not record about themselves.
+
+Format 1 stored no identities, so its folder's name must show what made it.
+"""
 
 import inspect
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from mibench._identity.method import MethodIdentity, code_targets, identify
+from mibench._defaults import owner_of
+from mibench._identity.method import (
+    STORED_NAMES,
+    MethodIdentity,
+    code_targets,
+    components_of,
+    identify,
+)
+from mibench._identity.model_spec import ModelSpec
 from mibench._identity.used import DataInfo
 from mibench.code import Code, load_code, own_files
+from mibench.code._modules import is_ours
 from mibench.errors import MibenchError
 from mibench.protocols import make_protocol
 from mibench.settings import Config, Method, locate
@@ -27,7 +39,7 @@ def format1_digest(config: Config, identities: list[str]) -> str:
 
 def _model_file(config: Config) -> Path | None:
     target = config.model.get("_target_", "")
-    return None if target.startswith("mibench.") else Path(inspect.getfile(locate(target)))
+    return None if is_ours(target) else Path(inspect.getfile(locate(target)))
 
 
 def format1_method(folder: Path, config: Config, info: dict[str, Any]) -> MethodIdentity:
@@ -38,7 +50,7 @@ def format1_method(folder: Path, config: Config, info: dict[str, Any]) -> Method
 
 def _code(folder: Path, config: Config, info: dict[str, Any]) -> Code:
     """The user's code as it is today, if that is what ran; else what equals no other code."""
-    own = [target for target in code_targets(config) if not target.startswith("mibench.")]
+    own = [target for target in code_targets(config) if not is_ours(target)]
     if not own:
         return {}
     try:
@@ -51,3 +63,26 @@ def _code(folder: Path, config: Config, info: dict[str, Any]) -> Code:
     except (MibenchError, TypeError, OSError):
         pass
     return {"unrecorded": folder.name}
+
+
+def versions_of(config: Config, info: dict[str, Any]) -> dict[str, dict[str, int]]:
+    """The results versions that such a run had, as `run.json` holds them from format 3 on."""
+    traits = [
+        ModelSpec(".classical." not in model.get("_target_", ""), built_ins=[owner_of(model)])
+        for model in (config.model, *config.ensemble.also)
+    ]
+    method = dict.fromkeys(components_of(config, traits), 1)
+    corrections = info.get("method", {}).get("corrections", [])
+    method |= {
+        name: version for (name, version), text in STORED_NAMES.items() if text in corrections
+    }
+    data = [f"dataset {owner_of(config.dataset)}", "preprocessing"]
+    data += ["alignment"] * config.preprocess.aligned
+    return {"method": method, "data": dict.fromkeys(data, 1)}
+
+
+def may_ring(config: Config) -> bool:
+    """Nothing checked the edges of their trials, and a user's own recordings often drift."""
+    datasets = [config.dataset, *(entry["dataset"] for entry in config.pretrain)]
+    are_own = any(owner_of(dataset) in ("Files", "") for dataset in datasets)
+    return are_own and config.preprocess.edges == "wrap"
