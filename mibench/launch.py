@@ -68,9 +68,12 @@ def _cells(jobs: list[tuple[Config, dict[str, str]]]) -> "list[Cell]":
 
 
 def _sweep(cells: "list[Cell]") -> "Sweep":
+    from mibench._recipes import store_recipes, todays_recipes
     from mibench.sweep import Sweep
 
-    return Sweep(cells)
+    sweep = Sweep(cells)
+    store_recipes((run.folder for run in sweep.runs), todays_recipes())
+    return sweep
 
 
 def _swept_keys(loader: Loader, jobs: list[Job]) -> set[str]:

@@ -47,6 +47,16 @@ class Protocol(Section):
     def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
         """The folds that test the subject whose trials the mask `own` marks."""
 
+    def describe(self, validates: bool) -> str:
+        """The folds in words, for a methods paragraph, with or without validation trials."""
+        return f"the trials were split by the protocol {self.name}"
+
+    def describe_scoring(self) -> str:
+        """As `describe`, where nothing is trained."""
+        if self.uses_test_part:
+            return "each subject's test part was scored"
+        return "all of each subject's trials were scored"
+
     def split(self, trials: Trials, reject_test: bool = False) -> list[Split]:
         """Every subject's folds, checked. Rejected trials are scored, unless `reject_test`."""
         pairs = overlapping_pairs(trials)
@@ -166,6 +176,14 @@ def _in_published_order(trials: Trials, pool: np.ndarray) -> np.ndarray:
     return np.r_[np.flatnonzero(pool & ~trials.is_test), np.flatnonzero(pool & trials.is_test)]
 
 
+def _amount(size: float) -> str:
+    return f"{100 * size:g} %" if isinstance(size, float) else f"{size} trials"
+
+
+def _split_in_words(shuffle: bool) -> str:
+    return f"each subject's trials were split {'at random' if shuffle else 'in recorded order'}"
+
+
 class SubjectDependent(Protocol):
     uses_test_part: ClassVar[bool] = True
     n_folds: FoldCount = 5
@@ -174,6 +192,16 @@ class SubjectDependent(Protocol):
         rows, test = _part(trials, own, test=False), _part(trials, own, test=True)
         for train, validation in self._stratified_folds(trials, rows, self.n_folds):
             yield train, validation, test
+
+    def describe(self, validates: bool) -> str:
+        if not validates:
+            return (
+                "each subject's test part was scored by models trained on its whole training part"
+            )
+        return (
+            f"each subject's training part was split into {self.n_folds} stratified folds; each "
+            "validated a model trained on the others, which was scored on the test part"
+        )
 
 
 class SubjectIndependent(Protocol):
@@ -193,6 +221,15 @@ class SubjectIndependent(Protocol):
             train, validation = (np.isin(trials.subject, others[group]) for group in groups)
             yield _in_published_order(trials, train), _in_published_order(trials, validation), test
 
+    def describe(self, validates: bool) -> str:
+        if not validates:
+            return "each subject's test part was scored by models trained on the other subjects"
+        return (
+            f"for each subject, the other subjects were split into {self.n_folds} folds; each "
+            "validated a model trained on the others, which was scored on the held-out subject's "
+            "test part"
+        )
+
 
 class LeaveOneSubjectOut(Protocol):
     across_subjects: ClassVar[bool] = True
@@ -200,6 +237,13 @@ class LeaveOneSubjectOut(Protocol):
 
     def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
         yield *self._withhold_subjects(trials, ~own, self.validation_size), np.flatnonzero(own)
+
+    def describe(self, validates: bool) -> str:
+        withheld = f", about {_amount(self.validation_size)} of whom were withheld for validation"
+        return (
+            "each subject in turn was tested on all its trials, by a model trained on the other "
+            f"subjects{withheld if validates else ''}"
+        )
 
 
 class Transfer(LeaveOneSubjectOut):
@@ -226,6 +270,13 @@ class KFold(Protocol):
             scored = _with_rejected(trials, own, test)
             yield *self._withhold_trials(trials, rest, self.validation_size), scored
 
+    def describe(self, validates: bool) -> str:
+        withheld = f"; {_amount(self.validation_size)} of the remaining trials validated"
+        return (
+            f"{_split_in_words(self.shuffle)} into {self.n_folds} test folds, whose predictions "
+            f"were pooled{withheld if validates else ''}"
+        )
+
 
 class Holdout(Protocol):
     """Training, test and validation trials follow each other in that order."""
@@ -250,6 +301,19 @@ class Holdout(Protocol):
             )
         parts = np.split(rows, np.cumsum([n_train, n_test, n_validation]))
         yield np.sort(parts[0]), np.sort(parts[2]), _with_rejected(trials, own, parts[1])
+
+    def describe(self, validates: bool) -> str:
+        test, rest = f"test ({_amount(self.test_size)})", _amount(self.validation_size)
+        sets = f"training and {test}"
+        if validates or not self.shuffle:  # in order, the unused validation trials follow the test
+            sets = (
+                f"training, {test} and {'validation' if validates else 'further training'} ({rest})"
+            )
+        return f"{_split_in_words(self.shuffle)} into {sets} sets"
+
+    def describe_scoring(self) -> str:
+        size = _amount(self.test_size)
+        return f"{_split_in_words(self.shuffle)}, and a test set ({size}) was scored"
 
 
 def _with_rejected(trials: Trials, own: np.ndarray, test: np.ndarray) -> np.ndarray:
@@ -289,6 +353,13 @@ class MultiSource(Protocol):
         sources = np.flatnonzero(~own & ~trials.is_test)
         yield np.r_[sources, train], validation, _part(trials, own, test=True)
 
+    def describe(self, validates: bool) -> str:
+        withheld = f"validated on a withheld {_amount(self.validation_size)} of the subject's own, "
+        return (
+            "for each subject, a model was trained on all subjects' training parts, "
+            f"{withheld if validates else ''}and scored on its test part"
+        )
+
 
 class Calibration(Protocol):
     """The subject's first `n_trials`, with or without all trials of the `others`."""
@@ -313,6 +384,18 @@ class Calibration(Protocol):
         # Withheld apart, so that the others' sets are the same at every size.
         theirs = self._withhold_trials(trials, np.flatnonzero(~own), self.validation_size)
         yield np.r_[theirs[0], ours[0]], np.r_[theirs[1], ours[1]], test
+
+    def describe(self, validates: bool) -> str:
+        others = "all trials of the other subjects and" if self.others else "only"
+        withheld = (
+            f"; about {_amount(self.validation_size)} of the trials that it was given, the "
+            "subject's own included, were withheld for validation"
+        )
+        return (
+            f"for each subject, a model was given {others} the first {self.n_trials} trials of the "
+            "subject's training part, in recorded order, and was scored on its whole test "
+            f"part{withheld if validates else ''}"
+        )
 
     def _first_trials(self, trials: Trials, own: np.ndarray) -> np.ndarray:
         rows = np.flatnonzero(own & ~trials.is_test & ~trials.rejected)
@@ -363,6 +446,19 @@ class CrossSession(Protocol):
                 rows = np.flatnonzero(own & np.isin(trials.session, known))
                 test = np.flatnonzero(own & (trials.session == tested))
                 yield *self._withhold_trials(trials, rows, self.validation_size), test
+
+    def describe(self, validates: bool) -> str:
+        but, known = (" but the first", "earlier") if self.earlier_only else ("", "other")
+        withheld = f"; {_amount(self.validation_size)} of those sessions' trials validated"
+        return (
+            f"each of a subject's sessions{but} was scored by a model trained on the subject's "
+            f"{known} sessions, and the predictions were pooled{withheld if validates else ''}"
+        )
+
+    def describe_scoring(self) -> str:
+        if self.earlier_only:
+            return "each of a subject's sessions but the first was scored"
+        return super().describe_scoring()
 
 
 def sessions_of(trials: Trials, own: np.ndarray) -> list[str]:

@@ -21,8 +21,8 @@ def run(arguments: Namespace) -> None:
 
     jobs = load_configs(arguments.overrides, arguments.multirun, arguments.config_dir)
 
+    from mibench._recipes import model_name
     from mibench.report.complexity import complexity_table
-    from mibench.report.names import model_name
     from mibench.report.sweeps import describe
     from mibench.terminal import say, show_table
 
@@ -43,5 +43,5 @@ def run(arguments: Namespace) -> None:
     if arguments.to:
         table.write(arguments.to)
         say(f"Files: {arguments.to}", "dim")
-    if n_failed := sum("failed" in row.marks for row in rows):
+    if n_failed := sum(not row.has_numbers for row in rows):
         raise MibenchError(f"{n_failed} of {len(rows)} models failed; the causes are above.")

@@ -4,6 +4,7 @@ from argparse import ArgumentParser, Namespace
 
 from mibench.arguments import add_config_dir, user_path
 from mibench.errors import MibenchError
+from mibench.runs.scores import ACCURACY, METRICS
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -28,9 +29,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument(
         "--metric",
-        default="accuracy",
-        help="what is tabled, drawn and tested: accuracy (default), balanced_accuracy, f1, "
-        "f1_macro, kappa or auc",
+        default=ACCURACY.key,
+        help=f"what is tabled, drawn and tested: {', '.join(METRICS)} (default: %(default)s)",
     )
     for option, purpose in (("--only", "show only"), ("--exclude", "leave out")):
         parser.add_argument(
@@ -47,6 +47,7 @@ def run(arguments: Namespace) -> None:
     if arguments.details < 0:
         raise MibenchError(f"--details {arguments.details} is negative. Give 0 or more.")
 
+    from mibench._recipes import todays_recipes
     from mibench.config import add_user_folder
     from mibench.report.page import write_report
     from mibench.terminal import say
@@ -63,5 +64,6 @@ def run(arguments: Namespace) -> None:
         arguments.metric,
         arguments.only,
         arguments.exclude,
+        todays_recipes(),
     )
     say(f"Report: {page}", "bold")

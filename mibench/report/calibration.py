@@ -10,15 +10,15 @@ from functools import cached_property
 
 import pandas as pd
 
-from mibench.report.metrics import ACCURACY, Metric
 from mibench.report.results import SIZE, Result, all_marks, distinct, grouped, kind_of, labelled
+from mibench.runs.scores import ACCURACY, Metric
 from mibench.storage import digest
 
 CRITERION = 70.0  # percent
 
 
 @dataclass(frozen=True)
-class Curve:
+class CalibrationCurve:
     """One method. Each size is a number of calibration trials."""
 
     label: str
@@ -55,14 +55,14 @@ class Curve:
 
 
 @dataclass(frozen=True)
-class Calibration:
+class CalibrationStudy:
     """The curves that share their subjects and test trials."""
 
-    curves: list[Curve]
+    curves: list[CalibrationCurve]
     results: list[Result]  # as they were given, with all their subjects
 
     @property
-    def drawn(self) -> list[Curve]:
+    def drawn(self) -> list[CalibrationCurve]:
         return [curve for curve in self.curves if curve.points]
 
     @property
@@ -82,7 +82,7 @@ class Calibration:
         return f"Calibration on {self.results[0].title('dataset')} (n={len(self.subjects)})"
 
 
-def calibrations(results: Iterable[Result]) -> list[Calibration]:
+def calibrations(results: Iterable[Result]) -> list[CalibrationStudy]:
     """One for each set of test trials on which some method has several sizes."""
     current = [each for each in results if each.size is not None and not each.superseded]
     current = distinct(current, lambda result: kind_of(result.runs[0]))
@@ -93,11 +93,11 @@ def calibrations(results: Iterable[Result]) -> list[Calibration]:
             subjects = _shared_subjects(peers)
             named = zip(_labels(methods), methods, strict=True)
             curves = [_curve(label, sizes, subjects) for label, sizes in named]
-            found.append(Calibration(sorted(curves, key=lambda curve: curve.label), peers))
+            found.append(CalibrationStudy(sorted(curves, key=lambda curve: curve.label), peers))
     return found
 
 
-def numbered(found: Sequence[Calibration]) -> dict[str, Calibration]:
+def numbered(found: Sequence[CalibrationStudy]) -> dict[str, CalibrationStudy]:
     """By the names of their files and metrics."""
     if len(found) == 1:
         return {"calibration": found[0]}
@@ -155,7 +155,7 @@ def _shared_subjects(results: Sequence[Result]) -> set[str]:
     return max([*finished, set.intersection(*finished)], key=kept)
 
 
-def _curve(label: str, sizes: list[Result], subjects: set[str]) -> Curve:
+def _curve(label: str, sizes: list[Result], subjects: set[str]) -> CalibrationCurve:
     points, unfinished = {}, {}
     for size, result in sorted((each.settings[SIZE], each) for each in sizes):
         if not subjects <= set(result.subjects.index):
@@ -163,6 +163,6 @@ def _curve(label: str, sizes: list[Result], subjects: set[str]) -> Curve:
             continue
         folds = [key for key in result.folds if key[0] in subjects]
         point = Result.of(f"{label} at {size}", result.runs, folds)
-        point.marks.extend(mark for mark in result.marks if mark.endswith("seeds failed"))
+        point.marks.extend(result.lost_seeds)
         points[size] = point
-    return Curve(label, points, unfinished)
+    return CalibrationCurve(label, points, unfinished)

@@ -18,11 +18,11 @@ from mibench.layers.form import use_plain_form
 from mibench.models.base import Network
 from mibench.models.build import Shape, build_model
 from mibench.protocols import make_protocol
-from mibench.report.forms import Cell, Row, Table, number
-from mibench.report.local import local_trials
-from mibench.report.published import PAPERS, Published, published_cost, published_score
+from mibench.report.forms import Row, Table, TableCell, number
+from mibench.report.papers import PAPERS
+from mibench.report.papers._published import Published, published_cost, published_score
 from mibench.report.recipes import flat_settings
-from mibench.report.results import Result, gather
+from mibench.report.results import Result, gather, local_trials
 from mibench.runs.store import stored_runs
 from mibench.settings import Config
 from mibench.training.environment import fold_environment
@@ -142,14 +142,14 @@ def complexity_table(jobs: Sequence[tuple[Config, str]]) -> Table:
         try:
             cost = measure(config)
         except MibenchError as error:
-            rows.append(Row([Cell(label)], ["failed"]))
+            rows.append(Row([TableCell(label)], ["failed"]))
             errors.append(error)
             notes.append(f"Failed: {label}. {error}")
             continue
         result = _stored_result(config, stored)
         theirs, remarks = _published_cells(config, cost, result)
         marks = [f"accuracy: {mark}" for mark in result.marks] if result else []
-        rows.append(Row([Cell(label), *_our_cells(cost, result), *theirs], marks))
+        rows.append(Row([TableCell(label), *_our_cells(cost, result), *theirs], marks))
         notes += remarks
     if len(errors) == len(jobs):
         raise errors[0]
@@ -180,11 +180,11 @@ def _stored_result(config: Config, stored: list[Result]) -> Result | None:
     return found[0] if len(found) == 1 else None
 
 
-def _our_cells(cost: Cost, result: Result | None) -> list[Cell]:
+def _our_cells(cost: Cost, result: Result | None) -> list[TableCell]:
     shape, accuracy = cost.shape, result.accuracy.mean() if result else None
     density = 1e4 * accuracy / cost.parameters if accuracy is not None and cost.parameters else None
     return [
-        Cell(f"{shape.n_chans}×{shape.n_times}×{shape.n_classes}"),
+        TableCell(f"{shape.n_chans}×{shape.n_times}×{shape.n_classes}"),
         number(cost.parameters, ",d"),
         number(cost.macs and cost.macs / 1e6, ".2f" if (cost.macs or 0) > 1e5 else ".4f"),
         number(cost.milliseconds),
@@ -195,10 +195,10 @@ def _our_cells(cost: Cost, result: Result | None) -> list[Cell]:
 
 def _published_cells(
     config: Config, cost: Cost, result: Result | None
-) -> tuple[list[Cell], list[str]]:
+) -> tuple[list[TableCell], list[str]]:
     record = published_cost(config, cost.shape)
     if isinstance(record, str):
-        return [Cell(record)], []
+        return [TableCell(record)], []
     notes = [f"Published: {PAPERS[record['paper']]}.", record["note"]]
     if record["milliseconds"]:
         notes.append("Published times are on their authors' hardware.")
@@ -213,5 +213,5 @@ def _published_cells(
         cells.append(replace(density, text=f"{density.text}†", remark="chosen on test data"))
         notes += score.notes
     else:
-        cells.append(Cell(score))
+        cells.append(TableCell(score))
     return cells, list(filter(None, notes))

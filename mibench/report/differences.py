@@ -2,20 +2,23 @@
 
 from collections.abc import Callable, Sequence
 
-from mibench._identity.used import SECTIONS, Settings, dotted, searched_keys
-from mibench.report.overrides import as_override
-from mibench.report.recipes import compose_like, data_settings, recipe_of
+from mibench._identity.used import Settings, dotted
+from mibench.report.recipes import changed_keys, data_settings, stored_recipe, written_settings
 from mibench.report.results import Result, grouped, in_all
-from mibench.report.stored_weights import has_stored_weights, weights_are_released, weights_name
-from mibench.report.wording import counted, listed
+from mibench.report.wording import (
+    as_override,
+    counted,
+    has_stored_weights,
+    listed,
+    weights_are_released,
+    weights_name,
+)
 from mibench.runs.store import StoredRun
 from mibench.settings import Config, Preprocess
 from mibench.storage import digest
 from mibench.training.weights import RELEASED
 
 MOST_NAMED = 4  # channels or methods; more are counted
-# They act, but a method's identity holds their effect and not their value.
-_ACT_INDIRECTLY = {"preprocess.exclude", "preprocess.bad_trials", "protocol.pretrain"}
 
 
 def describe_band(run: StoredRun) -> str:
@@ -48,35 +51,17 @@ def inputs_of(result: Result, describe: Callable[[StoredRun], str] = describe_in
     return " or ".join(dict.fromkeys(map(describe, result.runs)))
 
 
-def written_settings(config: Config) -> Settings:
-    """The method's settings by the keys that a command sets, as they were written."""
-    sections = config.model_dump(mode="json", include=SECTIONS)
-    search = sections.pop("search")
-    return dotted(sections) | {"search": search}
-
-
 def departed(run: StoredRun) -> Settings:
-    """The config files and acting settings in which `run` is not what its model's name gives.
+    """The config files and used settings in which `run` is not what its model's name gives.
 
-    Without the user's config files, these are the settings that are not at mibench's defaults.
+    Where its recipe is unknown, these are the settings that are not at mibench's defaults.
     """
-    config, recipe = run.config, recipe_of(run.config)
-    usual = recipe.config if recipe else Config(model={}, dataset={}, protocol=config.protocol)
-    ours, theirs = written_settings(config), written_settings(usual)
-    if recipe and ours.get("protocol.others") is False:  # for which a recipe has other values
-        alone = compose_like(config, recipe.choices, "protocol.others=false") or usual
-        theirs = written_settings(alone) | {"protocol.others": True}
-    if not recipe:
-        theirs["model._target_"] = ours.get("model._target_")
-    acting = {*run.method.settings, *_ACT_INDIRECTLY, "search"}
-    if "model.width" not in searched_keys(config):
-        acting.add("model.width")  # the identity folds it into `model.f1`
-    changes = {
-        key: value
-        for key, value in ours.items()
-        if key in acting and (key not in theirs or value != theirs[key])
-    }
-    return recipe.choices | changes if recipe else changes
+    config, ours = run.config, written_settings(run.config)
+    if recipe := stored_recipe(run):
+        return recipe.choices | {key: ours[key] for key in recipe.changed if key in ours}
+    model = {"_target_": config.model.get("_target_")}
+    usual = written_settings(Config(model=model, dataset={}, protocol=config.protocol))
+    return {key: ours[key] for key in changed_keys(run, usual)}
 
 
 def departures(run: StoredRun) -> list[str]:
@@ -99,10 +84,8 @@ def _with_short_weights(model: Settings) -> Settings:
 
 
 def removals(run: StoredRun) -> list[str]:
-    recipe = recipe_of(run.config)
-    usual = recipe.config.model if recipe else {}
-    # `weights` is no argument of the model, and leaving it out is the same as null.
-    return [f"~model.{name}" for name in usual if name not in (*run.config.model, "weights")]
+    recipe = stored_recipe(run)
+    return [f"~model.{name}" for name in recipe.removed] if recipe else []
 
 
 def shared_departures(result: Result) -> list[str]:
@@ -114,14 +97,14 @@ def unlike_marks(results: Sequence[Result]) -> list[str]:
     """What must stand beside a table or figure that holds all of `results`."""
     marks = []
     if _with_unlike_inputs(results):
-        marks.append("unlike inputs")
+        marks.append("different inputs")
     if len({result.tested for result in results}) > 1:
-        marks.append("unlike test trials")
+        marks.append("different test trials")
     return marks
 
 
 def unlike_notes(results: Sequence[Result]) -> list[str]:
-    """A sentence on each way in which `results` are not comparable, with what levels them."""
+    """A sentence on each way in which `results` are not comparable, with what makes them equal."""
     notes = [_inputs_note(groups) for groups in _with_unlike_inputs(results)]
     if len(groups := grouped(results, lambda result: result.tested)) > 1:
         notes.append(_trials_note(groups))
@@ -149,11 +132,11 @@ def _inputs_note(groups: list[list[Result]]) -> str:
     described = [inputs_of(group[0]) for group in groups]
     if len(set(described)) == 1:
         return (
-            f"Unlike inputs: {_names([group[0] for group in groups])} are preprocessed "
+            f"Different inputs: {_names([group[0] for group in groups])} are preprocessed "
             f"differently, though all get {described[0]}. {remedy}"
         )
     parts = [f"{_names(group)}: {text}" for group, text in zip(groups, described, strict=True)]
-    return f"Unlike inputs ({'; '.join(parts)}). {remedy}"
+    return f"Different inputs ({'; '.join(parts)}). {remedy}"
 
 
 def _inputs_remedy(groups: list[list[Result]]) -> str:
@@ -170,7 +153,7 @@ def _inputs_remedy(groups: list[list[Result]]) -> str:
     # Stored weights take only the channels, rate and length with which they were trained.
     bound = [group for group in groups if any(has_stored_weights(r.runs[0]) for r in group)]
     if len({shape(group[0].runs[0]) for group in bound}) > 1:
-        return "They cannot be levelled, since their model.weights take different inputs."
+        return "They cannot be made equal, since their model.weights take different inputs."
     # The narrowest band leaves the least room for eye and muscle signals.
     standard = min(bound or groups, key=band_width)[0]
     wanted = written_settings(standard.config)
@@ -203,7 +186,7 @@ def _trials_note(groups: list[list[Result]]) -> str:
         subjects = counted(len(group[0].subjects), "subject")
         parts.append(f"{_names(group)}: {counted(n_trials, 'trial')} of {subjects}")
     remedy = _remedy([as_override(key, value) for key, value in levelling.items()])
-    return f"Unlike test trials ({'; '.join(parts)}), so these rows are not paired. {remedy}"
+    return f"Different test trials ({'; '.join(parts)}), so these rows are not paired. {remedy}"
 
 
 def _choice_of_trials(result: Result) -> Settings:
@@ -223,7 +206,7 @@ def _choice_of_trials(result: Result) -> Settings:
 
 def _remedy(overrides: list[str]) -> str:
     if overrides:
-        return f"To level them, add {' '.join(overrides)} to the command."
+        return f"To make them equal, add {' '.join(overrides)} to the command."
     return "Their data or finished folds differ: run them again, on all folds."
 
 

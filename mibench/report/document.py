@@ -12,11 +12,10 @@ from jinja2 import Environment, StrictUndefined
 from mibench import __version__
 from mibench.errors import MibenchError
 from mibench.report.figures.style import Missing, Plot
-from mibench.report.forms import Table, escape_markdown, file_name
-from mibench.report.latex import escape
-from mibench.report.references import Reference, as_bibtex
+from mibench.report.forms import Table, escape, escape_markdown, file_name
+from mibench.report.methods._sentences import Sentence
+from mibench.report.papers import Citation, as_bibtex
 from mibench.report.results import grouped
-from mibench.report.sentences import Sentence
 from mibench.storage import read_json, write_json, write_text
 
 log = logging.getLogger(__name__)
@@ -31,7 +30,7 @@ class Picture:
 
 
 @dataclass(frozen=True)
-class Note:
+class Remark:
     text: str
     warns: bool = False
 
@@ -64,10 +63,10 @@ class Code:
 
 
 @dataclass
-class Section:
+class PageSection:
     chapter: str
     title: str
-    items: list[Table | Picture | Note | Paragraph | Code] = field(default_factory=list)
+    items: list[Table | Picture | Remark | Paragraph | Code] = field(default_factory=list)
 
 
 class Document:
@@ -75,16 +74,16 @@ class Document:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.sections: list[Section] = []
+        self.sections: list[PageSection] = []
         self.files: list[str] = []
-        self.references: list[Reference] = []
+        self.references: list[Citation] = []
 
     def open(self, chapter: str, title: str) -> None:
         log.info("%s: %s", chapter, title)
-        self.sections.append(Section(chapter, title))
+        self.sections.append(PageSection(chapter, title))
 
     def note(self, text: str, warns: bool = False) -> None:
-        self.sections[-1].items.append(Note(text, warns))
+        self.sections[-1].items.append(Remark(text, warns))
 
     def table(self, table: Table) -> None:
         self.files += [f"tables/{path.name}" for path in table.write(self.folder / "tables")]

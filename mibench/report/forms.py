@@ -2,21 +2,38 @@
 
 import math
 import re
+import unicodedata
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
 
 from mibench.csv_files import to_csv
-from mibench.report.latex import escape
 from mibench.storage import write_text
 
 UNDEFINED = "–"
 MOST_LATEX_ROWS = 40  # a float cannot break across pages, so a longer table becomes several
+_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau"
+_SIGNS = (
+    {sign: "\\" + sign for sign in "&%$#_{}"}
+    # A row that starts with [ or * would be read as an argument of the line break before it.
+    | {sign: "{" + sign + "}" for sign in "[]*"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\textasciigrave{}"}
+    | {"±": r"$\pm$", "×": r"$\times$", "µ": r"$\mu$", "†": r"$^\dagger$", "²": "$^2$"}
+    | {"–": "--", "—": "---", "…": r"\dots{}", "“": "``", "”": "''", "‘": "`", "’": "'"}
+    | {
+        letter: f"$\\{name}$"
+        for letter, name in zip("αβγδεζηθικλμνξπρστ", _GREEK.split(), strict=True)
+    }
+)
+# LaTeX's default fonts have these accents (no ogonek), and these other letters.
+_ACCENTED = re.compile("[A-Za-z][\u0300-\u0304\u0306-\u0308\u030a-\u030c\u0327]")
+_LETTERS = "ßøØæÆœŒłŁı°"
 
 
 @dataclass(frozen=True)
-class Cell:
+class TableCell:
     """`numbers` are what CSV gets in place of `text`, keyed by a suffix to the column's name."""
 
     text: str = ""
@@ -31,31 +48,35 @@ def formatted(value: float, spec: str = ".2f") -> str:
     return text if re.search("[1-9]", text) else text.lstrip("+-")
 
 
-def number(value: float | None, spec: str = ".2f", bold: bool = False) -> Cell:
+def number(value: float | None, spec: str = ".2f", bold: bool = False) -> TableCell:
     if value is None or math.isnan(value):
-        return Cell(UNDEFINED, {"": math.nan})
-    return Cell(formatted(value, spec), {"": value}, bold)
+        return TableCell(UNDEFINED, {"": math.nan})
+    return TableCell(formatted(value, spec), {"": value}, bold)
 
 
-def spread(mean: float, sd: float, spec: str = ".2f", bold: bool = False) -> Cell:
+def spread(mean: float, sd: float, spec: str = ".2f", bold: bool = False) -> TableCell:
     text = number(mean, spec).text + ("" if math.isnan(sd) else f" ± {sd:{spec}}")
-    return Cell(text, {"": mean, " SD": sd}, bold)
+    return TableCell(text, {"": mean, " SD": sd}, bold)
 
 
-def interval(low: float, high: float) -> Cell:
+def interval(low: float, high: float) -> TableCell:
     text = UNDEFINED if math.isnan(low) else f"{formatted(low)} to {formatted(high)}"
-    return Cell(text, {" low": low, " high": high})
+    return TableCell(text, {" low": low, " high": high})
 
 
-def p_value(p: float | None) -> Cell:
-    return Cell("<0.001", {"": p}) if p is not None and p < 0.001 else number(p, ".3f")
+def p_value(p: float | None) -> TableCell:
+    return TableCell("<0.001", {"": p}) if p is not None and p < 0.001 else number(p, ".3f")
 
 
 @dataclass(frozen=True)
 class Row:
-    cells: list[Cell]  # missing ones at the end are empty
+    cells: list[TableCell]  # missing ones at the end are empty
     marks: list[str] = field(default_factory=list)
     summary: bool = False  # set apart from the rows above
+
+    @property
+    def has_numbers(self) -> bool:
+        return any(cell.numbers for cell in self.cells)
 
 
 @dataclass(frozen=True)
@@ -70,7 +91,7 @@ class Table:
     @property
     def shared_marks(self) -> list[str]:
         """The marks of every row with a number. They stand in the caption, and not in each row."""
-        scored = [row for row in self.rows if any(cell.numbers for cell in row.cells)] or self.rows
+        scored = [row for row in self.rows if row.has_numbers] or self.rows
         return [mark for mark in scored[0].marks if all(mark in row.marks for row in scored)]
 
     @property
@@ -84,9 +105,9 @@ class Table:
         with_marks = any(marks) or not hoist
         rows = []
         for row, text in zip(self.rows, marks, strict=True):
-            cells = row.cells + [Cell()] * (len(self.header) - len(row.cells))
+            cells = row.cells + [TableCell()] * (len(self.header) - len(row.cells))
             if with_marks:
-                cells.append(Cell(text))
+                cells.append(TableCell(text))
             rows.append(Row(cells, row.marks, row.summary))
         return [*self.header, "Marks"] if with_marks else self.header, rows
 
@@ -186,10 +207,28 @@ def _latex_rows(rows: list[Row]) -> list[str]:
     return lines
 
 
-def _latex_cell(cell: Cell) -> str:
+def _latex_cell(cell: TableCell) -> str:
     text = escape(cell.text)
     if cell.numbers:
         text = re.sub(r"(?<![\w-])-(?=\d)", "$-$", text)
     elif len(cell.text) > 36:  # or the whole table would shrink to fit it
         text = rf"\parbox[t]{{15em}}{{\raggedright {text}\strut}}"
     return rf"\textbf{{{text}}}" if cell.bold else text
+
+
+def escape(text: str) -> str:
+    text = unicodedata.normalize("NFC", " ".join(text.split()))
+    return "".join(map(_character, text))
+
+
+def _character(character: str) -> str:
+    if character in _SIGNS:
+        return _SIGNS[character]
+    accented = character < "\u0180" and _ACCENTED.fullmatch(unicodedata.normalize("NFD", character))
+    if accented or character in _LETTERS or " " <= character <= "~":
+        return character
+    code = f"(U+{ord(character):04X})"
+    if not character.isprintable():
+        return code
+    # XeLaTeX and LuaLaTeX can set any script; pdfLaTeX would stop.
+    return rf"\ifdefined\Umathcode {character}\else {code}\fi{{}}"

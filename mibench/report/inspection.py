@@ -11,7 +11,7 @@ from mibench.report.document import Document
 from mibench.report.figures import data
 from mibench.report.figures.style import Plot, paper_style
 from mibench.report.forms import file_name
-from mibench.report.local import local_trials
+from mibench.report.results import local_trials
 from mibench.settings import Config
 
 LEAD_SECONDS = (1.5, 1.0)  # before the cue: a baseline, and room for the filters to settle

@@ -9,33 +9,29 @@ from pathlib import Path
 
 from mibench.errors import MibenchError, did_you_mean
 from mibench.report import tables
-from mibench.report.audit import audit_tables
-from mibench.report.calibration import Calibration, calibrations, numbered
-from mibench.report.calibration_tables import calibration_tables
-from mibench.report.document import Code, Document, Note, Picture, Section
-from mibench.report.figures import learning, scores, signals, weights
-from mibench.report.figures.calibration import calibration_curves
+from mibench.report.calibration import CalibrationStudy, calibrations, numbered
+from mibench.report.document import Code, Document
+from mibench.report.figures import scores, signals, weights
 from mibench.report.figures.example import Example
 from mibench.report.figures.style import Palette, Plot, paper_style
 from mibench.report.forms import file_name
 from mibench.report.methods import methods_paragraph
-from mibench.report.metrics import ACCURACY, TEST_METRICS, Metric
-from mibench.report.repeat import Repeater, caveats
+from mibench.report.methods._commands import Repeater, caveats
+from mibench.report.recipes import RecipeSource
 from mibench.report.results import Result, choose_reference, grouped, spans_sizes
-from mibench.report.searches import search_tables
-from mibench.report.selection import Selection, matching, run_names
-from mibench.report.sweeps import Block
+from mibench.report.sweeps import Block, ShownRuns, matching, run_names
+from mibench.report.tables._calibration import calibration_tables
+from mibench.report.tables._runs import audit_tables, search_tables
 from mibench.report.wording import counted
+from mibench.runs.scores import ACCURACY, TEST_METRICS, Metric
 from mibench.runs.store import read_audit
-
-__all__ = ["MOST_SERIES", "RUN_FIGURES", "Note", "Picture", "Section", "write_report"]
 
 log = logging.getLogger(__name__)
 
 MOST_SERIES = 16  # beyond this, a figure with a colour or panel for each method is unreadable
 RUN_FIGURES: dict[str, Callable[[Example], Plot | None]] = {
     "confusion": lambda example: scores.confusion(example.result),
-    "learning curves": learning.learning_curves,
+    "learning curves": weights.learning_curves,
     "reconstruction": signals.reconstruction,
     "t-SNE": signals.feature_map,
     "branch weights": weights.branch_weights,
@@ -52,13 +48,15 @@ def write_report(
     metric: str = "accuracy",
     only: Sequence[str] = (),
     exclude: Sequence[str] = (),
+    recipes: RecipeSource | None = None,
 ) -> Path:
     """Write `index.html`, `report.tex` and their files into `folder`, and return the page's path.
 
     The runs named in `details`, or else `n_details` of them, get figures of their own.
-    `reference` names the method that the others are tested against, on `metric`.
+    `reference` names the method that the others are tested against, on `metric`. `recipes` stands
+    in for the runs that were stored without their recipe.
     """
-    selection = Selection.read(output_dir).narrowed(only, exclude)
+    selection = ShownRuns.read(output_dir, recipes).narrowed(only, exclude)
     results = selection.results
     scored_by = _checked_metric(metric, results)
     curves = calibrations(results)
@@ -70,16 +68,18 @@ def write_report(
             f"--reference {reference} is superseded, so nothing is tested against it. Run it "
             "again, or name another method."
         )
-    detailed = [result for name in details for result in matching(results, name)]
+    detailed = [result for name in details for result in _current(matching(results, name))]
     detailed = list(dict.fromkeys(detailed)) or _representatives(results)[:n_details]
 
     report = _Report(folder, selection, reference, named, scored_by)
     with paper_style():
         for name, calibration in numbered(curves).items():
             report.calibration(name, calibration)
-        report.comparisons(studies)
-        for block in selection.blocks:
-            report.sweep(block)
+        for superseded in (False, True):
+            report.comparisons(studies, superseded)
+            for block in selection.blocks:
+                if _all_superseded(block.results) == superseded:
+                    report.sweep(block)
         report.searches()
         report.audits()
         report.details(detailed, chosen=bool(details))
@@ -113,7 +113,7 @@ def _checked_metric(key: str, results: list[Result]) -> Metric:
     return TEST_METRICS[key]
 
 
-def _introduction(selection: Selection) -> str:
+def _introduction(selection: ShownRuns) -> str:
     runs = counted(len(run_names(selection.results)), "run")
     if selection.n_left_out:
         runs += f", with {selection.n_left_out} more left out by --only or --exclude"
@@ -123,45 +123,55 @@ def _introduction(selection: Selection) -> str:
     )
 
 
-def _representatives(results: list[Result]) -> list[Result]:
-    """One result for each model and dataset; those with the most to show come first."""
+def _all_superseded(results: list[Result]) -> bool:
+    return bool(results) and all(result.superseded for result in results)
 
-    def merit(result: Result) -> tuple[bool, bool, int, int, float]:
-        whole = all(result.config.loss.weights.values())
+
+def _current(results: list[Result]) -> list[Result]:
+    """Without the superseded ones, unless there are no others."""
+    return [result for result in results if not result.superseded] or results
+
+
+def _representatives(results: list[Result]) -> list[Result]:
+    """One current result for each model and dataset; those with the most to show come first."""
+
+    def merit(result: Result) -> tuple[bool, int, int, float]:
         validation = result.subjects["val_accuracy"].mean() if result.validated else 0.0
-        return not result.superseded, whole, len(result.folds), result.size or 0, validation
+        return result.has_all_losses, len(result.folds), result.size or 0, validation
 
     def interest(result: Result) -> tuple[bool, bool, float]:
-        special = result.name("model") in ("min2net", "min2net_v2", "wmb")
-        return "simulated data" not in result.marks, special, merit(result)[-1]
+        return not result.is_simulated, bool(result.runs[0].models[0].figures), merit(result)[-1]
 
-    groups = grouped(results, lambda result: (result.name("model"), result.title("dataset")))
+    current = [result for result in results if not result.superseded]
+    groups = grouped(current, lambda result: (result.name("model"), result.title("dataset")))
     return sorted((max(group, key=merit) for group in groups), key=interest, reverse=True)
 
 
 def _place(result: Result) -> str:
-    return f"{result.label} on {result.title('dataset')}, {result.name('protocol')}"
+    place = f"{result.label} on {result.title('dataset')}, {result.name('protocol')}"
+    return f"{place}, superseded" if result.superseded else place
 
 
 class _Report(Document):
     def __init__(
         self,
         folder: Path,
-        selection: Selection,
+        selection: ShownRuns,
         reference: str | None,
         named: list[Result],
         metric: Metric,
     ) -> None:
         """`named` are the results that are called `reference`, in whichever table."""
         super().__init__(folder)
-        self.selection, self.results, self.metric = selection, selection.results, metric
+        self.selection, self.metric = selection, metric
+        self.results = sorted(selection.results, key=lambda result: result.superseded)
         self.reference, self.used_reference = reference, False
         self.named_runs = run_names([result for result in named if not result.picked])
         self.palette, self.repeater = Palette(), Repeater()
 
-    def calibration(self, name: str, calibration: Calibration) -> None:
-        self.open("Calibration", calibration.title)
-        draw = partial(calibration_curves, calibration, self.metric, self.palette)
+    def calibration(self, name: str, calibration: CalibrationStudy) -> None:
+        self.open("CalibrationStudy", calibration.title)
+        draw = partial(scores.calibration_curves, calibration, self.metric, self.palette)
         self.figure(name, "curve", draw)
         for table in calibration_tables(name, calibration, self.metric):
             self.table(table)
@@ -169,7 +179,13 @@ class _Report(Document):
         lines = [line for method in methods for line in self.repeater.commands([method])]
         self._explain(name, methods, [], lines)
 
-    def comparisons(self, studies: list[list[Result]]) -> None:
+    def _open_study(self, chapter: str, title: str, results: list[Result]) -> None:
+        if _all_superseded(results):
+            chapter, title = "Superseded runs", f"{title}, all runs superseded"
+        self.open(chapter, title)
+
+    def comparisons(self, studies: list[list[Result]], superseded: bool) -> None:
+        """Of the studies whose runs are all `superseded`, or of the others."""
         compared = [block for block in self.selection.blocks if not block.is_grid]
         swept = [run_names(block.results) for block in compared if len(block.comparisons) == 1]
 
@@ -181,8 +197,9 @@ class _Report(Document):
             return row if row.picked else next(holders, row)
 
         for number, peers in enumerate(studies, start=1):
-            if run_names(peers) in swept:
-                continue  # a sweep's section says it all
+            # A sweep's section says all there is to say of its runs.
+            if run_names(peers) in swept or _all_superseded(peers) != superseded:
+                continue
             datasets, protocols = (
                 dict.fromkeys(result.title(group) for result in peers)
                 for group in ("dataset", "protocol")
@@ -193,7 +210,7 @@ class _Report(Document):
             if all(result.config.protocol.get("earlier_only") for result in peers):
                 title += ", after the earlier sessions"
             name = f"study_{number}"
-            self.open("Methods on the same test trials", title)
+            self._open_study("Methods on the same test trials", title, peers)
             if len(peers) > 1:
                 self.table(tables.inputs_table(name, title, peers))
             lines = [
@@ -204,7 +221,7 @@ class _Report(Document):
             self._explain(name, peers, self._compare(name, title, peers), lines)
 
     def sweep(self, block: Block) -> None:
-        self.open("Sweeps", block.title)
+        self._open_study("Sweeps", block.title, block.results)
         self.table(tables.sweep_table(block, self.metric))
         described, references = block.results, []
         if block.is_grid and block.pick:
@@ -273,7 +290,8 @@ class _Report(Document):
             last.append(f"--reference={self.reference}")
         if self.metric != ACCURACY:
             last.append(f"--metric={self.metric.key}")
-        notes = caveats(results)
+        notes = ["They need the config files as they were when the runs were made."]
+        notes += caveats(results)
         notes += [
             f"No one command gives the cells of {pick.label}, so they come back as separate rows."
             for pick in results
@@ -315,6 +333,10 @@ class _Report(Document):
                 figures["band energy"] = signals.band_energy
                 shown_data.add(data)
             self.note(f"Folder: runs/{example.run.name}")
+            for kind in example.run.models[0].figures:
+                if kind not in figures:
+                    hint = did_you_mean(kind, figures)
+                    self.note(f"The model asks for an unknown figure, {kind}.{hint}", warns=True)
             for kind, draw in figures.items():
                 self.figure(_stem(example.run.name), kind, partial(draw, example))
 
@@ -329,7 +351,7 @@ class _Report(Document):
                 self.note(f"{place}: {note}")
 
 
-def _studies(selection: Selection, curves: list[Calibration]) -> list[list[Result]]:
+def _studies(selection: ShownRuns, curves: list[CalibrationStudy]) -> list[list[Result]]:
     """The methods that share test trials. A grid enters as its pick by validation.
 
     Those on calibration curves are compared size by size, wherever a size has several.
@@ -346,6 +368,7 @@ def _studies(selection: Selection, curves: list[Calibration]) -> list[list[Resul
     } - run_names([cell for block in compared for cell in block.results])
     methods = [r for r in selection.results if any(run.name not in absorbed for run in r.runs)]
     methods += map(_as_method, grids)
+    methods.sort(key=lambda result: result.superseded)
     on_curves = run_names([result for each in curves for result in each.results])
 
     def size(result: Result) -> int | None:

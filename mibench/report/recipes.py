@@ -1,39 +1,56 @@
-"""What a run's settings would be without the user's overrides."""
+"""A run's settings, and how they depart from those that its config files gave."""
 
-import sys
-from functools import cache
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
-from mibench._identity.used import INCIDENTAL, SECTIONS, Settings, differing, dotted, spelt_out
+from mibench._identity.used import (
+    INCIDENTAL,
+    SECTIONS,
+    Settings,
+    dotted,
+    searched_keys,
+)
 from mibench.data.source import source_settings
-from mibench.errors import MibenchError
-from mibench.report.overrides import as_override
+from mibench.runs.store import StoredRun
+from mibench.secrets import redact
 from mibench.settings import Config
-
-__all__ = [
-    "INCIDENTAL",
-    "SECTIONS",
-    "Recipe",
-    "Settings",
-    "compose_like",
-    "composed_config",
-    "composed_settings",
-    "data_settings",
-    "default_settings",
-    "differing",
-    "flat_settings",
-    "recipe_of",
-    "spelt_out",
-]
+from mibench.storage import read_json
 
 MAIN_GROUPS = ("model", "dataset", "protocol")
+RECIPE_FILE = "recipe.json"
+RECIPE_FORMAT = 1
+# They are used, but a method's identity holds their effect and not their value.
+_USED_INDIRECTLY = {"preprocess.exclude", "preprocess.bad_trials", "protocol.pretrain"}
 
 
-class Recipe(NamedTuple):
-    config: Config
+@dataclass(frozen=True)
+class StoredRecipe:
+    """What a run's config files gave when it was planned, and where it departs from that."""
+
     choices: dict[str, str]  # the experiment, recipe and loss, where they are not the model's own
-    config_dir: Path | None
+    config_dir: str | None
+    changed: list[str]  # the keys of the used settings that have other values
+    followers: list[str]  # those that a file ties to a changed one, as `head_dropout` to `dropout`
+    removed: list[str]  # the model's arguments that were taken out
+    dataset: Settings  # as its file gave it
+    defaults: Settings  # what naming the model, dataset and protocol alone gave
+    has_built_in_file: bool  # whether mibench has a model file of that name
+
+
+RecipeSource = Callable[[StoredRun], StoredRecipe | None]
+_recipes: WeakKeyDictionary[StoredRun, StoredRecipe | None] = WeakKeyDictionary()
+
+
+def stored_recipe(run: StoredRun, source: RecipeSource | None = None) -> StoredRecipe | None:
+    """The one in the run's folder. If it has none, that of `source` holds for `run` from now on."""
+    if run not in _recipes:
+        file = run.folder / RECIPE_FILE
+        values = file.exists() and read_json(file, RECIPE_FORMAT)["recipe"]
+        _recipes[run] = StoredRecipe(**values) if values else None
+    if source and not _recipes[run]:
+        _recipes[run] = source(run)
+    return _recipes[run]
 
 
 def data_settings(config: Config) -> Settings:
@@ -47,67 +64,31 @@ def data_settings(config: Config) -> Settings:
 
 
 def flat_settings(config: Config) -> Settings:
-    """A config's method and data by dotted key, idle settings included."""
+    """A config's method and data by dotted key, unused settings included."""
     settings = dotted(config.model_dump(mode="json", include=SECTIONS)) | data_settings(config)
     return {key: value for key, value in settings.items() if key not in INCIDENTAL}
 
 
-def composed_config(*overrides: str, config_dir: Path | None = None) -> Config:
-    from mibench.config import load_config
-
-    return load_config(overrides, config_dir)
-
-
-@cache
-def composed_settings(*overrides: str) -> Settings:
-    return flat_settings(composed_config(*overrides))
+def written_settings(config: Config) -> Settings:
+    """The method's settings by the keys that a command sets, as they were written."""
+    sections = config.model_dump(mode="json", include=SECTIONS)
+    search = sections.pop("search")
+    return dotted(sections) | {"search": search}
 
 
-def default_settings(config: Config) -> Settings:
-    """What naming the model, dataset and protocol alone would give, if that composes."""
-    plain = compose_like(config, {})
-    return flat_settings(plain) if plain else {}
+def dataset_settings(config: Config) -> Settings:
+    """All of the dataset's settings by dotted key, without the credentials in its addresses."""
+    settings = dotted({"dataset": config.dataset})
+    for key in ("dataset.url", "dataset.labels_url", "dataset.mirror"):
+        if isinstance(settings.get(key), str):
+            settings[key] = redact(settings[key])
+    return settings
 
 
-def recipe_of(config: Config) -> Recipe | None:
-    """What the run's config files alone give today. None if one of them is out of reach."""
-    choices: dict[str, str] = {}
-    recipe = compose_like(config, choices)
-    for group in ("experiment", "recipe", "loss"):
-        name = config.names.get(group)
-        if recipe and name and name != recipe.names.get(group):
-            other = compose_like(config, choices | {group: name})
-            # Most experiments only list jobs, and set nothing themselves.
-            if other and other.changed({"names"}) != recipe.changed({"names"}):
-                recipe, choices = other, choices | {group: name}
-    return Recipe(recipe, choices, _config_dir(config)) if recipe else None
-
-
-def compose_like(config: Config, choices: dict[str, str], *changes: str) -> Config | None:
-    """Today's config of the same model, dataset and protocol; None if it does not compose."""
-    groups = {group: config.names.get(group) for group in MAIN_GROUPS} | choices
-    overrides = [as_override(group, name) for group, name in groups.items()]
-    if "experiment" in choices:
-        overrides.append("sweep=[]")
-    # These two have no default.
-    if groups["dataset"] == "files":
-        overrides.append("dataset.path=.")
-    if groups["dataset"] == "moabb":
-        overrides.append("dataset.name=unnamed")
-    return _remembered((*overrides, *changes), _config_dir(config))
-
-
-@cache
-def _remembered(overrides: tuple[str, ...], config_dir: Path | None) -> Config | None:
-    try:
-        return composed_config(*overrides, config_dir=config_dir)
-    except MibenchError:
-        return None
-
-
-def _config_dir(config: Config) -> Path | None:
-    """The user's folder with one of the run's config files: `--config-dir` joins `sys.path`."""
-    for folder in map(Path, reversed(sys.path)):
-        if any((folder / group / f"{name}.yaml").is_file() for group, name in config.names.items()):
-            return folder.absolute()
-    return None
+def changed_keys(run: StoredRun, usual: Settings) -> list[str]:
+    """The used settings in which `run` differs from the written settings `usual`."""
+    used = {*run.method.settings, *_USED_INDIRECTLY, "search"}
+    if "model.width" not in searched_keys(run.config):
+        used.add("model.width")  # a model may fold it into another size
+    ours = written_settings(run.config)
+    return [key for key, value in ours.items() if key in used and value != usual.get(key, ...)]

@@ -1,4 +1,4 @@
-"""A method's scores on one study, with its seeds averaged within each subject."""
+"""A method's name and its scores on one study, with its seeds averaged within each subject."""
 
 import csv
 from collections import Counter
@@ -6,22 +6,25 @@ from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import pandas as pd
 
 from mibench._identity.method import corrections_in, split_components
+from mibench._identity.model_spec import ModelSpec
 from mibench._identity.used import Settings, differing
+from mibench._notes import of_kind
+from mibench.errors import MibenchError
 from mibench.protocols import PROTOCOLS
-from mibench.report.metrics import ACCURACY, Metric
-from mibench.report.names import method_name, model_name
-from mibench.report.overrides import override_value
-from mibench.report.recipes import data_settings, default_settings
-from mibench.report.stored_weights import weights_name
-from mibench.runs.scores import subject_scores
+from mibench.report.recipes import data_settings, stored_recipe
+from mibench.report.wording import override_value, weights_name
+from mibench.runs.scores import ACCURACY, Metric, subject_scores
 from mibench.runs.store import METRICS, FoldKey, StoredRun
 from mibench.settings import Config
 from mibench.storage import digest
+
+if TYPE_CHECKING:
+    from mibench.data.trials import Trials
 
 Item = TypeVar("Item")
 TestTrials = frozenset[tuple[str, str]]  # each trial's number and class
@@ -29,6 +32,14 @@ VALIDATION = ["val_accuracy", "val_log_loss"]
 SIZE = "protocol.n_trials"
 
 _test_trials: dict[tuple[str, FoldKey], TestTrials] = {}
+
+
+class LostSeeds(str):
+    """The mark of a sweep's row in which some seeds failed."""
+
+    @classmethod
+    def of(cls, n_lost: int, n_seeds: int) -> "LostSeeds":
+        return cls(f"incomplete: {n_lost} of {n_seeds} seeds failed")
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +78,7 @@ class Result:
     def aliases(self) -> list[str]:
         """What a user may call it."""
         model, title = self.name("model"), self.title("model")
-        in_config_terms = self.label.replace(model_name(self.config), model, 1)
+        in_config_terms = self.label.replace(_model_name(self.runs[0]), model, 1)
         names = [model, title, self.label, in_config_terms, self.config.name]
         if not self.picked:  # a cell's folder names that cell, and not the pick among all cells
             names += [run.name for run in self.runs]
@@ -79,6 +90,21 @@ class Result:
     @property
     def superseded(self) -> bool:
         return any(run.superseded for run in self.runs)
+
+    @property
+    def lost_seeds(self) -> list[str]:
+        return [mark for mark in self.marks if isinstance(mark, LostSeeds)]
+
+    @property
+    def is_simulated(self) -> bool:
+        return bool(of_kind(self.marks, "simulated"))
+
+    @property
+    def has_all_losses(self) -> bool:
+        """Whether no loss term of its model is switched off."""
+        return all(
+            self.config.loss.weights.get(name, 1.0) for name in self.runs[0].models[0].losses
+        )
 
     @property
     def size(self) -> int | None:
@@ -97,7 +123,7 @@ class Result:
 
     @cached_property
     def settings(self) -> Settings:
-        """All that acts in its method and defines its data, but for the seed and the subjects."""
+        """Its method's used settings and those of its data, but for the seed and the subjects."""
         method = self.runs[0].method
         settings = method.settings | data_settings(self.config)
         if method.code:
@@ -175,7 +201,7 @@ class Result:
 
 
 def spans_sizes(results: Iterable[Result]) -> bool:
-    """Then none of them is the best: they had unlike amounts to learn from and validate on."""
+    """Then none of them is the best: they had different amounts to learn from and validate on."""
     return len({result.size for result in results} - {None}) > 1
 
 
@@ -223,7 +249,7 @@ def all_marks(results: Iterable[Result]) -> list[str]:
 
 
 def kind_of(run: StoredRun) -> str:
-    """Equal for runs of one method on one study, whatever their seeds and idle settings."""
+    """Equal for runs of one method on one study, whatever their seeds and unused settings."""
     pretraining = run.info.get("pretraining") or data_settings(run.config)["pretrain"]
     return digest([run.method.digest, _trials_of(run), pretraining, run.superseded])
 
@@ -253,7 +279,8 @@ def labelled(namesakes: list[Result], unsaid: Collection[str] = ()) -> list[Resu
     keys = sorted(unlike.difference(unsaid), key=lambda key: (key != SIZE, key))
     # Values at their default go without saying, but for a few of the model and its losses.
     is_grid = len(keys) <= 3 and all(key.startswith(("model.", "loss.")) for key in keys)
-    defaults = {} if is_grid else default_settings(namesakes[0].config)
+    recipe = stored_recipe(namesakes[0].runs[0])
+    defaults = dict(recipe.defaults) if recipe and not is_grid else {}
     defaults.pop(SIZE, None)  # a score means little without it
     labels = []
     for result in namesakes:
@@ -309,24 +336,73 @@ def pick_on_validation(label: str, results: Sequence[Result]) -> Result:
 
 
 def choose_reference(results: Sequence[Result], wanted: str | None = None) -> Result:
-    """What the others are tested against: `wanted`, a paper's own method, or the first.
+    """What the others are tested against: `wanted`, the model of highest rank, or the first.
 
     Scores play no part, since a test against the observed winner would overstate its lead. A
     superseded result is chosen only if all are, and then nothing is tested.
     """
 
-    def rank(result: Result) -> list[bool]:
-        model, settings = result.name("model"), result.settings
+    def rank(result: Result) -> list[int]:
+        declared = result.runs[0].models[0].reference_rank
         return [
             not result.superseded,
             wanted == result.label,
             result.is_called(wanted),
-            model == "wmb"
-            and bool(settings.get("model.weighted"))
-            and not settings.get("model.keep"),
-            model == "wmb" and settings.get("model.backbone") == "eegnet",
-            settings.get("loss.rule") == "alphagrad",
-            model in ("eegsym", "sfcnn", "min2net") and all(result.config.loss.weights.values()),
+            max(declared, 1),
+            result.settings.get("loss.rule") == "alphagrad",  # a paper's own rule is above rank 1
+            declared * result.has_all_losses,
         ]
 
     return max(results, key=rank)
+
+
+def model_title(config: Config, spec: ModelSpec, has_built_in_file: bool) -> str:
+    """The model's own title, or else the name of its YAML file.
+
+    A class that takes the place of a built-in model must not pass for it, and goes by its own name.
+    """
+    name = config.names.get("model", "model")
+    if has_built_in_file:
+        name = config.model.get("_target_", name).rpartition(".")[2]
+    return spec.title or name
+
+
+def _model_name(run: StoredRun) -> str:
+    recipe = stored_recipe(run)
+    return model_title(run.config, run.models[0], bool(recipe and recipe.has_built_in_file))
+
+
+def is_ensemble(run: StoredRun) -> bool:
+    settings = run.method.settings
+    if settings.get("ensemble.also") or "search.ensemble.seeds" in settings:
+        return True
+    return settings.get("ensemble.seeds", 1) > 1 or settings.get("ensemble.folds", 1) > 1
+
+
+def method_name(run: StoredRun) -> str:
+    """The model's name; an ensemble's score must not pass for a single model's."""
+    if is_ensemble(run):
+        return f"{_model_name(run)} ensemble"
+    return _model_name(run)
+
+
+def local_trials(config: Config) -> "Trials":
+    """From the cache or from files that are here. No report or count may start a download."""
+    from mibench.data.cache import unprepared
+    from mibench.data.public import Public
+    from mibench.data.source import make_source
+    from mibench.runs.study import load_config_trials
+
+    source = make_source(config.dataset, config.data_dir)
+    cache_dir = config.output_dir / "cache"
+    for subject in unprepared(source, config.preprocess, cache_dir, config.subjects):
+        if isinstance(source, Public) and not source.patterns:
+            raise MibenchError(
+                f"Subject {subject} of {source.name} is not in the cache, and MOABB may download "
+                "while it reads. `mibench inspect` prepares it."
+            )
+        if source.missing(subject):
+            files = source.files(subject) if isinstance(source, Public) else []
+            absent = next((file for file in files if not file.is_file()), f"Subject {subject}")
+            raise MibenchError(f"{absent} is missing. `mibench inspect` downloads it.")
+    return load_config_trials(config)

@@ -5,23 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-ALPHA = 0.05
-
-
-def mean_sd(values: ArrayLike) -> tuple[float, float]:
-    """The mean and the sample SD, which is NaN for one subject. Any NaN makes both NaN."""
-    array = np.asarray(values, dtype=float)
-    return float(array.mean()), float(array.std(ddof=1)) if len(array) > 1 else np.nan
-
-
-def confidence_interval(values: ArrayLike) -> tuple[float, float]:
-    """Student's 95 % interval of the mean; NaN for one subject."""
-    from scipy import stats
-
-    mean, sd = mean_sd(values)
-    n = np.size(values)
-    half = float(stats.t.ppf(1 - ALPHA / 2, n - 1) * sd / np.sqrt(n))
-    return mean - half, mean + half
+from mibench.runs.scores import ALPHA, confidence_interval, mean_sd
 
 
 def chance_bound(n_trials: int, majority_share: float) -> float:

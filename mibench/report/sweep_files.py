@@ -30,7 +30,6 @@ def _state(folder: Path, members: Sequence[StoredRun]) -> str:
 
 def _draw(folder: Path, members: Sequence[StoredRun]) -> None:
     from mibench.report.figures import scores
-    from mibench.report.figures.calibration import calibration_curves
     from mibench.report.figures.style import paper_style
 
     for kind in ("heat_map", "summary", "curve"):
@@ -39,7 +38,7 @@ def _draw(folder: Path, members: Sequence[StoredRun]) -> None:
     blocks = read_sweep(folder, members)
     with paper_style():
         for name, calibration in numbered(sweep_calibrations(blocks)).items():
-            calibration_curves(calibration).save(folder / f"{name}_curve", ["png"])
+            scores.calibration_curves(calibration).save(folder / f"{name}_curve", ["png"])
         for block in blocks:
             if block.is_grid and block.pick and len(block.keys) in (2, 3):
                 scores.heat_map(block).save(folder / f"{block.name}_heat_map", ["png"])

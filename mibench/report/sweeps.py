@@ -1,4 +1,4 @@
-"""A stored sweep, cut into blocks of cells that belong in one table."""
+"""The stored sweeps, cut into blocks of one table each, and the runs that a report shows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,36 +7,29 @@ from pathlib import Path
 from statistics import mode
 from typing import Any
 
-from mibench.report.calibration import Calibration, calibrations
+from mibench.errors import MibenchError, did_you_mean
+from mibench.report.calibration import CalibrationStudy, calibrations
+from mibench.report.differences import shared_departures
 from mibench.report.forms import file_name
-from mibench.report.names import LOSS_RULES, MODELS
+from mibench.report.papers import LOSS_RULES, TITLES
+from mibench.report.recipes import RecipeSource, stored_recipe
 from mibench.report.results import (
+    LostSeeds,
     Result,
     distinct,
+    gather,
     grouped,
+    in_all,
     kind_of,
     pick_on_validation,
     short_key,
     splits_of,
 )
-from mibench.report.stored_weights import distinct_weights_names
-from mibench.report.wording import counted, listed
-from mibench.runs.store import SWEEP_FORMAT, FoldKey, StoredRun
+from mibench.report.wording import counted, distinct_weights_names, listed
+from mibench.runs.store import SWEEP_FORMAT, FoldKey, StoredRun, stored_runs
 from mibench.storage import digest, read_json
 
 Varied = dict[str, str]
-TITLES = {
-    "min2net_latent": "MIN2Net by latent size",
-    "min2net_beta_grid": "MIN2Net by loss weights",
-    "min2net_margin": "MIN2Net by triplet margin",
-    "min2net_baselines": "MIN2Net, its ablations and baselines",
-    "alphagrad": "Rules that weight the losses",
-    "eegsym": "EEGSym and baselines",
-    "wmb": "WMB and baselines",
-    "wmb_structure": "Multi-branch structures",
-    "wmb_pruning": "WMB by width and kept branches",
-    "sfcnn": "The spatial-frequency CNN and baselines",
-}
 # These choose what is computed, or repeat it; they make no other method.
 NOT_SETTINGS = ("seed", "folds", "test_subjects", "n_jobs")
 # A sweep over any of these compares methods, and over others alone it tunes one.
@@ -45,7 +38,7 @@ MOST_LISTED = 5  # values in a title; more are counted
 
 
 @dataclass(frozen=True)
-class Entry:
+class SweepRow:
     """One setting of a sweep, over its seeds. It has no result if they all failed."""
 
     varied: Varied
@@ -61,7 +54,7 @@ class Entry:
 class Block:
     name: str
     title: str
-    entries: list[Entry]
+    entries: list[SweepRow]
     aliases: tuple[str, ...] = ()  # what a user may call its sweep
 
     @property
@@ -74,7 +67,7 @@ class Block:
 
     @cached_property
     def results(self) -> list[Result]:
-        """The distinct results; two cells may differ in an idle setting alone."""
+        """The distinct results; two cells may differ in an unused setting alone."""
         results = [entry.result for entry in self.entries if entry.result]
         return distinct(results, lambda result: kind_of(result.runs[0]))
 
@@ -90,7 +83,7 @@ class Block:
             if len(peers) > 1
         ]
 
-    def cut_to(self, entries: list[Entry]) -> "Block":
+    def cut_to(self, entries: list[SweepRow]) -> "Block":
         """With only some of its entries, which its title then says."""
         title = self.title
         if n_cut := len(self.entries) - len(entries):
@@ -119,7 +112,7 @@ def pick_among(results: Sequence[Result]) -> Result | None:
     return pick_on_validation("Picked on validation", cells)
 
 
-def sweep_calibrations(blocks: Sequence[Block]) -> list[Calibration]:
+def sweep_calibrations(blocks: Sequence[Block]) -> list[CalibrationStudy]:
     """A sweep's curves, which run across its blocks where each size has one."""
     return calibrations(result for block in blocks for result in block.results)
 
@@ -176,7 +169,7 @@ def _shorten_weights(cells: list[Varied]) -> None:
         cell["model.weights"] = names[path]
 
 
-def _heading(sweep: dict[str, Any], entries: list[Entry]) -> str:
+def _heading(sweep: dict[str, Any], entries: list[SweepRow]) -> str:
     """What the sweep varies, after any name that the user gave it."""
     heading = TITLES.get(sweep["title"]) or _what_varies(entries)
     name = sweep.get("name")
@@ -185,7 +178,7 @@ def _heading(sweep: dict[str, Any], entries: list[Entry]) -> str:
     return f"{name}. {heading}" if name else heading
 
 
-def _what_varies(entries: list[Entry]) -> str:
+def _what_varies(entries: list[SweepRow]) -> str:
     """Such as `MIN2Net by β1 (0.1, 1)`."""
     results = [entry.result for entry in entries if entry.result]
     methods = list(dict.fromkeys(result.title("model") for result in results)) or ["Sweep"]
@@ -222,7 +215,7 @@ def _split(cells: list[dict[str, Any]]) -> list[list[dict[str, Any]]]:
     return [piece for part in datasets for piece in by(part, "protocol", crossed=True)]
 
 
-def _entries(cells: list[dict[str, Any]], runs: dict[str, StoredRun]) -> list[Entry]:
+def _entries(cells: list[dict[str, Any]], runs: dict[str, StoredRun]) -> list[SweepRow]:
     # A run may have gained folds from another command. Cells are compared on those they all have.
     common: dict[str, set[FoldKey] | None] = {}
     for peers in grouped((runs[cell["run"]] for cell in cells if cell["run"] in runs), splits_of):
@@ -247,9 +240,9 @@ def _entries(cells: list[dict[str, Any]], runs: dict[str, StoredRun]) -> list[En
             unusual = {key: value for key, value in varied.items() if (key, value) != usual}
             label = describe(unusual, result) or varied.get("protocol") or result.title("model")
             if lost:
-                result.marks.append(f"incomplete: {len(lost)} of {len(seeds)} seeds failed")
+                result.marks.append(LostSeeds.of(len(lost), len(seeds)))
             result = replace(result, label=label)
-        entries.append(Entry(varied, result, lost[0] if lost else ""))
+        entries.append(SweepRow(varied, result, lost[0] if lost else ""))
     return entries
 
 
@@ -260,7 +253,7 @@ def describe(varied: Varied, result: Result | None = None) -> str:
     words = []
     for key, value in sorted(varied.items(), key=lambda item: item[0] not in ("name", "model")):
         if key == "model":
-            words.append(result.title("model") if result else MODELS.get(value, value))
+            words.append(result.title("model") if result else value)
         elif key == "loss":
             words.append(LOSS_RULES.get(value, value))
         elif key in ("name", "dataset", "protocol"):
@@ -268,3 +261,114 @@ def describe(varied: Varied, result: Result | None = None) -> str:
         else:
             words.append(f"{short_key(key)}={value}")
     return " ".join(words)
+
+
+@dataclass(frozen=True)
+class ShownRuns:
+    results: list[Result]
+    blocks: list[Block]
+    n_left_out: int = 0  # runs
+
+    @classmethod
+    def read(cls, output_dir: Path, recipes: RecipeSource | None = None) -> "ShownRuns":
+        """`recipes` stands in for the runs that were stored without their recipe."""
+        if not (runs := stored_runs(output_dir)):
+            raise MibenchError(
+                f"{output_dir} holds no finished fold. Run a study first, or name its output_dir."
+            )
+        for run in runs:
+            stored_recipe(run, recipes)
+        blocks = [
+            replace(block, name=f"{block.name}_{file_name(file.parent.name[-6:])}")
+            for file in sorted((output_dir / "sweeps").glob("*/sweep.json"))
+            for block in read_sweep(file.parent, runs)
+        ]
+        sweep_names = {name for each in blocks if len(each.results) > 1 for name in each.aliases}
+        return cls(gather(runs, sweep_names), _with_distinct_titles(blocks))
+
+    @property
+    def cells(self) -> list[Result]:
+        return [result for block in self.blocks for result in block.results]
+
+    def narrowed(self, only: Sequence[str], exclude: Sequence[str]) -> "ShownRuns":
+        """The results that any name in `only` matches, less those that one in `exclude` does."""
+        everything = run_names(self.results + self.cells)
+        kept = (self._runs_called(only) if only else everything) - self._runs_called(exclude)
+        if not kept:
+            raise MibenchError("--only and --exclude leave no run. Take one of them out.")
+
+        def rest_of(result: Result | None) -> Result | None:
+            runs = [run for run in result.runs if run.name in kept] if result else []
+            if result and runs and len(runs) < len(result.runs):
+                return Result.of(result.label, runs, result.folds)
+            return result if runs else None
+
+        blocks = []
+        for block in self.blocks:
+            rests = [(entry, rest_of(entry.result)) for entry in block.entries]
+            entries = [replace(e, result=rest) for e, rest in rests if rest or not e.result]
+            narrower = block.cut_to(entries)
+            if narrower.results or not (only or block.results):
+                blocks.append(narrower)
+        results = list(filter(None, map(rest_of, self.results)))
+        return ShownRuns(results, blocks, len(everything - kept))
+
+    def _runs_called(self, names: Sequence[str]) -> set[str]:
+        runs: dict[str, set[str]] = {}
+        for result in self.results + self.cells:
+            places = [result.name("dataset"), result.title("dataset"), result.name("protocol")]
+            for name in result.aliases + places:
+                runs.setdefault(name, set()).update(run_names([result]))
+        for block in self.blocks:
+            for name in block.aliases:
+                runs.setdefault(name, set()).update(run_names(block.results))
+        # A folder's name means that seed alone.
+        runs |= {name: {name} for name in run_names(self.results + self.cells)}
+        found: set[str] = set()
+        for name in (part for each in names for part in _split_unless_known(each, runs)):
+            if not (matches := [own for key, own in runs.items() if key.lower() == name.lower()]):
+                raise MibenchError(
+                    f"No run is called {name}.{did_you_mean(name, runs)} Give a model, dataset or "
+                    "protocol, a method's label in the report, or the name of a run or sweep."
+                )
+            found.update(*matches)
+        return found
+
+
+def matching(results: list[Result], name: str) -> list[Result]:
+    if not (found := [result for result in results if result.is_called(name)]):
+        hint = did_you_mean(name, {each for result in results for each in result.aliases})
+        raise MibenchError(
+            f"No run is called {name}.{hint} Give a model, a method's label in the report, or "
+            "the name of a run's folder."
+        )
+    return found
+
+
+def _split_unless_known(name: str, known: dict[str, set[str]]) -> list[str]:
+    """`a,b` is two names, unless a label holds that comma."""
+    return [name] if name.lower() in map(str.lower, known) else name.split(",")
+
+
+def run_names(results: Sequence[Result]) -> set[str]:
+    return {run.name for result in results for run in result.runs}
+
+
+def _with_distinct_titles(blocks: list[Block]) -> list[Block]:
+    """Sweeps that vary the same settings are told apart by those that they fix."""
+
+    def fixed(block: Block) -> list[str]:
+        return in_all([shared_departures(result) for result in block.results])
+
+    titles = {}
+    for namesakes in grouped(blocks, lambda block: block.title):
+        if len(namesakes) == 1:
+            continue
+        settings = list(map(fixed, namesakes))
+        shared = in_all(settings)
+        odd = [" ".join(each for each in own if each not in shared) for own in settings]
+        for block, text in zip(namesakes, odd, strict=True):
+            if odd.count(text) > 1:
+                text = f"{text} sweep {block.name[-6:]}".strip()
+            titles[block.name] = f"{block.title}, {text}" if text else block.title
+    return [replace(block, title=titles.get(block.name, block.title)) for block in blocks]

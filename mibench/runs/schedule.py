@@ -15,7 +15,8 @@ from mibench.runs.archive import Archive
 from mibench.runs.cluster import check_launcher, run_on_cluster
 from mibench.runs.execute import Outcome, run_locally
 from mibench.runs.plan import Job, Run, check_before_loading, plan_run
-from mibench.runs.store import SWEEP_FORMAT, StoredRun, by_subject
+from mibench.runs.scores import MAIN_METRICS, by_subject, mean_sd
+from mibench.runs.store import SWEEP_FORMAT, StoredRun
 from mibench.runs.study import Study, load_study, prepare_together, study_key
 from mibench.settings import Config
 from mibench.storage import digest, write_json
@@ -155,15 +156,14 @@ class Schedule:
             cell.stored.collate()
 
     def table(self) -> pd.DataFrame:
-        """A row a cell: its overrides, mean and SD over subjects, marks, and any error."""
+        """`cells.csv`: each cell's overrides, mean and SD over subjects, marks, and any error."""
         rows = []
         for cell in self.cells:
             row: dict[str, object] = {}
             if len(scores := cell.scores):
                 subjects = by_subject(scores)
-                for metric in ("accuracy", "f1", "kappa"):
-                    row[metric] = subjects[metric].mean(skipna=False)
-                    row[f"{metric}_sd"] = subjects[metric].std(skipna=False)
+                for metric in MAIN_METRICS:
+                    row[metric.key], row[f"{metric.key}_sd"] = mean_sd(subjects[metric.key])
                 row["val_accuracy"] = subjects["val_accuracy"].mean(skipna=False)
             run = {"run": cell.run.folder.name} if cell.run else {}
             rows.append(row | {"marks": "; ".join(cell.marks), "error": cell.error} | run)

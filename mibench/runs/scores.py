@@ -1,9 +1,96 @@
-"""The scorer: the only code that uses test labels."""
+"""The metrics, and the scorer, which is the only code that uses test labels."""
 
-import numpy as np
-import pandas as pd
+from __future__ import annotations
 
-METRICS = ["accuracy", "f1", "kappa", "f1_macro", "balanced_accuracy", "auc"]
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:  # the command line lists the metrics, and must start at once
+    import numpy as np
+    import pandas as pd
+    from numpy.typing import ArrayLike
+
+ALPHA = 0.05
+
+
+@dataclass(frozen=True)
+class Metric:
+    key: str  # its column in `scores.csv`
+    name: str  # in running text
+    percent: bool = True
+    lowest: float = 0.0
+
+    @property
+    def scale(self) -> int:
+        return 100 if self.percent else 1
+
+    @property
+    def unit(self) -> str:
+        return " (%)" if self.percent else ""
+
+    @property
+    def title(self) -> str:
+        return self.name[0].upper() + self.name[1:]
+
+    @property
+    def header(self) -> str:
+        return f"{self.title} %" if self.percent else self.title
+
+    @property
+    def brief(self) -> str:
+        """The format of a value in a figure."""
+        return "z.1f" if self.percent else "z.2f"
+
+    def interval(self, values: ArrayLike) -> tuple[float, float]:
+        """Student's interval of the mean of scaled `values`, cut to the scores that can occur."""
+        low, high = confidence_interval(values)
+        return max(low, self.lowest), min(high, self.scale)  # NaN stays NaN
+
+    def difference_interval(self, interval: tuple[float, float]) -> tuple[float, float]:
+        """`interval` of a difference in scaled scores, cut to the differences that can occur."""
+        widest = self.scale - self.lowest
+        low, high = (min(max(end, -widest), widest) for end in interval)  # NaN stays NaN
+        return low, high
+
+
+ACCURACY = Metric("accuracy", "accuracy")
+F1 = Metric("f1", "F1")
+KAPPA = Metric("kappa", "kappa", percent=False, lowest=-1.0)
+BALANCED_ACCURACY = Metric("balanced_accuracy", "balanced accuracy")
+AUC = Metric("auc", "AUC", percent=False)
+VALIDATION_ACCURACY = Metric("val_accuracy", "validation")
+TEST_METRICS = {
+    metric.key: metric
+    for metric in (ACCURACY, F1, KAPPA, Metric("f1_macro", "macro F1"), BALANCED_ACCURACY, AUC)
+}
+METRICS = list(TEST_METRICS)
+MAIN_METRICS = [ACCURACY, F1, KAPPA]
+
+
+def shown_metrics(class_counts: Iterable[Sequence[int]], first: Metric = ACCURACY) -> list[Metric]:
+    """A table's metrics, given each run's trials by class. Unbalanced classes add two."""
+    is_unbalanced = any(max(each) > 1.5 * min(each) for each in class_counts)
+    return list(dict.fromkeys([first, *MAIN_METRICS, *[BALANCED_ACCURACY, AUC] * is_unbalanced]))
+
+
+def mean_sd(values: ArrayLike) -> tuple[float, float]:
+    """The mean and the sample SD, which is NaN for one subject. Any NaN makes both NaN."""
+    import numpy as np
+
+    array = np.asarray(values, dtype=float)
+    return float(array.mean()), float(array.std(ddof=1)) if len(array) > 1 else np.nan
+
+
+def confidence_interval(values: ArrayLike) -> tuple[float, float]:
+    """Student's 95 % interval of the mean; NaN for one subject."""
+    import numpy as np
+    from scipy import stats
+
+    mean, sd = mean_sd(values)
+    n = np.size(values)
+    half = float(stats.t.ppf(1 - ALPHA / 2, n - 1) * sd / np.sqrt(n))
+    return mean - half, mean + half
 
 
 def score(labels: np.ndarray, probabilities: np.ndarray) -> dict[str, float]:
@@ -12,6 +99,9 @@ def score(labels: np.ndarray, probabilities: np.ndarray) -> dict[str, float]:
     `f1` is that of the second class when there are two, as in the MIN2Net paper, and otherwise
     the same as `f1_macro`. `auc` is the mean of each class against the rest.
     """
+    import numpy as np
+    import pandas as pd
+
     n_classes = probabilities.shape[1]
     confusion = np.zeros((n_classes, n_classes))
     np.add.at(confusion, (labels, probabilities.argmax(axis=1)), 1)
@@ -42,6 +132,9 @@ def pool_folds(
     F1, kappa and AUC of a few trials are biased or undefined, so their mean over small folds is
     not the subject's. `predictions` has a table for each row; seeds are pooled apart.
     """
+    import numpy as np
+    import pandas as pd
+
     pooled = np.empty((len(scores), len(METRICS)))
     for rows in scores.groupby(["subject", "seed"]).indices.values():
         table = pd.concat([predictions[row] for row in rows])

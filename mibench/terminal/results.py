@@ -1,12 +1,15 @@
 """A finished command's tables."""
 
-import pandas as pd
+import math
 
 from mibench.report.calibration import calibrations
-from mibench.report.calibration_tables import in_brief
 from mibench.report.differences import departures, describe_inputs, unlike_notes
-from mibench.report.results import Result, grouped, short_key
-from mibench.report.sweeps import NOT_SETTINGS, pick_among
+from mibench.report.forms import UNDEFINED
+from mibench.report.results import LostSeeds, Result, grouped
+from mibench.report.sweeps import NOT_SETTINGS, Block, SweepRow
+from mibench.report.tables import sweep_table
+from mibench.report.tables._calibration import in_brief
+from mibench.runs.scores import ACCURACY, TEST_METRICS, Metric, mean_sd, shown_metrics
 from mibench.runs.store import by_subject
 from mibench.sweep import Cell, Sweep
 from mibench.terminal.output import counted, say, show_notes, show_table
@@ -24,36 +27,22 @@ def show_results(sweep: Sweep) -> None:
     show_notes(sweep.training_notes)
 
 
-def _spread(values: pd.Series) -> str:
-    """Mean ± SD over subjects: kappa and AUC as they are, the others in percent."""
-    scale, digits = (1, 2) if values.name in ("kappa", "auc") else (100, 1)
-    if values.isna().any():
-        return "–"  # undefined for a subject, whom a mean must not leave out
-    mean = f"{scale * values.mean():z.{digits}f}"
-    return f"{mean} ± {scale * values.std():.{digits}f}" if len(values) > 1 else mean
-
-
-def _mean(values: pd.Series) -> str:
-    return _spread(values).partition(" ±")[0]
-
-
-def _metrics(cells: list[Cell]) -> dict[str, str]:
-    counts = [cell.stored.info["class_counts"] for cell in cells if cell.stored]
-    shown = {"accuracy": "Accuracy %", "f1": "F1 %", "kappa": "Kappa"}
-    if any(max(each) > 1.5 * min(each) for each in counts):
-        shown |= {"balanced_accuracy": "Balanced acc. %", "auc": "AUC"}
-    return shown
+def _brief(metric: Metric, mean: float, sd: float = math.nan) -> str:
+    if math.isnan(mean):
+        return UNDEFINED  # for some subject, whom a mean must not leave out
+    return " ± ".join(format(each, metric.brief) for each in (mean, sd) if not math.isnan(each))
 
 
 def _show_subjects(cell: Cell) -> None:
     assert cell.stored
-    subjects, metrics = by_subject(cell.scores), _metrics([cell])
+    subjects, metrics = by_subject(cell.scores), shown_metrics([cell.stored.info["class_counts"]])
+    values = {metric: metric.scale * subjects[metric.key] for metric in metrics}
     rows = [
-        [name, subjects["n_folds"][name], *(_spread(subjects[m][[name]]) for m in metrics)]
+        [name, subjects["n_folds"][name], *(_brief(m, values[m][name]) for m in metrics)]
         for name in subjects.index
     ]
-    rows.append(["Mean ± SD", len(cell.scores), *(_spread(subjects[m]) for m in metrics)])
-    show_table(["Subject", "Folds", *metrics.values()], rows, summary=True)
+    rows.append(["Mean ± SD", len(cell.scores), *(_brief(m, *mean_sd(values[m])) for m in metrics)])
+    show_table(["Subject", "Folds", *(metric.header for metric in metrics)], rows, summary=True)
     if marks := cell.marks:
         say(f"These scores: {'; '.join(marks)}.", "yellow")
     if changed := departures(cell.stored):
@@ -73,47 +62,46 @@ def _result(seeds: list[Cell]) -> Result | None:
     runs = {cell.stored.name: cell.stored for cell in finished if cell.stored}
     folds = {key for cell in finished if cell.run for key in cell.run.requested}
     label = " ".join(f"{key}={value}" for key, value in _setting(seeds[0]).items())
-    return Result.of(
+    result = Result.of(
         label.removeprefix("model=") or seeds[0].config.title, list(runs.values()), folds
     )
+    if len(finished) < len(seeds):
+        result.marks.append(LostSeeds.of(len(seeds) - len(finished), len(seeds)))
+    return result
+
+
+def _show_scores(block: Block) -> None:
+    """The sweep's table with fewer digits, and with its marks as footnotes."""
+    table, n_settings = sweep_table(block, brief=True), max(len(block.keys), 1)
+    metrics = {metric.header: metric for metric in TEST_METRICS.values()}
+    shared = table.shared_marks if block.results else []
+    footnotes: dict[str, int] = {}
+    lines = []
+    for row in table.rows:
+        line = [cell.text for cell in row.cells[:n_settings]]
+        marks = [m for m in row.marks if m not in shared and row.has_numbers and not row.summary]
+        line[-1] += "".join(f" [{footnotes.setdefault(m, len(footnotes) + 1)}]" for m in marks)
+        for name, cell in list(zip(table.header, row.cells, strict=False))[n_settings:]:
+            mean, sd = cell.numbers.values()
+            line.append(
+                _brief(metrics[name], mean, sd) if name in metrics else _brief(ACCURACY, mean)
+            )
+        lines.append(line if row.has_numbers else [*line, *row.marks])
+    show_table(table.header, lines, left=n_settings, summary=bool(block.pick))
+    for mark, number in footnotes.items():
+        say(f"[{number}] {mark}", "yellow")
+    if shared:
+        say(f"All cells: {'; '.join(shared)}.", "yellow")
 
 
 def _show_cells(sweep: Sweep) -> None:
     groups = grouped(sweep.cells, lambda cell: str(_setting(cell)))
-    results = [_result(seeds) for seeds in groups]
-    finished = [result for result in results if result]
-    keys = list(dict.fromkeys(key for cell in sweep.cells for key in _setting(cell)))
-    metrics = _metrics(sweep.cells)
-    shared = (
-        [m for m in finished[0].marks if all(m in r.marks for r in finished)] if finished else []
-    )
-    footnotes: dict[str, int] = {}
-    rows = []
-    for seeds, result in zip(groups, results, strict=True):
-        row = [_setting(seeds[0]).get(key, "") for key in keys] or [seeds[0].config.title]
-        marks = [mark for mark in result.marks if mark not in shared] if result else []
-        if result and any(cell.error for cell in seeds):
-            marks.append("some seeds failed")
-        row[-1] += "".join(f" [{footnotes.setdefault(m, len(footnotes) + 1)}]" for m in marks)
-        if result:
-            row += [_spread(result.subjects[metric]) for metric in metrics]
-            rows.append([*row, _mean(result.subjects["val_accuracy"])])
-        else:
-            rows.append([*row, "failed"])
-    pick = pick_among(finished)
-    if pick:
-        blanks = [""] * (len(keys) - 1)
-        rows.append([pick.label, *blanks, *(_spread(pick.subjects[metric]) for metric in metrics)])
-    header = [*map(short_key, keys or ["Method"]), *metrics.values(), "Val. %"]
-    show_table(header, rows, left=max(len(keys), 1), summary=bool(pick))
-
-    for mark, number in footnotes.items():
-        say(f"[{number}] {mark}", "yellow")
-    if shared:
-        say(f"All jobs: {'; '.join(shared)}.", "yellow")
+    block = Block("", "", [SweepRow(_setting(seeds[0]), _result(seeds)) for seeds in groups])
+    finished = [entry.result for entry in block.entries if entry.result]
+    _show_scores(block)
     if (n_seeds := max((len(result.runs) for result in finished), default=0)) > 1:
         say(f"Each subject's score is its mean over {counted(n_seeds, 'seed')}.")
-    _show_differences(finished, keys)
+    _show_differences(finished, block.keys)
     for calibration in calibrations(finished):
         say("\n".join(in_brief(calibration)))
     for cell in sweep.cells:

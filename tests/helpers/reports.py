@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import yaml
 
+from mibench._recipes import store_recipes, todays_recipes
 from mibench.cli import main
 from mibench.config import load_config
 from mibench.report.methods import methods_paragraph
@@ -17,6 +18,7 @@ from mibench.runs.store import fold_folder
 from mibench.settings import Config
 from mibench.storage import digest
 
+recipes = todays_recipes()
 composed = cache(lambda overrides: load_config(overrides.split()))
 
 
@@ -55,6 +57,7 @@ def store(
         "provenance": {"time": "2020-01-01T00:00:00+00:00"},
     }
     (folder / "run.json").write_text(json.dumps(description | info))
+    store_recipes([folder], recipes)
     for subject, folds in scores.items():
         for fold, (test, validation) in enumerate(folds):
             place, key = fold_folder(folder, subject, fold), {"subject": subject, "fold": fold}

@@ -12,12 +12,12 @@ import pandas as pd
 import pytest
 from reports import Page, composed, store, sweep
 
+from mibench._recipes import compose_papers
 from mibench.cli import main
 from mibench.config import CONF_DIR
-from mibench.report.forms import Cell, Row, Table, as_csv, as_latex, as_markdown, spread
-from mibench.report.frozen import compose_papers, frozen_settings
-from mibench.report.published import Published, paper_settings, published_score, records
-from mibench.report.references import as_bibtex, cite_dataset, known_references
+from mibench.report.forms import Row, Table, TableCell, as_csv, as_latex, as_markdown, spread
+from mibench.report.papers import as_bibtex, cite_dataset, frozen_settings, known_references
+from mibench.report.papers._published import Published, paper_settings, published_score, records
 from mibench.report.results import Result, gather
 from mibench.runs.store import StoredRun, stored_runs
 
@@ -232,7 +232,10 @@ def test_every_published_row_names_settings_that_exist():
 
 
 def test_names_stay_text_in_every_form():
-    rows = [Row([Cell("=1+1"), spread(1, 2, bold=True)]), Row([Cell(f"[{HOSTILE}\n")], ["mark"])]
+    rows = [
+        Row([TableCell("=1+1"), spread(1, 2, bold=True)]),
+        Row([TableCell(f"[{HOSTILE}\n")], ["mark"]),
+    ]
     table = Table("t", "50%", ["@name", "b"], rows)
     assert as_csv(table).startswith("'@name,b,b SD,Marks\n'=1+1,1.0,2.0,\n")
     assert r"| \[&lt;script>a&lt;/script> \$\\frac\$ 5% &amp; \_x\_\|y |  | mark |" in as_markdown(
@@ -362,7 +365,9 @@ def test_the_whole_report_compiles_with_its_labels_and_citations(report, tmp_pat
 @needs_latex
 def test_any_text_a_long_table_and_every_reference_compile(tmp_path):
     text = "".join(map(chr, [*range(1, 0x250), *range(0x391, 0x3CA), 0x416, 0x88AB, 0x1F600]))
-    rows = [Row([Cell(text[start : start + 7]), spread(-1, 2)]) for start in range(0, len(text), 7)]
+    rows = [
+        Row([TableCell(text[start : start + 7]), spread(-1, 2)]) for start in range(0, len(text), 7)
+    ]
     Table("t", "é被β", ["a", "b"], rows).write(tmp_path)
     own = cite_dataset({"citation": f"{HOSTILE} }}{{{{ Ærø, doi:10.1234/a_b"})
     (tmp_path / "all.bib").write_text(as_bibtex([*known_references().values(), *own]), "utf-8")

@@ -18,11 +18,11 @@ from tracked import artifacts, mlflow_runs
 
 from mibench.protocols import PROTOCOLS
 from mibench.report.calibration import calibrations
-from mibench.report.figures.calibration import calibration_curves
 from mibench.report.figures.example import Example
-from mibench.report.figures.learning import learning_curves
+from mibench.report.figures.scores import calibration_curves
+from mibench.report.figures.weights import learning_curves
 from mibench.report.results import gather
-from mibench.report.selection import Selection
+from mibench.report.sweeps import ShownRuns
 from mibench.runs.store import StoredRun, stored_runs
 from mibench.settings import Tracking
 from mibench.tracking import Tracker
@@ -54,7 +54,7 @@ def swept(output_dir, **options):
 
 
 def found(output_dir):
-    return calibrations(Selection.read(output_dir).results)
+    return calibrations(ShownRuns.read(output_dir).results)
 
 
 def test_separate_commands_and_seeds_give_the_hand_worked_curve(tmp_path, report):  # noqa: F811
@@ -158,7 +158,7 @@ def test_an_unfinished_size_never_mixes_subjects(tmp_path, report, finished, mea
 
 def test_no_size_is_best_or_picked(tmp_path, report):  # noqa: F811
     _, folders = swept(tmp_path)
-    (block,) = Selection.read(tmp_path).blocks
+    (block,) = ShownRuns.read(tmp_path).blocks
     assert block.pick is None
     tables = report("--reference", folders[0].name)
     assert any(name.endswith("_paired") for name in tables)

@@ -4,8 +4,8 @@ import pytest
 from reports import composed, store
 
 from mibench.report.differences import departures, describe_inputs, unlike_marks, unlike_notes
-from mibench.report.overrides import as_override
 from mibench.report.results import Result
+from mibench.report.wording import as_override
 from mibench.runs.store import StoredRun
 
 SCORES = {"1": [(0.7, 0.7)], "2": [(0.6, 0.7)]}
@@ -44,7 +44,7 @@ def test_departures_are_what_acts_and_is_not_the_recipe(tmp_path, overrides, exp
 
 
 def remedy(note):
-    return note.partition("To level them, add ")[2].removesuffix(" to the command.")
+    return note.partition("To make them equal, add ")[2].removesuffix(" to the command.")
 
 
 def test_the_named_overrides_level_unlike_inputs(tmp_path):
@@ -54,7 +54,7 @@ def test_the_named_overrides_level_unlike_inputs(tmp_path):
     assert "sccnet: 0.5-100 Hz" in note
     assert "eegnet and csp: 8-30 Hz" in note
     assert "preprocess.band=[8,30]" in remedy(note)
-    assert unlike_marks(results) == ["unlike inputs"]
+    assert unlike_marks(results) == ["different inputs"]
     assert not unlike_notes([result(tmp_path / "b", f"{each} {remedy(note)}") for each in models])
 
 
@@ -80,4 +80,4 @@ def test_inputs_are_levelled_to_what_stored_weights_take(tmp_path):
     assert not unlike_notes(levelled)
     assert levelled[1].config.preprocess == results[1].config.preprocess
     eight = result(tmp_path, f"{eegsym}8", ch_names=list("ABCDEFGH"))
-    assert "cannot be levelled" in unlike_notes([*results, eight])[0]
+    assert "cannot be made equal" in unlike_notes([*results, eight])[0]

@@ -8,11 +8,10 @@ import pytest
 from mibench.cli import main
 from mibench.config import load_config
 from mibench.errors import MibenchError
-from mibench.report.figures import learning, scores, signals, weights
+from mibench.report.figures import scores, signals, weights
 from mibench.report.figures.example import Example
 from mibench.report.figures.style import Missing, paper_style
-from mibench.report.local import local_trials
-from mibench.report.results import gather
+from mibench.report.results import gather, local_trials
 from mibench.runs.store import stored_runs
 
 TINY = "dataset.n_subjects=3 dataset.n_trials=20 trainer.max_epochs=2 tracking.enabled=false"
@@ -49,7 +48,7 @@ def test_confusion_agrees_with_the_balanced_accuracy(examples):
 
 
 def test_learning_curves_show_each_loss_and_the_weights(examples):
-    panels = {a.get_title(): a for a in learning.learning_curves(examples["min2net"]).figure.axes}
+    panels = {a.get_title(): a for a in weights.learning_curves(examples["min2net"]).figure.axes}
     assert {"Reconstruction loss", "Metric loss", "Classification loss"} < set(panels)
     assert [line.get_ydata()[0] for line in panels["Loss weights"].lines[:3]] == [0.5, 0.5, 1]
 
@@ -102,7 +101,7 @@ def test_electrodes_lie_where_they_belong():
 
 
 def test_figures_that_do_not_apply_are_left_out(examples):
-    figures = learning.learning_curves, signals.reconstruction, signals.feature_map
+    figures = weights.learning_curves, signals.reconstruction, signals.feature_map
     assert not any(draw(examples["csp"]) for draw in (*figures, weights.branch_weights))
 
 

@@ -6,9 +6,9 @@ import pytest
 from reports import ONE, Page, commands, led_by, report, store, sweep, text_of  # noqa: F401
 
 from mibench.config import load_configs
-from mibench.report.repeat import Repeater
+from mibench.report.methods._commands import Repeater
 from mibench.report.results import gather
-from mibench.report.selection import Selection
+from mibench.report.sweeps import ShownRuns
 from mibench.runs.store import stored_runs
 
 WEIGHTS = "model=eegsym model.weights=/a/b.h5"
@@ -61,7 +61,7 @@ def test_a_grids_values_share_a_sentence_or_else_name_their_cells(tmp_path):
         for tmax in (1, 2)
     ]
     store_grid(tmp_path, "model=eegnet", cells)
-    text = text_of([Selection.read(tmp_path).blocks[0].pick])
+    text = text_of([ShownRuns.read(tmp_path).blocks[0].pick])
     assert text.count("were trained with") == 1
     assert "learning rate 0.01 or 0.001 by validation" in text
     assert "weight decay 0 or 0.5 by validation" in text

@@ -9,27 +9,28 @@ import pytest
 import yaml
 from reports import ONE, Page, led_by, store, sweep
 
+from mibench._identity.model_spec import specs_of
 from mibench.cli import main
 from mibench.config import CONF_DIR, load_configs
 from mibench.report.figures import scores as figures
 from mibench.report.figures.style import Palette
 from mibench.report.forms import interval, number
 from mibench.report.methods import methods_paragraph
-from mibench.report.metrics import ACCURACY, KAPPA
-from mibench.report.names import DATASETS, MODELS
+from mibench.report.methods._commands import Repeater
+from mibench.report.papers import DATASETS, cite_dataset, known_references
 from mibench.report.recipes import flat_settings
-from mibench.report.references import cite_dataset, cite_model, known_references
-from mibench.report.repeat import Repeater
 from mibench.report.results import gather
-from mibench.report.searches import search_tables
-from mibench.report.selection import Selection
+from mibench.report.sweeps import ShownRuns
 from mibench.report.tables import overview_table
+from mibench.report.tables._runs import search_tables
+from mibench.runs.scores import ACCURACY, KAPPA
 from mibench.runs.store import stored_runs
+from mibench.settings import Method
 from mibench.storage import digest
 
 
 def labels(output_dir):
-    return {result.label for result in Selection.read(output_dir).results}
+    return {result.label for result in ShownRuns.read(output_dir).results}
 
 
 def test_methods_go_by_their_papers_names_or_their_own(tmp_path):
@@ -46,9 +47,11 @@ def test_every_model_and_dataset_has_a_name_and_a_checked_reference():
         files = (CONF_DIR / name).glob("*.yaml")
         return {file.stem: yaml.safe_load(file.read_text("utf-8"))[name] for file in files}
 
-    models, datasets = group("model"), group("dataset")
-    assert set(models) - set(MODELS) == {"braindecode"}
-    uncited = {name for name, model in models.items() if not cite_model(model)}
+    specs = {name: specs_of(Method(model=model))[0] for name, model in group("model").items()}
+    datasets = group("dataset")
+    assert all(spec.title for spec in specs.values())
+    assert {key for spec in specs.values() for key in spec.citations} <= set(known_references())
+    uncited = {name for name, spec in specs.items() if not spec.citations}
     assert uncited == {"braindecode", "cnn_lstm", "resnet"}
     assert set(datasets) - set(DATASETS) == {"files", "moabb", "simulated"}
     for name in DATASETS:
@@ -66,7 +69,7 @@ def test_sweeps_are_headed_by_what_they_vary(tmp_path):
     vary("loss.beta1")
     vary("loss.beta1", **{"trainer.max_epochs": 3})
     vary("model.margin", "Margins")
-    assert {block.title for block in Selection.read(tmp_path).blocks} == {
+    assert {block.title for block in ShownRuns.read(tmp_path).blocks} == {
         "MIN2Net by β1 (0.1, 2): simulated, subject_dependent",
         "MIN2Net by β1 (0.1, 2): simulated, subject_dependent, trainer.max_epochs=3",
         "Margins. MIN2Net by margin (0.1, 2): simulated, subject_dependent",
@@ -140,7 +143,7 @@ def test_tables_say_what_differs(tmp_path):
     table = sweep(tmp_path, cells)["sweep"]
     assert [text.split(",")[0] for text in table["Input"][:2]] == ["0.5-100 Hz", "8-30 Hz"]
     assert table["Departures from its recipe"][1] == "trainer.lr=1"
-    assert set(table["Marks"]) == {"unlike inputs"}
+    assert set(table["Marks"]) == {"different inputs"}
     assert not [column for column in table if "Published" in column]
     for file in tmp_path.glob("sweeps/*/*.tex"):
         assert "preprocess.band={[}8,30{]}" in file.read_text("utf-8")

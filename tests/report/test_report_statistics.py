@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from mibench.report.statistics import chance_bound, compare, confidence_interval, holm, mean_sd
+from mibench.report.statistics import chance_bound, compare, holm
+from mibench.runs.scores import confidence_interval, mean_sd
 
 # Table I of the WMB paper (Wang, Jiang, Gan and Wang): accuracy by subject on BCI IV 2a.
 WMB_EEGNET = [92.01, 68.06, 97.22, 76.74, 78.47, 70.14, 94.44, 91.67, 88.54]

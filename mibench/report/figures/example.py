@@ -8,9 +8,7 @@ import numpy as np
 
 from mibench.errors import MibenchError
 from mibench.report.figures.style import Missing
-from mibench.report.local import local_trials
-from mibench.report.names import is_ensemble
-from mibench.report.results import Result
+from mibench.report.results import Result, is_ensemble, local_trials
 from mibench.runs.store import FoldKey, StoredRun
 
 if TYPE_CHECKING:
@@ -41,6 +39,13 @@ class Example:
         subject, fold = self.key
         place = f"subject {subject} (median accuracy), fold {fold}"
         return f"{place}, first member of the ensemble" if is_ensemble(self.run) else place
+
+    def declares(self, figure: str, method: str) -> bool:
+        """Whether the model asks for `figure`, which is drawn from its `method`."""
+        is_declared = figure in self.run.models[0].figures
+        if is_declared and not hasattr(self.decoder.members[0].model, method):
+            raise Missing(f"The model asks for it, but has no method `{method}`.")
+        return is_declared
 
     def load(self, key: FoldKey) -> "Decoder":
         from mibench.decoder import Decoder

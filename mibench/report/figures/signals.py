@@ -28,11 +28,11 @@ MOST_SUBJECTS = 9
 
 
 def reconstruction(example: Example) -> Plot | None:
-    model: Any = example.decoder.members[0].model
-    if not hasattr(model, "reconstruct"):
+    if not example.declares("reconstruction", "reconstruct"):
         return None
     import torch
 
+    model: Any = example.decoder.members[0].model
     if not example.run.config.loss.beta1:
         raise Missing("With loss.beta1=0 the decoder is not trained.")
     trials, rows = example.trials, example.test_rows

@@ -1,26 +1,40 @@
-"""Figures of what a decoder has learned. They need no data."""
+"""Figures of what a model learned: its learning curves, branch weights and spatial filters."""
 
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.patches import Circle
 
+from mibench.csv_files import read_csv
 from mibench.data.channels import canonical
 from mibench.models.classical import Classical
 from mibench.report.figures.example import Example
 from mibench.report.figures.scores import annotated
-from mibench.report.figures.style import Missing, Plot, name_ticks, panels
+from mibench.report.figures.style import (
+    BLUE,
+    ORANGE,
+    WIDTH,
+    Missing,
+    Plot,
+    colour,
+    name_ticks,
+    panels,
+)
 from mibench.report.wording import counted
 
 MOST_FILTERS = 6
 LEAST_TO_INTERPOLATE = 12  # electrodes
+MOST_FOLDS = 12
+DASHES = ("-", "--", "-.")
 
 
 def branch_weights(example: Example) -> Plot | None:
-    if not hasattr(example.decoder.members[0].model, "branch_weights"):
+    if not example.declares("branch weights", "branch_weights"):
         return None
     subjects, first_folds = list(example.run.info["folds"]), dict(reversed(example.run.finished))
     targets = [subject for subject in subjects if subject in first_folds]
@@ -149,3 +163,69 @@ def _draw_head(
     reach = max(1.16, np.abs(places).max() + 0.1)
     axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
     axes.set_axis_off()
+
+
+class LineStyle(NamedTuple):
+    label: str
+    ink: str
+    dashes: str = "-"
+
+
+def learning_curves(example: Example) -> Plot | None:
+    """Single folds, since a mean over folds that stop early would show only the survivors."""
+    run = example.run
+    if not (run.fold_folder(*example.key) / "history.csv").exists():
+        return None
+    others = [key for key in run.finished if key != example.key]
+    keys = [*others[:: len(others) // MOST_FOLDS + 1], example.key]
+    tables = [read_csv(run.fold_folder(*key) / "history.csv") for key in keys]
+    tables = [table[table["member"] == 0] for table in tables]
+    shown = tables[-1]
+    losses = [name.removeprefix("weight_") for name in shown if name.startswith("weight_")]
+    training, validation = LineStyle("training", BLUE), LineStyle("validation", ORANGE)
+    layout = {
+        f"{name.capitalize()} loss": {f"train_{name}": training, f"val_{name}": validation}
+        for name in losses
+    }
+    if "val_accuracy" in shown:
+        layout["Validation accuracy"] = {"val_accuracy": validation}
+    chooses = "val_accuracy" in shown and run.method.settings.get("trainer.monitor") != "last"
+    if len(losses) > 1:
+        # Dashes keep equal weights from hiding each other.
+        layout["Loss weights"] = {
+            f"weight_{name}": LineStyle(f"{name} weight", colour(index + 2), DASHES[index % 3])
+            for index, name in enumerate(losses)
+        }
+    legend = {}
+    n_columns = 2 if len(layout) == 4 else 3
+    figure, axes_list = panels(len(layout), n_columns, 2.0, min(WIDTH, 3.5 * len(layout)))
+    for axes, (title, curves) in zip(axes_list, layout.items(), strict=True):
+        for table, (column, curve) in product(tables, curves.items()):
+            if column not in table:  # as without validation trials
+                continue
+            width, alpha = (1.3, 1) if table is shown else (0.5, 0.25)
+            style = curve.dashes if len(table) > 1 else "."  # one epoch makes no line
+            (legend[curve.label],) = axes.plot(
+                _epochs(table), table[column], style, color=curve.ink, lw=width, alpha=alpha
+            )
+        if chooses:
+            for epoch in _epochs(shown)[shown["selected"] == 1]:
+                axes.axvline(epoch, color="black", linestyle=":", linewidth=0.8)
+        axes.set(title=title, xlabel="Epoch")
+        axes.locator_params(axis="x", integer=True, nbins=5)
+    figure.legend(legend.values(), legend, loc="outside upper center", ncols=len(legend))
+    stages = list(dict.fromkeys(shown["stage"]))
+    choice = "no epoch was chosen"
+    if chooses:
+        choice = "the dotted line is the epoch that validation chose"
+    caption = f"Learning curves of {example.origin}; {choice}."
+    if len(tables) > 1:
+        caption += f" Faint curves are {counted(len(tables) - 1, 'other fold')}."
+    if len(stages) > 1:
+        caption += f" The stages {', '.join(stages)} follow each other."
+    return Plot(figure, caption, example.result.marks)
+
+
+def _epochs(history: pd.DataFrame) -> np.ndarray:
+    """Counted on through the stages."""
+    return np.arange(1, len(history) + 1)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from mibench.report.differences import inputs_of, shared_departures
-from mibench.report.forms import UNDEFINED, Cell, number, spread
-from mibench.report.published import Published, published_score
+from mibench.report.forms import UNDEFINED, TableCell, number, spread
+from mibench.report.papers._published import Published, Unpublished, published_score
 from mibench.report.results import Result, in_all
 
 
@@ -28,14 +28,14 @@ class PublishedColumns:
         if reasons and not found:
             self.notes = [f"No published figure: {'; '.join(dict.fromkeys(map(str, reasons)))}."]
 
-    def cells(self, result: Result) -> list[Cell]:
+    def cells(self, result: Result) -> list[TableCell]:
         if not self.header:
             return []
         figure = self.known.get(result) or published_score(result)
+        if isinstance(figure, Unpublished):
+            return [TableCell(UNDEFINED, {"": math.nan}, remark=figure)]
         if isinstance(figure, str):
-            if figure.startswith("none for") or figure in ("simulated data", "not in the papers"):
-                return [Cell(UNDEFINED, {"": math.nan}, remark=figure)]
-            return [Cell(figure)]
+            return [TableCell(figure)]
         cell = spread(figure.accuracy, figure.accuracy_sd)
         if figure.chosen_on_test:
             cell = replace(cell, text=f"{cell.text}†", remark="chosen on test data")
@@ -75,13 +75,13 @@ class DifferenceColumns:
     def _own_departures(self, result: Result) -> str:
         return " ".join(each for each in self._departures(result) if each not in self.common)
 
-    def cells(self, result: Result) -> list[Cell]:
-        cells = [Cell(inputs_of(result))] if self.with_inputs else []
+    def cells(self, result: Result) -> list[TableCell]:
+        cells = [TableCell(inputs_of(result))] if self.with_inputs else []
         if self.with_departures:
-            cells.append(Cell(self._own_departures(result)))
+            cells.append(TableCell(self._own_departures(result)))
         return cells
 
     def as_notes(self, results: Sequence[Result]) -> list[str]:
-        """For a table without room for the columns. Its warning names unlike inputs."""
+        """For a table without room for the columns. Its warning names different inputs."""
         own = ((result.label, self._own_departures(result)) for result in results)
         return self.notes + [f"{label} departs from its recipe by {x}." for label, x in own if x]

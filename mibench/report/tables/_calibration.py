@@ -4,12 +4,11 @@ import math
 from statistics import median_low
 
 from mibench.report import differences
-from mibench.report.calibration import CRITERION, Calibration, Curve
-from mibench.report.columns import DifferenceColumns
-from mibench.report.forms import Cell, Row, Table, interval, number, spread
-from mibench.report.metrics import ACCURACY, Metric
-from mibench.report.statistics import confidence_interval, mean_sd
+from mibench.report.calibration import CRITERION, CalibrationCurve, CalibrationStudy
+from mibench.report.forms import Row, Table, TableCell, interval, number, spread
+from mibench.report.tables._columns import DifferenceColumns
 from mibench.report.wording import counted, listed
+from mibench.runs.scores import ACCURACY, Metric, confidence_interval, mean_sd
 
 NOT_REACHED = "not reached"
 NEEDED_NOTE = (
@@ -20,17 +19,17 @@ NEEDED_NOTE = (
 
 
 def calibration_tables(
-    name: str, calibration: Calibration, metric: Metric = ACCURACY
+    name: str, calibration: CalibrationStudy, metric: Metric = ACCURACY
 ) -> list[Table]:
     return [curve_table(name, calibration, metric), trials_needed_table(name, calibration)]
 
 
-def curve_table(name: str, calibration: Calibration, metric: Metric = ACCURACY) -> Table:
+def curve_table(name: str, calibration: CalibrationStudy, metric: Metric = ACCURACY) -> Table:
     """A row for each method and size."""
     unlike, rows = differences.unlike_marks(calibration.points), []
     for curve in calibration.curves:
         for size in sorted([*curve.points, *curve.unfinished]):
-            cells = [Cell(curve.label), number(size, "d")]
+            cells = [TableCell(curve.label), number(size, "d")]
             if point := curve.points.get(size):
                 rows.append(Row(cells + _scores(curve, size, metric), point.marks + unlike))
             else:
@@ -48,7 +47,7 @@ def curve_table(name: str, calibration: Calibration, metric: Metric = ACCURACY) 
     return Table(f"{name}_curve", title, header, rows, notes, warnings(calibration))
 
 
-def _scores(curve: Curve, size: int, metric: Metric) -> list[Cell]:
+def _scores(curve: CalibrationCurve, size: int, metric: Metric) -> list[TableCell]:
     values, smallest = curve.values(metric), min(curve.points)
     cells = [number(len(values), "d"), number(len(curve.points[size].runs), "d")]
     cells += [spread(*mean_sd(values[size])), interval(*metric.interval(values[size]))]
@@ -61,16 +60,20 @@ def _scores(curve: Curve, size: int, metric: Metric) -> list[Cell]:
     return [*cells, number(int(curve.passes[size].sum()), "d")]
 
 
-def trials_needed_table(name: str, calibration: Calibration) -> Table:
+def trials_needed_table(name: str, calibration: CalibrationStudy) -> Table:
     """A row for each method and subject, with the accuracies from which its figure is read."""
     sizes, unlike, rows = calibration.sizes, differences.unlike_marks(calibration.points), []
     for curve in calibration.drawn:
         marks = curve.whole.marks + unlike
         for subject, own in curve.values().iterrows():
-            cells = [Cell(curve.label), Cell(str(subject))]
+            cells = [TableCell(curve.label), TableCell(str(subject))]
             cells += [number(own.get(size), ".1f") for size in sizes]
             rows.append(Row([*cells, _needed(curve.trials_needed[subject])], marks))
-        cells = [Cell(curve.label), Cell("Half of the subjects"), *[Cell()] * len(sizes)]
+        cells = [
+            TableCell(curve.label),
+            TableCell("Half of the subjects"),
+            *[TableCell()] * len(sizes),
+        ]
         half = _needed(median_low(curve.trials_needed))
         rows.append(Row([*cells, half], marks, summary=True))
     header = ["Method", "Subject", *(f"Accuracy % at {size}" for size in sizes), "Trials needed"]
@@ -87,7 +90,7 @@ def trials_needed_table(name: str, calibration: Calibration) -> Table:
     return Table(f"{name}_trials_needed", title, header, rows, notes, warnings(calibration))
 
 
-def in_brief(calibration: Calibration) -> list[str]:
+def in_brief(calibration: CalibrationStudy) -> list[str]:
     """The trials needed, in a few lines for the terminal."""
     lines = [f"Trials needed to stay at {CRITERION:g} % or above, as read off test scores:"]
     for curve in calibration.drawn:
@@ -100,13 +103,13 @@ def in_brief(calibration: Calibration) -> list[str]:
     return lines
 
 
-def _needed(size: float) -> Cell:
+def _needed(size: float) -> TableCell:
     if math.isinf(size):
-        return Cell(NOT_REACHED, {"": math.nan}, remark=NOT_REACHED)
+        return TableCell(NOT_REACHED, {"": math.nan}, remark=NOT_REACHED)
     return number(int(size), "d")
 
 
-def warnings(calibration: Calibration) -> list[str]:
+def warnings(calibration: CalibrationStudy) -> list[str]:
     """What unfinished sizes have cost, and what keeps the curves from being compared."""
     notes, subjects = [], calibration.subjects
     unfinished = [

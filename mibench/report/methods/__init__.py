@@ -1,30 +1,31 @@
 """The methods paragraph of a comparison, written from its runs' stored settings."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import compress
 from pathlib import Path
-from typing import Any
+
+import pandas as pd
 
 from mibench._identity.used import differing
-from mibench.report import fitting, splitting
+from mibench._notes import of_kind
+from mibench.protocols import PROTOCOLS, make_protocol
 from mibench.report.calibration import CRITERION
 from mibench.report.differences import describe_band, describe_window, shared_departures
-from mibench.report.metrics import ACCURACY, Metric
-from mibench.report.names import DATASETS, method_name
-from mibench.report.overrides import override_value
-from mibench.report.references import cite, cite_dataset, cite_model
-from mibench.report.results import SIZE, Result, all_marks, grouped, short_key
-from mibench.report.searches import describe_space
-from mibench.report.sentences import Acting, Sentence
-from mibench.report.stored_weights import weights_name
-from mibench.report.wording import counted, listed
+from mibench.report.methods import _sentences
+from mibench.report.methods._sentences import Sentence, UsedSettings, is_untrained
+from mibench.report.papers import DATASETS, cite, cite_dataset, cite_declared
+from mibench.report.results import SIZE, Result, all_marks, grouped, method_name, short_key
+from mibench.report.tables._runs import describe_space
+from mibench.report.wording import counted, listed, override_value, weights_name
+from mibench.runs.scores import ACCURACY, Metric
 from mibench.runs.store import StoredRun
 
 MOST_CHANNELS = 24  # more are counted, and not named
 LIBRARIES = {"python": "Python", "torch": "PyTorch", "lightning": "Lightning", "numpy": "NumPy"}
 LIBRARIES |= {"scipy": "SciPy", "pyriemann": "pyRiemann", "mne": "MNE-Python", "moabb": "MOABB"}
-ALREADY_SAID = ("simulated data", "aligned on", "rejected test trials")  # marks
+ALREADY_SAID = ("simulated", "aligned", "aligned_online", "test_rejected")  # kinds of marks
 
-Describe = Callable[[Acting], Sentence | None]
+Describe = Callable[[UsedSettings], Sentence | None]
 
 
 def methods_paragraph(
@@ -37,23 +38,23 @@ def methods_paragraph(
     sentences: list[Sentence] = []
     for describe in (
         _data,
-        splitting.scored_part,
+        scored_part,
         _preprocessing,
         _rejection,
         _alignment,
-        splitting.splits,
+        splits,
     ):
         sentences += _for_each_kind(results, describe)
     sentences += _methods(results)
     for describe in (
-        fitting.model_settings,
+        _sentences.model_settings,
         _delays,
-        fitting.starting_weights,
-        fitting.training,
-        fitting.stages,
-        fitting.losses,
-        fitting.augmentation,
-        fitting.ensemble,
+        _sentences.starting_weights,
+        _sentences.training,
+        _sentences.stages,
+        _sentences.losses,
+        _sentences.augmentation,
+        _sentences.ensemble,
         _search,
     ):
         sentences += _for_each_kind(results, describe)
@@ -62,7 +63,7 @@ def methods_paragraph(
     if left_out:
         sentences.append(Sentence("Other stored runs were left out of this report"))
     for mark in all_marks(results):
-        if not mark.startswith(ALREADY_SAID):
+        if not of_kind([mark], *ALREADY_SAID):
             bearers = _names([result for result in results if mark in result.marks], results)
             sentences.append(Sentence(f"The scores of {bearers} are marked “{mark}”"))
     return [*sentences, *_for_each_kind(results, _versions)]
@@ -73,7 +74,7 @@ def _for_each_kind(results: Sequence[Result], describe: Describe) -> Iterator[Se
     everyone = dict.fromkeys((result, run) for result in results for run in result.runs)
     said = {}
     for result, run in everyone:
-        if sentence := describe(Acting.within(result.runs, run)):
+        if sentence := describe(UsedSettings.within(result.runs, run)):
             said[result, run] = sentence
     for bearers in grouped(said, lambda bearer: said[bearer].text):
         first = said[bearers[0]]
@@ -132,11 +133,11 @@ def _names(some: Sequence[Result], results: Sequence[Result]) -> str:
     return listed(names)
 
 
-def _data(acting: Acting) -> Sentence:
+def _data(acting: UsedSettings) -> Sentence:
     config, info = acting.run.config, acting.run.info
     name = config.names.get("dataset", "")
     source = f"come from the recordings in {Path(config.dataset.get('path') or '').name}"
-    if "simulated data" in info["marks"]:
+    if of_kind(acting.run.marks, "simulated"):
         source = "were simulated, and say nothing of real EEG"
     elif name != "files":
         own_name = config.dataset.get("name", name) if name == "moabb" else name
@@ -151,7 +152,7 @@ def _data(acting: Acting) -> Sentence:
     return Sentence(text, references)
 
 
-def _preprocessing(acting: Acting) -> Sentence:
+def _preprocessing(acting: UsedSettings) -> Sentence:
     run = acting.run
     steps, names = run.config.preprocess, run.info["ch_names"]
     channels = counted(len(names), "channel")
@@ -174,7 +175,7 @@ def _preprocessing(acting: Acting) -> Sentence:
     return Sentence(f"trials of {channels} were {listed(done)}")
 
 
-def _rejection(acting: Acting) -> Sentence | None:
+def _rejection(acting: UsedSettings) -> Sentence | None:
     steps, causes = acting.run.config.preprocess, []
     if steps.reject:
         causes.append(f"above {steps.reject:g} µV from peak to peak")
@@ -185,7 +186,7 @@ def _rejection(acting: Acting) -> Sentence | None:
     return Sentence(text) if causes else None
 
 
-def _alignment(acting: Acting) -> Sentence | None:
+def _alignment(acting: UsedSettings) -> Sentence | None:
     steps = acting.run.config.preprocess
     if not steps.aligned:
         return None
@@ -206,20 +207,19 @@ def _methods(results: Sequence[Result]) -> Iterator[Sentence]:
         if run.config.name and result.label.startswith(run.config.name):
             name = f"{run.config.name} ({name})"
         names.append(name)
-        models = [run.config.model, *run.config.ensemble.also]
-        references += [reference for model in models for reference in cite_model(model)]
+        references += [cite_declared(each) for spec in run.models for each in spec.citations]
     names = list(dict.fromkeys(names))
     verb = "The method was" if len(names) == 1 else "The methods were"
     yield Sentence(f"{verb} {listed(names)}", list(dict.fromkeys(references)))
 
 
-def _delays(acting: Acting) -> Sentence | None:
+def _delays(acting: UsedSettings) -> Sentence | None:
     """Of the model, or else of the first added member that has any."""
-    settings = acting.run.method.settings
-    delayed = [each for each in settings.get("ensemble.also", []) if each.get("n_delays")]
-    if _is_tangent_space(acting.run.config.model) and acting.is_ever_but("model.n_delays", 0):
+    own, *others = (spec.requires.get("delay") == "model.n_delays" for spec in acting.run.models)
+    delayed = compress(acting.run.method.settings.get("ensemble.also", []), others)
+    if own and acting.is_ever_but("model.n_delays", 0):
         whose, copies, delay = "each", acting.text("model.n_delays"), acting.text("model.delay")
-    elif added := next(filter(_is_tangent_space, delayed), None):
+    elif added := next((each for each in delayed if each.get("n_delays")), None):
         whose, copies, delay = "an added model's", added["n_delays"], added.get("delay", 1)
     else:
         return None
@@ -227,11 +227,7 @@ def _delays(acting: Acting) -> Sentence | None:
     return Sentence(f"{text} (copies: {copies}; samples apart: {delay})", cite("carrara2024"))
 
 
-def _is_tangent_space(model: dict[str, Any]) -> bool:
-    return model.get("_target_") == "mibench.models.classical.TangentSpace"
-
-
-def _search(acting: Acting) -> Sentence | None:
+def _search(acting: UsedSettings) -> Sentence | None:
     run = acting.run
     if not (search := run.config.search):
         return None
@@ -286,7 +282,7 @@ def _statistics(
         )
 
 
-def _versions(acting: Acting) -> Sentence | None:
+def _versions(acting: UsedSettings) -> Sentence | None:
     run = acting.run
     provenance = run.info.get("provenance", {})
     if not (versions := dict(provenance.get("versions", {}))):
@@ -301,3 +297,48 @@ def _versions(acting: Acting) -> Sentence | None:
     libraries = ", ".join(f"{LIBRARIES.get(name, name)} {each}" for name, each in versions.items())
     devices = f", on {listed(run.devices)}" if run.devices else ""
     return Sentence(f"the results were computed with {program} ({libraries}){devices}")
+
+
+def scored_part(acting: UsedSettings) -> Sentence | None:
+    run = acting.run
+    if not PROTOCOLS[run.config.protocol["name"]].uses_test_part:
+        return None
+    parts = [
+        f"{noun} {listed(map(str, names if isinstance(names, list) else [names]))}"
+        for noun in ("session", "run")
+        if (names := run.config.dataset.get(f"test_{noun}s"))
+    ]
+    if parts:
+        return Sentence(f"each subject's test part was {', '.join(parts)}")
+    notes = of_kind(run.notes, "named_test_part", "last_session")
+    return Sentence(notes[0][0].lower() + notes[0][1:].rstrip(".")) if notes else None
+
+
+def splits(acting: UsedSettings) -> Sentence:
+    run, protocol = acting.run, make_protocol(acting.run.config.protocol)
+    if is_untrained(acting):
+        return Sentence(protocol.describe_scoring())
+    scores = run.scores
+    if SIZE in acting:  # one sentence for all the sizes of a curve
+        scores = pd.concat(each.scores for each in acting.peers)
+        protocol = protocol.model_copy(update={"n_trials": _calibration_sizes(acting)})
+    text = protocol.describe(acting.validates)
+    if {"n_train", "n_validation", "n_test"} <= set(scores):
+        parts = {"n_train": "training", "n_validation": "validation", "n_test": "test"}
+        counts = [f"{_span(scores[key])} {name}" for key, name in parts.items() if any(scores[key])]
+        text += f" ({listed(counts)} trials a fold)"
+    if not acting.validates:
+        text += "; no trial was withheld for validation"
+    if run.method.settings.get("protocol.purge"):
+        text += "; training trials that share samples with a test trial were left out"
+    return Sentence(text)
+
+
+def _calibration_sizes(acting: UsedSettings) -> str:
+    """Not `acting.text`, which would have validation choose among them."""
+    return listed(map(str, sorted({run.method.settings[SIZE] for run in acting.peers})), "or")
+
+
+def _span(counts: pd.Series) -> str:
+    low, high = counts.min(), counts.max()
+    return f"{low:,}" if low == high else f"{low:,} to {high:,}"

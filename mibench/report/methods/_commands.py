@@ -5,14 +5,19 @@ import shlex
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from mibench._identity.used import Settings, dotted
-from mibench.report.differences import departed, removals, written_settings
-from mibench.report.overrides import as_override, override_value
-from mibench.report.recipes import MAIN_GROUPS, Recipe, compose_like, data_settings, recipe_of
+from mibench._identity.used import Settings
+from mibench.report.differences import departed, removals
+from mibench.report.recipes import (
+    MAIN_GROUPS,
+    data_settings,
+    dataset_settings,
+    stored_recipe,
+    written_settings,
+)
 from mibench.report.results import Result, grouped
 from mibench.report.sweeps import COMPARED, NOT_SETTINGS
+from mibench.report.wording import as_override, override_value
 from mibench.runs.store import FoldKey, StoredRun
-from mibench.secrets import redact
 
 # They change no trial, but without them a command would not find the files, or download them.
 _FINDING_THE_FILES = (
@@ -22,17 +27,14 @@ _FINDING_THE_FILES = (
 
 
 @dataclass(frozen=True)
-class _Job:
+class _Command:
     values: dict[str, str]  # all that an override could set, as it would be written
     needed: list[str]  # the keys of those that must be
     fixed: tuple[str, ...]  # arguments that cannot be swept over
 
 
 class Repeater:
-    """Remembers which settings follow others, since composing a config is slow."""
-
-    def __init__(self) -> None:
-        self._followers: dict[tuple[object, ...], list[str]] = {}
+    """Writes the commands of runs."""
 
     def commands(self, results: Sequence[Result], as_grid: bool = True) -> list[str]:
         """Lines for a POSIX shell. Runs that make up a whole sweep share one.
@@ -40,19 +42,20 @@ class Repeater:
         A report shows a grid as one row, so rows that are to stay apart need `as_grid=False`.
         """
         runs = {run.name: (run, result) for result in results for run in result.runs}
-        groups = grouped((self._job(*each) for each in runs.values()), lambda job: job.fixed)
-        lines = [line for jobs in groups for line in _lines(jobs, as_grid and len(groups) == 1)]
+        groups = grouped(
+            (self._command(*each) for each in runs.values()), lambda command: command.fixed
+        )
+        lines = [
+            line for commands in groups for line in _lines(commands, as_grid and len(groups) == 1)
+        ]
         return list(dict.fromkeys(lines))
 
-    def _job(self, run: StoredRun, result: Result) -> _Job:
-        config, recipe = run.config, recipe_of(run.config)
-        dataset = dotted({"dataset": config.dataset})
-        for key in ("dataset.url", "dataset.labels_url", "dataset.mirror"):
-            if isinstance(dataset.get(key), str):
-                dataset[key] = redact(dataset[key])
-        acting = {*data_settings(config), *(f"dataset.{name}" for name in _FINDING_THE_FILES)}
-        usual = dotted({"dataset": recipe.config.dataset}) if recipe else {}
-        data = [k for k in dataset if k in acting and dataset[k] != usual.get(k, ...)]
+    def _command(self, run: StoredRun, result: Result) -> _Command:
+        config, recipe = run.config, stored_recipe(run)
+        dataset = dataset_settings(config)
+        used = {*data_settings(config), *(f"dataset.{name}" for name in _FINDING_THE_FILES)}
+        usual = recipe.dataset if recipe else {}
+        data = [k for k in dataset if k in used and dataset[k] != usual.get(k, ...)]
         others = {"subjects": config.subjects, "data_dir": config.data_dir and str(config.data_dir)}
         others |= _part(run, result.folds)
 
@@ -64,24 +67,13 @@ class Repeater:
         if config.name and result.label.startswith(config.name):
             fixed.append(as_override("name", config.name))
         if recipe:
-            needed += self._following(run, recipe)
+            needed += recipe.followers
             if "experiment" in recipe.choices:
                 fixed.append("sweep=[]")
         if recipe and recipe.config_dir:
-            fixed += ["--config-dir", str(recipe.config_dir)]
+            fixed += ["--config-dir", recipe.config_dir]
         values = written_settings(config) | dataset | others | config.names | {"seed": config.seed}
-        return _Job({k: override_value(k, v) for k, v in values.items()}, needed, tuple(fixed))
-
-    def _following(self, run: StoredRun, recipe: Recipe) -> list[str]:
-        """Settings that a config file ties to a departure, as `head_dropout` to `dropout`."""
-        changes = {k: v for k, v in departed(run).items() if k not in recipe.choices}
-        case = (*recipe.config.names.values(), *changes)
-        if changes and case not in self._followers:
-            overrides = (as_override(key, value) for key, value in changes.items())
-            composed = compose_like(run.config, recipe.choices, *overrides) or recipe.config
-            before, after = written_settings(recipe.config), written_settings(composed)
-            self._followers[case] = [key for key in before if before[key] != after.get(key)]
-        return [key for key in self._followers.get(case, []) if key in run.method.settings]
+        return _Command({k: override_value(k, v) for k, v in values.items()}, needed, tuple(fixed))
 
 
 def _part(run: StoredRun, folds: Collection[FoldKey]) -> Settings:
@@ -94,10 +86,12 @@ def _part(run: StoredRun, folds: Collection[FoldKey]) -> Settings:
     }
 
 
-def _lines(jobs: list[_Job], as_grid: bool) -> list[str]:
-    keys = list(dict.fromkeys(key for job in jobs for key in job.needed))
-    levels = {key: list(dict.fromkeys(job.values.get(key) for job in jobs)) for key in keys}
-    cells = {tuple(job.values.get(key) for key in keys) for job in jobs}
+def _lines(commands: list[_Command], as_grid: bool) -> list[str]:
+    keys = list(dict.fromkeys(key for command in commands for key in command.needed))
+    levels = {
+        key: list(dict.fromkeys(command.values.get(key) for command in commands)) for key in keys
+    }
+    cells = {tuple(command.values.get(key) for key in keys) for command in commands}
     is_whole = len(cells) == math.prod(map(len, levels.values()))
     is_whole = is_whole and not any(None in values for values in levels.values())
     varied = [key for key in keys if len(levels[key]) > 1]
@@ -106,9 +100,9 @@ def _lines(jobs: list[_Job], as_grid: bool) -> list[str]:
     if is_whole and (as_grid or not is_grid):
         overrides = [f"{key}={','.join(map(str, values))}" for key, values in levels.items()]
         program = ["mibench", "-m"] if len(cells) > 1 else ["mibench"]
-        return [shlex.join([*program, *overrides, *jobs[0].fixed])]
+        return [shlex.join([*program, *overrides, *commands[0].fixed])]
     first = (settings or varied)[0]
-    parts = grouped(jobs, lambda job: job.values.get(first))
+    parts = grouped(commands, lambda command: command.values.get(first))
     # A part of a grid would get a pick of its own, which the table never had.
     return [line for part in parts for line in _lines(part, as_grid=False)]
 
@@ -117,7 +111,7 @@ def caveats(results: Sequence[Result]) -> list[str]:
     """Why the commands may not give the same scores."""
     runs = [run for result in results for run in result.runs]
     notes = []
-    if not all(recipe_of(run.config) for run in runs):
+    if not all(stored_recipe(run) for run in runs):
         notes.append(
             "Some config files were out of reach, so these commands may lack a setting. Give "
             "`mibench report` their folder with --config-dir."

@@ -1,4 +1,4 @@
-"""The tables, in the papers' layouts. A sweep's own need neither torch nor matplotlib."""
+"""The tables of scores, in the papers' layouts. They need neither torch nor matplotlib."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,27 +9,24 @@ import numpy as np
 
 from mibench.report import differences
 from mibench.report.calibration import numbered
-from mibench.report.calibration_tables import calibration_tables
-from mibench.report.columns import DifferenceColumns, PublishedColumns
-from mibench.report.forms import Cell, Row, Table, interval, number, p_value, spread
-from mibench.report.metrics import (
+from mibench.report.forms import Row, Table, TableCell, interval, number, p_value, spread
+from mibench.report.results import Result, choose_reference, in_all, spans_sizes
+from mibench.report.statistics import Paired, compare, holm
+from mibench.report.sweeps import Block, SweepRow, describe, read_sweep, sweep_calibrations
+from mibench.report.tables._calibration import calibration_tables
+from mibench.report.tables._columns import DifferenceColumns, PublishedColumns
+from mibench.report.wording import counted
+from mibench.runs.scores import (
     ACCURACY,
-    AUC,
-    BALANCED_ACCURACY,
-    F1,
     KAPPA,
     VALIDATION_ACCURACY,
     Metric,
+    mean_sd,
+    shown_metrics,
 )
-from mibench.report.results import Result, choose_reference, in_all, spans_sizes
-from mibench.report.statistics import Paired, compare, holm, mean_sd
-from mibench.report.sweeps import Block, Entry, describe, read_sweep, sweep_calibrations
-from mibench.report.wording import counted
 from mibench.runs.store import StoredRun
 
 MOST_COLUMNS = 14  # of subjects; more would not fit a page, and become rows
-SCORES = {metric.key: metric.header for metric in (ACCURACY, F1, KAPPA)}
-UNBALANCED_SCORES = {metric.key: metric.header for metric in (BALANCED_ACCURACY, AUC)}
 CHANCE_NOTE = (
     "Chance bound: the least accuracy at which one subject beats naming the commonest class, for "
     "that many test trials (binomial test, p < 0.05)."
@@ -53,11 +50,15 @@ def write_sweep_tables(sweep_folder: Path, known: Sequence[StoredRun] = ()) -> N
             subject_table(name, title, peers, choose_reference(peers)).write(sweep_folder)
 
 
-def sweep_table(block: Block, metric: Metric = ACCURACY) -> Table:
-    """A row a setting, as in the β grid and the latent table, and the pick by validation."""
+def sweep_table(block: Block, metric: Metric = ACCURACY, brief: bool = False) -> Table:
+    """A row a setting, and the pick by validation.
+
+    A `brief` one, for the terminal, has only the scores and the settings as they were typed.
+    """
     results, keys = block.results, block.keys
     metrics = _metrics(results, metric)
-    unlike, published = DifferenceColumns(results, keys), PublishedColumns(results)
+    explained = [] if brief else results
+    unlike, published = DifferenceColumns(explained, keys), PublishedColumns(explained)
     # Scores on other test trials have no best among them.
     best = {
         peers[0].tested: {each: _best(peers, each) for each in metrics}
@@ -67,7 +68,7 @@ def sweep_table(block: Block, metric: Metric = ACCURACY) -> Table:
     validation = [VALIDATION_ACCURACY] if any(result.validated for result in results) else []
     rows, notes = [], [_spread_note(results), *unlike.notes]
     for entry in block.entries:
-        cells = [_setting(entry, key) for key in keys] or [Cell(entry.label)]
+        cells = [_setting(entry, key, brief) for key in keys] or [TableCell(entry.label)]
         if result := entry.result:
             most = best.get(result.tested, {})
             cells += [_score(result, m, most.get(m)) for m in metrics + validation]
@@ -83,7 +84,7 @@ def sweep_table(block: Block, metric: Metric = ACCURACY) -> Table:
             "Bold: the best on the same test trials; optimistic, as it is picked on test data."
         )
     if pick := block.pick:
-        cells = [Cell(pick.label), *[Cell()] * (len(keys) - 1)]
+        cells = [TableCell(pick.label), *[TableCell()] * (len(keys) - 1)]
         rows.append(Row(cells + [_score(pick, each) for each in metrics], pick.marks, summary=True))
         notes.append(_pick_note(pick))
     elif spans_sizes(results):
@@ -93,7 +94,7 @@ def sweep_table(block: Block, metric: Metric = ACCURACY) -> Table:
     header = block.short_keys or ["Method"]
     header += [each.header for each in metrics + validation]
     header += unlike.header + published.header
-    return _marked(Table(block.name, block.title, header, rows, notes + published.notes), results)
+    return _marked(Table(block.name, block.title, header, rows, notes + published.notes), explained)
 
 
 def _pick_note(pick: Result) -> str:
@@ -106,10 +107,10 @@ def _pick_note(pick: Result) -> str:
     )
 
 
-def _setting(entry: Entry, key: str) -> Cell:
-    if key in ("model", "loss") and key in entry.varied:
-        return Cell(describe({key: entry.varied[key]}, entry.result))
-    return Cell(entry.varied.get(key, ""))
+def _setting(entry: SweepRow, key: str, as_typed: bool) -> TableCell:
+    if key in ("model", "loss") and key in entry.varied and not as_typed:
+        return TableCell(describe({key: entry.varied[key]}, entry.result))
+    return TableCell(entry.varied.get(key, ""))
 
 
 def _marked(table: Table, results: Sequence[Result]) -> Table:
@@ -130,14 +131,17 @@ def subject_table(
     has_best, rows = bool(tests) and not spans_sizes(results), []
     for result in results:
         own = zip(result.values(metric)[subjects], top, strict=True)
-        cells = [Cell(result.label), *(number(value, bold=value >= most) for value, most in own)]
+        cells = [
+            TableCell(result.label),
+            *(number(value, bold=value >= most) for value, most in own),
+        ]
         cells += [_score(result, each, _best(results, each)) for each in means]
         if result.superseded or not has_best:
             cells = [replace(cell, bold=False) for cell in cells]
         if result in tests:
             cells += [p_value(tests[result][0].p), p_value(tests[result][1])]
         elif tests:
-            cells += [Cell("reference" if result is reference else "not tested"), Cell()]
+            cells += [TableCell("reference" if result is reference else "not tested"), TableCell()]
         rows.append(Row(cells + published.cells(result), result.marks))
 
     header = ["Method", *subjects, "Mean", *(each.header for each in means[1:])]
@@ -150,7 +154,7 @@ def subject_table(
     if len(results) > 1 and any(result.superseded for result in results):
         notes.append("Superseded runs are listed, but not tested.")
     if metric == ACCURACY:
-        bounds = [Cell("Chance bound"), *map(number, reference.chance[subjects])]
+        bounds = [TableCell("Chance bound"), *map(number, reference.chance[subjects])]
         shared = in_all([result.marks for result in (reference, *results)])
         rows.append(Row(bounds, shared, summary=True))
         notes.append(CHANCE_NOTE)
@@ -165,9 +169,9 @@ def _subjects_as_rows(table: Table, n_subjects: int) -> Table:
     for row in table.rows:
         own = "; ".join(mark for mark in row.marks if mark not in shared)
         header.append(f"{row.cells[0].text} [{own}]" if own else row.cells[0].text)
-    lines = zip_longest(*(row.cells[1:] for row in table.rows), fillvalue=Cell())
+    lines = zip_longest(*(row.cells[1:] for row in table.rows), fillvalue=TableCell())
     rows = [
-        Row([Cell(name), *cells], shared, summary=index == n_subjects)
+        Row([TableCell(name), *cells], shared, summary=index == n_subjects)
         for index, (name, cells) in enumerate(zip(table.header[1:], lines, strict=False))
     ]
     return replace(table, header=header, rows=rows)
@@ -178,8 +182,11 @@ def inputs_table(name: str, title: str, results: Sequence[Result]) -> Table:
     parts = differences.describe_band, differences.describe_window, differences.describe_channels
     rows = []
     for result in results:
-        cells = [Cell(result.label), *(Cell(differences.inputs_of(result, p)) for p in parts)]
-        cells.append(Cell(" ".join(differences.shared_departures(result)) or "none"))
+        cells = [
+            TableCell(result.label),
+            *(TableCell(differences.inputs_of(result, p)) for p in parts),
+        ]
+        cells.append(TableCell(" ".join(differences.shared_departures(result)) or "none"))
         rows.append(Row(cells, result.marks))
     header = ["Method", "Band", "Window", "Channels", "Departures from its recipe"]
     notes = ["Times are from the cue. A model with a filter bank may get unfiltered trials."]
@@ -208,7 +215,7 @@ def paired_table(
 ) -> Table:
     tests, rows = paired_tests(results, reference, metric), []
     for other, (test, adjusted) in tests.items():
-        cells = [Cell(other.label), number(test.difference, "+.2f")]
+        cells = [TableCell(other.label), number(test.difference, "+.2f")]
         cells += [interval(*metric.difference_interval(test.interval))]
         cells += [number(test.n_better, "d"), number(test.n_worse, "d")]
         cells += [number(test.rank_biserial), number(test.cohen_dz)]
@@ -233,7 +240,11 @@ def overview_table(results: Sequence[Result], metric: Metric = ACCURACY) -> Tabl
     unlike, published = DifferenceColumns(results), PublishedColumns(results)
     marks = differences.unlike_marks(results)
     for result in results:
-        cells = [Cell(result.title("dataset")), Cell(result.name("protocol")), Cell(result.label)]
+        cells = [
+            TableCell(result.title("dataset")),
+            TableCell(result.name("protocol")),
+            TableCell(result.label),
+        ]
         cells += [number(len(result.subjects), "d"), number(len(result.runs), "d")]
         cells += [_score(result, metric), interval(*metric.interval(result.values(metric)))]
         cells += [_score(result, other) for other in others]
@@ -255,11 +266,7 @@ def overview_table(results: Sequence[Result], metric: Metric = ACCURACY) -> Tabl
 
 
 def _metrics(results: Sequence[Result], first: Metric) -> list[Metric]:
-    metrics = [first, ACCURACY, F1, KAPPA]
-    counts = [result.runs[0].info["class_counts"] for result in results]
-    if any(max(each) > 1.5 * min(each) for each in counts):
-        metrics += [BALANCED_ACCURACY, AUC]
-    return list(dict.fromkeys(metrics))
+    return shown_metrics((result.runs[0].info["class_counts"] for result in results), first)
 
 
 def _best(results: Sequence[Result], metric: Metric) -> float | None:
@@ -267,7 +274,7 @@ def _best(results: Sequence[Result], metric: Metric) -> float | None:
     return max(means, default=None)
 
 
-def _score(result: Result, metric: Metric, best: float | None = None) -> Cell:
+def _score(result: Result, metric: Metric, best: float | None = None) -> TableCell:
     mean, sd = mean_sd(result.values(metric))
     return spread(mean, sd, bold=best is not None and not result.superseded and mean >= best - 1e-9)
 

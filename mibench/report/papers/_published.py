@@ -1,31 +1,19 @@
-"""The papers' figures, and the check that a run may stand beside one. See `papers/README.md`."""
+"""The papers' figures, and the check that a run may stand beside one. See README.md."""
 
 import re
 from dataclasses import dataclass
 
 from mibench._identity.model_spec import ModelSpec
 from mibench._identity.used import DataInfo, Settings, differing, spelt_out, used_settings
+from mibench._notes import of_kind
 from mibench.data.channels import NAMED_SETS
 from mibench.models.build import Shape
-from mibench.report.frozen import Record, paper_config, records
+from mibench.report.papers import CHOSEN_ON_TEST, PAPER_NOTES, PAPERS, Record, paper_config, records
 from mibench.report.recipes import data_settings, flat_settings
 from mibench.report.results import Result
 from mibench.runs.store import StoredRun
 from mibench.settings import Config
 
-PAPERS = {
-    "min2net": 'the MIN2Net paper ("MIN2Net: End-to-End Multi-Task Learning for '
-    'Subject-Independent Motor Imagery EEG Classification")',
-    "alphagrad": 'the AlphaGrad paper ("AlphaGrad: Normalized Gradient Descent for Adaptive '
-    'Multi-loss Functions in EEG-based Motor Imagery Classification")',
-    "wmb": "the WMB paper (Wang, Jiang, Gan and Wang)",
-}
-CHOSEN_ON_TEST = {
-    "settings": "† Chosen on test data: the MIN2Net paper's loss weights, margin and latent size "
-    "appear to be picked from its tables of test scores.",
-    "epoch": "† Chosen on test data: the WMB paper's code keeps the epoch with the best test "
-    "accuracy, and its baselines presumably do too. Ours are chosen on validation data.",
-}
 # Trials in the whole public set, so that a partial copy is not taken for it.
 N_TRIALS = {
     "bci_iv_2a": 9 * 288,
@@ -35,6 +23,10 @@ N_TRIALS = {
     "openbmi_3class": 54 * 600,
 }
 _SETS_SIZE = re.compile(r"ensemble\..*|model\.(?!.*(dropout|norm|margin|momentum)).*")
+
+
+class Unpublished(str):
+    """A reason for no figure that no change to the run would remove."""
 
 
 @dataclass(frozen=True)
@@ -58,15 +50,15 @@ def paper_settings(record: Record) -> Settings:
 def published_score(result: Result) -> Published | str:
     """The paper's figure for exactly this experiment, or in a few words why there is none."""
     if result.picked:
-        return "not in the papers"
+        return Unpublished("not in the papers")
     run, candidates = result.runs[0], records("scores")
     info = run.info
-    if "simulated data" in result.marks:
-        return "simulated data"
+    if result.is_simulated:
+        return Unpublished("simulated data")
     for group in ("dataset", "model", "protocol"):
         candidates = [each for each in candidates if each[group] == result.name(group)]
         if not candidates:
-            return f"none for this {group}"
+            return Unpublished(f"none for this {group}")
     if obstacle := candidates[0]["obstacle"]:
         return obstacle
     if result.superseded:
@@ -76,7 +68,7 @@ def published_score(result: Result) -> Published | str:
     n_subjects, all_subjects = len(info["folds"]), result.config.dataset.get("n_subjects")
     if n_subjects != all_subjects:
         return f"{n_subjects} of {all_subjects} subjects"
-    if any(mark.startswith("incomplete") for mark in result.marks):
+    if of_kind(result.marks, "incomplete") or result.lost_seeds:
         return "run incomplete"
 
     traits = run.models
@@ -95,10 +87,7 @@ def published_score(result: Result) -> Published | str:
 
 def _figure_of(record: Record) -> Published:
     notes = [f"Published: {record['table']} of {PAPERS[record['paper']]}."]
-    if record["paper"] == "min2net":
-        notes.append(
-            "That paper averages over subjects and folds, so its SD may not be comparable."
-        )
+    notes.append(PAPER_NOTES.get(record["paper"], ""))
     notes += [CHOSEN_ON_TEST.get(record["chosen_on_test"], ""), record["note"]]
     scores = ("accuracy", "accuracy_sd", "f1", "f1_sd", "kappa")
     return Published(
@@ -109,7 +98,7 @@ def _figure_of(record: Record) -> Published:
 
 
 def _gap(run: StoredRun, paper: Config, traits: list[ModelSpec]) -> list[str]:
-    """The acting settings in which `run` is not the paper's experiment."""
+    """The used settings in which `run` is not the paper's experiment."""
     acting = run.method.settings
     facts = DataInfo(
         run.info["ch_names"],
@@ -124,7 +113,7 @@ def _gap(run: StoredRun, paper: Config, traits: list[ModelSpec]) -> list[str]:
 
 
 def _data_of(config: Config) -> Settings:
-    """With the channels and window as asked for: `Facts` would give the run's to the paper too."""
+    """With the channels and window as asked for: `DataInfo` would give the paper the run's."""
     steps = config.preprocess
     channels = steps.channels
     if isinstance(channels, str):

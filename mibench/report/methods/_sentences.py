@@ -1,14 +1,13 @@
-"""The methods paragraph's sentences on a model, and on how it learned.
+"""The settings that a sentence may speak of, and the sentences on how a model learned."""
 
-They follow the stages in `training/member.py`, and name only settings that act.
-"""
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
-from mibench.report.names import DATASETS, LOSS_RULES, is_built_in
-from mibench.report.references import cite, cite_dataset
+from mibench.report.papers import DATASETS, LOSS_RULES, Citation, cite, cite_dataset
 from mibench.report.results import SIZE, short_key
-from mibench.report.sentences import Acting, Sentence
-from mibench.report.stored_weights import has_stored_weights, weights_are_released
-from mibench.report.wording import listed
+from mibench.report.wording import has_stored_weights, listed, override_value, weights_are_released
+from mibench.runs.store import StoredRun
 
 OPTIMIZERS = {"adam": "Adam", "adamw": "AdamW", "adadelta": "Adadelta"}
 KEPT_EPOCH = {
@@ -26,15 +25,81 @@ AUGMENTATIONS = {
 }
 
 
-def is_untrained(acting: Acting) -> bool:
+@dataclass(frozen=True)
+class Sentence:
+    text: str  # without its full stop, which follows the citations
+    references: list[Citation] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class UsedSettings:
+    """The settings that `run` uses. `search` or a pick among `peers` may give one several."""
+
+    run: StoredRun
+    peers: Sequence[StoredRun]  # itself included
+
+    @classmethod
+    def within(cls, row: Sequence[StoredRun], run: StoredRun) -> "UsedSettings":
+        """Cells that use other settings did other things, and need sentences of their own."""
+        keys = run.method.settings.keys()
+        return cls(run, [each for each in row if each.method.settings.keys() == keys])
+
+    @property
+    def keys(self) -> list[str]:
+        return [key.removeprefix("search.") for key in self.run.method.settings]
+
+    @property
+    def validates(self) -> bool:
+        """Whether its folds had validation trials."""
+        return bool(self.run.scores["val_accuracy"].notna().any())
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.keys
+
+    def is_ever_but(self, key: str, value: Any) -> bool:
+        """Whether `key` is used, and may have another value than `value`."""
+        return any(each != value for run in self.peers for each in _options(run, key))
+
+    def text(self, key: str, names: Mapping[str, str] | None = None) -> str:
+        """Such as `0.01`, or `0.01 or 0.001 by validation`. `names` has words for some values."""
+        options = [each for run in self.peers for each in _options(run, key)]
+        words = list(dict.fromkeys(_written(key, each) for each in options))
+        text = listed([(names or {}).get(word, word) for word in words], "or")
+        if len(words) > 1 or f"search.{key}" in self.run.method.settings:
+            return f"{text} by validation"
+        return text
+
+
+@dataclass(frozen=True)
+class _Span:
+    low: float
+    high: float
+
+
+def _options(run: StoredRun, key: str) -> list[Any]:
+    """Empty where `key` is unused."""
+    settings = run.method.settings
+    if key in settings:
+        return [settings[key]]
+    space = settings.get(f"search.{key}", [])
+    return [_Span(space["low"], space["high"])] if isinstance(space, dict) else space
+
+
+def _written(key: str, value: Any) -> str:
+    if isinstance(value, _Span):
+        return f"{value.low:g} to {value.high:g}"
+    return f"{value:g}" if isinstance(value, float) else override_value(key, value)
+
+
+def is_untrained(acting: UsedSettings) -> bool:
     return "trainer.max_epochs" in acting and not _trains_network(acting)
 
 
-def _trains_network(acting: Acting) -> bool:
+def _trains_network(acting: UsedSettings) -> bool:
     return acting.is_ever_but("trainer.max_epochs", 0)
 
 
-def model_settings(acting: Acting) -> Sentence | None:
+def model_settings(acting: UsedSettings) -> Sentence | None:
     left_out = ["model._target_"]
     if has_stored_weights(acting.run):
         left_out.append("model.weights")
@@ -46,7 +111,7 @@ def model_settings(acting: Acting) -> Sentence | None:
     return Sentence(f"the model had {listed(settings)}") if settings else None
 
 
-def starting_weights(acting: Acting) -> Sentence | None:
+def starting_weights(acting: UsedSettings) -> Sentence | None:
     if not has_stored_weights(acting.run):
         return None
     weights = "its authors' released weights"
@@ -64,12 +129,12 @@ def starting_weights(acting: Acting) -> Sentence | None:
     return Sentence(text)
 
 
-def _steps(acting: Acting, section: str) -> list[str]:
+def _steps(acting: UsedSettings, section: str) -> list[str]:
     names = {f"{section}.lr": "learning rate", f"{section}.batch_size": "batch size"}
     return [f"{name} {acting.text(key)}" for key, name in names.items() if key in acting]
 
 
-def training(acting: Acting) -> Sentence:
+def training(acting: UsedSettings) -> Sentence:
     if is_untrained(acting):
         return Sentence("no network was trained or tuned")
     if not _trains_network(acting):
@@ -89,12 +154,12 @@ def training(acting: Acting) -> Sentence:
     text = f"networks were trained with {optimizer} ({', '.join(options)}), keeping {kept}"
     if acting.is_ever_but("trainer.average_epochs", 1):
         text += f", with weights averaged over {acting.text('trainer.average_epochs')} epochs"
-    if not is_built_in(acting.run.config) or acting.is_ever_but("trainer.callbacks", []):
+    if acting.run.method.code or acting.is_ever_but("trainer.callbacks", []):
         text += ", unless own hooks or callbacks said otherwise"
     return Sentence(text)
 
 
-def stages(acting: Acting) -> Sentence | None:
+def stages(acting: UsedSettings) -> Sentence | None:
     config, done = acting.run.config, []
     second_stage = acting.is_ever_but("finetune.enabled", False)
     if is_untrained(acting) or not (config.pretrain or second_stage):
@@ -128,24 +193,32 @@ def stages(acting: Acting) -> Sentence | None:
     return Sentence(text + where, references)
 
 
-def losses(acting: Acting) -> Sentence | None:
+def losses(acting: UsedSettings) -> Sentence | None:
     if not _trains_network(acting):
         return None
+    run, keys_of = acting.run, {name: key for key, name in LOSSES.items() if key in acting}
+    # An early release did not store the terms, and own code may choose them only when it is built.
+    specs = run.models if "models" in run.info or not run.method.code else []
+    terms = list(dict.fromkeys(name for spec in specs for name in spec.losses))
     weights = [
-        f"{short_key(key)}={acting.text(key)} ({name})"
-        for key, name in LOSSES.items()
-        if key in acting
+        f"{short_key(keys_of[name])}={acting.text(keys_of[name])} ({name})"
+        if name in keys_of
+        else f"{run.config.loss.weights.get(name, 1.0):g} ({name})"
+        for name in terms
     ]
     if acting.is_ever_but("loss.rule", "fixed"):
         rule = acting.text("loss.rule", LOSS_RULES | {"fixed": "fixed weights"})
         keys = [key for key in ("loss.alpha", "loss.warmup_epochs") if key in acting]
         settings = [f"{key.removeprefix('loss.')}={acting.text(key)}" for key in keys] + weights
         text = f"the losses were weighted by {rule}, as in the AlphaGrad paper"
-        return Sentence(f"{text}, with {listed(settings)}", cite("chaisaen2025"))
-    return Sentence(f"the loss weights were {listed(weights)}") if len(weights) > 1 else None
+        text += f", with {listed(settings)}" if settings else ""
+        return Sentence(text, cite("chaisaen2025"))
+    if set(terms) <= {"classification"}:
+        return None
+    return Sentence(f"the loss {'weights were' if terms[1:] else 'weight was'} {listed(weights)}")
 
 
-def augmentation(acting: Acting) -> Sentence | None:
+def augmentation(acting: UsedSettings) -> Sentence | None:
     used = [
         f"{name} (probability {acting.text(key)})"
         for key, name in AUGMENTATIONS.items()
@@ -156,7 +229,7 @@ def augmentation(acting: Acting) -> Sentence | None:
     return Sentence(f"training trials were augmented by {listed(used)}")
 
 
-def ensemble(acting: Acting) -> Sentence | None:
+def ensemble(acting: UsedSettings) -> Sentence | None:
     nouns = {"ensemble.seeds": "seeds", "ensemble.folds": "rotations of the validation set"}
     kinds = [
         f"{acting.text(key)} {noun}" for key, noun in nouns.items() if acting.is_ever_but(key, 1)
