@@ -7,7 +7,7 @@ import shlex
 import pandas as pd
 import pytest
 import yaml
-from reports import ONE, Page, led_by, store, sweep
+from reports import ONE, Page, led_by, report, store, sweep  # noqa: F401
 
 from mibench._identity.model_spec import specs_of
 from mibench.cli import main
@@ -76,7 +76,7 @@ def test_sweeps_are_headed_by_what_they_vary(tmp_path):
     }
 
 
-def test_the_metric_is_what_is_tabled_and_tested(tmp_path, report):
+def test_the_metric_is_what_is_tabled_and_tested(tmp_path, report):  # noqa: F811
     store(tmp_path, led_by(1), "model=csp", columns=lambda s, f: {"kappa": 0.5 + int(s) / 50})
     store(tmp_path, led_by(3), "model=eegnet", columns=lambda s, f: {"kappa": 0.5})
     tables = report("--metric", "kappa", "--reference", "csp")
@@ -102,7 +102,7 @@ def test_an_undefined_metric_is_refused(tmp_path, capsys):
         ("--only loso --only csp", {"CSP", "MIN2Net"}),
     ],
 )
-def test_only_and_exclude_choose_the_runs_and_say_so(tmp_path, report, options, shown):
+def test_only_and_exclude_choose_the_runs_and_say_so(tmp_path, report, options, shown):  # noqa: F811
     pair = [({"model": m}, store(tmp_path, led_by(1), f"model={m}")) for m in ("csp", "eegnet")]
     sweep(tmp_path, pair, name="Pair")
     store(tmp_path, led_by(2), "protocol=loso")
@@ -112,7 +112,7 @@ def test_only_and_exclude_choose_the_runs_and_say_so(tmp_path, report, options, 
     assert {name for name in ("CSP", "EEGNet", "MIN2Net") if name in text} == shown
 
 
-def test_a_superseded_run_is_listed_but_neither_tested_nor_the_reference(tmp_path, report, capsys):
+def test_a_superseded_run_is_listed_but_neither_tested_nor_the_reference(tmp_path, report, capsys):  # noqa: F811
     old = store(tmp_path, led_by(5), "model=min2net")
     (old / "superseded.json").write_text('{"reason": "the data have changed"}')
     store(tmp_path, led_by(1), "model=csp")
@@ -172,7 +172,7 @@ def test_a_method_keeps_its_colour_from_figure_to_figure(tmp_path):
     assert alone.figure.axes[0].lines[0].get_color() == eegnet != csp
 
 
-def test_a_grids_paragraph_names_its_values_and_the_test_part(tmp_path, report):
+def test_a_grids_paragraph_names_its_values_and_the_test_part(tmp_path, report):  # noqa: F811
     cells = [
         ({"loss.beta1": str(b)}, store(tmp_path, ONE, "dataset=bci_iv_2a", {"loss.beta1": b}))
         for b in (0.1, 2)
@@ -251,7 +251,7 @@ def test_the_commands_compose_to_the_stored_settings(tmp_path, lines, n_commands
     assert sorted(again) == sorted(described(run.config) for run in runs)
 
 
-def test_running_the_commands_gives_the_same_tables(tmp_path, report, monkeypatch):
+def test_running_the_commands_gives_the_same_tables(tmp_path, report, monkeypatch):  # noqa: F811
     own = tmp_path / "own"
     (own / "model").mkdir(parents=True)
     (own / "model/my_csp.yaml").write_text("# @package _global_\ndefaults: [csp]\n")
