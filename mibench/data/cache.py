@@ -1,13 +1,15 @@
-"""Prepared trials on disk: a folder for each subject and preprocessing."""
+"""Prepared trials on disk, and a listing of the cache for a user to see and trim."""
 
 import logging
 import shutil
+import time
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -15,9 +17,8 @@ from threadpoolctl import threadpool_limits
 from mibench._versions import raised
 from mibench.code import Code, load_code
 from mibench.code.imports import is_ours
-from mibench.data.assemble import Prepared, assemble
 from mibench.data.source import Source, match_names
-from mibench.data.subject import prepare_subject
+from mibench.data.subject import Prepared, assemble, prepare_subject
 from mibench.data.trials import Trials
 from mibench.data.workers import prepared_ahead
 from mibench.errors import MibenchError
@@ -28,6 +29,9 @@ from mibench.storage import atomic, digest, file_sha256, read_json, write_json
 CACHE_FORMAT = 5  # of the files; a change to the trials raises a results version instead
 AFTER_CACHE = {"reject", "reject_marked", "reject_test"}
 _BEFORE_ALIGNMENT = {"reject", "reject_marked"}  # a rejected trial is in no session's mean
+
+SECONDS_A_DAY = 86400
+KINDS = ("trials", "inputs", "stages")
 
 log = logging.getLogger(__name__)
 
@@ -45,10 +49,10 @@ def load_trials(
     A subject that has to be read is prepared by `also` too, before its files are released.
     Up to `n_jobs` subjects are prepared at a time.
     """
-    shelf = Shelf.of(source, steps, cache_dir)
-    found = {subject: shelf.find(subject) for subject in chosen_subjects(source, subjects)}
+    cache = TrialCache.of(source, steps, cache_dir)
+    found = {subject: cache.find(subject) for subject in chosen_subjects(source, subjects)}
     lacking = [subject for subject, prepared in found.items() if prepared is None]
-    others = [Shelf.of(source, each, cache_dir) for each in also]
+    others = [TrialCache.of(source, each, cache_dir) for each in also]
     for subject in found:
         # An interrupted command may have prepared it, and not come to release its files.
         if found[subject] and all(other.find(subject) for other in others):
@@ -59,7 +63,7 @@ def load_trials(
         with closing(arrivals), closing(ready):  # type: ignore[type-var]
             for number, subject in enumerate(ready, start=1):
                 log.info("Preparing subject %s (%d of %d)", subject, number, len(lacking))
-                found[subject] = shelf.prepare(subject)
+                found[subject] = cache.prepare(subject)
                 for other in others:
                     with suppress(MibenchError):  # told when that study is loaded
                         other.prepare(subject)
@@ -85,16 +89,16 @@ def _name_of(file: Path, source: Source) -> str:
 
 
 def _fill(source: Source, steps: Preprocess, cache_dir: Path, subject: str) -> None:
-    # A worker finds the shelf by itself, so that code which was edited meanwhile fills another.
-    Shelf.of(source, steps, cache_dir).prepare(subject)
+    # A worker finds the folder by itself, so that code which was edited meanwhile fills another.
+    TrialCache.of(source, steps, cache_dir).prepare(subject)
 
 
 def unprepared(
     source: Source, steps: Preprocess, cache_dir: Path, subjects: Sequence[str] | None = None
 ) -> list[str]:
     """Those of `subjects` that the cache cannot serve."""
-    shelf = Shelf.of(source, steps, cache_dir)
-    return [subject for subject in chosen_subjects(source, subjects) if shelf.find(subject) is None]
+    cache = TrialCache.of(source, steps, cache_dir)
+    return [subject for subject in chosen_subjects(source, subjects) if cache.find(subject) is None]
 
 
 def chosen_subjects(source: Source, subjects: Sequence[str] | None) -> list[str]:
@@ -117,7 +121,7 @@ def _preparing_code(source: Source) -> Code:
 
 
 @dataclass(frozen=True)
-class Shelf:
+class TrialCache:
     """One source's subjects under one preprocessing, each as `<subject>-<its files' content>`."""
 
     source: Source
@@ -125,8 +129,8 @@ class Shelf:
     folder: Path
 
     @classmethod
-    def of(cls, source: Source, steps: Preprocess, cache_dir: Path) -> "Shelf":
-        recipe = [
+    def of(cls, source: Source, steps: Preprocess, cache_dir: Path) -> "TrialCache":
+        key = [
             CACHE_FORMAT,
             [versions()[library] for library in ("mne", "moabb", "scipy")],
             _preparing_code(source) | raised(data_components(source, steps)),
@@ -136,7 +140,7 @@ class Shelf:
                 exclude=AFTER_CACHE - _BEFORE_ALIGNMENT if steps.aligned else AFTER_CACHE
             ),
         ]
-        return cls(source, steps, cache_dir / "trials" / digest(recipe))
+        return cls(source, steps, cache_dir / "trials" / digest(key))
 
     def find(self, subject: str) -> Prepared | None:
         """The subject's trials, if they are whole and of today's files, or the files are gone."""
@@ -152,7 +156,7 @@ class Shelf:
                 shutil.rmtree(folder, ignore_errors=True)
                 continue
             with suppress(OSError):
-                (self.folder / "about.json").touch()  # its time says when the shelf was last used
+                (self.folder / "about.json").touch()  # its time says when it was last used
             return prepared
         return None
 
@@ -228,3 +232,51 @@ def content_of(file: Path, memos: Path, remember: bool = True) -> str:
         with suppress(OSError):
             write_json(memo, {stamp: content})
     return content
+
+
+@dataclass(frozen=True)
+class CacheFolder:
+    """A dataset's subjects under one preprocessing, folds' shared work, or what is of no use."""
+
+    folder: Path
+    about: dict[str, Any]  # empty if it is of no use
+    n_subjects: int
+    n_bytes: int
+    idle_days: float
+
+    @property
+    def only_copy(self) -> bool:
+        """Whether its downloads were deleted, so that preparing it again fetches them again."""
+        return not self.about.get("files_kept", True)
+
+    def remove(self) -> None:
+        shutil.rmtree(self.folder)
+
+
+def mark_used(folder: Path, about: dict[str, Any]) -> None:
+    """Describe an entry in its `about.json`, whose time says when it was last used."""
+    file = folder / "about.json"
+    try:
+        read_json(file)
+    except MibenchError:
+        write_json(file, about)
+    else:
+        file.touch()
+
+
+def entries(cache_dir: Path) -> list[CacheFolder]:
+    """The most recently used first."""
+    earlier_layout = [cache_dir / "subjects", cache_dir / "studies"]
+    current = [each for kind in KINDS for each in cache_dir.glob(f"{kind}/*")]
+    folders = filter(Path.is_dir, [*current, *earlier_layout])
+    return sorted(map(_entry, folders), key=lambda entry: entry.idle_days)
+
+
+def _entry(folder: Path) -> CacheFolder:
+    try:
+        about, used = read_json(folder / "about.json"), (folder / "about.json").stat().st_mtime
+    except MibenchError:
+        about, used = {}, folder.stat().st_mtime
+    n_bytes = sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
+    n_subjects = len({file.parent for file in folder.glob("[!.]*/*.npy")})
+    return CacheFolder(folder, about, n_subjects, n_bytes, (time.time() - used) / SECONDS_A_DAY)

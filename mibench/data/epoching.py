@@ -5,11 +5,19 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mibench.data._ringing import N_TRIALS, ringing_notes, spread_over
 from mibench.data.channels import canonical, listed_channels, pick_channels
 from mibench.data.identity import find_landmarks
-from mibench.data.lead_in import filtered_after, lead_lengths, leads_in
-from mibench.data.preprocess import filtered, notch_fits, scale
+from mibench.data.preprocess import (
+    N_TRIALS,
+    filtered,
+    filtered_after,
+    lead_lengths,
+    leads_in,
+    notch_fits,
+    ringing_notes,
+    scale,
+    spread_over,
+)
 from mibench.data.source import Recording
 from mibench.errors import MibenchError
 from mibench.settings import Preprocess

@@ -6,6 +6,7 @@ a quarter of a second share a landmark, wherever each was cut.
 """
 
 import hashlib
+import math
 
 import numpy as np
 
@@ -15,6 +16,11 @@ LANDMARK_SECONDS = 0.1  # every stretch of this length holds a landmark
 N_STEPS = 24  # in a landmark, over its channels
 RESOLUTION = 4096  # of a step, per standard deviation: fine, yet above float32's rounding
 _N_KEPT = 4  # landmarks of each trial that a decoder stores
+
+# The spot check of `find_lookalikes`.
+N_PROBES = 16
+PROBE_SECONDS = 0.4
+CLOSER = 10  # a copy differs from its probe this many times less than the typical trial does
 
 
 def fingerprint(signals: np.ndarray) -> str:
@@ -36,7 +42,7 @@ def recordings_of(names: np.ndarray) -> set[str]:
     return {name.partition(":")[0] for name in names.tolist()}
 
 
-def landmark_signs(digests: np.ndarray) -> set[str]:
+def landmark_fingerprints(digests: np.ndarray) -> set[str]:
     return {f"{each:x}" for each in digests.tolist()}
 
 
@@ -61,15 +67,16 @@ def recording_digests(names: np.ndarray) -> np.ndarray:
 def has_learned(
     signs: set[str], fingerprints: np.ndarray | None, landmarks: np.ndarray, names: np.ndarray
 ) -> bool:
-    """Whether a decoder's signs or its sorted fingerprints show one of these trials.
+    """Whether a decoder's fingerprints show one of these trials.
 
+    `signs` are the fingerprints that it stores as text, and `fingerprints` those in a sorted array.
     `landmarks` are all the trials' digests, of which the decoder stores a few.
     """
     if fingerprints is not None and len(fingerprints):
         digests = np.concatenate([landmarks, recording_digests(names)])
         if (fingerprints.take(fingerprints.searchsorted(digests), mode="clip") == digests).any():
             return True
-    return not signs.isdisjoint(recordings_of(names) | landmark_signs(landmarks))
+    return not signs.isdisjoint(recordings_of(names) | landmark_fingerprints(landmarks))
 
 
 def cue_times(recording: Recording) -> np.ndarray:
@@ -153,3 +160,32 @@ def sharing_landmarks(landmarks: np.ndarray, n_trials: int) -> np.ndarray:
     holds = sparse.csr_array((np.ones(repeated.sum()), entries), (n_trials, len(counts)))
     shared = sparse.triu(holds @ holds.T, k=1, format="coo")
     return np.column_stack([shared.row, shared.col])
+
+
+def find_lookalikes(signals: np.ndarray, sfreq: float) -> list[tuple[int, int]]:
+    """For a few of the trials (n_trials, n_chans, n_times), another that holds its middle.
+
+    Overlapping crops that were each filtered or resampled after they were cut share no exact
+    samples, and so no landmark. This sees that a study has such crops, and not which they all are.
+    """
+    from scipy import fft
+
+    length, n_times = round(PROBE_SECONDS * sfreq), signals.shape[-1]
+    if len(signals) < N_PROBES or not 16 <= length <= n_times // 2:
+        return []
+    stride = math.ceil(signals.shape[1] / 4)
+    trials = np.diff(signals[:, ::stride])  # up to four channels, less drift
+    spectra, n_starts = fft.rfft(trials, n_times), trials.shape[-1] - length + 1
+    energy = np.pad(np.square(trials, dtype=float).sum(axis=1).cumsum(axis=1), [(0, 0), (1, 0)])
+    norms = np.sqrt(energy[:, length:] - energy[:, :-length] + 1e-12)
+    start, pairs = n_starts // 2, []
+    for row in np.linspace(0, len(trials) - 1, N_PROBES).astype(int).tolist():
+        probe = fft.rfft(trials[row, :, start : start + length], n_times)
+        products = fft.irfft((spectra * probe.conj()).sum(axis=1), n_times)[:, :n_starts]
+        correlation = products / (norms * norms[row, start])
+        correlation[:, start - 1 : start + 2] = 0  # the trial itself, and any evoked response
+        misfit = 1 - correlation.max(axis=1)
+        misfit[row] = 1
+        copies = np.flatnonzero(CLOSER * misfit < np.median(misfit))
+        pairs += [(row, other) for other in copies.tolist()]
+    return pairs

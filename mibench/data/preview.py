@@ -7,15 +7,12 @@ from typing import cast
 
 import numpy as np
 
-from mibench.data.assemble import Prepared, assemble
-from mibench.data.cache import Shelf, chosen_subjects
+from mibench.data.cache import TrialCache, chosen_subjects
 from mibench.data.channels import canonical, listed_channels
-from mibench.data.joined import Joined
-from mibench.data.memory import peak_bytes
 from mibench.data.source import Nominal, Source
-from mibench.data.subject import prepare_subject
-from mibench.data.trials import Trials
-from mibench.data.workers import IMPORT_SECONDS
+from mibench.data.subject import Prepared, assemble, prepare_subject
+from mibench.data.trials import Joined, Trials
+from mibench.data.workers import IMPORT_SECONDS, peak_bytes
 from mibench.errors import MibenchError
 from mibench.settings import Preprocess
 from mibench.storage import digest
@@ -39,8 +36,8 @@ def preview_trials(
     source: Source, steps: Preprocess, cache_dir: Path, subjects: list[str] | None
 ) -> Preview:
     """What the cache holds, and a subject or two that are read now to stand for the others."""
-    shelf, names = Shelf.of(source, steps, cache_dir), chosen_subjects(source, subjects)
-    seen = {name: prepared for name in names if (prepared := shelf.peek(name))}
+    cache, names = TrialCache.of(source, steps, cache_dir), chosen_subjects(source, subjects)
+    seen = {name: prepared for name in names if (prepared := cache.peek(name))}
     lacking = [name for name in names if name not in seen]
     seconds: list[float] = []
     for name in lacking:
@@ -56,11 +53,11 @@ def preview_trials(
     model = next(iter(seen.values()), None)
     if model is None:
         # A subject outside `subjects` will do, so that one `mibench inspect` serves any study.
-        model = next(filter(None, map(shelf.peek, source.subjects())), None)
+        model = next(filter(None, map(cache.peek, source.subjects())), None)
     is_nominal = model is None
     model = model or _nominal_subject(source, steps)
-    recipe = digest([type(source).__name__, source.digested(exclude=source.incidental)])
-    every = {name: seen.get(name) or _copy(model, f"{recipe}-{name}") for name in names}
+    dataset = digest([type(source).__name__, source.digested(exclude=source.incidental)])
+    every = {name: seen.get(name) or _copy(model, f"{dataset}-{name}") for name in names}
     trials, n_guessed = assemble(source, steps, every), len(names) - len(seen)
     if not seconds:
         return Preview(source, trials, lacking, n_guessed, is_nominal)
@@ -73,8 +70,8 @@ def _is_here(source: Source, subject: str) -> bool:
 
 def _copy(model: Prepared, name: str) -> Prepared:
     """Trials like `model`'s, which pass for other ones."""
-    marks = [f"{name}:{number}" for number in range(len(model.signals))]
-    columns = model.record["columns"] | dict.fromkeys(("fingerprint", "name", "content"), marks)
+    names = [f"{name}:{number}" for number in range(len(model.signals))]
+    columns = model.record["columns"] | dict.fromkeys(("fingerprint", "name", "content"), names)
     record = model.record | {"columns": columns, "origin": name, "content": name}
     return replace(model, record=record, landmarks=model.landmarks[:0])
 

@@ -16,26 +16,65 @@ from mibench.settings import Preprocess, Section, UserPath, locate
 
 @dataclass(frozen=True, kw_only=True)
 class Recording:
-    """One continuous run, or one file of epochs, in microvolts and not yet preprocessed."""
+    """One continuous recording run, or one file of epochs, not yet preprocessed.
 
-    name: str  # the file, for messages
-    signals: np.ndarray  # (n_chans, n_samples) with `onsets`, or (n_trials, n_chans, n_times)
+    Attributes
+    ----------
+    name : str
+        The file's name, for messages.
+    signals : ndarray, shape (n_chans, n_samples) or (n_trials, n_chans, n_times)
+        In microvolts. A continuous recording has two axes and needs `onsets`.
+    sfreq : float
+        The sampling rate, in Hz.
+    ch_names : sequence of str, length n_chans
+        The channels' names.
+    labels : sequence of str, length n_trials
+        Each trial's class.
+    onsets : ndarray of int, shape (n_trials,), or None
+        Each cue's sample in a continuous recording. None for epochs.
+    tmin : float
+        For epochs, the time of the first sample, in seconds from the cue.
+    tmax : float
+        For a continuous recording, where a trial ends, in seconds from the cue, unless
+        `preprocess.tmax` is set.
+    session, run : str
+        The names of the session and of the recording run.
+    is_test : bool or ndarray of bool, shape (n_trials,)
+        Whether all trials, or each, belong to the dataset's own test part.
+    eog : sequence of str
+        Those of `ch_names` that are used only when asked for by name.
+    notes : sequence of str
+        What the user must be told.
+    reading : sequence of str
+        The layout, columns and time zero that were found, for `mibench inspect`.
+    positions : ndarray, shape (n_trials,), or None
+        For epochs, each cue's time in its recording, in seconds.
+    ordered : bool
+        False if the place of these trials among those of other classes is made up.
+    rejected : bool or ndarray of bool, shape (n_trials,)
+        The trials that the file itself marks as artefacts.
+    bad_spans : sequence of (float, float)
+        For a continuous recording, the start and end of each span annotated as bad, in seconds.
+    """
+
+    name: str
+    signals: np.ndarray
     sfreq: float
     ch_names: Sequence[str]
-    labels: Sequence[str]  # each trial's class
-    onsets: np.ndarray | None = None  # each cue's sample
-    tmin: float = 0.0  # epochs: the first sample's time, in seconds from the cue
-    tmax: float = 4.0  # continuous: where a trial ends unless preprocess.tmax says otherwise
+    labels: Sequence[str]
+    onsets: np.ndarray | None = None
+    tmin: float = 0.0
+    tmax: float = 4.0
     session: str = "0"
     run: str = "0"
-    is_test: bool | np.ndarray = False  # for all trials, or for each
-    eog: Sequence[str] = ()  # those of `ch_names` that are used only when asked for by name
-    notes: Sequence[str] = field(default_factory=tuple)  # what the user must be told
-    reading: Sequence[str] = ()  # for `mibench inspect`: the layout, columns and time zero found
-    positions: np.ndarray | None = None  # epochs: each cue's time in its recording, in seconds
-    ordered: bool = True  # false if its place among the other classes' trials is made up
-    rejected: bool | np.ndarray = False  # the trials that the file itself marks as artefacts
-    bad_spans: Sequence[tuple[float, float]] = ()  # continuous: seconds annotated as bad
+    is_test: bool | np.ndarray = False
+    eog: Sequence[str] = ()
+    notes: Sequence[str] = field(default_factory=tuple)
+    reading: Sequence[str] = ()
+    positions: np.ndarray | None = None
+    ordered: bool = True
+    rejected: bool | np.ndarray = False
+    bad_spans: Sequence[tuple[float, float]] = ()
 
     @classmethod
     def from_epochs(
@@ -90,11 +129,30 @@ class Nominal(Section):
 
 
 class Source(Section):
-    """A dataset. Its fields are the `dataset.*` settings."""
+    """A dataset. Its fields are the `dataset.*` settings.
+
+    A subclass defines `subjects` and `recordings`. The second yields `Recording` objects whose
+    signals are in microvolts, of shape (n_chans, n_samples) or (n_trials, n_chans, n_times). A
+    subclass that reads files also defines `files`, so that the cache notices when one changes.
+
+    Parameters
+    ----------
+    data_dir : Path or None
+        The folder for downloaded files.
+
+    Attributes
+    ----------
+    results_version : int
+        Raised when a change to a built-in class changes its trials.
+    simulated : bool
+        Whether the signals are simulated, in which case every score is marked.
+    incidental : set of str
+        The settings that change no trial, and so are not part of the cache's key.
+    """
 
     results_version: ClassVar[int] = 1
     simulated: ClassVar[bool] = False
-    incidental: ClassVar[set[str]] = {"data_dir"}  # the settings that change no trial
+    incidental: ClassVar[set[str]] = {"data_dir"}
 
     data_dir: UserPath | None = None
 

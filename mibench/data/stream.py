@@ -12,7 +12,6 @@ from typing import Literal
 
 import numpy as np
 
-from mibench.data._ringing import ringing_notes
 from mibench.data.align import (
     OUTLYING,
     OUTLYING_TRIAL,
@@ -24,8 +23,14 @@ from mibench.data.align import (
 )
 from mibench.data.channels import pick_needed
 from mibench.data.epoching import check_filters, signal_fault
-from mibench.data.lead_in import LEAD_SECONDS, filtered_after, leads_in
-from mibench.data.preprocess import preprocess, scale
+from mibench.data.preprocess import (
+    LEAD_SECONDS,
+    filtered_after,
+    leads_in,
+    preprocess,
+    ringing_notes,
+    scale,
+)
 from mibench.errors import MibenchError
 from mibench.settings import Preprocess
 

@@ -11,8 +11,8 @@ import pytest
 
 from mibench.data import workers
 from mibench.data.cache import load_trials
-from mibench.data.memory import available_bytes
 from mibench.data.simulated import Simulated
+from mibench.data.workers import available_bytes
 from mibench.errors import MibenchError
 from mibench.settings import Preprocess
 

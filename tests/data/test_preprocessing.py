@@ -8,10 +8,10 @@ from scipy import signal
 from mibench.data import cache
 from mibench.data.align import align
 from mibench.data.channels import hemispheres, pick_channels
-from mibench.data.joined import Joined
 from mibench.data.preprocess import butterworth, preprocess
 from mibench.data.simulated import Simulated
 from mibench.data.source import match_names
+from mibench.data.trials import Joined
 from mibench.errors import MibenchError
 from mibench.settings import Preprocess
 

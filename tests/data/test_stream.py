@@ -20,9 +20,9 @@ from studies import tiny
 
 import mibench
 from mibench import MibenchError
+from mibench.data.align import fold_reference
 from mibench.data.cache import load_trials
 from mibench.data.preprocess import preprocess
-from mibench.data.reference import fold_reference
 from mibench.data.simulated import Simulated
 from mibench.decoder import Member
 from mibench.deploy.predict import predict_recordings

@@ -283,7 +283,7 @@ def test_crops_that_were_changed_after_cutting_get_a_warning(
 def test_no_real_trial_looks_like_a_copy(real_data):
     from scipy.io import loadmat
 
-    from mibench.data.lookalikes import find_lookalikes
+    from mibench.data.identity import find_lookalikes
 
     for subject in range(1, 10):
         files = sorted((real_data / "bci_iv_2b_epochs").glob(f"B0{subject}*.mat"))

@@ -9,9 +9,18 @@ import numpy as np
 from pydantic import BeforeValidator, Field, PositiveFloat, PrivateAttr, field_validator
 
 from mibench.data.channels import canonical, listed_channels
-from mibench.data.files.units import microvolts_in
 from mibench.errors import MibenchError
 from mibench.settings import Preprocess, Section
+
+MICROVOLTS = {"V": 1e6, "mV": 1e3, "uV": 1.0, "nV": 1e-3}
+
+
+def microvolts_in(unit: str) -> float | None:
+    """The microvolts in a unit such as `mV`, `µV` or `volts`; None if it is no such unit."""
+    short = unit.strip().casefold().removesuffix("s")
+    for word, letter in {"volt": "v", "micro": "u", "μ": "u", "milli": "m", "nano": "n"}.items():
+        short = short.replace(word, letter)
+    return next((size for name, size in MICROVOLTS.items() if name.lower() == short), None)
 
 
 def _listed(value: Any) -> Any:

@@ -9,31 +9,32 @@ from pathlib import Path
 
 import numpy as np
 
-from mibench.data.files.character import is_code, is_measured, runs_across
-from mibench.data.files.content import Content, NoSuchName, Reading
-from mibench.data.files.events import (
+from mibench.data.files._channels.names import LABEL, STATUS, is_electrode, position, shortened
+from mibench.data.files._channels.picking import Picked, pick_eeg
+from mibench.data.files._channels.signal_checks import is_code, is_measured, runs_across
+from mibench.data.files._channels.units import PLAUSIBLE, choose_scale, typical_amplitude
+from mibench.data.files._events.labels import (
+    HIDDEN_CUE,
     ROW_A_TRIAL,
     as_name,
     as_names,
     choose_labels,
     classify,
     holds_wanted,
+    mark_rejected,
     set_sample_labels,
 )
-from mibench.data.files.formats import (
+from mibench.data.files._events.parts import starts_of
+from mibench.data.files._events.timing import mark_gaps
+from mibench.data.files._finding.sidecars import (
     ARRAY_SUFFIXES,
     MNE_SUFFIXES,
     RECORDER_SUFFIXES,
     SUFFIXES,
+    events_file,
     suffix_of,
 )
-from mibench.data.files.gaps import mark_gaps
-from mibench.data.files.graz import HIDDEN_CUE, mark_rejected
-from mibench.data.files.names import LABEL, STATUS, is_electrode, position, shortened
-from mibench.data.files.parts import starts_of
-from mibench.data.files.picking import Picked, pick_eeg
-from mibench.data.files.sidecars import events_file
-from mibench.data.files.units import PLAUSIBLE, choose_scale, typical_amplitude
+from mibench.data.files.content import Content, NoSuchName, Reading
 from mibench.data.source import Recording
 from mibench.errors import MibenchError
 
@@ -81,7 +82,7 @@ def read_content(path: Path, reading: Reading, event_file: Path | None = None) -
     sfreq = content.rate(reading)  # here, so that its lack is not blamed on the file of events
     has_own = holds_wanted(content.labels, reading) and HIDDEN_CUE not in content.labels
     if beside and beside.is_file() and (is_wanted or not has_own):
-        from mibench.data.files.event_files import read_event_file
+        from mibench.data.files._readers.event_files import read_event_file
 
         with blaming(beside.name):
             read_event_file(content, beside, reading)
@@ -102,15 +103,15 @@ def read_content(path: Path, reading: Reading, event_file: Path | None = None) -
 def _read_format(path: Path, reading: Reading) -> Content:
     suffix = suffix_of(path)
     if suffix in MNE_SUFFIXES:
-        from mibench.data.files.mne_formats import read_mne as read
+        from mibench.data.files._readers.mne_formats import read_mne as read
     elif suffix in ARRAY_SUFFIXES:
-        from mibench.data.files.arrays import read_arrays as read
+        from mibench.data.files._readers.arrays import read_arrays as read
     elif suffix == ".xdf":
-        from mibench.data.files.xdf import read_xdf as read
+        from mibench.data.files._readers.xdf import read_xdf as read
     elif suffix == ".dat":
-        from mibench.data.files.bci2000 import read_bci2000 as read
+        from mibench.data.files._readers.bci2000 import read_bci2000 as read
     elif suffix:
-        from mibench.data.files.csv import read_csv as read
+        from mibench.data.files._readers.csv import read_csv as read
     else:
         raise MibenchError(f"Its format is not known. Use one of {', '.join(SUFFIXES)}.")
     content = read(path, reading)

@@ -8,17 +8,28 @@ from functools import cached_property
 from pathlib import Path
 from typing import ClassVar, Self
 
+import numpy as np
+
 from mibench._notes import Note
+from mibench.data.files._events.labels import changes, encoding_advice, example, is_among, listing
+from mibench.data.files._events.parts import Place, check_one_subject, divide
+from mibench.data.files._finding.layout import (
+    StudyFile,
+    discover,
+    event_file_of,
+    fields_of,
+    has_known_order,
+)
+from mibench.data.files._finding.sidecars import (
+    ARRAY_SUFFIXES,
+    TABLE_SUFFIXES,
+    files_read,
+    suffix_of,
+)
 from mibench.data.files.content import Content, Names, Reading, choices
-from mibench.data.files.events import encoding_advice, example, is_among, listing
-from mibench.data.files.formats import ARRAY_SUFFIXES, TABLE_SUFFIXES, suffix_of
-from mibench.data.files.layout import Entry, discover, fields_of, has_known_order
-from mibench.data.files.parts import Place, check_one_subject, divide
-from mibench.data.files.patterns import event_file_of
 from mibench.data.files.reader import blaming, label_whole, read_content, to_recording
-from mibench.data.files.sidecars import files_read
-from mibench.data.files.split import split_in_time
 from mibench.data.source import Recording, Source, match_names, natural_order
+from mibench.data.trials import sorted_by_class
 from mibench.errors import MibenchError
 from mibench.settings import Preprocess, Share, UserPath
 
@@ -31,10 +42,10 @@ _ORDER_NOTE = (
 
 @dataclass(frozen=True)
 class _Layout:
-    entries: dict[str, list[Entry]]  # each subject's files, in recorded order
+    entries: dict[str, list[StudyFile]]  # each subject's files, in recorded order
     notes: list[str]  # on how they were chosen
 
-    def all_entries(self) -> list[Entry]:
+    def all_entries(self) -> list[StudyFile]:
         return [entry for own in self.entries.values() for entry in own]
 
 
@@ -117,7 +128,7 @@ class Files(Source, Reading):
         entries, notes = discover(
             self.path, self.pattern, self.task, self.event_file, self._subjects_in
         )
-        by_subject: dict[str, list[Entry]] = {}
+        by_subject: dict[str, list[StudyFile]] = {}
         for entry in entries:
             by_subject.setdefault(entry.subject, []).append(entry)
         return _Layout(by_subject, notes)
@@ -130,7 +141,7 @@ class Files(Source, Reading):
         """
         return {}
 
-    def _subjects_in(self, entry: Entry) -> list[str]:
+    def _subjects_in(self, entry: StudyFile) -> list[str]:
         if not (self.subject_column or self._may_hold_subjects(entry)):
             return []
         with blaming(entry.name):
@@ -142,21 +153,21 @@ class Files(Source, Reading):
                 )
         return natural_order(map(str, set(content.groups.get("subject", ()))))
 
-    def _may_hold_subjects(self, entry: Entry) -> bool:
+    def _may_hold_subjects(self, entry: StudyFile) -> bool:
         if self.subject_column is False:
             return False
         with suppress(MibenchError), blaming(entry.name):  # a fault is told when the file is read
             if suffix_of(entry.path) in TABLE_SUFFIXES:
-                from mibench.data.files import csv
+                from mibench.data.files._readers import csv
 
                 return csv.may_hold_subjects(entry.path, self)
             if suffix_of(entry.path) in ARRAY_SUFFIXES:
-                from mibench.data.files import arrays
+                from mibench.data.files._readers import arrays
 
                 return arrays.may_hold_subjects(entry.path)
         return False
 
-    def _content(self, entry: Entry) -> Content:
+    def _content(self, entry: StudyFile) -> Content:
         key = entry.path, repr((self._steps.channels, self._steps.exclude))
         if key in self._last_shared:
             return self._last_shared[key]
@@ -182,7 +193,7 @@ class Files(Source, Reading):
             return tested, []
         return tested, [Note("no_test_part", subject=subject)]
 
-    def _read_subject(self, subject: str) -> Iterator[tuple[Entry, Place, Recording]]:
+    def _read_subject(self, subject: str) -> Iterator[tuple[StudyFile, Place, Recording]]:
         entries = self._layout.entries[subject]
         found, ignored = Counter[str](), Counter[str]()
         is_ordered = has_known_order(entries)
@@ -201,7 +212,7 @@ class Files(Source, Reading):
                 yield entry, place, _placed(noted, entry, place)
 
     def _read_entry(
-        self, entry: Entry, found: Counter[str], ignored: Counter[str]
+        self, entry: StudyFile, found: Counter[str], ignored: Counter[str]
     ) -> list[tuple[Place, Recording]]:
         """A subject's parts of one file. Adds its events to those `found` and `ignored`."""
         recordings, unlabelled = [], []
@@ -251,7 +262,7 @@ class Files(Source, Reading):
                 f"{example(counts)}.{encoding_advice(counts)}"
             )
 
-    def _check_events(self, found: Counter[str], entries: list[Entry]) -> list[str]:
+    def _check_events(self, found: Counter[str], entries: list[StudyFile]) -> list[str]:
         """Refuse a class that a subject lacks altogether, and note other events that are absent."""
         notes = []
         for name, events in (self.events or {}).items():
@@ -269,7 +280,7 @@ class Files(Source, Reading):
         return notes
 
 
-def _placed(recording: Recording, entry: Entry, place: Place) -> Recording:
+def _placed(recording: Recording, entry: StudyFile, place: Place) -> Recording:
     """The recording with the session and run of its file's name, and of its part of that file."""
     session = [entry.session, place.get("session", "0")]
     run = [entry.run, place.get("part", "0"), place.get("run", "0")]
@@ -288,3 +299,27 @@ def _noted(recording: Recording, notes: list[str]) -> Recording:
 def _ignored_note(ignored: Counter[str]) -> list[str]:
     note = f"Events without a class in dataset.events are ignored: {listing(ignored)}."
     return [note] if ignored else []
+
+
+def split_in_time(recordings: list[Recording], share: float) -> list[Recording]:
+    """Mark the last `share` of the trials as the test part; of each class, if they are sorted."""
+    labels = np.array([label for recording in recordings for label in recording.labels])
+    if not len(labels):
+        return recordings
+    classes = np.unique(labels)
+    if sorted_by_class(labels) or len(changes(labels)) == len(classes):
+        groups = [np.flatnonzero(labels == name) for name in classes]
+        note = Note("last_of_each_class", percent=round(100 * share))
+    else:
+        groups = [np.arange(len(labels))]
+        is_ordered = all(recording.ordered for recording in recordings)
+        order = "in time" if is_ordered else "by position"
+        note = Note("last_trials", order=order, percent=round(100 * share))
+    is_test = np.zeros(len(labels), dtype=bool)
+    for group in groups:
+        is_test[group[-max(round(share * len(group)), 1) :]] = True
+    ends = np.cumsum([len(recording.labels) for recording in recordings])
+    return [
+        replace(recording, is_test=marks, notes=[*recording.notes, note])
+        for recording, marks in zip(recordings, np.split(is_test, ends[:-1]), strict=True)
+    ]

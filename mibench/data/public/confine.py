@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from mibench.data.public.location import PATH_SETTING, PROVIDER_SETTING, path_settings
+from mibench.data.public.hosts import PATH_SETTING, PROVIDER_SETTING, path_settings
 
 Fetch = Callable[[str, Path], None]  # downloads a URL to a path
 

@@ -1,26 +1,41 @@
-"""Getting one file whole from servers that fail: retrying, resuming and verifying."""
+"""Downloading from servers that fail: one file whole, its progress, and a queue of subjects."""
 
 import hashlib
+import logging
 import os
+import shutil
 import ssl
 import threading
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
+from datetime import timedelta
 from itertools import chain
 from pathlib import Path
+from queue import Empty, SimpleQueue
 
 import httpx
 from filelock import FileLock, Timeout
+from rich.console import Console
+from rich.filesize import decimal
+from rich.progress import BarColumn, Progress, TextColumn
 
 from mibench import __version__
-from mibench.data.public import temporary
-from mibench.data.public.hosts import Remote
-from mibench.data.public.integrity import file_fault, is_error_page
+from mibench.data.public.hosts import Hosts, Remote
+from mibench.data.public.integrity import file_fault, is_error_page, mark_kept, mark_temporary
 from mibench.errors import MibenchError
 
 PAUSES = (1, 2, 4, 8, 15, 30, 60, 60, 120)  # seconds before each retry; progress starts them anew
 N_PAUSES_UNCONNECTED = 2  # before any server has answered, there is probably no network
 N_DAMAGED = 3  # copies of one file from one address, before that is given up
+
+SECONDS_BETWEEN_LINES = 30
+
+N_AT_ONCE = 4  # subjects, counting the one that is being prepared
+TEMPORARY_BYTES = 6e9  # of files that are not kept, unless a single subject has more
+
+log = logging.getLogger(__name__)
 
 
 class Stopped(Exception):
@@ -93,9 +108,9 @@ class Downloader:
         with part.open("r+b") as file:
             os.fsync(file.fileno())
         if self.keep_files:
-            temporary.keep(target)
+            mark_kept(target)
         else:
-            temporary.mark(target, part)
+            mark_temporary(target, part)
         part.replace(target)
 
     def _get_from_any(self, target: Path, remote: Remote) -> None:
@@ -216,3 +231,171 @@ def _is_untrusted(error: BaseException | None) -> bool:
     while error and not isinstance(error, ssl.SSLCertVerificationError):
         error = error.__cause__ or error.__context__
     return error is not None
+
+
+class Meter:
+    """A download's bytes, speed and time left: a bar on a terminal, and otherwise a line at times.
+
+    It is shown only while the command waits, so that nothing else writes through the bar.
+    """
+
+    def __init__(self, name: str, total: float) -> None:
+        console = Console(stderr=True)
+        self._name, self._has_bar = name, console.is_terminal
+        self._bar = Progress(
+            BarColumn(20),
+            TextColumn("{task.description}", markup=False),
+            console=console,
+            auto_refresh=False,
+            transient=True,
+            speed_estimate_period=120,
+            get_time=time.monotonic,
+        )
+        self._task = self._bar.add_task("", total=total or None)
+        self._last_line = time.monotonic()
+        self._is_new = True
+        self._said: set[str] = set()
+
+    def show(self, n_bytes: int) -> None:
+        if self._is_new:  # what an earlier command left says nothing of the speed
+            self._bar.reset(self._task, completed=n_bytes)
+            self._is_new = False
+        self._bar.update(self._task, completed=n_bytes)
+        if self._has_bar:
+            self._bar.update(self._task, description=self._describe())
+            self._bar.start()
+            self._bar.refresh()
+        elif time.monotonic() - self._last_line >= SECONDS_BETWEEN_LINES:
+            self._last_line = time.monotonic()
+            log.info("Downloading %s", self._describe())
+
+    def hide(self) -> None:
+        if self._bar.live.is_started:
+            self._bar.stop()
+
+    def warn(self, warnings: list[str]) -> None:
+        """Log those of `warnings` that are new."""
+        for warning in list(warnings):
+            if warning not in self._said:
+                self._said.add(warning)
+                self.hide()
+                log.warning("%s", warning)
+
+    def _describe(self) -> str:
+        (task,) = self._bar.tasks
+        text = f"{self._name}: {decimal(int(task.completed))}"
+        if task.total:
+            text += f" of {decimal(int(task.total))}"
+        if task.speed:
+            text += f", {decimal(int(task.speed))}/s"
+        if task.time_remaining:
+            text += f", {timedelta(seconds=task.time_remaining)} left"
+        return text
+
+
+@dataclass
+class DownloadQueue:
+    """What one command lacks of a set, downloaded a little ahead of whoever prepares it."""
+
+    hosts: Hosts
+    folder: Path
+    files: dict[str, dict[Path, Remote]]  # each subject's, fetched in this order
+    usual_size: float  # bytes of a file that no host lists; 0 if that is unknown
+    keep_files: bool
+
+    def arrivals(self) -> Iterator[str]:
+        """Each subject once its files are whole. Closing this stops the downloads."""
+        waiting, n_at_once = list(self.files), self._n_at_once()
+        running: dict[str, threading.Thread] = {}
+        finished: SimpleQueue[tuple[str, Exception | None]] = SimpleQueue()
+        meter, n_bytes_done = Meter(self.hosts.name, sum(self._sizes())), 0
+
+        def download(subject: str) -> None:
+            try:
+                for target, remote in self.files[subject].items():
+                    downloader.get(target, remote)
+            except Exception as error:
+                finished.put((subject, error))
+            else:
+                finished.put((subject, None))
+
+        with closing(Downloader(self.hosts.verify_tls, self.keep_files)) as downloader:
+            try:
+                while waiting or running:
+                    while waiting and len(running) < n_at_once:
+                        subject = waiting.pop(0)
+                        # As a daemon, a thread on a stalled connection cannot hold up an exit.
+                        running[subject] = threading.Thread(
+                            target=download, args=[subject], name="download", daemon=True
+                        )
+                        running[subject].start()
+                    outcome = None
+                    while outcome is None:
+                        meter.show(n_bytes_done + sum(map(self._n_bytes_here, running)))
+                        with suppress(Empty):
+                            outcome = finished.get(timeout=0.25)
+                        meter.warn(downloader.warnings)
+                    meter.hide()
+                    subject, error = outcome
+                    if error:
+                        raise error
+                    del running[subject]
+                    n_bytes_done += self._n_bytes_here(subject)
+                    yield subject
+            finally:
+                meter.hide()
+                downloader.stopped.set()
+                deadline = time.monotonic() + 2
+                for thread in running.values():
+                    thread.join(max(deadline - time.monotonic(), 0))
+
+    def describe_size(self) -> str:
+        total = int(sum(self._sizes()))
+        return f"about {decimal(total)}" if total else "an unknown amount"
+
+    def _sizes(self) -> list[float]:
+        """Each subject's bytes."""
+        return [
+            sum(remote.size or self.usual_size for remote in files.values())
+            for files in self.files.values()
+        ]
+
+    def _n_bytes_here(self, subject: str) -> int:
+        return sum(map(n_bytes_here, self.files[subject]))
+
+    def _n_at_once(self) -> int:
+        return N_AT_ONCE if self.keep_files else n_temporary(max(*self._sizes(), 1))
+
+    def check_space(self) -> None:
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            free = shutil.disk_usage(self.folder).free
+        except OSError as error:
+            raise MibenchError(
+                f"Cannot create {self.folder} ({error.strerror}). Name another with data_dir=..."
+            ) from error
+        sizes = sorted(self._sizes(), reverse=True)
+        remedy = "Make room, or name another folder with data_dir=..."
+        if self.keep_files:
+            remedy += " With dataset.keep_files=false, a subject's files go once it is prepared."
+        else:
+            sizes = sizes[: self._n_at_once()]
+        needed = sum(sizes) - sum(map(self._n_bytes_here, self.files))
+        if needed > free:
+            raise MibenchError(
+                f"{self.hosts.name} needs about {decimal(int(needed))} in {self.folder}, which has "
+                f"{decimal(free)} free. {remedy}"
+            )
+
+
+def n_temporary(n_bytes: float) -> int:
+    """How many subjects of `n_bytes` are on disk at a time, if their files are not kept."""
+    return min(max(int(TEMPORARY_BYTES / n_bytes), 1), N_AT_ONCE)
+
+
+def fetch_file(hosts: Hosts, keep_files: bool, url: str, target: Path) -> None:
+    """Download a single file that MOABB asks for."""
+    queue = DownloadQueue(hosts, target.parent, {"": {target: hosts.remote_at(url)}}, 0, keep_files)
+    queue.check_space()
+    log.info("Downloading %s to %s", queue.describe_size(), target)
+    list(queue.arrivals())

@@ -1,8 +1,13 @@
-"""Telling a whole data file from a broken download, by its header alone."""
+"""The state of a downloaded file: whether it is whole, and whether it is only temporary.
+
+Its header alone tells whether it is whole. A file that was downloaded only to be prepared gets a
+marker file beside it, which outlasts an interruption.
+"""
 
 import os
 import struct
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO, Literal
 
@@ -89,3 +94,30 @@ def _mat_size(file: BinaryIO, start: bytes, size: int) -> int:
         file.seek(end + 4)
         end += 8 + int.from_bytes(file.read(4), order)
     return end
+
+
+def mark_temporary(path: Path, content: Path) -> None:
+    """Mark `path` as temporary, just before the finished download `content` is moved there."""
+    _marker_of(path).write_text(_stamp(content), encoding="utf-8")
+
+
+def mark_kept(path: Path) -> None:
+    with suppress(OSError):  # mostly there is no marker, and the folder may be read-only
+        _marker_of(path).unlink()
+
+
+def delete_if_marked(path: Path) -> None:
+    """A file that someone has since put in the place of a marked one stays."""
+    with suppress(FileNotFoundError):
+        if _marker_of(path).read_text(encoding="utf-8") == _stamp(path):
+            path.unlink()
+    mark_kept(path)
+
+
+def _marker_of(path: Path) -> Path:
+    return path.with_name(f"{path.name}.temporary")
+
+
+def _stamp(path: Path) -> str:
+    status = path.stat()
+    return f"{status.st_size} {status.st_mtime_ns}"

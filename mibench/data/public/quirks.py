@@ -13,7 +13,7 @@ import numpy as np
 from pydantic import Field
 
 from mibench.data.public.hosts import Hosts, Remote
-from mibench.data.public.loader import Loader
+from mibench.data.public.loader import MoabbLoader
 from mibench.data.public.source import Public, Runs
 from mibench.data.public.stored import Url, expand
 from mibench.data.source import Recording
@@ -26,7 +26,7 @@ class PhysioNet(Public):
     # Odd runs are executed and even ones imagined; 3, 4, 7, 8, 11 and 12 are left against right.
     runs: Annotated[list[Annotated[int, Field(ge=3, le=14)]], Field(min_length=1)]
 
-    def _loader(self, **arguments: Any) -> Loader:
+    def _loader(self, **arguments: Any) -> MoabbLoader:
         loader, runs = super()._loader(**arguments), sorted(set(self.runs))
         dataset = loader.dataset
         dataset.hand_runs = [run for run in runs if run % 4 in (3, 0)]
@@ -87,7 +87,7 @@ class CompetitionIVa(Public):
         return names
 
     def _remotes(
-        self, subject: str, hosts: Hosts, loader: Loader, url: str
+        self, subject: str, hosts: Hosts, loader: MoabbLoader, url: str
     ) -> dict[str, Remote | None]:
         remotes = super()._remotes(subject, hosts, loader, url)
         for name in remotes.keys() & expand(self.optional_patterns, subject):
@@ -139,7 +139,7 @@ class Stieger(Public):
     url: Url | None = "https://ndownloader.figshare.com/files"
 
     def _remotes(
-        self, subject: str, hosts: Hosts, loader: Loader, url: str
+        self, subject: str, hosts: Hosts, loader: MoabbLoader, url: str
     ) -> dict[str, Remote | None]:
         required = self._required(subject)
         # Latest first: the sessions that everyone has then prove that the download was finished.
@@ -149,7 +149,7 @@ class Stieger(Public):
         remotes = {name: loader.upstream(url, name) for name in names}
         return {name: remote for name, remote in remotes.items() if remote or name in required}
 
-    def _loader(self, **arguments: Any) -> Loader:
+    def _loader(self, **arguments: Any) -> MoabbLoader:
         return super()._loader(interval=[0, self.span[1]], **arguments)
 
     def _runs(self, subject: str, files: Mapping[str, Path]) -> Runs:

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,16 +12,17 @@ import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
 from mibench._notes import Note
-from mibench.data.public.loader import NotHere
-from mibench.data.public.parts import Key, held_out_runs, last_fifth
+from mibench.data.public.loader import Key, NotHere
 from mibench.data.public.stored import Stored
-from mibench.data.source import Nominal, Recording
+from mibench.data.source import Nominal, Recording, match_names
+from mibench.data.trials import sorted_by_class
 from mibench.errors import MibenchError
 
 Counts = PositiveInt | list[PositiveInt]  # one for every session, or one for each
 # Runs are converted one at a time, since each takes up to a gigabyte.
 Runs = dict[Key, Callable[[], Recording]]
 PLAUSIBLE_MICROVOLTS = (0.5, 500.0)
+
 
 log = logging.getLogger(__name__)
 
@@ -211,3 +212,36 @@ def _epochs(recording: Recording, tmin: float, tmax: float) -> Recording:
         )
     signals = np.stack([recording.signals[:, start : start + n_samples] for start in starts])
     return replace(recording, signals=signals, onsets=None, tmin=tmin)
+
+
+def held_out_runs(
+    keys: list[Key], sessions: list[str] | None, runs: list[str] | None
+) -> tuple[list[Key], str | None]:
+    """The test part's runs (none if a single run must be split), and the rule if one chose them.
+
+    Where both `sessions` and `runs` are given, a run must match both.
+    """
+    all_sessions, all_runs = (list(dict.fromkeys(names)) for names in zip(*keys, strict=True))
+    if sessions or runs:
+        sessions = match_names(sessions or all_sessions, all_sessions, "dataset.test_sessions")
+        runs = match_names(runs or all_runs, all_runs, "dataset.test_runs")
+        return [key for key in keys if key[0] in sessions and key[1] in runs], None
+    named = [key for key in keys if "test" in "".join(key).lower()]
+    if 0 < len(named) < len(keys):
+        return named, "the sessions or runs that MOABB names `test`"
+    if len(all_sessions) > 1:
+        return [key for key in keys if key[0] == all_sessions[-1]], "the last session"
+    if len(keys) > 1:
+        return keys[-1:], "the last run"
+    return [], None
+
+
+def last_fifth(labels: Sequence[str]) -> tuple[np.ndarray, str]:
+    """A mask of a single run's latest trials, and the rule that chose them."""
+    by_class = sorted_by_class(np.array(labels))
+    groups = np.array(labels) if by_class else np.zeros(len(labels))
+    is_test = np.zeros(len(labels), dtype=bool)
+    for group in np.unique(groups):
+        members = np.flatnonzero(groups == group)
+        is_test[members[len(members) * 4 // 5 :]] = True
+    return is_test, f"the last fifth of {'each class' if by_class else 'the trials'}"

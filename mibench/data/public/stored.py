@@ -7,12 +7,9 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, PrivateAttr, model_validator
 
-from mibench.data.public import temporary
-from mibench.data.public.hosts import NEMAR, Hosts, Remote
-from mibench.data.public.integrity import check_file
-from mibench.data.public.loader import Loader, NotHere
-from mibench.data.public.location import dataset_root, nemar_folders
-from mibench.data.public.special_loaders import make_loader
+from mibench.data.public.hosts import NEMAR, Hosts, Remote, dataset_root, nemar_folders
+from mibench.data.public.integrity import check_file, delete_if_marked, mark_kept
+from mibench.data.public.loader import MoabbLoader, NotHere, make_loader
 from mibench.data.source import Source
 from mibench.errors import MibenchError
 
@@ -86,7 +83,7 @@ class Stored(Source):
         if not (n_missing and self.megabytes):
             return None if n_missing else 0
         if not self.keep_files:
-            from mibench.data.public.batch import n_temporary
+            from mibench.data.public.download import n_temporary
 
             n_missing = min(n_missing, n_temporary(1e6 * self.megabytes))
         return 1e6 * self.megabytes * n_missing
@@ -111,10 +108,10 @@ class Stored(Source):
         # The required files go first, so that what an interruption leaves counts as missing.
         for path in self.files(subject):
             if self.keep_files:
-                temporary.keep(path)
+                mark_kept(path)
                 continue
             try:
-                temporary.delete_if_marked(path)
+                delete_if_marked(path)
             except OSError as error:
                 log.warning("Cannot delete %s (%s).", path, error.strerror)
 
@@ -133,7 +130,7 @@ class Stored(Source):
     def _resolve(self, folder: str) -> Path:
         return dataset_root(self.data_dir, folder) / Path(folder).expanduser()
 
-    def _loader(self, **arguments: Any) -> Loader:
+    def _loader(self, **arguments: Any) -> MoabbLoader:
         return make_loader(self.name, self.arguments | arguments, self.data_dir)
 
     def _required(self, subject: str) -> list[str]:
@@ -183,7 +180,7 @@ class Stored(Source):
         return {name: path for name, path in self._located(subject).items() if path.is_file()}
 
     def _download_ahead(self, subjects: list[str], url: str) -> Iterator[str]:
-        from mibench.data.public.batch import Batch
+        from mibench.data.public.download import DownloadQueue
 
         hosts, loader = self._hosts(self.nemar_id), self._loader()
         files = {}
@@ -196,16 +193,16 @@ class Stored(Source):
                 if name not in present
             }
         usual_size = 1e6 * (self.megabytes or 0) / len(self._required(subjects[0]))
-        batch = Batch(hosts, self._folder, files, usual_size, self.keep_files)
-        batch.check_space()
+        queue = DownloadQueue(hosts, self._folder, files, usual_size, self.keep_files)
+        queue.check_space()
         log.warning(
             "Downloading %s of %s for %d subject(s) to %s",
-            *(batch.describe_size(), self.name, len(subjects), self._folder),
+            *(queue.describe_size(), self.name, len(subjects), self._folder),
         )
-        yield from batch.arrivals()
+        yield from queue.arrivals()
 
     def _remotes(
-        self, subject: str, hosts: Hosts, loader: Loader, url: str
+        self, subject: str, hosts: Hosts, loader: MoabbLoader, url: str
     ) -> dict[str, Remote | None]:
         """The files to have, in the order in which to get them, each as its authors serve it."""
         return {name: loader.upstream(url, name) for name in self._required(subject)}
@@ -219,7 +216,7 @@ class Stored(Source):
             self._check_files(subject)
             yield subject
 
-    def _online(self, loader: Loader) -> Loader:
+    def _online(self, loader: MoabbLoader) -> MoabbLoader:
         hosts = self._hosts(self.nemar_id or loader.dataset.nemar_id)
         loader.allow_downloads(hosts, self.keep_files)
         return loader

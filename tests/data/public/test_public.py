@@ -12,7 +12,7 @@ from scipy.io import savemat
 from studies import ROOT
 
 from mibench.data.cache import load_trials
-from mibench.data.public.parts import held_out_runs
+from mibench.data.public.source import held_out_runs
 from mibench.data.source import make_source
 from mibench.errors import MibenchError
 from mibench.settings import Preprocess

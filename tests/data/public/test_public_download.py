@@ -18,7 +18,7 @@ from data_server import PAGE, DataServer, write_certificate
 from studies import ROOT
 
 from mibench.config import load_config
-from mibench.data.public import batch, confine, download, progress
+from mibench.data.public import confine, download
 from mibench.data.source import make_source
 from mibench.errors import MibenchError
 from mibench.report.local import local_trials
@@ -236,7 +236,7 @@ def test_closing_stops_the_downloads(p300, server):
     for thread in threads:
         thread.join()
     assert dataset.missing("1")
-    assert len(server.requests) <= batch.N_AT_ONCE
+    assert len(server.requests) <= download.N_AT_ONCE
 
 
 def test_two_commands_share_one_download(p300, server, tmp_path):
@@ -251,7 +251,7 @@ def test_two_commands_share_one_download(p300, server, tmp_path):
 
 
 def test_files_that_are_not_kept_stay_within_their_budget(p300, tmp_path, monkeypatch):
-    monkeypatch.setattr(batch, "TEMPORARY_BYTES", 2.5 * len(CONTENT))
+    monkeypatch.setattr(download, "TEMPORARY_BYTES", 2.5 * len(CONTENT))
     dataset, n_held = p300(keep_files=False), []
     for subject in dataset.arrivals(dataset.subjects()):
         for thread in threading.enumerate():
@@ -297,9 +297,9 @@ def test_progress_tells_bytes_and_time_left(on_terminal, monkeypatch, caplog, ca
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setenv("COLUMNS", "100")
     clock = SimpleNamespace(now=0, monotonic=lambda: clock.now)
-    monkeypatch.setattr(progress, "time", clock)
+    monkeypatch.setattr(download, "time", clock)
     caplog.set_level(logging.INFO, "mibench")
-    meter = progress.Meter("Set", 10e9)
+    meter = download.Meter("Set", 10e9)
     for second in range(41):
         clock.now = second
         meter.show(10**9 + 10**7 * second)

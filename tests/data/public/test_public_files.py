@@ -15,8 +15,7 @@ import yaml
 from studies import ROOT
 
 from mibench.data.public import confine
-from mibench.data.public.loader import Loader
-from mibench.data.public.special_loaders import HighGammaLoader, make_loader
+from mibench.data.public.loader import HighGammaLoader, MoabbLoader, make_loader
 from mibench.data.source import make_source
 from mibench.errors import MibenchError
 
@@ -143,7 +142,10 @@ def test_the_large_sets_have_exactly_moabbs_values(
     write(tmp_path, [1])
     lean, plain = (
         {key: loader.convert(raw, "", None, 0.3) for key, raw in loader.read("1", "").items()}
-        for loader in (make_loader(name, arguments, tmp_path), Loader(name, arguments, tmp_path))
+        for loader in (
+            make_loader(name, arguments, tmp_path),
+            MoabbLoader(name, arguments, tmp_path),
+        )
     )
     assert list(lean) == list(plain)
     for key, theirs in plain.items():

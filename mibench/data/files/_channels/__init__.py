@@ -1,0 +1,1 @@
+"""Channels: their names and units, checks of their signals, and which of them are EEG."""

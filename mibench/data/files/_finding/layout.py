@@ -1,0 +1,363 @@
+"""Finding a study's files, and the subject, session and run of each."""
+
+import os
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from mibench.data.files._finding.sidecars import (
+    ARRAY_SUFFIXES,
+    BIDS_NAME,
+    MNE_SUFFIXES,
+    RECORDER_SUFFIXES,
+    SUFFIXES,
+    TABLE_SUFFIXES,
+    is_recording,
+    secondary_files,
+    stem_of,
+    suffix_of,
+)
+from mibench.data.source import match_names, natural_order
+from mibench.errors import MibenchError
+
+# BCI Competition IV and BNCI: A01T and A01E, or B0101T to B0105E.
+_COMPETITION = re.compile(r"[ABS](?P<subject>\d\d)(?P<session>(?:\d\d)?[TE])\.(gdf|mat)")
+TABLE_OF_SAMPLES_BYTES = 50_000  # a smaller table beside an XDF file is no export of it
+_A_SUBJECT_A_FILE = (
+    "Each file is taken for a different subject. If a subject has several, say so with "
+    "dataset.pattern, or that subject is on both sides of a split across subjects."
+)
+_ONE_SUBJECT = "dataset.pattern has no {subject}, so all files are taken for one subject's."
+_SUBJECT_NOTES = (_A_SUBJECT_A_FILE, _ONE_SUBJECT)
+
+FIELDS = ("subject", "session", "run", "label")
+_WILDCARDS = {"**/": "(?:.*/)?", "*": "[^/]*", "?": "[^/]"}
+
+
+@dataclass(frozen=True)
+class StudyFile:
+    """One file and its place in the study."""
+
+    path: Path
+    name: str  # relative to dataset.path
+    subject: str = "1"
+    session: str = "0"
+    run: str = ""
+    label: str | None = None
+    position: str = ""  # orders the files of one run: the name, less any label
+    event_file: Path | None = None  # that of dataset.event_file
+    is_shared: bool = False  # the file holds other subjects too
+    fields: Mapping[str, str] = field(default_factory=dict, compare=False)  # as the name has them
+
+
+def discover(
+    root: Path,
+    pattern: str | None,
+    task: str | None,
+    event_file: str | None = None,
+    subjects_in: Callable[[StudyFile], list[str]] = lambda _: [],
+) -> tuple[list[StudyFile], list[str]]:
+    """The study's files in recorded order, and notes on how they were chosen.
+
+    `subjects_in` names the subjects of a file that tells them apart itself.
+    """
+    if root.is_file():
+        entries = [StudyFile(root, root.name, fields=fields_of(root, pattern))]
+        return _in_order(_completed(entries, root.parent, event_file, subjects_in)), []
+    if not root.is_dir():
+        raise MibenchError(f"{root} does not exist. Set dataset.path to a folder of recordings.")
+    found = _walk(root)
+    if not found:
+        raise MibenchError(
+            f"{root} holds no recording ({', '.join(SUFFIXES)}). Set dataset.path to a folder "
+            "that does."
+        )
+    if event_file:
+        found = _without_event_files(found, root, pattern, event_file)
+    names = [entry.path.name for entry in found if entry.name.count("/") > 2]
+    if pattern:
+        entries, notes = _by_pattern(found, pattern)
+    elif (root / "dataset_description.json").exists() or any(map(BIDS_NAME.fullmatch, names)):
+        entries, notes = _by_bids(root, found, task), []
+    else:
+        entries, notes = _by_folders(found)
+    entries = _completed(_without_originals(entries), root, event_file, subjects_in)
+    if all(entry.is_shared for entry in entries):
+        notes = [note for note in notes if note not in _SUBJECT_NOTES]
+    elif any(entry.is_shared for entry in entries):
+        but = " That does not hold for the files that name their subjects within."
+        notes = [note + but if note in _SUBJECT_NOTES else note for note in notes]
+    return _in_order(entries), notes
+
+
+def fields_of(path: Path, pattern: str | None) -> dict[str, str]:
+    """The fields of `pattern` in the end of a path, wherever that lies."""
+    regex = compile_pattern(pattern or "*")
+    for start in range(len(path.parts) - 1, 0, -1):
+        name = "/".join(path.parts[start:])
+        if match := _match(regex, name):
+            return match.groupdict()
+    return {}
+
+
+def has_known_order(entries: list[StudyFile]) -> bool:
+    """False if files of different classes have the same numbers, so that each counts its own."""
+    classes: dict[tuple[str | int, ...], set[str | None]] = {}
+    for entry in entries:
+        numbers = map(int, re.findall(r"\d+", entry.position))
+        classes.setdefault((entry.session, *numbers), set()).add(entry.label)
+    return all(len(labels) == 1 for labels in classes.values())
+
+
+def _walk(root: Path) -> list[StudyFile]:
+    paths: list[Path] = []
+    for folder, subfolders, names in os.walk(root, followlinks=True):
+        subfolders[:] = [name for name in subfolders if not name.startswith((".", "__MACOSX"))]
+        paths += filter(is_recording, (Path(folder, name) for name in names if name[0] not in ".~"))
+    secondary = {other for path in paths for other in secondary_files(path)}
+    entries = [
+        StudyFile(path, unicodedata.normalize("NFC", path.relative_to(root).as_posix()))
+        for path in set(paths) - secondary
+    ]
+    return sorted(entries, key=lambda entry: entry.name)
+
+
+def _without_event_files(
+    found: list[StudyFile], root: Path, pattern: str | None, template: str
+) -> list[StudyFile]:
+    named = set()
+    for entry in found:
+        fields = fields_of(entry.path, pattern) if pattern else _in_folders(entry).fields
+        with suppress(MibenchError):  # raised again if the file proves to be a recording
+            events = event_file_of(entry.path, template, fields, root).resolve()
+            if events != entry.path.resolve():
+                named.add(events)
+    return [entry for entry in found if entry.path.resolve() not in named] or found
+
+
+def _without_originals(entries: list[StudyFile]) -> list[StudyFile]:
+    """Leave out a recorder's own file where its export lies beside it."""
+    exports = {_stem(e.name) for e in entries if suffix_of(e.name) not in RECORDER_SUFFIXES}
+    return [
+        entry
+        for entry in entries
+        if suffix_of(entry.name) not in RECORDER_SUFFIXES or _stem(entry.name) not in exports
+    ]
+
+
+def _completed(
+    entries: list[StudyFile],
+    root: Path,
+    event_file: str | None,
+    subjects_in: Callable[[StudyFile], list[str]],
+) -> list[StudyFile]:
+    """The entries with their files of events, and one for each subject of a file."""
+    completed = []
+    for entry in entries:
+        if event_file:
+            events = event_file_of(entry.path, event_file, entry.fields, root)
+            entry = replace(entry, event_file=events)
+        subjects = subjects_in(entry)
+        # Where the files are not the subjects, they are the sessions.
+        is_session = subjects and entry.session == "0" and len({e.subject for e in entries}) > 1
+        session = entry.subject if is_session else entry.session
+        shares = [replace(entry, subject=s, session=session, is_shared=True) for s in subjects]
+        completed += shares or [entry]
+    return completed
+
+
+def _stem(name: str) -> str:
+    return re.sub(r"[-_](epo|raw)$", "", name[: len(name) - len(suffix_of(name) or "")])
+
+
+def _match(regex: re.Pattern[str], name: str) -> re.Match[str] | None:
+    """A pattern may leave out the suffix."""
+    return regex.fullmatch(_stem(name)) or regex.fullmatch(name)
+
+
+def _by_folders(found: list[StudyFile]) -> tuple[list[StudyFile], list[str]]:
+    def of(*suffixes: str) -> list[StudyFile]:
+        return [entry for entry in found if suffix_of(entry.name) in suffixes]
+
+    # Beside other recordings, tables are lists of participants or events; .txt is mostly prose.
+    large = [e for e in of(*TABLE_SUFFIXES) if e.path.stat().st_size > TABLE_OF_SAMPLES_BYTES]
+    recorded = [] if large else of(*RECORDER_SUFFIXES)
+    chosen = of(*MNE_SUFFIXES, *ARRAY_SUFFIXES) or recorded or of(".csv", ".tsv") or of(".txt")
+    notes = _left_out(found, chosen, "Files in other formats beside the recordings are not read")
+    if named := _by_competition(chosen):
+        return named, notes
+    depths = {entry.name.count("/"): entry.name for entry in chosen}
+    if len(depths) > 1 or max(depths) > 2:
+        raise MibenchError(
+            f"Cannot tell the subject and session of {' and '.join(depths.values())}. Lay the "
+            "files out as <subject>/<session>.<ext>, or describe their names with dataset.pattern."
+        )
+    if 0 in depths and len(chosen) > 1:
+        notes.append(_A_SUBJECT_A_FILE)
+    return list(map(_in_folders, chosen)), notes
+
+
+def _in_folders(entry: StudyFile) -> StudyFile:
+    return _placed(entry, dict(zip(FIELDS[:3], _stem(entry.name).split("/"), strict=False)))
+
+
+def _placed(entry: StudyFile, fields: dict[str, Any]) -> StudyFile:
+    return replace(entry, fields=fields, **fields)
+
+
+def _by_competition(found: list[StudyFile]) -> list[StudyFile]:
+    """The files by the names of BCI Competition IV and BNCI, if a subject has a T and an E file."""
+    matches = [_COMPETITION.fullmatch(entry.name) for entry in found]
+    entries = [
+        _placed(e, match.groupdict()) for e, match in zip(found, matches, strict=True) if match
+    ]
+    trained, tested = ({e.subject for e in entries if e.session[-1] == end} for end in "TE")
+    if len(entries) < len(found) or not trained & tested:
+        return []
+    if suffix_of(found[0].name) == ".mat":
+        from scipy.io import whosmat
+
+        with suppress(Exception):  # labs give their own exports such names too
+            if [kind for *_, kind in whosmat(found[0].path)] in (["cell"], ["struct"]):
+                return entries
+        return []
+    return entries
+
+
+def _by_bids(root: Path, found: list[StudyFile], task: str | None) -> list[StudyFile]:
+    entities = {
+        entry: dict(re.findall(r"([a-z]+)-([^_]+)_", entry.path.name))
+        for entry in found
+        if entry.name.startswith("sub-") and BIDS_NAME.fullmatch(entry.path.name)
+    }
+    tasks = natural_order(each.get("task", "") for each in entities.values())
+    if not tasks:
+        raise MibenchError(f"The BIDS tree {root} holds no sub-*_eeg file. Check dataset.path.")
+    if task is None and len(tasks) > 1:
+        raise MibenchError(f"{root} holds the tasks {', '.join(tasks)}. Set dataset.task to one.")
+    chosen = match_names([task], tasks, "dataset.task") if task else tasks
+    return [
+        _placed(
+            entry,
+            {"subject": each["sub"], "session": each.get("ses", "0"), "run": each.get("run", "")},
+        )
+        for entry, each in entities.items()
+        if each.get("task", "") in chosen
+    ]
+
+
+def _by_pattern(found: list[StudyFile], pattern: str) -> tuple[list[StudyFile], list[str]]:
+    regex, entries = compile_pattern(pattern), []
+    for entry in found:
+        if match := _match(regex, entry.name):
+            fields: dict[str, Any] = match.groupdict()
+            start, end = match.span("label") if "label" in fields else (0, 0)
+            position = entry.name[:start] + entry.name[end:]
+            entries.append(_placed(replace(entry, position=position), fields))
+    if not entries:
+        raise MibenchError(
+            f"No file matches dataset.pattern={pattern}. It must describe the whole name below "
+            f"dataset.path, such as {found[0].name}."
+        )
+    suffixes = {suffix_of(entry.name) for entry in entries}
+    alike = [entry for entry in found if suffix_of(entry.name) in suffixes]
+    notes = _left_out(alike, entries, "Files that do not match dataset.pattern are not read")
+    if "subject" not in regex.groupindex:
+        notes.append(_ONE_SUBJECT)
+    return entries, notes
+
+
+def _left_out(found: list[StudyFile], chosen: list[StudyFile], reason: str) -> list[str]:
+    names = natural_order({entry.name for entry in found} - {entry.name for entry in chosen})
+    return [f"{reason}: {len(names)}, such as {names[0]}."] if names else []
+
+
+def _in_order(entries: list[StudyFile]) -> list[StudyFile]:
+    """Sort by name, and give each file of a session a run name of its own."""
+    texts = [(e.subject, e.session, e.run, e.position, e.name) for e in entries]
+    rank = {text: at for at, text in enumerate(natural_order(t for row in texts for t in row))}
+
+    def key(entry: StudyFile) -> tuple[int, ...]:
+        # By the alphabet alone, `test` would come before `train` and `post` before `pre`.
+        late = len(re.findall(r"test|eval|post|^e$", entry.session, re.IGNORECASE))
+        rest = (entry.session, entry.run, entry.position, entry.name)
+        return rank[entry.subject], late, *(rank[text] for text in rest)
+
+    sharing = Counter(row[:3] for row in texts)
+
+    def run_of(entry: StudyFile) -> str:
+        if sharing[entry.subject, entry.session, entry.run] > 1:
+            return entry.name
+        return entry.run or "0"
+
+    return [replace(entry, run=run_of(entry)) for entry in sorted(entries, key=key)]
+
+
+def compile_pattern(pattern: str) -> re.Pattern[str]:
+    """A regular expression for whole names, with a group for each field."""
+    if re.search(r"\{\w+\}\{\w+\}", pattern):
+        raise MibenchError(
+            f"dataset.pattern={pattern} does not say where one field ends and the next begins. "
+            "Give one of them a width, as in {subject:2}."
+        )
+    text = unicodedata.normalize("NFC", pattern).replace("\\", "/").removeprefix("./")
+    if re.search(r"\{\w+\}\*|(?<!\*)\*\{\w+\}", text):
+        raise MibenchError(
+            f"dataset.pattern={pattern} does not say where a field ends and * begins. Put the "
+            "character that parts them in between, or give a width, as in {subject:2}."
+        )
+    regex = ""
+    for token in re.split(r"(\{[^{}]*\}|\[!?\w[\w-]*\]|\*\*/|\*|\?)", text):
+        if token.startswith("{"):
+            regex += _field(token, regex)
+        elif re.fullmatch(r"\[!?\w[\w-]*\]", token):
+            # Brackets also stand for themselves, as in OpenViBE's names.
+            regex += f"(?:{_one_of(token)}|{re.escape(token)})"
+        else:
+            regex += _WILDCARDS.get(token, re.escape(token))
+    return re.compile(regex, re.IGNORECASE)
+
+
+def _one_of(token: str) -> str:
+    characters = token.replace("[!", "[^/")
+    try:
+        return re.compile(characters).pattern
+    except re.error:  # no range of characters, so it can only be meant as it stands
+        return re.escape(token)
+
+
+def _field(token: str, before: str) -> str:
+    name, _, form = token[1:-1].partition(":")
+    if name not in FIELDS or not ("|" in form or re.fullmatch(r"([1-9][0-9]*)?", form)):
+        raise MibenchError(
+            f"dataset.pattern has the unknown field {token}. Use {{subject}}, {{session}}, "
+            "{run} or {label}, with a width as in {subject:2} if need be."
+        )
+    if f"<{name}>" in before:
+        return f"(?P={name})"
+    if "|" in form:
+        return f"(?P<{name}>{'|'.join(map(re.escape, form.split('|')))})"
+    return f"(?P<{name}>[^/]{{{form}}})" if form else f"(?P<{name}>[^/]+?)"
+
+
+def event_file_of(path: Path, template: str, fields: Mapping[str, str], root: Path) -> Path:
+    """The file that `template` names for a recording: beside it, or else below `root`."""
+    values = {**fields, "stem": stem_of(path)}
+
+    def fill(match: re.Match[str]) -> str:
+        if match[1] not in values:
+            raise MibenchError(
+                f"dataset.event_file has the field {match[0]}, which the name {path.name} does "
+                f"not give. Use {', '.join(f'{{{name}}}' for name in values)}, or add it to "
+                "dataset.pattern."
+            )
+        return values[match[1]]
+
+    name = re.sub(r"\{(\w+)(?::[^{}]*)?\}", fill, template.replace("\\", "/"))
+    places = [folder / Path(name).expanduser() for folder in (path.parent, root)]
+    return next(filter(Path.is_file, places), places[0])
