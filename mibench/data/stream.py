@@ -35,7 +35,7 @@ from mibench.errors import MibenchError
 from mibench.settings import Preprocess
 
 AlignBy = Literal["signal", "cues"]
-NO_OUTPUT = "give the model no finite output"  # unlike other faults, of a usable window
+NO_OUTPUT = "give the model no finite output"
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +49,7 @@ class Prediction:
     probabilities: np.ndarray  # (n_classes,); NaN if there is a `fault`
     cue: float | None = None  # if this is a cue's window
     fault: str = ""  # what is wrong with the samples, such as "are flat on C3"
+    is_usable: bool = True  # false if the samples are at fault, and not the model
 
 
 class Stream:
@@ -58,7 +59,7 @@ class Stream:
     `reference`, the trials that have ended, and itself. The trials are the cues' windows, or with
     `align_by="signal"` windows that follow one another from the first sample, less artefacts.
 
-    `scale_notes` says if the first usable window's amplitude is unlike the training trials'.
+    `scale_notes` says if the first usable window's amplitude differs from the training trials'.
     """
 
     def __init__(
@@ -170,17 +171,18 @@ class Stream:
     def _predict(self, end: int, lead: int, cue: float | None = None) -> Prediction:
         window, fault = self._window(end, lead)
         if window is None:
-            return self._faulty(end, cue, fault)
+            return self._faulty(end, cue, fault, is_usable=False)
         # One window a call, so that no model can take statistics from what shares its chunk.
         probabilities = self._score(self._aligned(window)[None])[0]
         if cue is not None and self._steps.aligned and self.align_by == "cues":
             self.reference = self._running.add(covariances_of(window))
         if not np.isfinite(probabilities).all():
-            return self._faulty(end, cue, NO_OUTPUT)
+            return self._faulty(end, cue, NO_OUTPUT, is_usable=True)
         return Prediction(end, end / self.sfreq, probabilities, cue)
 
-    def _faulty(self, end: int, cue: float | None, fault: str) -> Prediction:
-        return Prediction(end, end / self.sfreq, np.full(self._n_classes, np.nan), cue, fault)
+    def _faulty(self, end: int, cue: float | None, fault: str, is_usable: bool) -> Prediction:
+        unknown = np.full(self._n_classes, np.nan)
+        return Prediction(end, end / self.sfreq, unknown, cue, fault, is_usable)
 
     def _window(self, end: int, lead: int) -> tuple[np.ndarray | None, str]:
         """The window that ends at `end`, preprocessed but not aligned; or what is wrong with it."""

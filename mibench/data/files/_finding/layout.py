@@ -33,7 +33,6 @@ _A_SUBJECT_A_FILE = (
     "dataset.pattern, or that subject is on both sides of a split across subjects."
 )
 _ONE_SUBJECT = "dataset.pattern has no {subject}, so all files are taken for one subject's."
-_SUBJECT_NOTES = (_A_SUBJECT_A_FILE, _ONE_SUBJECT)
 
 FIELDS = ("subject", "session", "run", "label")
 _WILDCARDS = {"**/": "(?:.*/)?", "*": "[^/]*", "?": "[^/]"}
@@ -53,6 +52,10 @@ class StudyFile:
     event_file: Path | None = None  # that of dataset.event_file
     is_shared: bool = False  # the file holds other subjects too
     fields: Mapping[str, str] = field(default_factory=dict, compare=False)  # as the name has them
+
+
+# The files, notes on how they were chosen, and a note on what was assumed about their subjects.
+_Chosen = tuple[list[StudyFile], list[str], str]
 
 
 def discover(
@@ -81,17 +84,16 @@ def discover(
         found = _without_event_files(found, root, pattern, event_file)
     names = [entry.path.name for entry in found if entry.name.count("/") > 2]
     if pattern:
-        entries, notes = _by_pattern(found, pattern)
+        entries, notes, assumed = _by_pattern(found, pattern)
     elif (root / "dataset_description.json").exists() or any(map(BIDS_NAME.fullmatch, names)):
-        entries, notes = _by_bids(root, found, task), []
+        entries, notes, assumed = _by_bids(root, found, task), [], ""
     else:
-        entries, notes = _by_folders(found)
+        entries, notes, assumed = _by_folders(found)
     entries = _completed(_without_originals(entries), root, event_file, subjects_in)
-    if all(entry.is_shared for entry in entries):
-        notes = [note for note in notes if note not in _SUBJECT_NOTES]
-    elif any(entry.is_shared for entry in entries):
+    shared = [entry.is_shared for entry in entries]
+    if assumed and not all(shared):
         but = " That does not hold for the files that name their subjects within."
-        notes = [note + but if note in _SUBJECT_NOTES else note for note in notes]
+        notes.append(assumed + but if any(shared) else assumed)
     return _in_order(entries), notes
 
 
@@ -180,7 +182,7 @@ def _match(regex: re.Pattern[str], name: str) -> re.Match[str] | None:
     return regex.fullmatch(_stem(name)) or regex.fullmatch(name)
 
 
-def _by_folders(found: list[StudyFile]) -> tuple[list[StudyFile], list[str]]:
+def _by_folders(found: list[StudyFile]) -> _Chosen:
     def of(*suffixes: str) -> list[StudyFile]:
         return [entry for entry in found if suffix_of(entry.name) in suffixes]
 
@@ -190,16 +192,15 @@ def _by_folders(found: list[StudyFile]) -> tuple[list[StudyFile], list[str]]:
     chosen = of(*MNE_SUFFIXES, *ARRAY_SUFFIXES) or recorded or of(".csv", ".tsv") or of(".txt")
     notes = _left_out(found, chosen, "Files in other formats beside the recordings are not read")
     if named := _by_competition(chosen):
-        return named, notes
+        return named, notes, ""
     depths = {entry.name.count("/"): entry.name for entry in chosen}
     if len(depths) > 1 or max(depths) > 2:
         raise MibenchError(
             f"Cannot tell the subject and session of {' and '.join(depths.values())}. Lay the "
             "files out as <subject>/<session>.<ext>, or describe their names with dataset.pattern."
         )
-    if 0 in depths and len(chosen) > 1:
-        notes.append(_A_SUBJECT_A_FILE)
-    return list(map(_in_folders, chosen)), notes
+    assumed = _A_SUBJECT_A_FILE if 0 in depths and len(chosen) > 1 else ""
+    return list(map(_in_folders, chosen)), notes, assumed
 
 
 def _in_folders(entry: StudyFile) -> StudyFile:
@@ -251,7 +252,7 @@ def _by_bids(root: Path, found: list[StudyFile], task: str | None) -> list[Study
     ]
 
 
-def _by_pattern(found: list[StudyFile], pattern: str) -> tuple[list[StudyFile], list[str]]:
+def _by_pattern(found: list[StudyFile], pattern: str) -> _Chosen:
     regex, entries = compile_pattern(pattern), []
     for entry in found:
         if match := _match(regex, entry.name):
@@ -267,9 +268,7 @@ def _by_pattern(found: list[StudyFile], pattern: str) -> tuple[list[StudyFile], 
     suffixes = {suffix_of(entry.name) for entry in entries}
     alike = [entry for entry in found if suffix_of(entry.name) in suffixes]
     notes = _left_out(alike, entries, "Files that do not match dataset.pattern are not read")
-    if "subject" not in regex.groupindex:
-        notes.append(_ONE_SUBJECT)
-    return entries, notes
+    return entries, notes, "" if "subject" in regex.groupindex else _ONE_SUBJECT
 
 
 def _left_out(found: list[StudyFile], chosen: list[StudyFile], reason: str) -> list[str]:
