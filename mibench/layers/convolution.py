@@ -5,14 +5,79 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from mibench.layers.direct import MAX_TAPS, DirectConv
 from mibench.layers.form import TwoForms, run_loop
 from mibench.layers.fourier import DenseConv, DepthwiseFilter, Padding, fft_length
-from mibench.layers.products import mix
+
+MAX_TAPS = 80  # of a depthwise kernel; beyond them the FFT wins
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """`a @ b` of CPU tensors, outside autograd. One may lack the other's first axes."""
+    # PyTorch aligns its own memory, without which MKL's rounding would vary from run to run.
+    out = a.new_empty(*max(a.shape[:-2], b.shape[:-2], key=len), a.shape[-2], b.shape[-1])
+    with np.errstate(all="ignore"):  # training reports a loss that is not finite
+        np.matmul(a.numpy(), b.numpy(), out=out.numpy())
+    return out
+
+
+class _Mix(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, weight: Tensor, x: Tensor) -> Tensor:
+        ctx.save_for_backward(weight, x)
+        return product(weight, x)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        weight, x = ctx.saved_tensors
+        grad_x = product(weight.mT, grad) if ctx.needs_input_grad[1] else None
+        return product(grad, x.mT).sum(0), grad_x
+
+
+def mix(weight: Tensor, x: Tensor) -> Tensor:
+    """`weight` (..., n_out, n_in) times each trial of `x` (batch, ..., n_in, time), on the CPU."""
+    return _Mix.apply(weight, x)
+
+
+def lagged_products(y: Tensor, x: Tensor, left: int, shape: tuple[int, ...]) -> Tensor:
+    """y[t] * x[t + k - left] summed over batch and time: float64, of a weight's `shape`."""
+    sums = torch.zeros(shape, dtype=torch.float64)
+    run_loop("add_lagged_products", y.contiguous(), x.contiguous(), left, sums)
+    return sums
+
+
+def _filtered(x: Tensor, weight: Tensor, bias: Tensor | None, left: int, n_out: int) -> Tensor:
+    y = x.new_empty(len(x), len(weight), n_out)
+    bias = x.new_zeros(len(weight)) if bias is None else bias.contiguous()
+    run_loop("filter_rows", x, weight.contiguous(), bias, left, y)
+    return y
+
+
+class DirectConv(torch.autograd.Function):
+    """(batch, n_in, time) with weight (n_out, n_in, size), or (n_in, 1, size) if depthwise.
+
+    The caller sees to it that the shapes fit, since the loops check no index.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, pad: Padding) -> Tensor:
+        size, x, ctx.left = weight.shape[-1], x.contiguous(), pad[0]
+        ctx.save_for_backward(x, weight)
+        return _filtered(x, weight, bias, pad[0], x.shape[-1] + sum(pad) - size + 1)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        (x, weight), grad, grad_x = ctx.saved_tensors, grad.contiguous(), None
+        if ctx.needs_input_grad[0]:
+            adjoint = weight.transpose(0, 1) if weight.shape[1] == x.shape[1] else weight
+            left = weight.shape[-1] - 1 - ctx.left
+            grad_x = _filtered(grad, adjoint.flip(2), None, left, x.shape[-1])
+        grad_weight = lagged_products(grad, x, ctx.left, weight.shape).to(x.dtype)
+        return grad_x, grad_weight, grad.sum((0, 2)) if ctx.needs_input_grad[2] else None, None
 
 
 def resolve_padding(padding: str, reach: int) -> Padding:

@@ -16,7 +16,7 @@ class Fixed:
 
     def __init__(self, settings: Loss, names: list[str]) -> None:
         self.settings, self.names = settings, names
-        self.initial = np.array([settings.weights[name] for name in names])
+        self.initial = np.array([settings.weights.get(name, 1.0) for name in names])
         self.weights = self.initial.copy()
 
     def before_step(self, losses: list[Tensor], shared: Tensor | None) -> None:

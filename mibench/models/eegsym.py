@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from mibench.data.channels import hemispheres
 from mibench.errors import MibenchError
 from mibench.layers import Conv, Dropout, MeanPool, MultiScale, NormELU, glorot, he_normal
+from mibench.models._eegsym_weights import fetch_released, read_weights
 from mibench.models.base import Network
 from mibench.models.construction import Rate
 
@@ -57,6 +58,8 @@ class EEGSym(Network):
     title = "EEGSym"
     citations = ("perezvelasco2022",)
     reference_rank = 1
+    released_weights = staticmethod(fetch_released)  # for model.weights=released
+    read_weights = staticmethod(read_weights)  # for model.weights=FILE
     sides: Tensor
 
     def __init__(

@@ -1,4 +1,4 @@
-"""The time, memory and disk that a command still needs: its workload, at measured costs."""
+"""What a command would do, and the time, memory and disk that it still needs."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,21 +8,30 @@ from typing import Any, TypeVar
 import numpy as np
 from joblib import cpu_count, effective_n_jobs
 
-from mibench.data.preview import Preview
+from mibench.data.preview import Preview, preview_trials
+from mibench.data.source import make_source
+from mibench.data.trials import Trials
 from mibench.data.workers import most_workers
-from mibench.runs.plan import Run
-from mibench.runs.workload import Fit, Work, workload
+from mibench.errors import MibenchError
+from mibench.runs.archive import Archive
+from mibench.runs.plan import Run, preview_run
+from mibench.runs.schedule import Cell
+from mibench.runs.study import STUDY_KEYS, Study, load_study, study_key
+from mibench.runs.workload import (
+    LARGEST_FIT,
+    Fit,
+    TransformCost,
+    Work,
+    time_fit,
+    time_steps,
+    time_transform,
+    workload,
+)
 from mibench.settings import Config
 from mibench.storage import digest
 from mibench.training.augment import Augmenter
-from mibench.training.environment import fold_environment
-from mibench.training.randomness import seeded
-from mibench.training.timing import (
-    LARGEST_FIT,
-    TransformCost,
-    time_fit,
-    time_transform,
-)
+from mibench.training.environment import fold_environment, seeded
+from mibench.training.search import has_range
 
 # What surrounds the steps, as measured on one core of an AMD EPYC.
 START_SECONDS = 12.0  # imports and MLflow
@@ -33,11 +42,57 @@ HEAP_FACTOR = 2  # a process keeps its freed pages, and not every gap fits a lat
 JOB_BYTES, EPOCH_BYTES, PREDICTION_BYTES = 12e3, 300, 200  # on disk, with MLflow's copies
 FINGERPRINT_BYTES = 32  # what a decoder stores of each trial that it learned from
 RECORD_BYTES = 2e3  # what the cache notes of each trial
-
 LEAST_STEPS = 500  # for each timing, or the timing would be a noticeable part of the run
 LEAST_FITS = 100
-
 Cost = TypeVar("Cost")
+
+
+class DryRun:
+    """Gives each of `cells` its `run` or its `error`, with no download and no new file."""
+
+    def __init__(self, cells: list[Cell]) -> None:
+        self.cells, self.config = cells, cells[0].config
+        self._previews: dict[str, Preview] = {}
+        archives = {folder: Archive(folder) for folder in {c.config.output_dir for c in cells}}
+        studies: dict[str, Study] = {}
+        for cell in cells:
+            config = cell.config
+            try:
+                if (key := study_key(config)) not in studies:
+                    studies[key] = load_study(config, self._trials)
+                study, archive = studies[key], archives[config.output_dir]
+                cell.run = preview_run(config, study, archive, self._is_guessed(study))
+            except MibenchError as error:
+                cell.error = str(error)
+        if not self.runs and len({cell.error for cell in cells}) == 1:
+            raise MibenchError(cells[0].error)
+
+    @property
+    def runs(self) -> list[Run]:
+        """The distinct runs; two cells may come to the same one."""
+        return list({cell.run.folder: cell.run for cell in self.cells if cell.run}.values())
+
+    @property
+    def previews(self) -> list[Preview]:
+        return list(self._previews.values())
+
+    @property
+    def trusts_stored_folds(self) -> bool:
+        """Whether some folds count as done although their trials could not be compared."""
+        return any(run.n_done and self._is_guessed(run.study) for run in self.runs)
+
+    def _trials(self, config: Config) -> Trials:
+        key = digest(config.model_dump(mode="json", include=STUDY_KEYS - {"protocol", "pretrain"}))
+        if key not in self._previews:
+            source = make_source(config.dataset, config.data_dir)
+            self._previews[key] = preview_trials(
+                source, config.preprocess, config.output_dir / "cache", config.subjects
+            )
+        return self._previews[key].trials
+
+    def _is_guessed(self, study: Study) -> bool:
+        guessed = {each.trials.identity for each in self.previews if each.n_guessed}
+        return bool(guessed & set(study.identities))
 
 
 def _none() -> np.ndarray:
@@ -175,7 +230,7 @@ def _add_training(found: Estimate, works: list[Work], config: Config) -> None:
         len(work.jobs) * cost.n_bytes for work, cost in zip(works, costs, strict=True)
     )
     found.assumptions.append("Each model is timed briefly on this CPU, taken to be otherwise idle.")
-    if any(fit.lesson for work in works for fit in work.fits) and _has_gpu(config):
+    if any(fit.stage for work in works for fit in work.fits) and _has_gpu(config):
         found.assumptions.append("Networks will train on a GPU, whose speed is not measured.")
 
 
@@ -192,7 +247,7 @@ def _job_cost(work: Work, timings: _Timings, assumptions: list[str]) -> _JobCost
     cost.n_bytes += FINGERPRINT_BYTES * (len(work.task.train) + len(work.task.validation))
     sizes = {}
     for fit in work.fits:
-        add = _add_stage if fit.lesson else _add_classical
+        add = _add_stage if fit.stage else _add_classical
         sizes[fit.config["_target_"]] = add(cost, work, fit, timings, assumptions)
     cost.n_bytes += sum(sizes.get(config["_target_"], 0) for config in work.models)
     if work.jobs[0].kind == "pretrain":  # its transform is not cached
@@ -200,7 +255,7 @@ def _job_cost(work: Work, timings: _Timings, assumptions: list[str]) -> _JobCost
         n_trials = len(work.task.train) + len(work.task.validation)
         cost.seconds += transform.seconds * n_trials * len(work.models)
         cost.memory += transform.n_bytes * n_trials
-    if any(not isinstance(each, list) for each in (work.run.config.search or {}).values()):
+    if has_range(work.plan.method):
         assumptions.append("A search's draws cost what the ends of its ranges do, on average.")
     return cost
 
@@ -209,21 +264,19 @@ def _add_stage(
     cost: _JobCost, work: Work, fit: Fit, timings: _Timings, assumptions: list[str]
 ) -> int:
     """Returns the bytes of the saved model, as `_add_classical` does."""
-    from mibench.training.step_timing import time_steps
-
-    lesson, sample = fit.lesson, fit.sample
-    assert lesson and sample
+    stage, sample = fit.stage, fit.sample
+    assert stage and sample
     step = timings.take(
         fit.timing_key(work.task),
         fit.method.trainer.threads,
-        lambda: time_steps(fit.method, fit.config, work.task, lesson, sample),
+        lambda: time_steps(fit.method, fit.config, work.task, stage, sample),
     )
-    n_validation = len(lesson.validation)
+    n_validation = len(stage.validation)
     epoch = EPOCH_SECONDS + fit.n_trials * step.train + n_validation * step.validate
     scoring = (n_validation + work.n_test) * step.validate
     cost.seconds += fit.count * (STAGE_SECONDS + fit.epochs * epoch + scoring)
     cost.memory = max(cost.memory, HEAP_FACTOR * step.memory)
-    cost.n_bytes += fit.count * (EPOCH_BYTES * fit.epochs[1] + lesson.is_shared * step.n_bytes)
+    cost.n_bytes += fit.count * (EPOCH_BYTES * fit.epochs[1] + stage.is_shared * step.n_bytes)
     if fit.epochs[0] < fit.epochs[1]:
         assumptions.append(
             "Early stopping decides the epochs: the least time has each network stop as soon as "

@@ -1,24 +1,33 @@
-"""The training that some runs still lack, counted in fits and epochs. Nothing is timed here."""
+"""The training that some runs still lack, and what its steps take on this machine's CPU."""
 
+import time
 from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from mibench._identity.choices import variants
-from mibench.models.build import given_weights, is_classical, model_settings
+from mibench._identity.choices import candidates
+from mibench.models.build import Shape, build_model, is_classical, model_settings
+from mibench.models.classical import Classical
 from mibench.runs.job import Job
 from mibench.runs.plan import Run
-from mibench.settings import Method, Range
+from mibench.settings import Method
 from mibench.storage import digest
-from mibench.training.examples import Examples
-from mibench.training.fold import withholds_validation
-from mibench.training.lessons import Lesson, lessons_of
-from mibench.training.pretraining import pretraining_task
-from mibench.training.task import Task
-from mibench.training.timing import LARGEST_FIT, epoch_of
+from mibench.training._plan import (
+    Stage,
+    TrainingPlan,
+    pretraining_method,
+    withholds_validation,
+)
+from mibench.training.augment import Augmenter
+from mibench.training.task import Examples, Task, pretraining_task
+
+LARGEST_BATCH = 160  # a larger one is timed at this size, to spare memory
+LARGEST_FIT = 450  # trials; a classical model's time on more is extrapolated
+LEAST_SECONDS = 0.15  # quicker work is repeated for so long
+LIGHTNING_SECONDS = 5e-4  # a step
 
 
 @dataclass(frozen=True)
@@ -29,17 +38,17 @@ class Fit:
     config: dict[str, Any]  # the model's
     count: float  # in each job, on average
     n_trials: int  # in an epoch, or in the fit
-    lesson: Lesson | None = None  # of a network
+    stage: Stage | None = None  # of a network
     sample: Examples | None = None  # and a batch of it
 
     @property
     def epochs(self) -> np.ndarray:
         """The fewest and the most that it can take."""
-        if not self.lesson:
+        if not self.stage:
             return np.ones(2)
-        settings = self.lesson.settings
+        settings = self.stage.settings
         fewest = settings.max_epochs
-        if settings.patience and settings.monitor != "last" and len(self.lesson.validation):
+        if settings.patience and settings.monitor != "last" and len(self.stage.validation):
             fewest = min(fewest, max(settings.min_epochs, settings.patience + 1))
         return np.array([fewest, settings.max_epochs])
 
@@ -47,10 +56,10 @@ class Fit:
         """Equal for fits whose steps take equally long."""
         method, shape = self.method, asdict(task.shape)
         same = [self.config["_target_"], model_settings(self.config), shape, method.trainer.threads]
-        if not (self.lesson and self.sample):
+        if not (self.stage and self.sample):
             return digest([same, min(len(task.train), LARGEST_FIT + 1)])
         losses = [method.loss.rule, [weight > 0 for weight in method.loss.weights.values()]]
-        sizes = [self.lesson.settings.batch_size, len(self.sample), self.lesson.head_only]
+        sizes = [self.stage.settings.batch_size, len(self.sample), self.stage.head_only]
         return digest([same, losses, sizes, method.augment.changed(), method.trainer.optimizer])
 
 
@@ -60,14 +69,18 @@ class Work:
 
     run: Run
     jobs: list[Job]
-    task: Task
+    plan: TrainingPlan
     n_test: int
     fits: list[Fit] = field(default_factory=list)
 
     @property
+    def task(self) -> Task:
+        return self.plan.task
+
+    @property
     def models(self) -> list[dict[str, Any]]:
         """The configs of the members of a job's decoder."""
-        return _members(self.run.config) * self.run.config.ensemble.folds
+        return [member.config for member in self.plan.members({})]
 
 
 def workload(runs: list[Run]) -> list[Work]:
@@ -84,51 +97,38 @@ def _usual(run: Run, jobs: list[Job]) -> Work:
     study = run.study
     if jobs[0].kind == "pretrain":
         task = pretraining_task(study.pretraining, study.trials.classes, study.protocol.seed)
-        return Work(run, jobs, task, 0)
+        return Work(run, jobs, TrainingPlan(pretraining_method(run.config), task, 0, False), 0)
     splits = [study.split_of(job.kind, job.subject, job.fold) for job in jobs]
     sizes = np.array([len(split.train) for split in splits])
     split = splits[np.abs(sizes - sizes.mean()).argmin()]
     if not withholds_validation(run.config):
         split = split.without_validation()
-    return Work(run, jobs, Task.from_split(study.trials, split), len(split.test))
-
-
-def _members(method: Method) -> list[dict[str, Any]]:
-    return [method.model] * method.ensemble.seeds + method.ensemble.also
-
-
-def _choices(work: Work) -> tuple[list[Method], float]:
-    """The methods that a job tries, and how often each. A range's two ends stand for its draws."""
-    config = work.run.config
-    if work.jobs[0].kind == "pretrain":
-        untuned = config.finetune.model_copy(update={"enabled": False})
-        return [config.model_copy(update={"finetune": untuned})], 1
-    methods = variants(config)
-    draws = any(isinstance(values, Range) for values in (config.search or {}).values())
-    return methods, config.search_trials / len(methods) if draws else 1
+    task = Task.from_split(study.trials, split)
+    plan = TrainingPlan(run.config, task, 0, pretrained=bool(study.pretraining))
+    return Work(run, jobs, plan, len(split.test))
 
 
 def _fits(work: Work, trained: dict[str, set[str]]) -> Iterator[Fit]:
     """`trained` collects, for each stage that runs share, the subjects for whom it is counted."""
-    task, (methods, n_tries) = work.task, _choices(work)
-    pretrained = bool(work.run.study.pretraining) and work.jobs[0].kind != "pretrain"
-    for method in methods:
-        for number, config in enumerate(_members(method)):
-            count = n_tries * method.ensemble.folds
+    choices = candidates(work.plan.method)  # in which a range's two ends stand for its draws
+    count = work.plan.n_candidates / len(choices)
+    for choice in choices:
+        for number, member in enumerate(work.plan.members(choice)):
+            method, config = member.method, member.config
             if is_classical(config):
-                yield Fit(method, config, count, len(task.train))
+                yield Fit(method, config, count, len(member.task.train))
                 continue
-            for lesson in lessons_of(method, task, pretrained, given_weights(config) is not None):
-                if not len(lesson.train):  # the run itself refuses such a method
+            for stage in member.stages:
+                if not len(stage.train):  # the run itself refuses such a method
                     continue
                 share = 1.0
-                if lesson.is_shared:
+                if stage.is_shared:
                     counted = trained[_stage_key(work, method, config, number)]
                     new = {job.subject for job in work.jobs} - counted
                     counted |= new
                     share = len(new) / len(work.jobs)
-                n_trials, sample = epoch_of(lesson)
-                yield Fit(method, config, count * share, n_trials, lesson, sample)
+                n_trials, sample = epoch_of(stage)
+                yield Fit(method, config, count * share, n_trials, stage, sample)
 
 
 def _stage_key(work: Work, method: Method, config: dict[str, Any], number: int) -> str:
@@ -137,3 +137,138 @@ def _stage_key(work: Work, method: Method, config: dict[str, Any], number: int) 
     sections = [each.changed() for each in (method.trainer, method.loss, method.augment)]
     data = [run.study.trials.identity, protocol, work.jobs[0].kind]
     return digest([data, config, sections, method.seed, number])
+
+
+@dataclass(frozen=True)
+class TransformCost:
+    name: str  # equal for transforms that give the same, and so share their cache
+    seconds: float  # a trial
+    n_bytes: int  # a trial; 0 if it changes nothing
+
+
+@dataclass(frozen=True)
+class FitCost:
+    fixed: float  # seconds
+    growing: float  # seconds more at `n_trials`
+    n_trials: int
+    n_bytes: int  # of the saved arrays
+
+    def seconds(self, n_trials: float, power: int = 1) -> float:
+        return self.fixed + self.growing * (n_trials / self.n_trials) ** power
+
+
+def seconds_of(work: Callable[[], object]) -> float:
+    """The time of one call on a machine that has nothing else to do."""
+    wall, cpu, count = time.perf_counter(), time.process_time(), 0
+    while time.process_time() - cpu < LEAST_SECONDS and time.perf_counter() - wall < 1:
+        work()
+        count += 1
+    return min(time.perf_counter() - wall, time.process_time() - cpu) / max(count, 1)
+
+
+def time_transform(config: dict[str, Any], shape: Shape) -> TransformCost:
+    model = build_model(config, shape)
+    noise = np.random.default_rng(0).standard_normal((32, shape.n_chans, shape.n_times), np.float32)
+    if (first := model.transform(head := noise[:2])) is head:
+        return TransformCost("", 0, 0)
+    seconds = seconds_of(lambda: model.transform(noise)) / len(noise)
+    return TransformCost(f"{first.shape} {first.sum()}", seconds, first[0].nbytes)
+
+
+def epoch_of(lesson: Stage) -> tuple[int, Examples]:
+    """How many trials an epoch has, and a batch to time."""
+    from mibench.training.batches import balanced_batches  # slow: PyTorch
+
+    train, size, rng = lesson.train, lesson.settings.batch_size, np.random.default_rng(0)
+    batches = [rng.permutation(len(train))]
+    if lesson.settings.balanced:
+        batches = list(balanced_batches(train, size, rng))
+        size = len(batches[0])
+    positions = rng.permutation(batches[0])[: min(size, LARGEST_BATCH)]
+    return sum(map(len, batches)), train.take(positions)
+
+
+def time_fit(config: dict[str, Any], task: Task) -> FitCost:
+    """Of a classical model, from the time that it takes on two numbers of the training trials."""
+    model = build_model(config, task.shape)
+    assert isinstance(model, Classical)
+    # The classes take turns, so that any first part holds them all.
+    shuffled = task.train.take(np.random.default_rng(0).permutation(len(task.train)))
+    turns = np.empty(len(shuffled))
+    for label in np.unique(shuffled.labels):
+        members = np.flatnonzero(shuffled.labels == label)
+        turns[members] = np.arange(len(members)) / len(members)
+    sample = shuffled.take(np.argsort(turns, kind="stable")[:LARGEST_FIT])
+    inputs = sample.transformed(model.transform).inputs()
+    share = len(task.validation) / len(task.train)
+
+    def fit(count: int) -> None:
+        sizes = count, max(round(share * count), 1)
+        train, validation = ((inputs[:size], sample.labels[:size]) for size in sizes)
+        model.fit(train, validation)
+
+    fit(min(len(sample), 60))  # imports what it needs
+    seconds, fixed = seconds_of(lambda: fit(len(sample))), 0.0
+    n_bytes = sum(array.nbytes for array in model.arrays().values())
+    if len(sample) < len(task.train):
+        third = seconds_of(lambda: fit(len(sample) // 3))
+        fixed = float(np.clip((3 * third - seconds) / 2, 0, 0.9 * seconds))
+    return FitCost(fixed, seconds - fixed, len(sample), n_bytes)
+
+
+@dataclass(frozen=True)
+class StepCost:
+    train: float  # seconds a trial
+    validate: float
+    memory: float  # bytes of a step's tensors, the weights and the optimizer's state
+    n_bytes: int  # of the saved weights
+
+
+def time_steps(
+    method: Method, config: dict[str, Any], task: Task, lesson: Stage, sample: Examples
+) -> StepCost:
+    """Of a network's steps on the batch `sample`, with its gathering and augmentation."""
+    import torch
+
+    from mibench.models.base import Network
+    from mibench.training.batches import TrainingBatches, session_batches
+    from mibench.training.fit import make_rule
+    from mibench.training.selection import make_optimizer
+
+    network, loss = build_model(config, task.shape), method.loss
+    assert isinstance(network, Network)
+    if network.adapts_to_sessions:
+        pieces = session_batches(lesson.train, len(sample), np.random.default_rng(0))
+        sample = lesson.train.take(pieces[0])
+        sample = replace(sample, domains=sample.sessions)
+    if lesson.head_only:
+        network.requires_grad_(False).final_layer.requires_grad_(True)
+        loss = loss.model_copy(update={"rule": "fixed"})
+    prepared = sample.transformed(network.transform)
+    network.calibrate(prepared.store, prepared.rows)
+    settings = lesson.settings.model_copy(update={"balanced": False, "batch_size": len(sample) + 1})
+    augmenter = Augmenter(method.augment, task.shape, task.classes)
+    batches = TrainingBatches(sample, settings, network.transform, augmenter, 0)
+    network.train().prepare_training(make_rule(network, loss), make_optimizer(network, settings))
+    held: dict[int, int] = {}
+
+    def step() -> None:
+        # Ours, since a subclass's own may need a Lightning trainer.
+        Network.training_step(network, next(iter(batches)))
+
+    def hold(tensor: torch.Tensor) -> torch.Tensor:
+        held[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(hold, lambda tensor: tensor):
+        step()  # which also warms up
+    train, batch = seconds_of(step) + LIGHTNING_SECONDS, next(iter(batches))
+    network.eval()
+    with torch.no_grad():
+        network.losses(batch, network.rule.names)  # as above: a layer may compile at first
+        validate = seconds_of(lambda: network.losses(batch, network.rule.names))
+    n_bytes = sum(array.nbytes for array in network.arrays().values())
+    # Gradients take about as much as what was saved for them. Weights also have Adam's moments.
+    scale = max(min(lesson.settings.batch_size, len(lesson.train)) / len(sample), 1)
+    memory = 2 * scale * sum(held.values()) + (5 + settings.average_epochs) * n_bytes
+    return StepCost(train / len(sample), validate / len(sample), memory, n_bytes)

@@ -10,8 +10,7 @@ from mibench.terminal.output import say
 from mibench.terminal.plan import show_work
 
 if TYPE_CHECKING:
-    from mibench.runs.dry_run import DryRun
-    from mibench.runs.estimate import Estimate
+    from mibench.runs.estimate import DryRun, Estimate
     from mibench.settings import Config
     from mibench.sweep import Sweep
 

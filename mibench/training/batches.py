@@ -1,5 +1,6 @@
 """An epoch's batches, indexed straight from the trials."""
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -10,7 +11,9 @@ from mibench.data.trials import sorted_by_class
 from mibench.models.base import Batch
 from mibench.settings import Trainer
 from mibench.training.augment import Augmenter
-from mibench.training.examples import Examples, balanced_batches, plain_batches, session_batches
+from mibench.training.task import Examples
+
+TRIALS_PER_SESSION = 10  # the fewest in a batch of `session_batches`, unless it has no more
 
 
 def as_batch(inputs: np.ndarray, labels: np.ndarray, domains: np.ndarray) -> Batch:
@@ -92,3 +95,37 @@ def validation_batches(examples: Examples, batch_size: int) -> list[Examples]:
     if sorted_by_class(examples.labels):
         order = np.random.default_rng(0).permutation(order)
     return [examples.take(positions) for positions in plain_batches(order, batch_size)]
+
+
+def plain_batches(order: np.ndarray, batch_size: int) -> list[np.ndarray]:
+    """`order` in pieces. A last single trial, on which batch norm fails, joins the piece before."""
+    return np.split(order, range(batch_size, len(order) - 1, batch_size))
+
+
+def session_batches(
+    examples: Examples, batch_size: int, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """Batches of about `batch_size`, made of pieces of sessions. A piece mixes the classes."""
+    pieces = []
+    for session in by_session(examples.sessions):
+        shuffled = rng.permutation(session)
+        by_class = shuffled[np.argsort(examples.labels[shuffled], kind="stable")]
+        count = max(len(session) // TRIALS_PER_SESSION, 1)
+        pieces += [by_class[start::count] for start in range(count)]
+    n_batches = min(math.ceil(len(examples) / batch_size), len(pieces))
+    batches = np.array_split(rng.permutation(len(pieces)), n_batches)
+    return [np.concatenate([pieces[number] for number in batch]) for batch in batches]
+
+
+def balanced_batches(
+    examples: Examples, batch_size: int, rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """Batches with equally many trials of each class and subject; small groups are repeated."""
+    keys = examples.domains * (examples.labels.max() + 1) + examples.labels
+    groups = [np.flatnonzero(keys == key) for key in np.unique(keys)]
+    largest = max(map(len, groups))
+    quota = min(max(batch_size // len(groups), 1), largest)
+    length = math.ceil(largest / quota) * quota
+    filled = [np.r_[rng.permutation(each), rng.choice(each, length - len(each))] for each in groups]
+    for start in range(0, length, quota):
+        yield np.concatenate([each[start : start + quota] for each in filled])

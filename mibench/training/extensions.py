@@ -1,15 +1,21 @@
 """What a user adds to Lightning: a network's own hooks, callbacks and a logger."""
 
 import inspect
+import itertools
+from contextlib import ExitStack, suppress
+from functools import wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
+from unittest import mock
 
 import lightning.pytorch as lightning
 from lightning.pytorch.callbacks import ModelPruning, StochasticWeightAveraging
 from lightning.pytorch.loggers import Logger
+from torch import Tensor, nn
 
 from mibench.errors import MibenchError
 from mibench.models.base import Network
+from mibench.models.external import External
 from mibench.settings import Trainer, locate
 
 LOGGERS = {
@@ -27,6 +33,13 @@ _NEVER_CALLED = [
     "test_step",
     "predict_step",
 ]
+# The methods whose override needs Lightning's whole loop. The bare loop runs the last three alike.
+_FULL_LOOP = {
+    name
+    for name in set(dir(lightning.LightningModule)) - set(dir(nn.Module))
+    if inspect.isfunction(inspect.getattr_static(lightning.LightningModule, name))
+} - {"on_train_epoch_start", "on_save_checkpoint", "on_load_checkpoint"}
+_WATCHED_STEPS = 32  # since a step may call backward only now and then
 _BATCH_TRANSFER = (
     "on_before_batch_transfer",
     "transfer_batch_to_device",
@@ -37,46 +50,83 @@ _BATCH_TRANSFER = (
 def is_extended(network: Network, settings: Trainer) -> bool:
     """Whether anything may need more of Lightning than its bare training loop."""
     asked = settings.callbacks or settings.logger or settings.gradient_clip_val
-    own_class = not type(network).__module__.startswith("mibench.")
-    return bool(asked) or settings.precision != "32" or own_class
+    hooked = any(map(network.overrides, _FULL_LOOP)) or type(network).descend is not Network.descend
+    return bool(asked) or settings.precision != "32" or hooked
 
 
 def overrides(model_class: type, hook: str) -> bool:
-    """Whether a Lightning module has a `hook` that is neither mibench's nor Lightning's."""
-    inherited = getattr(Network, hook), getattr(lightning.LightningModule, hook)
+    """As `Network.overrides`, for any class."""
+    if issubclass(model_class, Network):
+        return model_class.overrides(hook)
     is_module = issubclass(model_class, lightning.LightningModule)
-    return is_module and getattr(model_class, hook) not in inherited
-
-
-def _names_in(model_class: type, hook: str) -> set[str]:
-    return set(inspect.unwrap(getattr(model_class, hook)).__code__.co_names)
+    return is_module and getattr(model_class, hook) is not getattr(lightning.LightningModule, hook)
 
 
 def steps_itself(network: Network) -> bool:
     """Whether the network's own `training_step` optimises by hand, rather than return a loss."""
-    if not overrides(type(network), "training_step"):
-        return False
-    calls_backward = _names_in(type(network), "training_step") & {"backward", "manual_backward"}
-    return bool(calls_backward) or not network.automatic_optimization
+    return network.overrides("training_step") and not network.automatic_optimization
 
 
-def makes_own_optimizer(model_class: type) -> bool:
-    """Whether a network's `configure_optimizers` makes no use of the one that mibench offers."""
-    if not (issubclass(model_class, Network) and overrides(model_class, "configure_optimizers")):
-        return False
-    used = _names_in(model_class, "configure_optimizers")
-    return not used & {"optimizer", "configure_optimizers"}
+class _SeenEnoughError(Exception):
+    """Ends the training of a network that `Habits` watches."""
 
 
-def reads_validation(model_class: type) -> bool:
-    """Whether a network has validation hooks, or may have a scheduler that watches their scores."""
-    hooks = [name for name in dir(lightning.LightningModule) if name.startswith("on_validation")]
-    hooks += ["validation_step", "configure_optimizers", "configure_callbacks"]
-    return issubclass(model_class, Network) and any(overrides(model_class, each) for each in hooks)
+class Habits:
+    """What a network's own hooks are seen to do."""
+
+    own_optimizer = False  # its `configure_optimizers` does without the one that mibench offers
+    calls_backward = False  # in its `training_step`
+
+    def watch(self, network: Any) -> None:
+        """Make `network` note its habits as it trains, and stop after a few steps."""
+        configure, step = network.configure_optimizers, network.training_step
+
+        @wraps(configure)
+        def configure_without_offer() -> Any:
+            offered = vars(network).pop("optimizer")
+            with suppress(AttributeError):
+                configure()
+                self.own_optimizer = True
+            network.optimizer = offered
+            return configure()
+
+        def note_backward(*_: Any, **__: Any) -> None:
+            self.calls_backward = True
+            raise _SeenEnoughError
+
+        @wraps(step)
+        def step_without_learning(*arguments: Any, **keywords: Any) -> None:
+            network.automatic_optimization = True  # so that mibench's step only returns the loss
+            with ExitStack() as undo:
+                for each in filter(lambda each: each.requires_grad, network.parameters()):
+                    undo.enter_context(each.register_post_accumulate_grad_hook(note_backward))
+                step(*arguments, **keywords)
+            network.automatic_optimization, network.objective = False, None
+            if network.trainer.is_last_batch or next(count) == _WATCHED_STEPS:
+                raise _SeenEnoughError
+
+        count, network.manual_backward = itertools.count(1), note_backward
+        network.automatic_optimization = False  # in which Lightning allows several optimizers
+        network.configure_optimizers = configure_without_offer
+        network.training_step = step_without_learning
+
+
+def transform_notes(network: Network, inputs: Tensor) -> list[str]:
+    """Whether the plain module in `network` has a `transform` that its `forward` does not call."""
+    module = network.base if isinstance(network, External) else None
+    if not inspect.isfunction(getattr(type(module), "transform", None)):
+        return []
+    with mock.patch.object(module, "transform", wraps=cast(Any, module).transform) as transform:
+        network(inputs)
+    note = (
+        f"mibench does not call the transform of {type(module).__name__}, a plain module. For "
+        "that, subclass mibench.models.base.Network."
+    )
+    return [] if transform.called else [note]
 
 
 def hook_notes(model_class: type) -> list[str]:
-    """Which of a class's hooks will not run, and which settings its hooks put out of action."""
+    """Which of a class's hooks will not run, and which settings its hooks leave unused."""
     name, notes = model_class.__name__, []
     if not issubclass(model_class, Network):
         hooks = ["configure_optimizers", "training_step", "validation_step", *_NEVER_CALLED]
@@ -85,12 +135,6 @@ def hook_notes(model_class: type) -> list[str]:
             notes.append(
                 f"{name} is trained as a plain module, without its {', '.join(unused)}. For "
                 "Lightning's hooks, subclass mibench.models.base.Network."
-            )
-        has_transform = inspect.isfunction(getattr(model_class, "transform", None))
-        if has_transform and "transform" not in _names_in(model_class, "forward"):
-            notes.append(
-                f"mibench does not call the transform of {name}, a plain module. For that, "
-                "subclass mibench.models.base.Network."
             )
         return notes
     if unused := [each for each in _NEVER_CALLED if overrides(model_class, each)]:

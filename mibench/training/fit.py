@@ -1,51 +1,203 @@
-"""One stage of training one network, under Lightning."""
+"""Trains one network through its stages, under Lightning."""
 
+import hashlib
 import logging
 import signal
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
-from typing import Any
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import asdict, dataclass, replace
+from typing import Any, cast
 
 import lightning.pytorch as lightning
 import numpy as np
 import torch
+from filelock import FileLock
 from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
+from mibench.data.align import FEWEST_TO_ALIGN
 from mibench.data.sessions import by_session
+from mibench.data.shelves import mark_used
 from mibench.errors import MibenchError
 from mibench.layers import constrain
 from mibench.layers.form import plain_form
 from mibench.losses.weighting import RULES, Fixed
 from mibench.models.base import Network
-from mibench.settings import Loss, Trainer
+from mibench.models.build import build_model, given_weights, model_class_of
+from mibench.models.construction import TARGET
+from mibench.settings import Loss, Method, Trainer
+from mibench.storage import digest
+from mibench.training._plan import Stage, stages_of
 from mibench.training.augment import Augmenter
 from mibench.training.batches import (
     SessionBatches,
     TrainingBatches,
     ValidationBatches,
+    as_batch,
     validation_batches,
 )
-from mibench.training.devices import claim_device, pick_device
-from mibench.training.examples import Examples
-from mibench.training.extensions import is_extended, make_callbacks, make_logger, steps_itself
-from mibench.training.optimizers import make_optimizer
+from mibench.training.environment import claim_device
+from mibench.training.extensions import (
+    Habits,
+    hook_notes,
+    is_extended,
+    make_callbacks,
+    make_logger,
+    steps_itself,
+    transform_notes,
+)
 from mibench.training.resume import Resume, random_state, set_random_state
-from mibench.training.selection import Selection
-from mibench.training.workspace import Stage, Workspace
-
-__all__ = ["fit_network", "make_rule", "pick_device"]
+from mibench.training.selection import EpochSelector, make_optimizer
+from mibench.training.state_file import DAMAGED, read_state, write_state
+from mibench.training.task import Examples, Task
+from mibench.training.transforms import StudyCache
+from mibench.training.weights import load_weights
+from mibench.training.workspace import StageStore, Workspace
 
 for _name in ("lightning", "lightning.pytorch", "lightning.fabric"):
     logging.getLogger(_name).setLevel(logging.ERROR)
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class NetworkTrainer:
+    """Checks one network, and trains it through its stages."""
+
+    network: Network
+    method: Method
+    config: dict[str, Any]  # the network's
+    task: Task
+    seed: int = 0  # of the batches
+
+    @property
+    def has_weights(self) -> bool:
+        return given_weights(self.config) is not None
+
+    def check(self) -> list[str]:
+        """Refuse settings that this network cannot train with. Returns notes."""
+        network, trainer = self.network, self.method.trainer
+        names = make_rule(network, self.method.loss).names
+        self._declare_backward()
+        if trainer.gradient_clip_val and steps_itself(network):
+            raise MibenchError(
+                f"{type(network).__name__} optimises by hand, where trainer.gradient_clip_val "
+                "is unused. Leave it out, and call self.clip_gradients in training_step."
+            )
+        has_float64 = any(array.dtype == float for array in network.arrays().values())
+        if trainer.accelerator == "mps" and has_float64:
+            raise MibenchError(
+                f"{type(network).__name__} computes in float64, which an Apple GPU (mps) lacks. "
+                "Set trainer.accelerator=cpu."
+            )
+        notes = hook_notes(model_class_of(self.config))
+        if self.has_weights:
+            notes += load_weights(network, self.config, self.method, self.task)
+        return notes + self._try_batch(names)
+
+    def _declare_backward(self) -> None:
+        """A `training_step` that calls backward optimises by hand, even if it does not say so."""
+        network = self.network
+        if network.overrides("training_step") and network.automatic_optimization:
+            seen = observe(self.method, self.config, self.task)
+            network.automatic_optimization = not seen.calls_backward
+
+    @torch.no_grad()
+    def _try_batch(self, names: list[str]) -> list[str]:
+        """Refuse a loss of `names` that the network does not return. Returns notes."""
+        network, notes, missing = self.network.eval(), [], []
+        few = self.task.train.take(slice(4)).transformed(network.transform)
+        batch = as_batch(few.inputs(), few.labels, few.domains)
+        # It may need training's set-up, and a fold reports any fault.
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):
+            notes = transform_notes(network, batch.inputs)
+            if type(network).losses is not Network.losses or names != ["classification"]:
+                returned = network.losses(batch, names)[1]
+                missing = [name for name in names if name not in returned]
+        if missing:
+            raise MibenchError(
+                f'{type(network).__name__}.loss_names has "{missing[0]}", which its `losses` does '
+                "not return. Return it under that name, or remove it from loss_names."
+            )
+        return notes
+
+    def run(self, pretrained: bool, place: StageStore) -> list[dict[str, Any]]:
+        """Train in place. Returns a row an epoch."""
+        network, method, task = self.network, self.method, self.task
+        if self.has_weights and not pretrained:
+            load_weights(network, self.config, method, task, place.member)
+        history: list[dict[str, Any]] = []
+        self._declare_backward()
+        for stage in stages_of(method, task, pretrained, self.has_weights):
+            store = replace(place, name=stage.name)
+            with self._sharing(stage, store):
+                rows = fit_network(
+                    network,
+                    stage.train,
+                    stage.validation,
+                    stage.settings,
+                    method.loss,
+                    Augmenter(method.augment, task.shape, task.classes),
+                    self.seed + len(history),
+                    fresh=not (history or pretrained or self.has_weights),
+                    head_only=stage.head_only,
+                    n_classes=task.shape.n_classes,
+                    stage=store,
+                )
+            history += [{"stage": stage.name, **row} for row in rows]
+        if network.adapts_to_sessions and history:
+            self._keep_statistics()
+        network.finish()
+        return history
+
+    def _sharing(self, stage: Stage, store: StageStore) -> AbstractContextManager[None]:
+        method, task = self.method, self.task
+        if not (stage.is_shared and task.cache):
+            return nullcontext()
+        sections = [each.digested() for each in (stage.settings, method.loss, method.augment)]
+        settings = [self.config, sections, stage.head_only, asdict(task.shape), task.classes]
+        arrays = [np.array(self.seed), *self.network.arrays().values()]
+        for each in (stage.train, stage.validation):
+            arrays += [task.cache.content[each.rows], each.labels, each.domains, each.sessions]
+        return shared_stage(store, task.cache, settings, arrays)
+
+    def _keep_statistics(self) -> None:
+        """Of the target's training trials, or of everyone's if those are too few."""
+        typical = self.task.train.take(self.task.train.domains == TARGET)
+        if len(typical) < FEWEST_TO_ALIGN:
+            typical = self.task.train
+        typical = typical.transformed(self.network.transform)
+        self.network.keep_statistics(typical.store, typical.rows)
+
+
+def observe(method: Method, config: dict[str, Any], task: Task) -> Habits:
+    """Begin to train a new network of `config`, to see what its own hooks do."""
+    habits, hooks = Habits(), ("training_step", "configure_optimizers")
+    model_class = model_class_of(config)
+    if not (issubclass(model_class, Network) and any(map(model_class.overrides, hooks))):
+        return habits
+    plain = {"accelerator": "cpu", "precision": "32", "gradient_clip_val": None, "logger": None}
+    settings = method.trainer.model_copy(update=plain | {"callbacks": [], "max_epochs": 1})
+    augmenter = Augmenter(method.augment, task.shape, task.classes)
+    # Nothing is drawn on a GPU, so its generator is left alone. A fold reports any fault.
+    state = random_state(cpu := torch.device("cpu"))
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):
+        network = cast(Network, build_model(config, task.shape))
+        habits.watch(network)
+        fit_network(network, task.train, task.validation, settings, method.loss, augmenter, 0)
+    set_random_state(state, cpu)
+    return habits
 
 
 def make_rule(network: Network, loss: Loss) -> Fixed:
     """The weighting of those of the network's losses whose weight is not zero."""
-    names = [name for name in network.loss_names if loss.weights[name] > 0]
+    names = [name for name in network.loss_names if loss.weights.get(name, 1.0) > 0]
+    if taken := [name for name in names if name in ("loss", "accuracy")]:
+        raise MibenchError(
+            f'{type(network).__name__} has a loss named "{taken[0]}", but val_{taken[0]} is '
+            "mibench's own score. Give the loss another name."
+        )
     if loss.rule != "fixed" and len(names) < 2:
         raise MibenchError(
             f"loss={loss.rule} balances several losses, and this model has one. Use loss=fixed, "
@@ -71,13 +223,13 @@ def fit_network(
     fresh: bool = True,
     head_only: bool = False,
     n_classes: int = 0,
-    stage: Stage | None = None,
+    stage: StageStore | None = None,
 ) -> list[dict[str, float]]:
     """Train in place, ending on the weights that validation chose. Returns a row an epoch.
 
     What `stage` has saved is not trained again. Give `n_classes` if `train` may lack a class.
     """
-    stage, device = stage or Stage(Workspace()), claim_device(settings)
+    stage, device = stage or StageStore(Workspace()), claim_device(settings)
     if network.adapts_to_sessions:
         train, validation = (replace(each, domains=each.sessions) for each in (train, validation))
     batching = SessionBatches if network.adapts_to_sessions else TrainingBatches
@@ -108,7 +260,7 @@ def fit_network(
         automatic = is_extended(network, settings) and not steps_itself(network)
         network.prepare_training(make_rule(network, loss), make_optimizer(network, settings))
         network.automatic_optimization = automatic
-        selection = Selection(network, held_out, settings)
+        selection = EpochSelector(network, held_out, settings)
         _run(network, batches, selection, stage, device)
     selection.restore()
     result = {"arrays": network.arrays(), "random": random_state(device)}
@@ -163,31 +315,19 @@ class _AfterStep(lightning.Callback):
 def _run(
     network: Network,
     batches: TrainingBatches,
-    selection: Selection,
-    stage: Stage,
+    selection: EpochSelector,
+    stage: StageStore,
     device: torch.device,
 ) -> None:
     settings, signals = selection.settings, _KeepSignals()
     resume = Resume(stage, selection, batches)
     callbacks: list[lightning.Callback] = [selection, resume, signals]
-    if is_extended(network, settings):
+    # The bare loop takes the same steps, without Lightning's logging, closures and validation.
+    held_out, logger = None, None
+    if selection.is_extended:
         callbacks += [_AfterStep(), *make_callbacks(settings)]
         held_out = ValidationBatches(selection.validation) if selection.validation else None
-        options: dict[str, Any] = {
-            "logger": make_logger(settings, stage.logs) or False,
-            "default_root_dir": stage.logs,
-            "log_every_n_steps": min(len(batches), 50),
-            "precision": settings.precision,
-            "gradient_clip_val": settings.gradient_clip_val,
-            "enable_checkpointing": any(isinstance(each, ModelCheckpoint) for each in callbacks),
-            "enable_progress_bar": any(isinstance(each, ProgressBar) for each in callbacks),
-            "enable_model_summary": False,
-            "num_sanity_val_steps": 0,
-            "limit_val_batches": 1.0 if held_out else 0,
-        }
-    else:
-        # The same steps, without the cost of Lightning's logging, closures and validation loop.
-        held_out, options = None, {"barebones": True}
+        logger = make_logger(settings, stage.logs)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="lightning")
         trainer = lightning.Trainer(
@@ -198,7 +338,16 @@ def _run(
             callbacks=callbacks,
             deterministic="warn" if device.type == "cuda" else None,
             plugins=[LightningEnvironment(), resume.handover],  # one process, on a cluster too
-            **options,
+            logger=logger or False,
+            default_root_dir=stage.logs,
+            log_every_n_steps=min(len(batches), 50) if selection.is_extended else 0,
+            precision=settings.precision,
+            gradient_clip_val=settings.gradient_clip_val,
+            enable_checkpointing=any(isinstance(each, ModelCheckpoint) for each in callbacks),
+            enable_progress_bar=any(isinstance(each, ProgressBar) for each in callbacks),
+            enable_model_summary=False,
+            num_sanity_val_steps=0,
+            limit_val_batches=1.0 if held_out else 0,
         )
         try:
             trainer.fit(network, batches, held_out, ckpt_path=resume.ckpt_path)
@@ -209,3 +358,29 @@ def _run(
         finally:
             signals.restore()
     network.trainer = None
+
+
+@contextmanager
+def shared_stage(
+    stage: StageStore, cache: StudyCache, settings: Any, arrays: list[np.ndarray]
+) -> Iterator[None]:
+    """Give `stage` the result that another run left, or else leave its own.
+
+    `settings` and `arrays` are all that the result depends on. A run that needs a stage which
+    another is training waits for it.
+    """
+    contents = [hashlib.sha256(array.tobytes()).hexdigest() for array in arrays]
+    folder = cache.folder / "stages" / digest([cache.setup, settings])
+    file = folder / f"{digest(contents)}.safetensors"
+    mark_used(folder, {"stage": stage.name})
+    with FileLock(file.with_suffix(".lock")):
+        try:
+            found = read_state(file) if file.exists() else None
+        except DAMAGED:
+            log.warning("A pre-trained network in the cache is damaged, and is trained again.")
+            found = None
+        if found:
+            stage.keep(found)
+        yield
+        if not found:
+            write_state(file, stage.recall())

@@ -11,8 +11,8 @@ import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from mibench.training.batches import TrainingBatches
-from mibench.training.selection import Selection
-from mibench.training.workspace import Record, Stage
+from mibench.training.selection import EpochSelector
+from mibench.training.workspace import Record, StageStore
 
 _IN_MEMORY = "mibench-state"
 
@@ -59,7 +59,9 @@ class Resume(lightning.Callback):
     It saves as an epoch starts, since only then have all schedulers and hooks seen the one before.
     """
 
-    def __init__(self, stage: Stage, selection: Selection, batches: TrainingBatches) -> None:
+    def __init__(
+        self, stage: StageStore, selection: EpochSelector, batches: TrainingBatches
+    ) -> None:
         self.stage, self.selection, self.batches = stage, selection, batches
         self.saved: Record | None = stage.recall().get("unfinished")
         self.handover = _Handover()

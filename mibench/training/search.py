@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from mibench._identity.choices import Choice, candidates, full_key, variants, with_choice
-from mibench._identity.model_spec import specs_of
+from mibench._identity.model_spec import ModelSpec, specs_of
 from mibench._identity.unused import unused_settings
 from mibench.errors import MibenchError
 from mibench.models.build import model_class_of
@@ -42,11 +42,11 @@ def check_search(method: Method) -> None:
     for key, values in search.items():
         if isinstance(values, Range) and not _draws_whole_numbers(method, key, values):
             with_choice(method, {key: values.low + (values.high - values.low) / 3.1})
-    refuse_idle(idle_keys(method))
+    refuse_unused(unused_keys(method))
 
 
-def refuse_idle(needs: dict[str, str]) -> None:
-    """Refuse searched keys that act in no candidate, given what each needs."""
+def refuse_unused(needs: dict[str, str]) -> None:
+    """Refuse searched keys that no candidate uses, given what each needs."""
     if needs:
         key, need = next(iter(needs.items()))
         raise MibenchError(
@@ -55,12 +55,12 @@ def refuse_idle(needs: dict[str, str]) -> None:
         )
 
 
-def idle_keys(method: Method) -> dict[str, str]:
-    """The searched keys that act in no candidate, each with what it needs."""
+def unused_keys(method: Method, specs: list[ModelSpec] | None = None) -> dict[str, str]:
+    """The searched keys that no candidate uses, each with what it needs."""
     if not method.search:
         return {}
-    idle = unused_settings(variants(method), specs_of(method))
-    return {key: idle[full_key(key)] for key in method.search if full_key(key) in idle}
+    unused = unused_settings(variants(method), specs or specs_of(method))
+    return {key: unused[full_key(key)] for key in method.search if full_key(key) in unused}
 
 
 def _draws_whole_numbers(method: Method, key: str, bounds: Range) -> bool:
@@ -87,8 +87,7 @@ class Grid:
     """Every combination, in order. Without `search` that is the one empty choice."""
 
     def __init__(self, method: Method) -> None:
-        choices = candidates(method)
-        self.n_trials, self.choices = len(choices), iter(choices)
+        self.choices = iter(candidates(method))
 
     def ask(self) -> Choice:
         return next(self.choices)
@@ -106,7 +105,7 @@ class Sampler:
         optuna.logging.set_verbosity(optuna.logging.WARNING)
         sampler = optuna.samplers.TPESampler(seed=seed % 2**32)
         self.study = optuna.create_study(direction="maximize", sampler=sampler)
-        self.method, self.n_trials = method, method.search_trials
+        self.method = method
 
     def ask(self) -> Choice:
         self.trial = self.study.ask()
@@ -129,7 +128,10 @@ class Sampler:
         self.study.tell(self.trial, merit[0] + 1e-6 * merit[1] if merit else -1.0)
 
 
+def has_range(method: Method) -> bool:
+    """Whether the candidates are drawn, and not listed."""
+    return any(isinstance(values, Range) for values in (method.search or {}).values())
+
+
 def make_search(method: Method, seed: int) -> Grid | Sampler:
-    if any(isinstance(values, Range) for values in (method.search or {}).values()):
-        return Sampler(method, seed)
-    return Grid(method)
+    return Sampler(method, seed) if has_range(method) else Grid(method)

@@ -1,4 +1,4 @@
-"""After each epoch: validate, set the learning rate, keep the best weights, decide to stop."""
+"""What steers a stage: the optimizer, and after each epoch validation, schedule and stopping."""
 
 import math
 from typing import Any
@@ -7,14 +7,14 @@ import lightning.pytorch as lightning
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
 
 from mibench.errors import DivergedError, MibenchError
 from mibench.models.base import Batch, Network
 from mibench.settings import Trainer
 from mibench.training.batches import ValidationBatches
-from mibench.training.examples import Examples
-from mibench.training.optimizers import make_scheduler
+from mibench.training.extensions import is_extended
+from mibench.training.task import Examples
 
 State = dict[str, Tensor]
 
@@ -34,7 +34,7 @@ class Patience:
             self.best, self.waited = cost, 0
 
 
-class Selection(lightning.Callback):
+class EpochSelector(lightning.Callback):
     """Validates in a loop of its own, which costs far less than Lightning's.
 
     Where Lightning's runs too, this comes first at its end, so that all others see the scores.
@@ -42,6 +42,7 @@ class Selection(lightning.Callback):
 
     def __init__(self, network: Network, validation: list[Examples], settings: Trainer) -> None:
         self.network, self.validation, self.settings = network, validation, settings
+        self.is_extended = is_extended(network, settings)
         self.first_of_ties = settings.ties == "first" and settings.monitor == "accuracy"
         self.stopping = Patience(settings.min_delta, self.first_of_ties)
         self.scheduler: LRScheduler | None = None
@@ -66,7 +67,7 @@ class Selection(lightning.Callback):
         self._end_epoch(trainer)
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, _: lightning.LightningModule) -> None:
-        if trainer.barebones or not self.validation:
+        if not trainer.enable_validation:
             self._end_epoch(trainer)
 
     def on_train_end(self, trainer: lightning.Trainer, _: lightning.LightningModule) -> None:
@@ -74,7 +75,7 @@ class Selection(lightning.Callback):
 
     def _add_logged(self, trainer: lightning.Trainer) -> None:
         """Put what the last epoch gave to `self.log` in its row."""
-        if self.history and not trainer.barebones:
+        if self.history:
             for name, value in trainer.callback_metrics.items():
                 if name not in _OTHER_COLUMNS:
                     self.history[-1].setdefault(name, float(value))
@@ -82,8 +83,11 @@ class Selection(lightning.Callback):
     def _end_epoch(self, trainer: lightning.Trainer) -> None:
         row, epoch = self._measure(int(trainer.num_training_batches)), len(self.history) + 1
         self.history.append(row)
-        if not trainer.barebones:
-            self.network.log_dict({name: float(row[name]) for name in row if name != "epoch"})
+        scores = {name: float(row[name]) for name in row if name != "epoch"}
+        if self.is_extended:
+            self.network.log_dict(scores)
+        else:  # a network's own hooks can read them here, and logging is slow
+            trainer.callback_metrics.update({name: torch.tensor(scores[name]) for name in scores})
 
         loss, accuracy = row.get("val_loss", 0.0), row.get("val_accuracy", 0.0)
         cost = {"loss": loss, "accuracy": -accuracy, "last": -epoch}[self.settings.monitor]
@@ -201,3 +205,36 @@ class Selection(lightning.Callback):
 def _set_training(modules: list[nn.Module], training: bool) -> None:
     for module in modules:
         vars(module)["training"] = training
+
+
+def make_optimizer(network: nn.Module, settings: Trainer) -> torch.optim.Optimizer:
+    parameters = [each for each in network.parameters() if each.requires_grad]
+    if settings.optimizer == "adadelta":
+        return torch.optim.Adadelta(parameters, settings.lr, weight_decay=settings.weight_decay)
+    adam = torch.optim.AdamW if settings.optimizer == "adamw" else torch.optim.Adam
+    fused = settings.precision == "32"  # in mixed precision, Lightning will not clip a fused one
+    return adam(parameters, settings.lr, weight_decay=settings.weight_decay, fused=fused)
+
+
+def make_scheduler(optimizer: torch.optim.Optimizer, settings: Trainer) -> LRScheduler | None:
+    """A scheduler to step once an epoch."""
+
+    def inverse(epoch: int) -> float:
+        return (1 + 10 * epoch / settings.max_epochs) ** -0.75
+
+    def cosine(epoch: int) -> float:
+        share = (1 + math.cos(math.pi * epoch / settings.max_epochs)) / 2
+        return max(share, settings.min_lr / settings.lr) if epoch else 1.0
+
+    if settings.schedule == "constant":
+        return None
+    if settings.schedule == "plateau":
+        return ReduceLROnPlateau(
+            optimizer,
+            factor=0.5,
+            patience=settings.plateau_patience - 1,  # PyTorch acts when its patience is exceeded
+            threshold_mode="abs",
+            min_lr=settings.min_lr,
+            eps=0,
+        )
+    return LambdaLR(optimizer, inverse if settings.schedule == "inverse" else cosine)

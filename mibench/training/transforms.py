@@ -15,6 +15,7 @@ from mibench.data.cache import content_of
 from mibench.data.joined import Joined, mapped
 from mibench.data.shelves import mark_used
 from mibench.errors import MibenchError
+from mibench.models.classical import Classical
 from mibench.storage import atomic, digest, read_json, write_json
 
 Transform = Callable[[np.ndarray], np.ndarray]
@@ -47,10 +48,9 @@ class Transformed:
         noise = _noise(study.signals.shape[1:])
         if (probe := model.transform(noise)) is noise:
             return None
-        # Ours are known by what they make of noise, so cells that differ elsewhere share them.
         name = [study.setup, probe.shape, hashlib.sha256(probe.tobytes()).hexdigest()]
         label = type(model).__name__
-        if not type(model).__module__.startswith("mibench."):
+        if not shares_transform(model):
             if not np.array_equal(model.transform(noise[:1]), probe[:1]):
                 return None
             # It may read a file that has changed since another run.
@@ -94,6 +94,22 @@ class Transformed:
             draft.mkdir()
             np.save(draft / "inputs.npy", np.ascontiguousarray(inputs))
             write_json(draft / "sum.json", content_of(draft / "inputs.npy", draft / "checked"))
+
+
+def defining_class(model: Any, method: str) -> type:
+    """The class from which `model` has `method`."""
+    return next(each for each in type(model).__mro__ if method in vars(each))
+
+
+def shares_transform(model: Any) -> bool:
+    """Whether `model.transform` treats each trial alone, and is known by what it makes of noise.
+
+    Runs that differ elsewhere then share its cache. A class that overrides `transform`, or a
+    classical model's `embed`, declares this with `shares_transform = True`.
+    """
+    methods = ["transform", "embed"] if isinstance(model, Classical) else ["transform"]
+    owners = (defining_class(model, method) for method in methods)
+    return all(each is Classical or vars(each).get("shares_transform") for each in owners)
 
 
 def check_transform(model: Any, trial: np.ndarray) -> list[str]:

@@ -24,8 +24,8 @@ class Workspace:
     def __init__(self, folder: Path | None = None, minutes: float | None = None) -> None:
         self.folder = folder
         self.interval = math.inf if folder is None or minutes is None else 60 * minutes
-        self.merits: list[tuple[float, float] | None] = []  # of the search's finished trials
-        self.stages: dict[int, dict[str, Record]] = {}  # by trial, then by the stage's name
+        self.merits: list[tuple[float, float] | None] = []  # of the search's finished candidates
+        self.stages: dict[int, dict[str, Record]] = {}  # by candidate, then by the stage's name
         self.notes: list[str] = []
         self.progress: dict[str, Any] = {"resumed": False}
         self._saved_at, self._reported_at = time.monotonic(), -math.inf
@@ -46,11 +46,11 @@ class Workspace:
         self.progress["resumed"] = True
 
     def has_lost(self, trial: int) -> bool:
-        """Whether `trial` ended before a restart, and was not the best so far."""
+        """Whether candidate `trial` ended before a restart, and was not the best so far."""
         return trial < len(self.merits) and trial not in self.stages
 
     def end_trial(self, trial: int, merit: tuple[float, float] | None, best: int | None) -> None:
-        """Keep a trial's merit, and of the ended trials' stages only those of the `best`."""
+        """Keep a candidate's merit, and of the ended ones' stages only those of the `best`."""
         if trial == len(self.merits):
             self.merits.append(merit)
         self.stages.setdefault(trial, {})
@@ -94,11 +94,11 @@ class Workspace:
 
 
 @dataclass(frozen=True)
-class Stage:
-    """One stage of one member in one trial of the search, and its place in the workspace."""
+class StageStore:
+    """Where one stage of one member of one candidate keeps its state and its logs."""
 
     workspace: Workspace
-    trial: int = 0
+    trial: int = 0  # the candidate's number, under the name that it has in stored keys and logs
     member: int = 0
     name: str = "train"
 

@@ -4,7 +4,8 @@ from studies import noise_trials
 
 from mibench.config import load_config
 from mibench.protocols import make_protocol
-from mibench.training.fold import Task, fit_decoder
+from mibench.training.fold import fit_decoder
+from mibench.training.task import Task
 
 TRIALS = noise_trials()
 

@@ -52,6 +52,51 @@ class StepsByHand(Linear):
         return loss
 
 
+class StepsInAHelper(Linear):
+    def training_step(self, batch):
+        return self.learn(functional.cross_entropy(self(batch.inputs), batch.labels))
+
+    def learn(self, loss):
+        loss.backward()
+        self.optimizer.step()
+        self.optimizer.zero_grad()
+        return loss
+
+
+class TakesTheRate(Linear):
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), self.optimizer.defaults["lr"])
+
+
+class WithDomainLoss(Linear):
+    loss_names = ("classification", "domain")
+
+    def losses(self, batch, wanted):
+        logits, losses = super().losses(batch, wanted)
+        self.log("spread", 7.0)
+        return logits, losses | {"domain": logits.square().mean()}
+
+    @property
+    def shared_weight(self):
+        return self.final_layer.weight
+
+
+class LacksALoss(Linear):
+    loss_names = ("classification", "domain")
+
+
+class PlainWithTransform(nn.Module):
+    def __init__(self, n_chans, n_classes, calls=False):
+        super().__init__()
+        self.head, self.calls = nn.Linear(n_chans, n_classes), calls
+
+    def transform(self, x):
+        return 2 * x
+
+    def forward(self, x):
+        return self.head((self.transform(x) if self.calls else x).var(-1))
+
+
 class Plain(lightning.LightningModule):
     def __init__(self, n_chans, n_classes, weights=1.0):
         super().__init__()

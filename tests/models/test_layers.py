@@ -14,7 +14,7 @@ from torch.nn import functional
 
 from mibench import layers
 from mibench.layers import convolution
-from mibench.layers.direct import MAX_TAPS
+from mibench.layers.convolution import MAX_TAPS
 from mibench.layers.form import TwoForms
 
 small = st.integers(1, 5)

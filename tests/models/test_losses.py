@@ -6,8 +6,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mibench.losses.metric import CentreLoss, normalised_triplet, semi_hard_triplet
-from mibench.losses.reconstruction import mean_square
+from mibench.losses._terms import CentreLoss, mean_square, normalised_triplet, semi_hard_triplet
 from mibench.losses.weighting import AdaMT, AlphaGrad, GradApprox
 from mibench.settings import Loss
 

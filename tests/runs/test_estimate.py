@@ -11,18 +11,17 @@ from mibench.config import CONF_DIR, load_config, load_configs
 from mibench.data.preview import preview_trials
 from mibench.data.source import make_source
 from mibench.runs import estimate as estimating
-from mibench.runs.dry_run import DryRun
+from mibench.runs.estimate import DryRun
 from mibench.runs.schedule import Cell
-from mibench.runs.workload import workload
+from mibench.runs.workload import StepCost, workload
 from mibench.terminal.estimate import span
-from mibench.training import step_timing, timing
 
 ONE_FOLD = ["subjects=[1]", "folds=[0]"]
 
 
 @pytest.fixture(autouse=True)
 def brief_timings(monkeypatch):
-    monkeypatch.setattr(timing, "LEAST_SECONDS", 1e-3)
+    monkeypatch.setattr("mibench.runs.workload.LEAST_SECONDS", 1e-3)
 
 
 def planned(*overrides):
@@ -122,7 +121,7 @@ def test_the_counted_epochs_and_trials_are_those_that_train(study, tmp_path, mon
 
 
 def test_times_are_the_workload_at_the_measured_costs(tmp_path, monkeypatch):
-    monkeypatch.setattr(step_timing, "time_steps", lambda *_: step_timing.StepCost(10, 1, 1e9, 0))
+    monkeypatch.setattr(estimating, "time_steps", lambda *_: StepCost(10, 1, 1e9, 0))
     monkeypatch.setattr(estimating, "cpu_count", lambda: 4)
     stopping = "trainer.max_epochs=50", "trainer.patience=4", "trainer.min_epochs=0"
     dry = planned(*tiny(tmp_path, "model=eegnet", "n_jobs=4", *stopping))

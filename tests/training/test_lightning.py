@@ -18,9 +18,10 @@ from mibench.errors import MibenchError
 from mibench.models.build import build_model
 from mibench.runs.cluster import check_launcher
 from mibench.settings import Trainer
-from mibench.training import devices
-from mibench.training.checks import check_model
-from mibench.training.fold import check_method, fit_decoder
+from mibench.training import environment as devices
+from mibench.training.checks import check_method, check_model
+from mibench.training.extensions import is_extended
+from mibench.training.fold import fit_decoder
 
 ONE_FOLD = ["test_subjects=[1]", "folds=[0]"]
 CALLBACKS = "lightning.pytorch.callbacks"
@@ -62,11 +63,53 @@ def test_own_optimizer_scheduler_validation_step_and_log(command, own, tmp_path)
     assert "test_step will not run" in said and "own configure_optimizers" in said
 
 
-@pytest.mark.parametrize("name", ["ReturnsLoss", "ReturnsNothing", "StepsByHand"])
+@pytest.mark.parametrize("name", ["ReturnsLoss", "ReturnsNothing", "StepsByHand", "StepsInAHelper"])
 def test_every_style_of_training_step_trains_alike(name):
     ours, theirs = (fit_decoder(with_model(each), task_of(), 0) for each in ("Linear", name))
     for key in ("train_loss", "val_loss"):
         assert column(theirs, key) == pytest.approx(column(ours, key), rel=1e-5)
+
+
+def test_a_search_over_the_rate_needs_a_network_that_uses_it():
+    search = "search={trainer.lr:[0.1,0.2]}"
+    with pytest.raises(MibenchError, match=r"trainer\.lr would change nothing"):
+        check_method(with_model("OwnOptimizer", search), task_of(), False)
+    check_method(with_model("TakesTheRate", search), task_of(), False)
+
+
+def test_clipping_is_refused_for_a_step_that_is_seen_to_call_backward():
+    clip = "trainer.gradient_clip_val=1"
+    with pytest.raises(MibenchError, match="optimises by hand"):
+        check_method(with_model("StepsInAHelper", clip), task_of(), False)
+    check_method(with_model("ReturnsNothing", clip), task_of(), False)
+
+
+@pytest.mark.parametrize("rule", ["fixed", "alphagrad", "adamt", "gradapprox"])
+def test_a_loss_may_have_any_name(rule):
+    method = with_model("WithDomainLoss", f"loss={rule} loss.beta3=2")
+    check_method(method, task_of(), False)
+    for row in fit_decoder(method, task_of(), 0).history:
+        assert row["val_loss"] == pytest.approx(2 * row["val_classification"] + row["val_domain"])
+        assert row["weight_domain"] > 0 and row["spread"] == 7
+
+
+def test_a_loss_that_is_named_but_not_returned_is_refused():
+    with pytest.raises(MibenchError, match='loss_names has "domain"'):
+        check_method(with_model("LacksALoss"), task_of(), False)
+
+
+@pytest.mark.parametrize("calls", [False, True])
+def test_a_plain_modules_transform_gets_a_note_unless_it_is_called(calls):
+    notes = check_method(with_model("PlainWithTransform", calls=calls), task_of(), False)
+    assert len(notes) == (not calls)
+
+
+@pytest.mark.parametrize("model", ["min2net", "tsmnet", "fbmsnet"])
+def test_only_overridden_hooks_call_for_lightnings_whole_loop(model):
+    shape = task_of().shape
+    assert not is_extended(build_model(load_config([f"model={model}"]).model, shape), Trainer())
+    assert not is_extended(hooked.Linear(3, 10, 2), Trainer())
+    assert is_extended(hooked.OwnOptimizer(3, 10, 2), Trainer())
 
 
 def test_the_bare_loop_takes_the_steps_that_lightning_takes():

@@ -15,7 +15,7 @@ from studies import HELPERS, noise_trials, only_run, start, tiny
 
 from mibench.config import load_config
 from mibench.training.fold import fit_decoder
-from mibench.training.selection import Selection
+from mibench.training.selection import EpochSelector
 from mibench.training.state_file import read_state, write_state
 
 SIGNALS = noise_trials().signals[:8]
@@ -83,7 +83,7 @@ def test_interruptions_change_nothing_and_cost_one_epoch_each(
     if "Shake" in overrides:
         model = {"_target_": "hooked.OwnOptimizer", "rate": 0.01}
         method = method.model_copy(update={"model": model})
-    validate, calls, interrupting = Selection._validate, [], False
+    validate, calls, interrupting = EpochSelector._validate, [], False
 
     def counted(selection):
         calls.append(selection)
@@ -91,7 +91,7 @@ def test_interruptions_change_nothing_and_cost_one_epoch_each(
             raise Interruption
         return validate(selection)
 
-    monkeypatch.setattr(Selection, "_validate", counted)
+    monkeypatch.setattr(EpochSelector, "_validate", counted)
     whole, n_epochs = fit_decoder(method, task, 0), len(calls)
     calls.clear()
     interrupting, workspace = True, tmp_path / "unfinished/fold"
@@ -135,7 +135,7 @@ def test_a_request_to_requeue_or_to_stop_gets_through_lightning(ending, monkeypa
     def end(selection):
         raise ending
 
-    monkeypatch.setattr(Selection, "_validate", end)
+    monkeypatch.setattr(EpochSelector, "_validate", end)
     with pytest.raises(type(ending)) as raised:
         fit_decoder(load_config(["model=sfcnn"]), task_of(), 0)
     assert raised.value.args == ending.args

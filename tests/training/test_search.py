@@ -6,14 +6,15 @@ from studies import only_run, tiny
 
 from mibench.config import load_config
 from mibench.errors import MibenchError
-from mibench.training.checks import check_model
-from mibench.training.fold import check_method
+from mibench.training._plan import TrainingPlan
+from mibench.training.checks import check_method, check_model
 from mibench.training.search import make_search
 
 
 def draws(overrides, seed=0, merit=lambda choice: (0.5, 0.0)):
-    search, choices = make_search(load_config(overrides.split()), seed), []
-    for _ in range(search.n_trials):
+    method = load_config(overrides.split())
+    search, choices = make_search(method, seed), []
+    for _ in range(TrainingPlan(method, task_of(), seed, pretrained=False).n_candidates):
         choices.append(search.ask())
         search.tell(merit(choices[-1]))
     return pd.DataFrame(choices)

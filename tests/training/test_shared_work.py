@@ -8,7 +8,7 @@ from studies import noise_trials, tiny
 
 import mibench
 from mibench.csv_files import read_csv
-from mibench.models.classical import FBCSP
+from mibench.models.classical import Classical
 from mibench.protocols import make_protocol
 from mibench.runs import worker
 from mibench.training import fit
@@ -38,9 +38,9 @@ def test_cached_inputs_change_no_prediction(model, tmp_path, monkeypatch):
 def test_a_sweep_transforms_each_trial_once_and_mends_a_damaged_file(
     tmp_path, monkeypatch, command
 ):
-    sizes, transform = [], FBCSP.transform
+    sizes, transform = [], Classical.transform
     counted = lambda self, signals: sizes.append(len(signals)) or transform(self, signals)  # noqa: E731
-    monkeypatch.setattr(FBCSP, "transform", counted)
+    monkeypatch.setattr(Classical, "transform", counted)
     monkeypatch.setattr(worker, "marks_of", lambda *_: [])  # which scores a few trials again
 
     def run(*overrides):
@@ -111,6 +111,25 @@ def test_users_transforms_that_agree_on_small_signals_are_kept_apart(tmp_path):
         train = cached_task(tmp_path, run).cached_for(model, {"limit": setting}).train
         expected = train.inputs().clip(-limit, limit)
         np.testing.assert_array_equal(train.transformed(model.transform).inputs(), expected)
+
+
+def test_runs_share_a_transform_only_if_its_own_class_says_so(tmp_path):
+    class Doubled:
+        shares_transform = True
+
+        def transform(self, signals):
+            return 2 * signals
+
+    class Overridden(Doubled):
+        def transform(self, signals):
+            return 2 * signals
+
+    def folders(model):
+        return {
+            cached_task(tmp_path, run).cached_for(model, {}).train.cached.folder for run in "ab"
+        }
+
+    assert (len(folders(Doubled())), len(folders(Overridden()))) == (1, 2)
 
 
 @pytest.mark.parametrize("choosing", ["trainer.monitor=last", "ensemble.folds=2"])

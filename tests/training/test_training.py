@@ -17,10 +17,11 @@ from mibench.models.classical import TangentSpace
 from mibench.settings import Augment
 from mibench.training import augment
 from mibench.training.augment import Augmenter
-from mibench.training.examples import Examples, balanced_batches, plain_batches
-from mibench.training.fold import check_method, fit_decoder
-from mibench.training.pretraining import pretraining_task
-from mibench.training.selection import Selection
+from mibench.training.batches import balanced_batches, plain_batches
+from mibench.training.checks import check_method
+from mibench.training.fold import fit_decoder
+from mibench.training.selection import EpochSelector
+from mibench.training.task import Examples, pretraining_task
 
 HANDS = ["left_hand", "right_hand"]
 
@@ -36,7 +37,7 @@ def scripted(monkeypatch):
             biases.append(selection.network.final_layer.bias.detach().clone())
             return np.array([next(values)]), 0.5
 
-        monkeypatch.setattr(Selection, "_validate", validate)
+        monkeypatch.setattr(EpochSelector, "_validate", validate)
         return biases
 
     return script
@@ -66,7 +67,7 @@ def test_stopping_waits_for_min_epochs(scripted):
 def test_equal_accuracies_renew_patience_and_the_first_wins(monkeypatch, recipe, n_epochs, best):
     scores = iter(zip(range(9, 0, -1), [0.5, 0.7, 0.6, 0.7, 0.6, 0.6, 0.6, 0.6, 0.6], strict=True))
     monkeypatch.setattr(
-        Selection, "_validate", lambda _: (np.array([(s := next(scores))[0]]), s[1])
+        EpochSelector, "_validate", lambda _: (np.array([(s := next(scores))[0]]), s[1])
     )
     stopping = "trainer.monitor=accuracy trainer.patience=2 trainer.min_epochs=0"
     selected = column(fit(f"model=sfcnn recipe={recipe} {stopping}"), "selected")

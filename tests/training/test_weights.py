@@ -19,8 +19,9 @@ from mibench.config import load_config
 from mibench.data.channels import NAMED_SETS
 from mibench.decoder import Decoder
 from mibench.errors import MibenchError
+from mibench.models import _eegsym_weights
 from mibench.training import weights
-from mibench.training.fold import check_method
+from mibench.training.checks import check_method
 
 SIGNALS = TRIALS.signals[:8]
 NAME = "EEGSym_pretrained_weights_{}_electrode.h5"
@@ -32,7 +33,7 @@ def served(monkeypatch, tmp_path):
     (folder := tmp_path / "served").mkdir()
     server = HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=folder))
     threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-    monkeypatch.setattr(weights, "RELEASED_URL", f"http://127.0.0.1:{server.server_port}")
+    monkeypatch.setattr(_eegsym_weights, "RELEASED_URL", f"http://127.0.0.1:{server.server_port}")
     monkeypatch.setattr("pooch.os_cache", lambda _: tmp_path / "downloads")
     yield folder
     server.shutdown()
@@ -62,7 +63,7 @@ def eegsym_task(n_chans=8, **changes):
 @pytest.mark.parametrize(("n_chans", "order"), [(8, [0, 1]), (16, [1, 0])])
 def test_the_released_weights_give_the_authors_probabilities(reference, n_chans, order, tmp_path):
     copy = shutil.copy(reference / NAME.format(n_chans), tmp_path / "copy.h5")
-    assert weights.is_released(copy)
+    assert _eegsym_weights.is_released(copy)
     task = eegsym_task(n_chans, classes=[["left_hand", "Right"][index] for index in order])
     fitted = fit(f"model=eegsym model.weights={copy} trainer.max_epochs=0", task)
     fitted.decoder.save(tmp_path / "decoder")
@@ -101,7 +102,7 @@ def test_the_released_weights_refuse_other_input(reference, n_chans, changes, me
 
 
 def test_a_download_is_checked_and_kept(served, monkeypatch):
-    monkeypatch.setitem(weights.RELEASED_SHA256, 8, hashlib.sha256(b"right").hexdigest())
+    monkeypatch.setitem(_eegsym_weights.RELEASED_SHA256, 8, hashlib.sha256(b"right").hexdigest())
     with pytest.raises(MibenchError, match="weights=FILE"):
         weights.weights_path("released", 8)
     (served / NAME.format(8)).write_bytes(b"wrong")
@@ -144,7 +145,7 @@ def test_a_decoders_classes_are_matched_by_name(saved):
 @pytest.mark.parametrize(
     ("overrides", "changes", "message"),
     [
-        ("model=eegnet model.weights=released", {}, "Only EEGSym"),
+        ("model=eegnet model.weights=released", {}, "EEGNet has no released weights"),
         ("model=eegsym model.weights=released", {}, "8 and 16 electrodes"),
         ("model=eegnet model.weights=nowhere", {}, "neither a file nor"),
         ("model=csp +model.weights={}", {}, "classical"),

@@ -1,4 +1,6 @@
-"""Losses that draw the features (batch, n_features) of one class together."""
+"""Loss terms: three that draw the features (batch, n_features) of a class together, and the MSE."""
+
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -67,3 +69,19 @@ class CentreLoss(nn.Module):
             step = members @ offsets.detach() / (1 + members.sum(1, keepdim=True))
             self.centres += self.rate / len(labels) * step
         return offsets.square().sum() / (2 * len(labels))
+
+
+class _MeanSquare(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, error: Tensor) -> Tensor:
+        ctx.save_for_backward(error)
+        return (error * error).sum() / error.numel()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        (error,) = ctx.saved_tensors
+        return error * (grad * (2 / error.numel()))
+
+
+def mean_square(error: Tensor) -> Tensor:
+    return _MeanSquare.apply(error)
