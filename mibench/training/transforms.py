@@ -15,7 +15,6 @@ from mibench.data.cache import content_of
 from mibench.data.joined import Joined, mapped
 from mibench.data.shelves import mark_used
 from mibench.errors import MibenchError
-from mibench.models.classical import Classical
 from mibench.storage import atomic, digest, read_json, write_json
 
 Transform = Callable[[np.ndarray], np.ndarray]
@@ -107,6 +106,8 @@ def shares_transform(model: Any) -> bool:
     Runs that differ elsewhere then share its cache. A class that overrides `transform`, or a
     classical model's `embed`, declares this with `shares_transform = True`.
     """
+    from mibench.models.classical import Classical  # slow: SciPy
+
     methods = ["transform", "embed"] if isinstance(model, Classical) else ["transform"]
     owners = (defining_class(model, method) for method in methods)
     return all(each is Classical or vars(each).get("shares_transform") for each in owners)

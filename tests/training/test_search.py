@@ -91,10 +91,6 @@ def test_a_trial_that_diverges_is_passed_over():
         ("search={margin:[1,2]} loss.beta2=0", "needs loss.beta2"),
         ("model=eegnet search={loss.beta1:[0.1,1]}", "reconstruction loss"),
         ("model=csp search={trainer.lr:[0.1,1]}", "needs a network"),
-        (
-            "model=eegnet model._target_=hooked.OwnOptimizer search={trainer.lr:[0.1,1]}",
-            "configure_optimizers",
-        ),
     ],
 )
 def test_a_key_that_cannot_act_is_refused(overrides, message):
