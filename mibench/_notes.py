@@ -75,6 +75,9 @@ def restored(texts: Iterable[str], kinds: Kinds | None) -> list[str]:
 # What those releases wrote. These patterns stay as they are when a note is reworded.
 _RELEASE_2 = {
     "simulated": "simulated data",
+    "aligned": "aligned on unlabelled test data",
+    "aligned_online": "aligned on unlabelled test data, online",
+    "test_rejected": "rejected test trials are not scored",
     "named_test_part": r"The test part is the one that the files name\.",
     "last_session": r"The test part is the last session, (?P<session>.*) \(dataset\..*",
     "no_test_part": r"Subject (?P<subject>.*) has none of dataset\.test_sessions: .*",

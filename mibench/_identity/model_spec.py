@@ -118,7 +118,7 @@ def _inspect(config: dict[str, Any], shape: Shape | None) -> dict[str, Any]:
         title=fact("title", "", inherited=False),
         requires=fact("requires", {}, inherited=False),
         reference_rank=fact("reference_rank", 0, inherited=False),
-        citations=list(fact("citations", [])),
+        citations=[cited] if isinstance(cited := fact("citations", []), str) else list(cited),
         figures=list(fact("figures", [])),
     )
     return asdict(spec) | (_of_network(model_class, config, shape) if network else {})

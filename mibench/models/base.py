@@ -47,6 +47,9 @@ class Network(LightningModule):
         be used, as in {"margin": "loss.beta2"}. It is not inherited.
     reference_rank : int
         A report tests all methods against the one of the highest rank. It is not inherited.
+    shares_transform : bool
+        Whether runs may share the cache of its `transform`, which must then be known by what it
+        makes of noise. Declare it in the class that defines `transform`.
     derived_sizes : static method
         From the settings, n_chans and n_classes to the sizes that have several spellings, each in
         one, so that equal networks are one method. None removes a setting. It is not inherited.

@@ -233,6 +233,7 @@ class TangentSpace(Classical):
 
     title = "Tangent space"
     citations = ("barachant2012",)
+    shares_transform = True
     requires: ClassVar = {"delay": "model.n_delays"}
 
     def __init__(

@@ -18,13 +18,17 @@ from mibench.models.construction import Rate
 class SFCNN(Network):
     """Variant A by default. Variant B has wider bands, ELU and three hidden layers."""
 
+    shares_transform = True
     citations = ("miao2020",)
-    reference_rank = 1
 
     @staticmethod
     def title(settings: dict[str, Any]) -> str:
         is_deep = settings["elu"] and len(settings["hidden"]) > 1
         return "Deep spatial-frequency CNN" if is_deep else "Spatial-frequency CNN"
+
+    @staticmethod
+    def reference_rank(settings: dict[str, Any]) -> int:
+        return int(len(settings["hidden"]) == 1)
 
     mean: Tensor
     std: Tensor

@@ -230,7 +230,7 @@ def _add_training(found: Estimate, works: list[Work], config: Config) -> None:
         len(work.jobs) * cost.n_bytes for work, cost in zip(works, costs, strict=True)
     )
     found.assumptions.append("Each model is timed briefly on this CPU, taken to be otherwise idle.")
-    if any(fit.stage for work in works for fit in work.fits) and _has_gpu(config):
+    if any(fit.lesson for work in works for fit in work.fits) and _has_gpu(config):
         found.assumptions.append("Networks will train on a GPU, whose speed is not measured.")
 
 
@@ -247,7 +247,7 @@ def _job_cost(work: Work, timings: _Timings, assumptions: list[str]) -> _JobCost
     cost.n_bytes += FINGERPRINT_BYTES * (len(work.task.train) + len(work.task.validation))
     sizes = {}
     for fit in work.fits:
-        add = _add_stage if fit.stage else _add_classical
+        add = _add_stage if fit.lesson else _add_classical
         sizes[fit.config["_target_"]] = add(cost, work, fit, timings, assumptions)
     cost.n_bytes += sum(sizes.get(config["_target_"], 0) for config in work.models)
     if work.jobs[0].kind == "pretrain":  # its transform is not cached
@@ -264,7 +264,7 @@ def _add_stage(
     cost: _JobCost, work: Work, fit: Fit, timings: _Timings, assumptions: list[str]
 ) -> int:
     """Returns the bytes of the saved model, as `_add_classical` does."""
-    stage, sample = fit.stage, fit.sample
+    stage, sample = fit.lesson, fit.sample
     assert stage and sample
     step = timings.take(
         fit.timing_key(work.task),

@@ -48,7 +48,7 @@ def _start_worker(parent: int, path: list[str], with_torch: bool) -> None:
     start_worker(parent, path)
     if with_torch:
         # Now, or joblib takes the growth after a classical job for a leak, and restarts the worker.
-        import_module("mibench.training.teaching")
+        import_module("mibench.training.fit")
 
 
 def run_locally(jobs: list[Job], n_jobs: int) -> Iterator[Outcome]:

@@ -18,6 +18,7 @@ from mibench.data.reference import fold_reference, pretraining_reference
 from mibench.data.sessions import session_numbers
 from mibench.data.trials import Trials
 from mibench.decoder import Decoder, amplitude_of, likeliest
+from mibench.training._plan import pretraining_method
 from mibench.errors import MibenchError
 from mibench.provenance import provenance, versions
 from mibench.runs.exposure import learned_from
@@ -50,8 +51,7 @@ def do_job(job: Job) -> None:
             learned = np.array([], dtype=int)
             probed = task.train.store, task.train.rows
             reference = pretraining_reference(study.pretraining, config.preprocess)
-            untuned = config.finetune.model_copy(update={"enabled": False})
-            method = config.model_copy(update={"finetune": untuned})
+            method = pretraining_method(config)
             fitted = fit_decoder(method, task, seed, workspace=job.workspace)
         else:
             split = study.split_of(job.kind, job.subject, job.fold)

@@ -38,17 +38,17 @@ class Fit:
     config: dict[str, Any]  # the model's
     count: float  # in each job, on average
     n_trials: int  # in an epoch, or in the fit
-    stage: Stage | None = None  # of a network
+    lesson: Stage | None = None  # a network's stage
     sample: Examples | None = None  # and a batch of it
 
     @property
     def epochs(self) -> np.ndarray:
         """The fewest and the most that it can take."""
-        if not self.stage:
+        if not self.lesson:
             return np.ones(2)
-        settings = self.stage.settings
+        settings = self.lesson.settings
         fewest = settings.max_epochs
-        if settings.patience and settings.monitor != "last" and len(self.stage.validation):
+        if settings.patience and settings.monitor != "last" and len(self.lesson.validation):
             fewest = min(fewest, max(settings.min_epochs, settings.patience + 1))
         return np.array([fewest, settings.max_epochs])
 
@@ -56,10 +56,10 @@ class Fit:
         """Equal for fits whose steps take equally long."""
         method, shape = self.method, asdict(task.shape)
         same = [self.config["_target_"], model_settings(self.config), shape, method.trainer.threads]
-        if not (self.stage and self.sample):
+        if not (self.lesson and self.sample):
             return digest([same, min(len(task.train), LARGEST_FIT + 1)])
         losses = [method.loss.rule, [weight > 0 for weight in method.loss.weights.values()]]
-        sizes = [self.stage.settings.batch_size, len(self.sample), self.stage.head_only]
+        sizes = [self.lesson.settings.batch_size, len(self.sample), self.lesson.head_only]
         return digest([same, losses, sizes, method.augment.changed(), method.trainer.optimizer])
 
 
@@ -69,13 +69,15 @@ class Work:
 
     run: Run
     jobs: list[Job]
-    plan: TrainingPlan
+    task: Task
     n_test: int
     fits: list[Fit] = field(default_factory=list)
 
     @property
-    def task(self) -> Task:
-        return self.plan.task
+    def plan(self) -> TrainingPlan:
+        if self.jobs[0].kind == "pretrain":
+            return TrainingPlan(pretraining_method(self.run.config), self.task, 0, False)
+        return TrainingPlan(self.run.config, self.task, 0, bool(self.run.study.pretraining))
 
     @property
     def models(self) -> list[dict[str, Any]]:
@@ -97,15 +99,13 @@ def _usual(run: Run, jobs: list[Job]) -> Work:
     study = run.study
     if jobs[0].kind == "pretrain":
         task = pretraining_task(study.pretraining, study.trials.classes, study.protocol.seed)
-        return Work(run, jobs, TrainingPlan(pretraining_method(run.config), task, 0, False), 0)
+        return Work(run, jobs, task, 0)
     splits = [study.split_of(job.kind, job.subject, job.fold) for job in jobs]
     sizes = np.array([len(split.train) for split in splits])
     split = splits[np.abs(sizes - sizes.mean()).argmin()]
     if not withholds_validation(run.config):
         split = split.without_validation()
-    task = Task.from_split(study.trials, split)
-    plan = TrainingPlan(run.config, task, 0, pretrained=bool(study.pretraining))
-    return Work(run, jobs, plan, len(split.test))
+    return Work(run, jobs, Task.from_split(study.trials, split), len(split.test))
 
 
 def _fits(work: Work, trained: dict[str, set[str]]) -> Iterator[Fit]:

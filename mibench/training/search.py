@@ -87,7 +87,7 @@ class Grid:
     """Every combination, in order. Without `search` that is the one empty choice."""
 
     def __init__(self, method: Method) -> None:
-        self.choices = iter(candidates(method))
+        self.n_trials, self.choices = len(candidates(method)), iter(candidates(method))
 
     def ask(self) -> Choice:
         return next(self.choices)
@@ -105,7 +105,7 @@ class Sampler:
         optuna.logging.set_verbosity(optuna.logging.WARNING)
         sampler = optuna.samplers.TPESampler(seed=seed % 2**32)
         self.study = optuna.create_study(direction="maximize", sampler=sampler)
-        self.method = method
+        self.method, self.n_trials = method, method.search_trials
 
     def ask(self) -> Choice:
         self.trial = self.study.ask()
