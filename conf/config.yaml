@@ -8,7 +8,8 @@ defaults:
   # A recipe is a paper's preprocessing and training. Each model picks its own paper's.
   - recipe: standard
   - model: min2net
-  # Where the paper varies its recipe by dataset, by model, or by both.
+  # Where the paper varies its recipe by dataset, by model, or by both. Each variant entry also
+  # brings the files of the `family` that the model's or dataset's own file declares.
   - optional variant/dataset: ${recipe}/${dataset}
   - optional variant/model: ${recipe}/${model}
   - optional variant/both: ${recipe}/${model}/${dataset}

@@ -13,11 +13,9 @@ from importlib import import_module
 from typing import NoReturn
 
 from mibench import __version__
-from mibench.arguments import add_config_dir, add_overrides, config_name_override, user_path
+from mibench.arguments import config_name_override
 from mibench.errors import MibenchError
 from mibench.secrets import redact
-
-__all__ = ["COMMANDS", "add_config_dir", "add_overrides", "main", "user_path"]
 
 # Each is a module of mibench.commands with `add_arguments(parser)` and `run(arguments)`.
 COMMANDS = {

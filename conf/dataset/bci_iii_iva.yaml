@@ -1,5 +1,7 @@
 # @package _global_
 # BCI Competition III IVa: right hand against foot; subjects aa, al, av, aw and ay; 118 channels.
+family: bci_iii_iva
+line_freq: 50
 dataset:
   _target_: mibench.data.public.CompetitionIVa
   name: BNCI2003_004

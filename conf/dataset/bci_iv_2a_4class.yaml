@@ -1,5 +1,7 @@
 # @package _global_
 # BCI Competition IV 2a: left hand, right hand, feet and tongue; 9 subjects, two days.
+family: bci_iv_2a_4class
+line_freq: 50
 dataset:
   _target_: mibench.data.public.Public
   name: BNCI2014_001

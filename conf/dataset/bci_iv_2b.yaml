@@ -1,5 +1,7 @@
 # @package _global_
 # BCI Competition IV 2b: left against right hand; 9 subjects, five sessions, three bipolar channels.
+family: bci_iv_2b
+line_freq: 50
 dataset:
   _target_: mibench.data.public.Public
   name: BNCI2014_004

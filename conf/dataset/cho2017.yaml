@@ -1,6 +1,8 @@
 # @package _global_
 # Cho2017: left against right hand; 52 subjects, 64 channels. The files hold all left trials and
 # then all right ones, so the test part is the last fifth of each class.
+family: cho2017
+line_freq: 60
 dataset:
   _target_: mibench.data.public.Public
   name: Cho2017

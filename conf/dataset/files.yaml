@@ -1,5 +1,7 @@
 # @package _global_
 # Your own recordings; see docs/own-data.md.
+family: files
+line_freq: 50  # Hz of the mains; state 60 if that is where they were recorded
 dataset:
   _target_: mibench.data.files.Files
   path: ???            # a folder of recordings, a BIDS tree, or one file

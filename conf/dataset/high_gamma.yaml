@@ -1,5 +1,7 @@
 # @package _global_
 # High-Gamma: executed movement of either hand or the feet, and rest; 14 subjects, 128 channels.
+family: high_gamma
+line_freq: 50
 dataset:
   _target_: mibench.data.public.Public
   name: Schirrmeister2017

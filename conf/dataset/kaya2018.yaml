@@ -1,6 +1,8 @@
 # @package _global_
 # Kaya2018 (its CLA files): left against right hand; 7 subjects, one or three sessions. The test
 # part is the last session, or the last fifth of a single one.
+family: kaya2018
+line_freq: 50
 dataset:
   _target_: mibench.data.public.Public
   name: Kaya2018

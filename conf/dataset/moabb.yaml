@@ -1,5 +1,7 @@
 # @package _global_
 # Any class of moabb.datasets, as in dataset=moabb dataset.name=Zhou2016.
+family: moabb
+line_freq: 50  # Hz of the mains; state 60 if that is where they were recorded
 dataset:
   _target_: mibench.data.public.Public
   name: ???

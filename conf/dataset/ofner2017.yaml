@@ -1,5 +1,7 @@
 # @package _global_
 # Ofner's upper-limb set: six imagined movements of the right arm, and rest; 15 subjects.
+family: ofner2017
+line_freq: 50
 dataset:
   _target_: mibench.data.public.Public
   name: Ofner2017

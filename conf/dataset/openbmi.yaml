@@ -1,5 +1,7 @@
 # @package _global_
 # OpenBMI: right against left hand; 54 subjects, two days of two phases.
+family: [openbmi_recordings, openbmi]
+line_freq: 60
 dataset:
   _target_: mibench.data.public.Public
   name: Lee2019_MI

@@ -1,5 +1,7 @@
 # @package _global_
 # OpenBMI: right hand, left hand and rest (4-8 s after a cue); 54 subjects, two days of two phases.
+family: [openbmi_recordings, openbmi_3class]
+line_freq: 60
 dataset:
   _target_: mibench.data.public.OpenBMIWithRest
   name: Lee2019_MI

@@ -1,5 +1,7 @@
 # @package _global_
 # A P300 speller (BNCI 009-2014): one flash in six is a target; 10 subjects, three sessions.
+family: p300
+line_freq: 50
 dataset:
   _target_: mibench.data.public.Public
   name: BNCI2014_009

@@ -1,5 +1,7 @@
 # @package _global_
 # PhysioNet: imagined left against right fist; 109 subjects, 64 channels.
+family: [physionet_recordings, physionet]
+line_freq: 60
 dataset:
   _target_: mibench.data.public.PhysioNet
   name: PhysionetMI

@@ -1,5 +1,7 @@
 # @package _global_
 # PhysioNet: imagined both fists against both feet; 109 subjects, 64 channels.
+family: [physionet_recordings, physionet_fists_feet]
+line_freq: 60
 dataset:
   _target_: mibench.data.public.PhysioNet
   name: PhysionetMI

@@ -1,5 +1,7 @@
 # @package _global_
 # Simulated mu and beta desynchronisation; needs no download.
+family: simulated
+line_freq: 50
 dataset:
   _target_: mibench.data.simulated.Simulated
   n_subjects: 4

@@ -1,5 +1,7 @@
 # @package _global_
 # SMR-BCI (BNCI 002-2014): right hand against feet; 14 subjects, 15 channels.
+family: smr_bci
+line_freq: 50
 dataset:
   _target_: mibench.data.public.Public
   name: BNCI2014_002

@@ -1,6 +1,8 @@
 # @package _global_
 # Stieger2021: cursor control by left or right hand; 62 subjects, 7 or 11 sessions. The test part
 # is the last session.
+family: stieger2021
+line_freq: 60
 dataset:
   _target_: mibench.data.public.Stieger
   name: Stieger2021

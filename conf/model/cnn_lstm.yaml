@@ -2,6 +2,7 @@
 # A CNN and an LSTM side by side; a stand-in, as the published sizes are unknown.
 defaults:
   - override /recipe: wmb
+family: cnn_lstm
 model:
   _target_: mibench.models.cnn_lstm.CNNLSTM
   n_filters: 40

@@ -2,6 +2,7 @@
 # Common spatial patterns, then lda, svm, linear_svm or logistic.
 defaults:
   - override /recipe: standard
+family: csp
 model:
   _target_: mibench.models.classical.CSP
   n_filters: 2

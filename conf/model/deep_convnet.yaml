@@ -2,6 +2,7 @@
 # Deep ConvNet as in the MIN2Net paper. recipe=wmb gives that paper's.
 defaults:
   - override /recipe: min2net
+family: deep_convnet
 model:
   _target_: mibench.models.deep_convnet.DeepConvNet
   kernel: 5

@@ -2,6 +2,7 @@
 # EEG-TCNet: EEGNet's trunk and a temporal convolutional network.
 defaults:
   - override /recipe: wmb
+family: eeg_tcnet
 model:
   _target_: mibench.models.eeg_tcnet.EEGTCNet
   f1: 16

@@ -2,6 +2,7 @@
 # EEGNet-8,2 as in the MIN2Net paper. recipe=wmb gives that paper's EEGNet-16,2.
 defaults:
   - override /recipe: min2net
+family: eegnet
 model:
   _target_: mibench.models.eegnet.EEGNet
   f1: 8

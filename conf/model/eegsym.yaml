@@ -2,6 +2,7 @@
 # EEGSym: one network for both hemispheres, on any symmetric montage.
 defaults:
   - override /recipe: eegsym
+family: eegsym
 model:
   _target_: mibench.models.eegsym.EEGSym
   n_filters: 24

@@ -2,6 +2,7 @@
 # FBCNet: spatial filters in nine bands, and their log-variance.
 defaults:
   - override /recipe: alphagrad
+family: fbcnet
 model:
   _target_: mibench.models.fbcnet.FBCNet
   depth: 32

@@ -2,6 +2,7 @@
 # Filter-bank CSP with selection by mutual information, then svm or lda.
 defaults:
   - override /recipe: min2net
+family: fbcsp
 model:
   _target_: mibench.models.classical.FBCSP
   fmin: 4

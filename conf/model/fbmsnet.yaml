@@ -2,6 +2,7 @@
 # FBMSNet: FBCNet behind temporal filters of four lengths, with a centre loss.
 defaults:
   - override /recipe: alphagrad
+family: fbmsnet
 model:
   _target_: mibench.models.fbmsnet.FBMSNet
   depth: 8

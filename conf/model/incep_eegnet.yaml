@@ -2,6 +2,7 @@
 # Incep-EEGNet, with partly inferred sizes.
 defaults:
   - override /recipe: wmb
+family: incep_eegnet
 model:
   _target_: mibench.models.incep_eegnet.IncepEEGNet
   f1: 64

@@ -2,6 +2,7 @@
 # MIN2Net: an autoencoder with metric learning and classification on its latent vector.
 defaults:
   - override /recipe: min2net
+family: min2net
 model:
   _target_: mibench.models.min2net.MIN2Net
   latent_dim: null  # a number, `channels`, or null: channels for two classes and 64 for more

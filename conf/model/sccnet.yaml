@@ -2,6 +2,7 @@
 # SCCNet: spatial components, then their band power.
 defaults:
   - override /recipe: wmb
+family: sccnet
 model:
   _target_: mibench.models.sccnet.SCCNet
   kernel: 12

@@ -2,6 +2,7 @@
 # Sparse filter-bank CSP: a lasso picks among 17 bands.
 defaults:
   - override /recipe: sfcnn
+family: sfbcsp
 model:
   _target_: mibench.models.classical.SFBCSP
   fmin: 4

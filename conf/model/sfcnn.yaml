@@ -2,6 +2,7 @@
 # The spatial-frequency CNN (variant A), on the energy in ten bands.
 defaults:
   - override /recipe: sfcnn
+family: sfcnn
 model:
   _target_: mibench.models.sfcnn.SFCNN
   fmin: 8

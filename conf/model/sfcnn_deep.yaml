@@ -2,6 +2,7 @@
 # The deeper spatial-frequency CNN (variant B), with inferred widths.
 defaults:
   - override /recipe: sfcnn
+family: sfcnn_deep
 model:
   _target_: mibench.models.sfcnn.SFCNN
   fmin: 4

@@ -2,6 +2,7 @@
 # Shallow ConvNet: learned band power.
 defaults:
   - override /recipe: wmb
+family: shallow_convnet
 model:
   _target_: mibench.models.shallow_convnet.ShallowConvNet
   n_filters: 40

@@ -2,6 +2,7 @@
 # Covariances in the Riemannian tangent space, then logistic regression.
 defaults:
   - override /recipe: standard
+family: tangent_space
 model:
   _target_: mibench.models.classical.TangentSpace
   classifier: logistic  # or tuned_logistic, lda, linear_svm, svm

@@ -2,6 +2,7 @@
 # TSMNet: a covariance network that normalises each session by its own unlabelled trials.
 defaults:
   - override /recipe: tsmnet
+family: tsmnet
 model:
   _target_: mibench.models.tsmnet.TSMNet
   n_temporal: 4

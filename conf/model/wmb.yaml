@@ -3,6 +3,7 @@
 defaults:
   - override /recipe: wmb
   - override /protocol: multi_source
+family: wmb
 model:
   _target_: mibench.models.wmb.WMB
   backbone: eegnet  # or shallow_convnet, deep_convnet, resnet, msfbcnn, eeg_tcnet

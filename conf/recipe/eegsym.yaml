@@ -5,7 +5,7 @@ preprocess:
   tmax: 3
   sfreq: 128
   band: null
-  notch: 50
+  notch: ${line_freq}
   average_reference: true
   zscore: true
 trainer:

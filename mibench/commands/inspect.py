@@ -31,7 +31,7 @@ def run(arguments: Namespace) -> None:
 
     from mibench.config import load_configs
 
-    jobs = load_configs(arguments.overrides, arguments.multirun, arguments.config_dir)
+    cells = load_configs(arguments.overrides, arguments.multirun, arguments.config_dir)
 
     from mibench.runs.study import study_key
     from mibench.terminal import say
@@ -42,7 +42,9 @@ def run(arguments: Namespace) -> None:
 
         names = (arguments.channels or "").strip("[]").split(",")
         page = Inspection(arguments.to, [name.strip() for name in names if name.strip()])
-    for config, varied in {study_key(config): (config, varied) for config, varied in jobs}.values():
+    for config, varied in {
+        study_key(config): (config, varied) for config, varied in cells
+    }.values():
         _inspect(config, varied, page)
     if page:
         say(f"Figures: {page.write()}", "bold")

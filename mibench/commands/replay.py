@@ -37,8 +37,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     from mibench.data.stream import AlignBy
-    from mibench.deploy.measures import Rule
-    from mibench.deploy.replay import replay
+    from mibench.deploy.replay import Rule, replay
     from mibench.terminal import say, show_notes, show_table
 
     files, overrides = decoding.split_inputs(arguments.inputs)

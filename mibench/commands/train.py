@@ -59,21 +59,20 @@ def run(arguments: Namespace) -> None:
 def _dry_run(arguments: Namespace) -> None:
     from mibench.config import load_configs
 
-    jobs = load_configs(arguments.overrides, arguments.multirun, arguments.config_dir)
+    cells = load_configs(arguments.overrides, arguments.multirun, arguments.config_dir)
 
     from mibench.runs.dry_run import DryRun
     from mibench.runs.schedule import Cell
     from mibench.terminal.estimate import show_dry_run
 
-    planned = DryRun([Cell(*job) for job in jobs])
+    planned = DryRun([Cell(*cell) for cell in cells])
     show_dry_run(planned)
     if n_failed := sum(bool(cell.error) for cell in planned.cells):
-        raise MibenchError(f"{n_failed} of {len(jobs)} jobs cannot run; the causes are above.")
+        raise MibenchError(f"{n_failed} of {len(cells)} cells cannot run; the causes are above.")
 
 
 def _text_to_show(arguments: Namespace) -> str:
-    from mibench.config.completion import shell_completion
-    from mibench.config.show import show_configs, show_info
+    from mibench.config.show import shell_completion, show_configs, show_info
 
     if arguments.shell_completion:
         return shell_completion(arguments.overrides, arguments.commands)
@@ -85,7 +84,7 @@ def _text_to_show(arguments: Namespace) -> str:
 
 
 def train(arguments: Namespace) -> "Sweep":
-    """Run what the overrides describe, on the terminal. Any failed job ends in an error."""
+    """Run what the overrides describe, on the terminal. Any failed cell ends in an error."""
     from mibench.launch import run_jobs
     from mibench.terminal import run_sweep
 
@@ -93,6 +92,6 @@ def train(arguments: Namespace) -> "Sweep":
     sweep, cells = run_jobs(*given, run_sweep)
     errors = [cell.error for cell in cells if cell.error]
     if errors:
-        summary = f"{len(errors)} of {len(cells)} jobs failed; the causes are above."
+        summary = f"{len(errors)} of {len(cells)} cells failed; the causes are above."
         raise MibenchError(summary if len(cells) > 1 else errors[0])
     return sweep

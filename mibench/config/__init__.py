@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from mibench.config.jobs import check_jobs
 from mibench.config.loader import add_user_folder, open_loader
-from mibench.config.schema import CONF_DIR, GROUPS, TRANSFER_SETS, WITHIN_SUBJECT
+from mibench.config.schema import CONF_DIR, GROUPS, TRANSFER_SETS
 from mibench.config.show import show_configs
-from mibench.config.sweeping import list_jobs
+from mibench.config.sweeping import check_cells, list_cells
 from mibench.errors import MibenchError
 from mibench.settings import Config
 
@@ -15,7 +14,6 @@ __all__ = [
     "CONF_DIR",
     "GROUPS",
     "TRANSFER_SETS",
-    "WITHIN_SUBJECT",
     "add_user_folder",
     "load_config",
     "load_configs",
@@ -26,14 +24,14 @@ __all__ = [
 def load_configs(
     overrides: Sequence[str], multirun: bool = False, config_dir: Path | None = None
 ) -> list[tuple[Config, dict[str, str]]]:
-    """Each job's config, with the overrides in which it differs from the other jobs."""
+    """Each cell's config, with the overrides in which it differs from the other cells."""
     with open_loader(overrides, config_dir) as loader:
-        return check_jobs(loader, list_jobs(loader, multirun))
+        return check_cells(loader, list_cells(loader, multirun))
 
 
 def load_config(overrides: Sequence[str] = (), config_dir: Path | None = None) -> Config:
     """The one config that `overrides` describe."""
-    jobs = load_configs(overrides, config_dir=config_dir)
-    if len(jobs) > 1:
+    cells = load_configs(overrides, config_dir=config_dir)
+    if len(cells) > 1:
         raise MibenchError("This takes one configuration, and the experiment has several.")
-    return jobs[0][0]
+    return cells[0][0]

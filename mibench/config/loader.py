@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from difflib import get_close_matches
 from inspect import getmembers, isabstract, isclass
+from itertools import product
 from pathlib import Path
 from typing import Any, ClassVar, Self, cast
 
@@ -19,6 +20,7 @@ from hydra._internal.config_loader_impl import ConfigLoaderImpl, get_overrides_d
 from hydra._internal.config_repository import ConfigRepository
 from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import ConfigSearchPath
+from hydra.core.default_element import ConfigDefault
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.object_type import ObjectType
 from hydra.core.override_parser.types import Override
@@ -39,6 +41,13 @@ from mibench.secrets import redact
 
 MAIN_CONFIG = "config"
 _WITHOUT_DEFAULT = ("model._target_", "dataset._target_", "protocol.name")
+# The groups whose options make up the path of a variant's file.
+_VARIANTS = {
+    "dataset": ("recipe", "dataset"),
+    "model": ("recipe", "model"),
+    "both": ("recipe", "model", "dataset"),
+    "always": ("dataset",),
+}
 _SEE_SETTINGS = "`mibench --cfg job` lists the settings."
 log = logging.getLogger(__name__)
 
@@ -117,7 +126,7 @@ class Loader(ConfigLoaderImpl):
         if config_dir:
             search_path.prepend("command-line", f"file://{config_dir}", anchor="schema")
         super().__init__(search_path)
-        self.repository = _ReadOnce(search_path)
+        self.repository: _Files = _Files(search_path)
         overrides = parse(arguments, self)
         self.hydra_overrides = [each for each in overrides if each.is_hydra_override()]
         self.task_overrides = [each for each in overrides if not each.is_hydra_override()]
@@ -129,11 +138,11 @@ class Loader(ConfigLoaderImpl):
         self._merged: dict[tuple[str, ...], DictConfig] = {}
 
     def lines(self, overrides: Sequence[Override]) -> list[str]:
-        """All that Hydra is given for a job with these overrides."""
+        """All that Hydra is given for a cell with these overrides."""
         return [as_text(override) for override in (*self.hydra_overrides, *overrides)]
 
     def compose(self, overrides: Sequence[Override]) -> DictConfig:
-        """One job's config, with its `hydra` node and unresolved."""
+        """One cell's config, with its `hydra` node and unresolved."""
         try:
             composed = self._load(overrides)
         except (HydraException, ValueError) as error:
@@ -183,9 +192,9 @@ class Loader(ConfigLoaderImpl):
         return composed
 
     def outline(self, overrides: Sequence[Override]) -> DictConfig:
-        """The config as far as it says which jobs there are: its `sweep` lines, and the sweeper.
+        """The config as far as it says which cells there are: its `sweep` lines, and the sweeper.
 
-        Other overrides are left out, since they may name a key that only some job's model has.
+        Other overrides are left out, since they may name a key that only some cell's model has.
         """
         shaping = self.shaping(overrides)
         key = tuple(map(as_text, shaping))
@@ -213,7 +222,7 @@ class Loader(ConfigLoaderImpl):
         return cast(dict[str, Any], OmegaConf.to_container(composed.dataset))
 
     def layers(self, overrides: Sequence[Override]) -> Iterator[tuple[str, dict[str, Any]]]:
-        """Each file of a job in the order of merging, with the values that it sets."""
+        """Each file of a cell in the order of merging, with the values that it sets."""
         lines = self.lines(overrides)
         _, repository = self._parse_overrides_and_create_caching_repo(self.config_name, lines)
         for default in self.compute_defaults_list(self.config_name, lines, RunMode.RUN).defaults:
@@ -287,8 +296,8 @@ class Loader(ConfigLoaderImpl):
         raise MibenchError(f"There is no setting {key}.{remedy}") from None
 
 
-class _ReadOnce(ConfigRepository):
-    """Reads each file once, for all jobs of one command. The next command reads it afresh."""
+class _Files(ConfigRepository):
+    """Reads each file once for all cells of one command, and finds the variants of a family."""
 
     # Parsing is slow, so the commands of one process share it while a file's bytes are the same.
     parsed: ClassVar[dict[tuple[str, str, str, bytes], ConfigResult | None]] = {}
@@ -298,9 +307,52 @@ class _ReadOnce(ConfigRepository):
         self.loaded: dict[tuple[str, int], ConfigResult | None] = {}
 
     def __deepcopy__(self, memo: object) -> Self:
-        return copy.copy(self)  # Hydra takes a copy for each job
+        return copy.copy(self)  # Hydra takes a copy for each cell
 
     def load_config(self, config_path: str) -> ConfigResult | None:
+        loaded = copy.deepcopy(self._read(config_path))
+        if self._family_in(config_path):
+            assert loaded
+            del loaded.config["family"]  # like `defaults`, it picks files and is no setting
+        if inherited := self._family_variants(config_path):
+            loaded = loaded or ConfigResult("main", "", OmegaConf.create(), {"package": "_global_"})
+            first = [ConfigDefault(path=path) for path in inherited]
+            loaded.defaults_list = [*first, *(loaded.defaults_list or [])]
+        return loaded
+
+    def family(self, group: str, option: str) -> list[str]:
+        """The names that the option's own file declares, from the widest to the narrowest."""
+        return self._family_in(f"{group}/{option}")
+
+    def _family_in(self, config_path: str) -> list[str]:
+        loaded = self._read(config_path) if config_path.startswith(("model/", "dataset/")) else None
+        if not loaded or loaded.header["package"] != "_global_" or "family" not in loaded.config:
+            return []
+        family = loaded.config["family"]
+        names = list(family) if OmegaConf.is_list(family) else [family]
+        if not (names and all(isinstance(name, str) for name in names)):
+            raise MibenchError(
+                f"The family in {config_path}.yaml is not a name or a list of names. Write it as "
+                "in `family: eegnet`, or leave it out."
+            )
+        return names
+
+    def _family_variants(self, config_path: str) -> list[str]:
+        """The files to merge before the variant `config_path`, which need not exist itself."""
+        match config_path.split("/"):
+            case ["variant", kind, *options] if len(options) == len(_VARIANTS.get(kind, ())) > 0:
+                if config_path.endswith(".yaml"):  # as returned below: that one file is meant
+                    return []
+                choices = zip(_VARIANTS[kind], options, strict=True)
+                names = [dict.fromkeys([*self.family(*each), each[1]]) for each in choices]
+                paths = ("/".join(["variant", kind, *each]) for each in product(*names))
+                return [
+                    f"/{path}.yaml" for path in paths if path != config_path and self._read(path)
+                ]
+        return []
+
+    def _read(self, config_path: str) -> ConfigResult | None:
+        config_path = config_path.removesuffix(".yaml")
         key = config_path, len(self.sources)  # hydra.searchpath adds sources
         if key not in self.loaded:
             try:
@@ -308,7 +360,7 @@ class _ReadOnce(ConfigRepository):
             except UnicodeDecodeError:
                 raise MibenchError(f"Cannot read {config_path}.yaml. Save it as UTF-8.") from None
             self._warn_if_hidden(config_path)
-        return copy.deepcopy(self.loaded[key])
+        return self.loaded[key]
 
     def _parse(self, config_path: str) -> ConfigResult | None:
         source = self._find_object_source(config_path, ObjectType.CONFIG)

@@ -1,12 +1,15 @@
 """What the files under `conf/` build on: the keys with their defaults, and two resolvers."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
 
 from mibench.settings import Config, Section
+
+if TYPE_CHECKING:
+    from mibench.protocols import Protocol
 
 # The wheel carries conf/ inside the package; a checkout has it beside it.
 CONF_DIR = next(
@@ -15,14 +18,15 @@ CONF_DIR = next(
     if (folder / "conf").is_dir()
 )
 GROUPS = ("model", "dataset", "protocol", "loss", "recipe", "experiment", "launcher")
-WITHIN_SUBJECT = ("subject_dependent", "kfold", "holdout", "cross_session")
 TRANSFER_SETS = ("physionet", "openbmi", "kaya2018", "stieger2021")
+# Keys that only help to compose a run, with their defaults. They are no part of its `Config`.
+COMPOSING: dict[str, Any] = {"sweep": [], "line_freq": 50}
 _DERIVED = ("pretrain", "names", "given")
 
 
 def setting_names(composed: DictConfig) -> list[str]:
     """The top-level keys that describe a run."""
-    return [str(key) for key in composed if key not in ("hydra", "sweep")]
+    return [str(key) for key in composed if key not in ("hydra", *COMPOSING)]
 
 
 def leaves(tree: Any, prefix: str = "") -> dict[str, Any]:
@@ -48,7 +52,7 @@ def holds(composed: DictConfig, key: str) -> bool:
 
 def schema_defaults() -> dict[str, Any]:
     """Every key with its default, so that Hydra refuses any other."""
-    schema: dict[str, Any] = {"sweep": []}
+    schema = dict(COMPOSING)
     for name, field in Config.model_fields.items():
         if isinstance(field.default, Section):
             schema[name] = field.default.model_dump(mode="json")
@@ -58,10 +62,21 @@ def schema_defaults() -> dict[str, Any]:
     return schema
 
 
+def protocol_of(composed: DictConfig) -> "Protocol | None":
+    """The protocol with its switches, to ask for its facts. Its settings are checked later."""
+    from mibench.protocols import PROTOCOLS
+
+    settings = composed.protocol
+    if (kind := PROTOCOLS.get(str(settings.name))) is None:
+        return None
+    # Its other settings may themselves depend on the answer.
+    switches = [key for key, field in kind.model_fields.items() if field.annotation is bool]
+    return kind.model_construct(**{key: settings[key] for key in switches if key in settings})
+
+
 def _own_or_pooled(own: Any, pooled: Any, *, _root_: DictConfig) -> Any:
-    if _root_.protocol.name in WITHIN_SUBJECT or not _root_.protocol.get("others", True):
-        return own
-    return pooled
+    protocol = protocol_of(_root_)
+    return own if protocol and protocol.within_subject else pooled
 
 
 ConfigStore.instance().store("schema", schema_defaults())

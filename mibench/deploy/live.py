@@ -1,4 +1,4 @@
-"""A decoder fed by an amplifier, whose chunks come with time stamps and cannot be trusted."""
+"""A decoder fed by an amplifier, with checks of the signal's unit, amplitude and clock."""
 
 import logging
 from collections.abc import Sequence
@@ -7,11 +7,13 @@ from itertools import pairwise
 import numpy as np
 
 from mibench.data.channels import pick_needed
+from mibench.data.files.units import MICROVOLTS, PLAUSIBLE, microvolts_in, typical_amplitude
 from mibench.data.stream import Prediction
 from mibench.decoder import Decoder
-from mibench.deploy.signal_checks import AmplitudeCheck, Clock, unit_scales
 from mibench.errors import MibenchError
 
+RATE_TOLERANCE = 0.02  # tells 250 Hz from 256
+RATE_SPAN, N_SPANS = 2.0, 3  # a rate is wrong if it is off in so many spans of so many seconds
 log = logging.getLogger(__name__)
 
 
@@ -82,3 +84,104 @@ class LiveDecoder:
         elif self._fault and not fault:
             log.info("The windows are decoded again.")
         self._fault = fault
+
+
+def unit_scales(stated: Sequence[str], given: str | None) -> tuple[np.ndarray, list[str]]:
+    """The microvolts in one step of each channel, from its `stated` unit or `--unit`; and notes."""
+    if given is not None:
+        return np.full(len(stated), _given_scale(given)), []
+    # MNE-LSL states a power of ten. Its 0 means volts, and also that no unit is known.
+    powers = {"-3": 1e3, "-6": 1.0, "-9": 1e-3}
+    scales = [microvolts_in(unit) or powers.get(unit) for unit in stated]
+    unknown = sorted({unit for unit, scale in zip(stated, scales, strict=True) if not scale})
+    notes = []
+    if unknown:
+        what = f"the unit {', '.join(filter(None, unknown))}" if any(unknown) else "no unit"
+        notes.append(f"The stream states {what}. Microvolts are assumed; else give --unit.")
+    return np.array([scale or 1.0 for scale in scales]), notes
+
+
+def _given_scale(unit: str) -> float:
+    try:
+        scale = microvolts_in(unit) or float(unit)
+    except ValueError:
+        scale = 0
+    if not 0 < scale < np.inf:
+        raise MibenchError(
+            f"--unit {unit} is not valid. Give {', '.join(MICROVOLTS)}, or microvolts per count."
+        )
+    return scale
+
+
+class AmplitudeCheck:
+    """Refuses a signal whose first usable `n_samples` cannot be EEG in microvolts."""
+
+    def __init__(self, sfreq: float, n_samples: int, scale: float) -> None:
+        self.sfreq, self.n_samples, self.scale = sfreq, n_samples, scale
+        self.passed = False
+        self._chunks: list[np.ndarray] = []
+
+    def add(self, microvolts: np.ndarray) -> None:
+        if self.passed:
+            return
+        self._chunks.append(microvolts)
+        if sum(chunk.shape[1] for chunk in self._chunks) < self.n_samples:
+            return
+        amplitude = typical_amplitude(np.hstack(self._chunks), self.sfreq)
+        self._chunks = []
+        if amplitude is None:
+            return
+        if not PLAUSIBLE[0] <= amplitude <= PLAUSIBLE[1]:
+            sent = amplitude / self.scale
+            fitting = [
+                unit
+                for unit, size in MICROVOLTS.items()
+                if PLAUSIBLE[0] <= sent * size <= PLAUSIBLE[1]
+            ]
+            remedy = f"--unit {fitting[0]} if that is its unit, or " if fitting else ""
+            raise MibenchError(
+                f"The stream's typical amplitude comes to {amplitude:.3g} µV, and that of EEG lies "
+                f"between {PLAUSIBLE[0]:g} and {PLAUSIBLE[1]:g} µV. Check the electrodes, or give "
+                f"{remedy}--unit with the microvolts per count."
+            )
+        self.passed = True
+
+
+class Clock:
+    """Follows a stream's time stamps, to find its gaps and its true rate."""
+
+    def __init__(self, sfreq: float, max_gap: float) -> None:
+        self.sfreq, self.max_gap = sfreq, max_gap
+        self._last: float | None = None
+        self._span = (0, 0.0)  # the samples and seconds of the span that is being measured
+        self._rates: list[float] = []  # of the latest spans, while all are off to one side
+        self._confirmed = False
+
+    def gaps(self, stamps: np.ndarray) -> dict[int, float]:
+        """The positions in the next `stamps` that follow a jump, and its length in seconds."""
+        before = stamps[0] - 1 / self.sfreq if self._last is None else self._last
+        steps, self._last = np.diff(stamps, prepend=before), stamps[-1]
+        self._span = self._span[0] + len(steps), self._span[1] + steps.sum()
+        jumps = steps - 1 / self.sfreq
+        return {int(at): jumps[at] for at in np.flatnonzero(np.abs(jumps) > self.max_gap)}
+
+    def check_rate(self) -> str:
+        """Refuse a rate that was never right. Returns a warning of one that has gone wrong."""
+        count, seconds = self._span
+        if max(count / self.sfreq, seconds) < RATE_SPAN:
+            return ""
+        self._span, rate = (0, 0.0), count / max(seconds, 1e-6)
+        if abs(rate / self.sfreq - 1) <= RATE_TOLERANCE:
+            self._confirmed, self._rates = True, []
+            return ""
+        alike = [each for each in self._rates if (each > self.sfreq) == (rate > self.sfreq)]
+        self._rates = [*alike, rate]
+        if len(self._rates) != N_SPANS:
+            return ""
+        found = (
+            f"The stream states {self.sfreq:g} Hz, but by its time stamps it delivers "
+            f"{np.median(self._rates):.4g} samples a second."
+        )
+        if self._confirmed:
+            return f"{found} Samples are being lost or added, so the predictions are unreliable."
+        raise MibenchError(f"{found} Give its true rate with --sfreq, or mend the connection.")

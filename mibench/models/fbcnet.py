@@ -1,8 +1,9 @@
 """FBCNet: spatial filters in each band of a filter bank, and their log-variance."""
 
 import numpy as np
+import torch
 from pydantic import PositiveInt
-from torch import nn
+from torch import Tensor, nn
 
 from mibench.data.preprocess import Edges, band_edges, filter_bank
 from mibench.layers import BatchNorm, LogVariance, SpatialConv, max_norm
@@ -22,6 +23,19 @@ def variance_features(n_in: int, n_out: int, n_chans: int, n_windows: int) -> li
     ]
 
 
+class FilterMatrices(nn.Module):
+    """`filter_bank` as one matrix for each band, from the bank's response to each impulse."""
+
+    matrices: Tensor
+
+    def __init__(self, responses: np.ndarray) -> None:
+        super().__init__()
+        self.register_buffer("matrices", torch.from_numpy(responses))
+
+    def forward(self, signals: Tensor) -> Tensor:
+        return signals[:, None] @ self.matrices
+
+
 class FilterBankNetwork(Network):
     """A network of (batch, 9 bands, n_chans, n_times)."""
 
@@ -32,6 +46,10 @@ class FilterBankNetwork(Network):
 
     def transform(self, signals: np.ndarray) -> np.ndarray:
         return filter_bank(signals, self.sfreq, self.bands, self.edges)
+
+    def transform_module(self, n_times: int) -> nn.Module:
+        """`transform` in PyTorch, for export."""
+        return FilterMatrices(self.transform(np.eye(n_times)[None])[0])
 
 
 class FBCNet(FilterBankNetwork):

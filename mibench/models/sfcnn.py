@@ -13,6 +13,12 @@ from mibench.errors import MibenchError
 from mibench.layers import Dropout
 from mibench.models.base import Network
 from mibench.models.construction import Rate
+from mibench.models.fbcnet import FilterMatrices
+
+
+class _LogVariances(FilterMatrices):
+    def forward(self, signals: Tensor) -> Tensor:
+        return super().forward(signals).var(-1, correction=0).clamp(min=1e-12).log().transpose(1, 2)
 
 
 class SFCNN(Network):
@@ -76,6 +82,12 @@ class SFCNN(Network):
         """Log-variance (n_trials, n_chans, n_bands)."""
         variance = filter_bank(signals, self.sfreq, self.bands, self.edges).var(axis=-1)
         return np.log(np.maximum(variance, 1e-12)).swapaxes(1, 2).copy()
+
+    def transform_module(self, n_times: int) -> nn.Module:
+        """`transform` in PyTorch, for export."""
+        return _LogVariances(
+            filter_bank(np.eye(n_times)[None], self.sfreq, self.bands, self.edges)[0]
+        )
 
     def calibrate(self, inputs: np.ndarray, rows: np.ndarray) -> None:
         self.mean.copy_(torch.from_numpy(inputs[rows].mean(axis=0)))

@@ -2,8 +2,15 @@
 
 from typing import TYPE_CHECKING
 
-from mibench.terminal.output import LogHandler, console, say, show_notes, show_table
-from mibench.terminal.plan import describe_trials, show_plan
+from mibench.terminal.output import (
+    LogHandler,
+    console,
+    describe_trials,
+    say,
+    show_notes,
+    show_plan,
+    show_table,
+)
 
 if TYPE_CHECKING:
     from mibench.sweep import Sweep

@@ -1,12 +1,19 @@
-"""Lines and tables."""
+"""Lines, tables and the plan of a command, as the terminal shows them."""
 
 import logging
 from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
+
+if TYPE_CHECKING:
+    from mibench.data.trials import Trials
+    from mibench.runs.plan import Run
+    from mibench.settings import Preprocess
+    from mibench.sweep import Cell, Sweep
 
 # Markup is off throughout, so that brackets in users' names stay text.
 console = Console(markup=False, highlight=False, emoji=False)
@@ -61,3 +68,37 @@ def show_table(
 def show_notes(notes: Iterable[str]) -> None:
     for note in dict.fromkeys(notes):
         say(f"Note: {note}", "yellow")
+
+
+def show_plan(sweep: "Sweep") -> None:
+    show_work(sweep.cells, sweep.runs, sweep.notes)
+
+
+def show_work(cells: "list[Cell]", runs: "list[Run]", notes: Iterable[str] = ()) -> None:
+    n_folds, n_done = sum(len(run.requested) for run in runs), sum(run.n_done for run in runs)
+    work = f"{counted(n_folds, 'fold')}: {n_done} done, {n_folds - n_done} to train"
+    if len(cells) == 1:
+        _describe(runs[0])
+        say(work, "bold")
+    else:
+        say(f"{len(cells)} cells, {work}", "bold")
+    show_notes(notes)
+    for cell in cells:
+        if cell.error:
+            say(f"Cannot run {cell.label}: {cell.error}", "red")
+
+
+def _describe(run: "Run") -> None:
+    names, marks = run.config.names, "".join(f" [{mark}]" for mark in run.marks)
+    say(f"{run.config.title} on {names['dataset']}, {names['protocol']}{marks}", "bold")
+    say(describe_trials(run.study.trials, run.config.preprocess))
+
+
+def describe_trials(trials: "Trials", steps: "Preprocess") -> str:
+    low, high = steps.band or (None, None)
+    band = f"{low or 0:g}-{high or trials.sfreq / 2:g} Hz" if low or high else "unfiltered"
+    return (
+        f"{counted(len(trials.subjects), 'subject')}, {len(trials)} trials of "
+        f"{' / '.join(trials.classes)}; {counted(len(trials.ch_names), 'channel')}, "
+        f"{trials.tmin:g} to {trials.tmin + trials.duration:g} s at {trials.sfreq:g} Hz, {band}"
+    )

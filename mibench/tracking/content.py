@@ -1,19 +1,31 @@
-"""A stored run's parameters, metrics and tags, as plain values."""
+"""What MLflow is to show of a stored run or sweep, as plain values."""
 
 import hashlib
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
+from mibench._identity.used import dotted
+from mibench._notes import of_kind
 from mibench.report.calibration import numbered
 from mibench.report.results import SIZE, Result, all_marks
 from mibench.report.sweeps import Block, sweep_calibrations
-from mibench.runs.store import METRICS, StoredRun, by_subject, read_audit
+from mibench.runs.store import METRICS, SWEEP_FORMAT, StoredRun, by_subject, read_audit
 from mibench.secrets import redact
+from mibench.storage import digest, read_json
 
 # These do not change a run's results, and MLflow forbids a parameter a second value.
 NOT_PARAMETERS = {"test_subjects", "folds", "fit_all", "n_jobs", "tracking", "launcher", "names"}
+Status = Literal["RUNNING", "FINISHED", "FAILED", "KILLED"]
+
+CONTENT_VERSION = 2  # raise it when MLflow is to show more of the runs that it already has
+SWEEP_CONTENT_VERSION = 3  # likewise, of the sweeps
+LONGEST_NAME = 230
+KEY, FOLDER, NAME, STATE = "mibench.key", "mibench.folder", "mibench.name", "mibench.state"
+PARENT, ERROR = "mlflow.parentRunId", "mibench.error"
 NOT_PARAMETERS |= {"data_dir", "output_dir", "pretrain", "name"}
 LONGEST_VALUE = 5000
 PICKED = "picked_on_validation"
@@ -35,22 +47,14 @@ def dataset_name(stored: StoredRun) -> str:
 
 
 def parameters(stored: StoredRun) -> dict[str, str]:
-    settings = dict(_flatten(stored.config.model_dump(mode="json", exclude=NOT_PARAMETERS)))
-    # The first release's runs did not record which settings act, so they show them all.
+    settings = dotted(stored.config.model_dump(mode="json", exclude=NOT_PARAMETERS))
+    # The first release's runs did not record which settings are used, so they show them all.
     if "method" in stored.info:
-        others = ("dataset", "subjects", "seed")  # they act, but are no part of the method
+        others = ("dataset", "subjects", "seed")  # used, but no part of the method
         settings = {key: value for key, value in settings.items() if key.startswith(others)}
         settings |= stored.method.settings
     values = stored.config.names | settings
     return {key: redact(str(value))[:LONGEST_VALUE] for key, value in values.items()}
-
-
-def _flatten(settings: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for name, value in settings.items():
-        if isinstance(value, dict) and not prefix:
-            yield from _flatten(value, f"{name}.")
-        else:
-            yield prefix + name, value
 
 
 def tags(stored: StoredRun) -> dict[str, str]:
@@ -68,7 +72,7 @@ def tags(stored: StoredRun) -> dict[str, str]:
 def metrics(stored: StoredRun) -> dict[str, float]:
     """The scores of the finished folds, and the audit's. One that is undefined is NaN."""
     found: dict[str, float | None] = {"n_folds": len(stored.finished)}
-    if stored.config.protocol["name"] == "calibration":
+    if SIZE in stored.method.settings:
         found[CALIBRATION_TRIALS] = stored.method.settings[SIZE]
     if stored.finished:
         subjects = by_subject(stored.scores)
@@ -108,7 +112,7 @@ def calibration_metrics(blocks: list[Block]) -> dict[str, dict[int, float]]:
     for name, calibration in numbered(sweep_calibrations(blocks)).items():
         for curve in calibration.drawn:
             group = name
-            if any(mark.startswith("incomplete") for mark in curve.whole.marks):
+            if of_kind(curve.whole.marks, "incomplete"):
                 group += f"_incomplete_{len(curve.whole.scores)}_folds"
             stem = f"{group}/{valid_key(re.sub('[=./]', '_', curve.label))}/accuracy"
             means = curve.means() / 100
@@ -144,3 +148,132 @@ def curves(stored: StoredRun) -> Iterator[tuple[str, float, int]]:
 def seconds(stored: StoredRun) -> float:
     """The time that the finished folds took, added up."""
     return float(stored.scores["seconds"].sum()) if stored.finished else 0.0
+
+
+@dataclass(frozen=True)
+class ExpectedRow:
+    """What the files say. It is cheap to make, so that nothing is logged twice."""
+
+    key: str  # the name of the run's or sweep's folder
+    name: str
+    renames: bool  # whether `name` replaces one that an earlier command gave
+    status: Status
+    started: datetime
+    state: str  # changes whenever the metrics or artifacts do
+    tags: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Logged:
+    """What a store says."""
+
+    run_id: str
+    name: str
+    status: Status
+    tags: dict[str, str]
+    deleted: bool
+    artifact_folder: str = ""  # if it lies in this output_dir
+
+    @property
+    def has_artifacts(self) -> bool:
+        return not self.artifact_folder or Path(self.artifact_folder).is_dir()
+
+    def has_content_of(self, entry: ExpectedRow) -> bool:
+        same = self.tags.get(STATE) == entry.state and self.status == entry.status
+        return same and self.has_artifacts
+
+    def name_for(self, entry: ExpectedRow) -> str:
+        """A name that the user gave in MLflow's UI stays."""
+        if NAME in self.tags:
+            ours = self.name == self.tags[NAME]
+        else:  # early releases gave the folder's name or a cell's overrides, and kept no record
+            given = self.name.removesuffix(" (simulated)")
+            if given == entry.key:
+                return entry.name
+            ours = all("=" in word for word in given.split())
+        return entry.name if ours and entry.renames else self.name
+
+    def shows(self, entry: ExpectedRow) -> bool:
+        return (
+            self.has_content_of(entry)
+            and not self.deleted
+            and self.name == self.name_for(entry)
+            and entry.tags.items() <= self.tags.items()
+        )
+
+
+def run_entry(stored: StoredRun, label: str, status: Status, error: str = "") -> ExpectedRow:
+    config = stored.config
+    dataset, protocol = dataset_name(stored), config.protocol["name"]
+    name = label or config.name or f"{config.title} on {dataset}, {protocol}"
+    return ExpectedRow(
+        key=stored.name,
+        name=_marked(name, [stored]),
+        renames=bool(label or config.name),
+        status=status,
+        started=_planned(stored),
+        state=digest([CONTENT_VERSION, status, stored.state, read_audit(stored)]),
+        tags={ERROR: redact(error)[:5000]} if error else {},
+    )
+
+
+class StoredSweep:
+    """A sweep's folder, and those of its runs that exist."""
+
+    def __init__(self, folder: Path, members: list[StoredRun]) -> None:
+        self.folder, self.members = folder, members
+        self.info: dict[str, Any] = read_json(folder / "sweep.json", SWEEP_FORMAT)
+        self.cells: list[dict[str, Any]] = self.info["cells"]
+        self.varied = list(dict.fromkeys(key for cell in self.cells for key in cell["varied"]))
+        # A run has one parent and may be in many sweeps, so each sweep also has a tag of its own.
+        self.tag = f"mibench.sweep_{digest(folder.name)}"
+
+    @property
+    def name(self) -> str:
+        if self.info.get("name"):
+            return self.info["name"]
+        datasets = dict.fromkeys(map(dataset_name, self.members))
+        what = self.info["title"]
+        if what == "sweep":
+            models = {run.config.title for run in self.members}
+            what = f"{models.pop()} by" if len(models) == 1 else "Sweep of"
+            what += f" {', '.join(self.varied)}"
+        return f"{what} on {', '.join(datasets)}" if datasets else what
+
+    @property
+    def started(self) -> datetime:
+        if started := self.info.get("started"):
+            return datetime.fromisoformat(started).astimezone()
+        return max(map(_planned, self.members), default=datetime.now().astimezone())
+
+    @property
+    def files(self) -> list[Path]:
+        return sorted(file for file in self.folder.glob("[!.]*") if file.is_file())
+
+    def entry(self, status: Status) -> ExpectedRow:
+        # Not sweep.json itself, whose time changes when a finished command is run again.
+        files = [file for file in self.files if file.name != "sweep.json"]
+        tables = {f.name: f.read_text("utf-8", "replace") for f in files if f.suffix == ".csv"}
+        state = digest([SWEEP_CONTENT_VERSION, status, self.cells, [f.name for f in files], tables])
+        name = _marked(self.name, self.members)
+        return ExpectedRow(
+            self.folder.name, name, True, status, self.started, state, {self.tag: "true"}
+        )
+
+
+def cell_label(varied: dict[str, str]) -> str:
+    """What a sweep's cell is called: its own `name=`, or else the overrides that set it apart."""
+    if "name" in varied:
+        return varied["name"].strip("'\"")
+    return " ".join(f"{key}={value}" for key, value in varied.items())
+
+
+def _marked(name: str, runs: list[StoredRun]) -> str:
+    name = redact(name)[:LONGEST_NAME]
+    if "simulated" not in name and any(of_kind(run.marks, "simulated") for run in runs):
+        return f"{name} (simulated)"
+    return name
+
+
+def _planned(stored: StoredRun) -> datetime:
+    return datetime.fromisoformat(stored.info["provenance"]["time"])

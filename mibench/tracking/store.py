@@ -1,34 +1,30 @@
-"""Where MLflow keeps its data: opening the store, looking into it, and mending its paths."""
+"""Where MLflow keeps its data: opening, locking and searching the store, and mending its paths."""
 
 import logging
 import os
 import re
 import sqlite3
+import uuid
+import warnings
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 from urllib.parse import urlparse
 from urllib.request import url2pathname
+
+from filelock import FileLock, Timeout
 
 from mibench.errors import MibenchError
 from mibench.secrets import redact_config, redact_message
 from mibench.settings import Tracking
-from mibench.storage import atomic, digest
-from mibench.tracking.entries import KEY, Logged
+from mibench.storage import atomic, digest, read_json, write_json
+from mibench.tracking.content import KEY, Logged
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
-    from sqlalchemy import Connection
-
-_FIND_RUN = """
-    SELECT runs.run_uuid, runs.name, status, runs.lifecycle_stage, artifact_uri
-    FROM tags JOIN runs USING (run_uuid) JOIN experiments USING (experiment_id)
-    WHERE tags.key = ? AND tags.value = ?
-        AND experiments.name = ? AND experiments.lifecycle_stage = 'active'
-    ORDER BY runs.lifecycle_stage, start_time DESC
-"""
 
 
 class Store:
@@ -41,41 +37,72 @@ class Store:
         self.uri = settings.uri or os.environ.get("MLFLOW_TRACKING_URI") or own_uri
         self.is_own = self.uri == own_uri
         self.is_server = bool(re.match("https?:|databricks", self.uri))
+        self._known: dict[str, Any] = {}  # what `ask` found
+
+    def of_experiment(self, name: str) -> "Store":
+        """Another experiment of this store, for use within this one's `writing`."""
+        other = Store(Tracking(uri=self.uri, experiment=name), self.output_dir)
+        other._known = self._known
+        return other
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Lock the store, and meanwhile let `find` answer from mibench's index of it.
+
+        Importing MLflow would take longer than all else in a finished command. The index holds
+        what MLflow last answered, and is void once anything else has changed the database.
+        """
+        file, before = self.output_dir / ".mlflow-index.json", {}
+        with writing(self.output_dir):
+            with suppress(MibenchError, OSError, KeyError, TypeError):
+                if self.is_own and (index := read_json(file))["database"] == self._stamp():
+                    before, self._known = index, dict(index["runs"])
+            try:
+                yield
+                if self.is_own and self.database.exists():
+                    index = {"database": self._stamp(), "runs": self._known}
+                    if index != before:
+                        write_json(file, index)
+            finally:
+                self._known = {}
+
+    def _stamp(self) -> str:
+        """Changes when the database is written, moved or replaced."""
+        with self.database.open("rb") as handle:
+            header = handle.read(100).hex()  # SQLite counts its changes there
+        stats = map(Path.stat, sorted(self.output_dir.glob(f"{self.database.name}*")))
+        return digest([self.uri, header, [f"{each.st_size} {each.st_mtime_ns}" for each in stats]])
 
     def find(self, key: str) -> Logged | None:
         """The MLflow run of the folder named `key`; an active one rather than a deleted one."""
-        return self._read(key) if self.is_own else self._ask(key)
+        if (name := f"{self.experiment}/{digest(key)}") in self._known:
+            return Logged(**known) if (known := self._known[name]) else None
+        return self.ask(digest(key))
+
+    def ask(self, tag: str) -> Logged | None:
+        """What MLflow itself has under this value of `KEY`. Call it after each change, too."""
+        if self.is_own and not self.database.exists():
+            return None
+        experiment, logged = self.client.get_experiment_by_name(self.experiment), None
+        from mlflow.entities import ViewType
+
+        if experiment and experiment.lifecycle_stage != "deleted":
+            # The query holds a digest, so that no name of the user's can alter it.
+            query = f"tags.`{KEY}` = '{tag}'"
+            if runs := self.client.search_runs([experiment.experiment_id], query, ViewType.ALL):
+                run = min(runs, key=lambda run: run.info.lifecycle_stage == "deleted")
+                info, deleted = run.info, run.info.lifecycle_stage == "deleted"
+                folder = str((self.is_own and _folder(info.artifact_uri)) or "")
+                logged = Logged(
+                    info.run_id, info.run_name, info.status, run.data.tags, deleted, folder
+                )
+        self._known[f"{self.experiment}/{tag}"] = logged and asdict(logged)
+        return logged
 
     def explain(self, error: Exception) -> str:
         """The error's first line, with no credentials."""
         message = redact_message(str(error).strip() or type(error).__name__, self.uri)
         return message.partition("\n")[0].rstrip(".")
-
-    def _read(self, key: str) -> Logged | None:
-        """Without MLflow, whose import would take longer than all else in a finished command."""
-        if not self.database.exists():
-            return None
-        with closing(sqlite3.connect(self.database, timeout=20)) as database:
-            row = database.execute(_FIND_RUN, (KEY, digest(key), self.experiment)).fetchone()
-            if row is None:
-                return None
-            run_id, name, status, stage, artifact_uri = row
-            tags = dict(database.execute("SELECT key, value FROM tags WHERE run_uuid=?", [run_id]))
-        folder = _folder(artifact_uri)
-        in_place = not folder or (folder.is_dir() and not self._was_left_behind(folder.parents[1]))
-        return Logged(run_id, name, status, tags, stage == "deleted", in_place)
-
-    def _ask(self, key: str) -> Logged | None:
-        experiments = [self.experiment_id]
-        from mlflow.entities import ViewType
-
-        # The query holds a digest, so that no name of the user's can alter it.
-        runs = self.client.search_runs(experiments, f"tags.`{KEY}` = '{digest(key)}'", ViewType.ALL)
-        if not runs:
-            return None
-        run = min(runs, key=lambda run: run.info.lifecycle_stage == "deleted")
-        info, deleted = run.info, run.info.lifecycle_stage == "deleted"
-        return Logged(info.run_id, info.run_name, info.status, run.data.tags, deleted)
 
     @cached_property
     def client(self) -> "MlflowClient":
@@ -94,10 +121,10 @@ class Store:
                     # A migration that is killed half-way would leave the store unusable.
                     with atomic(self.database) as draft, _unsynchronised():
                         MlflowClient(_sqlite_uri(draft)).search_experiments()
-                self._follow_output_dir()
+                self._relocate_artifacts()
                 return MlflowClient(self.uri)
         if re.match("sqlite|postgresql|mysql|mssql", self.uri):
-            self._follow_output_dir()
+            self._relocate_artifacts()
         return MlflowClient(self.uri)
 
     @cached_property
@@ -112,39 +139,36 @@ class Store:
             )
         return experiment.experiment_id
 
-    def _follow_output_dir(self) -> None:
-        """MLflow stores absolute paths, and its API cannot change them after a move or copy."""
+    def _relocate_artifacts(self) -> None:
+        """Point MLflow's absolute paths to this output_dir, after a move or a copy.
+
+        MLflow's API cannot change them, so this is the one place that uses its tables.
+        """
         from sqlalchemy import NullPool, create_engine, inspect, text
 
         with create_engine(self.uri, poolclass=NullPool).begin() as database:
             if not inspect(database).has_table("experiments"):
                 return
             query = text("SELECT experiment_id, artifact_location FROM experiments")
-            for experiment_id, location in database.execute(query).all():
-                folder = _folder(location)
-                if folder and self._was_left_behind(folder):
-                    self._relocate(database, experiment_id, location)
+            for experiment_id, old in database.execute(query).all():
+                if not self._was_left_behind(_folder(old)):
+                    continue
+                values = {"id": experiment_id, "old": old, "new": self.artifacts.as_uri()}
+                query = text("SELECT run_uuid FROM runs WHERE experiment_id = :id")
+                run_ids = database.scalars(query, values).all()
+                if self.is_own or any((self.artifacts / each).is_dir() for each in run_ids):
+                    for change in (
+                        "UPDATE experiments SET artifact_location = :new",
+                        "UPDATE runs SET artifact_uri = REPLACE(artifact_uri, :old, :new)",
+                    ):
+                        database.execute(text(f"{change} WHERE experiment_id = :id"), values)
 
-    def _was_left_behind(self, artifacts: Path) -> bool:
-        if artifacts.name != self.artifacts.name or artifacts.resolve() == self.artifacts.resolve():
+    def _was_left_behind(self, artifacts: Path | None) -> bool:
+        if not artifacts or artifacts.name != self.artifacts.name:
             return False
         # A database elsewhere may serve several output_dirs, so a folder that exists is in use.
-        return self.is_own or not artifacts.exists()
-
-    def _relocate(self, database: "Connection", experiment_id: int, old: str) -> None:
-        from sqlalchemy import text
-
-        new = self.artifacts.as_uri()
-        values = {"id": experiment_id, "old": old, "new": new}
-        query = text("SELECT run_uuid FROM runs WHERE experiment_id = :id")
-        run_ids = database.scalars(query, values).all()
-        if not (self.is_own or any((self.artifacts / run_id).is_dir() for run_id in run_ids)):
-            return
-        for change in (
-            "UPDATE experiments SET artifact_location = :new",
-            "UPDATE runs SET artifact_uri = REPLACE(artifact_uri, :old, :new)",
-        ):
-            database.execute(text(f"{change} WHERE experiment_id = :id"), values)
+        is_here = artifacts.resolve() == self.artifacts.resolve()
+        return not is_here and (self.is_own or not artifacts.exists())
 
 
 def _set_environment() -> None:
@@ -193,3 +217,33 @@ def _sqlite_uri(file: Path) -> str:
 def _folder(uri: str | None) -> Path | None:
     parts = urlparse(uri or "")
     return Path(url2pathname(parts.path)) if parts.scheme == "file" else None
+
+
+@contextmanager
+def writing(output_dir: Path) -> Iterator[None]:
+    """MLflow's migrations and its look-up-then-create are not safe between processes."""
+    with FileLock(output_dir / ".mlflow.lock"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
+@contextmanager
+def at_work(output_dir: Path) -> Iterator[None]:
+    """A sign of life that the system takes back even when the command is killed outright."""
+    file = output_dir / f".running-{uuid.uuid4().hex[:8]}.lock"
+    try:
+        with FileLock(file):
+            yield
+    finally:
+        file.unlink(missing_ok=True)
+
+
+def any_at_work(output_dir: Path) -> bool:
+    for file in output_dir.glob(".running-*.lock"):
+        try:
+            with FileLock(file, timeout=0):
+                pass
+        except Timeout:
+            return True
+        file.unlink(missing_ok=True)
+    return False

@@ -1,23 +1,42 @@
-"""What a command tells MLflow."""
+"""What a command tells MLflow, which is imported only if the store lacks something."""
 
 import logging
-from collections.abc import Callable, Iterator
+import math
+import time
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from mibench.csv_files import to_csv
 from mibench.errors import MibenchError
+from mibench.report.sweeps import read_sweep
 from mibench.runs.store import StoredRun
 from mibench.settings import Tracking
-from mibench.tracking import locks
-from mibench.tracking.entries import PARENT, Logged, Status, StoredSweep, run_entry
-from mibench.tracking.store import Store
-from mibench.tracking.writer import Writer
+from mibench.storage import digest
+from mibench.tracking import content
+from mibench.tracking.content import (
+    ERROR,
+    FOLDER,
+    KEY,
+    NAME,
+    PARENT,
+    STATE,
+    ExpectedRow,
+    Logged,
+    Status,
+    StoredSweep,
+    run_entry,
+)
+from mibench.tracking.store import Store, at_work
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
+    from mlflow.entities import Run
 
+
+RUN_FILES = ["config.yaml", "run.json", "audit.json"]
 log = logging.getLogger(__name__)
 
 
@@ -71,8 +90,7 @@ class Tracker:
         def work() -> None:
             with suppress(MibenchError):  # a damaged run must not stop another
                 stored = StoredRun(folder)
-                experiment = {"experiment": stored.config.tracking.experiment}
-                store = Store(self.settings.model_copy(update=experiment), self.output_dir)
+                store = self.store.of_experiment(stored.config.tracking.experiment)
                 if (logged := store.find(stored.name)) and not logged.deleted:
                     entry = run_entry(stored, "", logged.status)
                     Writer(store).run(stored, replace(entry, renames=False))
@@ -93,7 +111,7 @@ class Tracker:
     def at_work(self) -> Iterator[None]:
         """Meanwhile, `mibench ui` does not take running runs for those of a killed command."""
         with ExitStack() as stack:
-            self._guarded(lambda: stack.enter_context(locks.at_work(self.output_dir)))
+            self._guarded(lambda: stack.enter_context(at_work(self.output_dir)))
             yield
 
     def _logged(self, stored: StoredRun) -> Logged:
@@ -107,7 +125,7 @@ class Tracker:
         if not self.active:
             return
         try:
-            with locks.writing(self.output_dir):
+            with self.store.writing():
                 work()
         except Exception as error:
             if not self._warned:
@@ -118,3 +136,158 @@ class Tracker:
                     self.output_dir / "runs",
                 )
             self.active, self._warned = False, True
+
+
+RUN_FILES += ["scores.csv", "subjects.csv", "predictions.csv"]
+
+
+class Writer:
+    def __init__(self, store: Store) -> None:
+        self.store = store
+
+    def run(self, stored: StoredRun, entry: ExpectedRow) -> str:
+        """Returns the MLflow run's id, as `sweep` does."""
+        return self._update(entry, [stored], lambda run: self._fill_run(run, stored, entry.status))
+
+    def sweep(self, sweep: StoredSweep, status: Status) -> str:
+        def fill(run: "Run") -> None:
+            for file in sweep.files:
+                self.store.client.log_artifact(run.info.run_id, str(file))
+            blocks = []
+            if status in ("FINISHED", "FAILED"):  # only then are its tables up to date
+                blocks = read_sweep(sweep.folder, sweep.members)
+            pick = content.only_pick(blocks)
+            self._replace_metrics(run, content.pick_metrics(pick) if pick else {}, n_folds=0)
+            for key, points in content.calibration_metrics(blocks).items():
+                self._log_points(run, key, points)
+            if (marks := content.sweep_marks(blocks)) is not None:
+                self._set_tags(run.info.run_id, {"marks": "; ".join(marks) or "none"})
+
+        return self._update(sweep.entry(status), sweep.members, fill)
+
+    def extra(
+        self, logged: Logged, file: Path, metrics: dict[str, float], tags: dict[str, str]
+    ) -> None:
+        values = [(content.valid_key(name), value, 0) for name, value in metrics.items()]
+        self._log_metrics(logged.run_id, [each for each in values if math.isfinite(each[1])])
+        self.store.client.log_artifact(logged.run_id, str(file))
+        self.tag(logged, tags)
+
+    def tag(self, logged: Logged, tags: dict[str, str]) -> None:
+        if not logged.deleted and (new := dict(tags.items() - logged.tags.items())):
+            self._set_tags(logged.run_id, new)
+            self.store.ask(logged.tags[KEY])
+
+    def _update(
+        self, entry: ExpectedRow, runs: list[StoredRun], fill: Callable[["Run"], None]
+    ) -> str:
+        logged = self.store.find(entry.key)
+        if logged and logged.shows(entry):
+            return logged.run_id
+        client, logged = self.store.client, self.store.ask(digest(entry.key)) or self._create(entry)
+        run_id, tags = logged.run_id, dict(entry.tags)
+        if logged.deleted:
+            client.restore_run(run_id)
+        if (name := logged.name_for(entry)) != logged.name:
+            client.update_run(run_id, name=name)
+        if name == entry.name:
+            tags[NAME] = name
+        if ERROR in logged.tags and entry.status != "FAILED":
+            client.delete_tag(run_id, ERROR)
+        if not logged.has_content_of(entry):
+            run = client.get_run(run_id)
+            fill(run)
+            self._log_datasets(run, runs)
+            self._set_status(run, entry.status, sum(map(content.seconds, runs)))
+        # Last, so that an update that is cut short is made again.
+        self._set_tags(run_id, tags | {STATE: entry.state})
+        self.store.ask(digest(entry.key))
+        return run_id
+
+    def _create(self, entry: ExpectedRow) -> Logged:
+        tags = {KEY: digest(entry.key), FOLDER: entry.key, NAME: entry.name}
+        started = int(entry.started.timestamp() * 1000)
+        run = self.store.client.create_run(self.store.experiment_id, started, tags, entry.name)
+        return Logged(run.info.run_id, entry.name, "RUNNING", tags, deleted=False)
+
+    def _fill_run(self, run: "Run", stored: StoredRun, status: Status) -> None:
+        from mlflow.entities import Param
+
+        client, run_id = self.store.client, run.info.run_id
+        settings = content.parameters(stored).items()
+        new = [Param(key, value) for key, value in settings if key not in run.data.params]
+        client.log_batch(run_id, params=new)
+        self._set_tags(run_id, content.tags(stored))
+        self._replace_metrics(run, content.metrics(stored), len(stored.finished))
+        if status == "RUNNING":
+            client.log_artifact(run_id, str(stored.folder / "config.yaml"))
+            return
+        stored.collate()
+        for file in (stored.folder / name for name in RUN_FILES):
+            if file.exists():
+                client.log_artifact(run_id, str(file))
+        if len(stored.history):
+            client.log_text(run_id, to_csv(stored.history), "history.csv")
+        # MLflow cannot take back a point of a curve, so curves wait for the end.
+        if status == "FINISHED" and "curves" not in run.data.tags:
+            self._log_metrics(run_id, content.curves(stored), run.info.start_time)
+            self._set_tags(run_id, {"curves": f"mean of {len(stored.finished)} folds"})
+
+    def _replace_metrics(self, run: "Run", metrics: dict[str, float], n_folds: int) -> None:
+        """MLflow shows the newest value of the highest step, and can delete none."""
+        shown, step = run.data.metrics, n_folds
+        if "n_folds" in shown:
+            history = self.store.client.get_metric_history(run.info.run_id, "n_folds")
+            step = max(step, *(point.step for point in history))
+        gone = {key: math.nan for key in shown if content.is_score(key)}
+        changed = [
+            (key, value, step)
+            for key, value in (gone | metrics).items()
+            if math.isfinite(value) or math.isfinite(shown.get(key, math.nan))
+        ]
+        self._log_metrics(run.info.run_id, changed)
+
+    def _log_points(self, run: "Run", key: str, points: dict[int, float]) -> None:
+        """Those that the metric lacks, since MLflow would draw a step twice."""
+        run_id, known = run.info.run_id, set()
+        if key in run.data.metrics:
+            known = {(p.step, p.value) for p in self.store.client.get_metric_history(run_id, key)}
+        new = [(key, value, step) for step, value in points.items() if (step, value) not in known]
+        self._log_metrics(run_id, new)
+
+    def _log_metrics(
+        self, run_id: str, values: Iterable[tuple[str, float, int]], timestamp: int | None = None
+    ) -> None:
+        client = self.store.client
+        from mlflow.entities import Metric
+
+        timestamp = timestamp or int(time.time() * 1000)
+        metrics = [Metric(key, float(value), timestamp, int(step)) for key, value, step in values]
+        client.log_batch(run_id, metrics=metrics)
+
+    def _log_datasets(self, run: "Run", runs: list[StoredRun]) -> None:
+        from mlflow.entities import Dataset, DatasetInput
+
+        known = {each.dataset.name for each in run.inputs.dataset_inputs} if run.inputs else set()
+        datasets = {content.dataset_name(each): each for each in runs}
+        new = [
+            DatasetInput(Dataset(name, digest(stored.info["identity"])[:8], "code", '{"tags": {}}'))
+            for name, stored in datasets.items()
+            if name not in known
+        ]
+        if new:
+            self.store.client.log_inputs(run.info.run_id, new)
+
+    def _set_status(self, run: "Run", status: Status, seconds: float) -> None:
+        if status == "RUNNING":
+            self.store.client.update_run(run.info.run_id, status)
+        else:  # MLflow's duration is the end minus the start
+            end = run.info.start_time + round(1000 * seconds)
+            self.store.client.set_terminated(run.info.run_id, status, end)
+
+    def _set_tags(self, run_id: str, tags: dict[str, str]) -> None:
+        if tags:
+            client = self.store.client
+            from mlflow.entities import RunTag
+
+            client.log_batch(run_id, tags=[RunTag(*tag) for tag in tags.items()])

@@ -1,20 +1,37 @@
-"""MLflow's UI for an output_dir."""
+"""MLflow's UI for an output_dir: filling in the store, saving its views, and serving it."""
 
 import json
 import logging
 import os
 import socket
+import time
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from statistics import mode
+from typing import TYPE_CHECKING, Any
 
 from mibench.errors import MibenchError
+from mibench.report.results import SIZE
+from mibench.report.sweep_files import write_sweep_files
+from mibench.runs.store import SWEEP_FORMAT, StoredRun
 from mibench.secrets import redact
 from mibench.settings import Tracking
-from mibench.tracking import locks, views
-from mibench.tracking.restore import experiment_of, read_output, restore
-from mibench.tracking.store import Store
+from mibench.storage import read_json
+from mibench.tracking.content import (
+    CALIBRATION_TRIALS,
+    PARENT,
+    PICKED,
+    Logged,
+    Status,
+    StoredSweep,
+    cell_label,
+    run_entry,
+)
+from mibench.tracking.store import Store, any_at_work
+from mibench.tracking.tracker import Writer
 
 if TYPE_CHECKING:
     from starlette.applications import Starlette
@@ -27,6 +44,7 @@ localStorage.setItem("mlflow.assistant.fab.autoOpenedOnFirstLoad_v1", "true");
 localStorage.setItem("mlflow.workflowType_v1", JSON.stringify("machine_learning"));
 location.replace({path});
 </script>"""
+
 
 log = logging.getLogger(__name__)
 
@@ -65,10 +83,11 @@ def update_store(output_dir: Path) -> dict[str, str]:
         own_runs = [stored for stored in runs if stored.config.tracking.experiment == name]
         own_sweeps = [sweep for sweep in sweeps if experiment_of(sweep) == name]
         try:
-            with locks.writing(output_dir):
-                all_runs = views.runs_view(store)
+            with store.writing():
+                all_runs = runs_view(store)
             if latest := restore(store, own_runs, own_sweeps):
-                pages.setdefault("latest", views.sweep_view(store, latest))
+                with store.writing():
+                    pages.setdefault("latest", sweep_view(store, latest))
             pages.setdefault("all", all_runs)
         except MibenchError as error:
             log.warning("MLflow was not updated: %s.", error)
@@ -124,3 +143,132 @@ def _serve(app: "Starlette", listener: socket.socket) -> None:
 def _show(origin: str, paths: dict[str, str]) -> None:
     for page, path in paths.items():
         log.info("%s: %s%s", PAGES[page], origin, path)
+
+
+def read_output(output_dir: Path) -> tuple[list[StoredRun], list[StoredSweep]]:
+    """The runs, and the sweeps with the latest first."""
+    runs, sweeps = {}, []
+    for file in sorted(output_dir.glob("runs/*/run.json")):
+        with _skipping(file.parent):
+            stored = StoredRun(file.parent)
+            run_entry(stored, "", "FINISHED")  # reads its files, and so finds damage
+            runs[stored.name] = stored
+    for file in sorted(output_dir.glob("sweeps/*/sweep.json"), key=lambda f: f.stat().st_mtime):
+        with _skipping(file.parent):
+            names = dict.fromkeys(cell["run"] for cell in read_json(file, SWEEP_FORMAT)["cells"])
+            if members := [runs[name] for name in names if name in runs]:
+                sweeps.append(StoredSweep(file.parent, members))
+    return list(runs.values()), sorted(sweeps, key=lambda sweep: sweep.started)[::-1]
+
+
+def experiment_of(sweep: StoredSweep) -> str:
+    return mode(stored.config.tracking.experiment for stored in sweep.members)
+
+
+def restore(store: Store, runs: list[StoredRun], sweeps: list[StoredSweep]) -> StoredSweep | None:
+    """Add what `store` lacks, and return the latest sweep that it shows.
+
+    What commands or the user named, nested or deleted stays so.
+    """
+    writer = Writer(store)
+    members = [stored for sweep in sweeps for stored in sweep.members]
+    # The latest sweep that holds a run names it.
+    cells = {cell["run"]: cell for sweep in reversed(sweeps) for cell in sweep.cells}
+    for stored in dict.fromkeys([*runs, *members]):
+        with _skipping(stored.folder), store.writing():
+            cell = cells.get(stored.name, {"varied": {}, "error": None})
+            # Read anew, since a command at work may have logged more folds meanwhile.
+            _restore_run(writer, StoredRun(stored.folder), cell)
+    for sweep in sweeps:
+        with _skipping(sweep.folder), store.writing():
+            _restore_sweep(writer, sweep)
+    for sweep in sweeps:
+        if (logged := store.find(sweep.folder.name)) and not logged.deleted:
+            return sweep
+    return None
+
+
+def _restore_run(writer: Writer, stored: StoredRun, cell: dict[str, Any]) -> None:
+    logged = writer.store.find(stored.name)
+    error = "" if stored.complete else cell["error"] or ""
+    if logged and logged.deleted:
+        return
+    if not (logged or stored.finished or error):
+        return
+    status = _status(writer.store, logged, bool(error), stored.complete)
+    error = error if status == "FAILED" and not logged else ""
+    entry = run_entry(stored, cell_label(cell["varied"]), status, error)
+    writer.run(stored, replace(entry, renames=False))
+
+
+def _restore_sweep(writer: Writer, sweep: StoredSweep) -> None:
+    logged = writer.store.find(sweep.folder.name)
+    tags = {sweep.tag: "true"}
+    if not (logged and logged.deleted):
+        failed = any(cell["error"] for cell in sweep.cells)
+        complete = not failed and all(stored.complete for stored in sweep.members)
+        status = _status(writer.store, logged, failed, complete)
+        if status in ("FINISHED", "FAILED"):
+            write_sweep_files(sweep.folder, sweep.members)
+        tags[PARENT] = writer.sweep(sweep, status)
+    for stored in sweep.members:
+        if member := writer.store.find(stored.name):
+            writer.tag(member, tags | member.tags)
+
+
+def _status(store: Store, logged: Logged | None, failed: bool, complete: bool) -> Status:
+    if logged is None:
+        return "FAILED" if failed else "FINISHED"
+    if logged.status == "RUNNING" and any_at_work(store.output_dir):
+        return "RUNNING"
+    if logged.status in ("RUNNING", "KILLED"):
+        return "FINISHED" if complete else "KILLED"
+    return logged.status
+
+
+@contextmanager
+def _skipping(folder: Path) -> Iterator[None]:
+    """One damaged folder must not hide the others."""
+    try:
+        yield
+    except (MibenchError, FileNotFoundError) as error:
+        log.warning("%s is not up to date in MLflow. %s", folder.name, error)
+
+
+def sweep_view(store: Store, sweep: StoredSweep) -> str:
+    """Save a view of the cells, by validation accuracy or else by size, and return its path."""
+    settings = [key for key in sweep.varied if key != "name"]
+    search = f"tags.`{sweep.tag}` = 'true'"
+    order = CALIBRATION_TRIALS if SIZE in sweep.varied else "val_accuracy"
+    return _save_view(store, "Latest sweep", settings, search, f"metrics.`{order}`")
+
+
+def runs_view(store: Store) -> str:
+    """Save a view of every run, with the newest first, and return its path."""
+    # Sorted by `start_time`, for which this is another name, the UI folds sweeps' cells away.
+    return _save_view(store, "All runs", ["model"], "", "attributes.`Created`")
+
+
+def _save_view(store: Store, name: str, settings: list[str], search: str, order: str) -> str:
+    pixels = {"attributes.`Run Name`": 270, "runDateAndNestInfo": 140}
+    pixels |= {f"params.`{key}`": max(100, 25 + 7 * len(key)) for key in settings}
+    pixels |= {"metrics.`accuracy`": 90, "metrics.`accuracy_sd`": 105}
+    pixels |= {"metrics.`val_accuracy`": 125}
+    if SIZE not in settings:
+        pixels |= {f"metrics.`{PICKED}/accuracy`": 235}
+    pixels |= {"tags.`marks`": 260}
+    pixels |= {"attributes.`Dataset`": 190, "duration": 80}
+    state = {
+        "searchFilter": search,
+        "orderByKey": order,
+        "orderByAsc": False,
+        "selectedColumns": list(pixels),
+        "columnOrder": list(pixels),
+        "columnWidths": pixels,
+        "runsHiddenMode": "SHOW_ALL",
+    }
+    view = {"name": name, "createdAt": int(1000 * time.time()), "state": json.dumps(state)}
+    experiment, key = store.experiment_id, name.lower().replace(" ", "-")
+    tag = f"mlflow.sharedViewState.{key}"
+    store.client.set_experiment_tag(experiment, tag, json.dumps(view))
+    return f"/#/experiments/{experiment}/runs?workflowType=machine_learning&viewStateShareKey={key}"

@@ -5,7 +5,7 @@ import pytest
 from studies import only_run
 
 from mibench.audit.controls import permutation_test
-from mibench.audit.removal import region_of
+from mibench.audit.verdict import region_of
 
 STUDY = ["model=csp", "dataset.n_subjects=3", "dataset.n_trials=40", "folds=[0]"]
 
@@ -121,19 +121,19 @@ def test_one_subject_of_twelve_is_named(audit, tmp_path, protocol):
 
 @pytest.mark.parametrize("kind", ["nearest mean", "neighbours"])
 def test_p_values_are_uniform_on_noise_under_cross_validation(kind, monkeypatch):
-    from mibench.audit import permutation
+    from mibench.audit import controls
 
-    monkeypatch.setattr(permutation, "N_PERMUTATIONS", 99)
+    monkeypatch.setattr(controls, "N_PERMUTATIONS", 99)
     subjects, rows = np.repeat(["1", "2", "3"], 40), np.arange(120).reshape(3, 40)
     folds = [(np.setdiff1d(own, part), part) for own in rows for part in np.split(own, 5)]
     p_values = []
     for seed in range(1, 301):
         rng = np.random.default_rng(seed)
-        decode = permutation.neighbours(list(rows), 2)
+        decode = controls.neighbours(list(rows), 2)
         if kind == "nearest mean":
-            decode = permutation.nearest_mean(rng.normal(size=(120, 4)), folds, 2)
-        scores = permutation.accuracies(decode, rng.integers(2, size=120), subjects)
-        least = min(each.p for each in permutation.of_subjects(scores).values())
-        p_values.append([permutation.of_group(scores).p, least])
+            decode = controls.nearest_mean(rng.normal(size=(120, 4)), folds, 2)
+        scores = controls.accuracies(decode, rng.integers(2, size=120), subjects)
+        least = min(each.p for each in controls.of_subjects(scores).values())
+        p_values.append([controls.of_group(scores).p, least])
     # 30 of 300 are due at or below 0.1, with an SD of 5.2.
     assert all(15 <= count <= 45 for count in np.sum(np.array(p_values) <= 0.1, axis=0))

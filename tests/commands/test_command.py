@@ -162,7 +162,7 @@ def test_a_repeat_trains_nothing_and_more_folds_add_to_it(command, tmp_path, mon
 
 def test_a_sweep_goes_on_past_a_failure_and_shows_it(command, tmp_path):
     status, out, err = command("-m", *tiny(tmp_path, "folds=[0]", "trainer.lr=1e30,0.001"))
-    assert status == 1 and "1 of 2 jobs failed" in err and "turned NaN" in out
+    assert status == 1 and "1 of 2 cells failed" in err and "turned NaN" in out
     cells = read_csv(next(tmp_path.glob("sweeps/*/cells.csv")))
     assert cells["accuracy"].notna().tolist() == [False, True]
 

@@ -33,17 +33,17 @@ def test_a_classical_model_trains_without_pytorch(tmp_path):
     assert "'mibench.runs.worker'" in out and "'torch'" not in out
 
 
-def test_jobs_that_share_their_files_are_composed_as_hydra_composes_each():
-    jobs = [
+def test_cells_that_share_their_files_are_composed_as_hydra_composes_each():
+    cells = [
         "seed=1 model=eegnet trainer.lr=0.1",
         "model=eegnet +model.extra=2 ~trainer.patience",
-        "model=eegnet trainer={max_epochs:3} name=${hydra:job.override_dirname}",
+        "model=eegnet trainer={max_epochs:3} name=${hydra:cell.override_dirname}",
         "loss.beta1=0.5 model=csp protocol=loso",
         "model=eegnet",
     ]
     with open_loader(["hydra.job.config.override_dirname.kv_sep=-"], None) as loader:
-        for job in jobs:
-            overrides = parse(job.split(), loader)
+        for cell in cells:
+            overrides = parse(cell.split(), loader)
             plain = loader.load_configuration("config", loader.lines(overrides), RunMode.RUN)
             assert OmegaConf.to_container(loader.compose(overrides)) == OmegaConf.to_container(
                 plain

@@ -93,7 +93,7 @@ def test_a_sweep_loads_its_data_once_and_leaves_no_trace_of_hydra(command, tmp_p
     root = logging.getLogger()
     before = list(root.handlers), root.level
     status, out, err = command("-m", *quick("out", "model=glob([csp,tang*])", "seed=range(2)"))
-    assert (status, err) == (0, "") and "4 jobs, 12 folds" in out and len(loads) == 1
+    assert (status, err) == (0, "") and "4 cells, 12 folds" in out and len(loads) == 1
     cells = read_csv(next(tmp_path.glob("out/sweeps/*/cells.csv")))
     assert list(cells["model"]) == ["csp", "csp", "tangent_space", "tangent_space"]
     assert [str(seed) for seed in cells["seed"]] == ["0", "1", "0", "1"]
@@ -126,14 +126,14 @@ def test_an_outside_sweeper_gets_validation_accuracy(command, tmp_path, sweeper_
 def test_an_outside_sweeper_goes_on_past_a_failed_job(command, tmp_path, sweeper_dir):
     choice = ["-cd", sweeper_dir, "hydra/sweeper=climber", "hydra.sweeper.first=[2,-2]"]
     status, _, err = command("-m", *choice, *quick(tmp_path))
-    assert status == 1 and "1 of 3 jobs failed" in err
+    assert status == 1 and "1 of 3 cells failed" in err
     assert len(list(tmp_path.glob("runs/*/scores.csv"))) == 2
 
 
 def test_a_later_batch_that_cannot_start_does_not_end_the_sweep(command, tmp_path):
     batches = ["hydra.sweeper.max_batch_size=1", "test_subjects=[1],[9],[2]"]
     status, out, err = command("-m", *quick(tmp_path), *batches)
-    assert status == 1 and "1 of 3 jobs failed" in err and "Cannot run test_subjects=[9]" in out
+    assert status == 1 and "1 of 3 cells failed" in err and "Cannot run test_subjects=[9]" in out
     assert len(read_csv(next(tmp_path.glob("runs/*/scores.csv")))) == 2
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import mibench
-from mibench.deploy.measures import Course, Rule, accuracy_curve, bits_per_decision, summarise
+from mibench.deploy.replay import Course, Rule, accuracy_curve, bits_per_decision, summarise
 
 EVENTS = "dataset.events={left:L,right:R}"
 P = ["p_left", "p_right"]

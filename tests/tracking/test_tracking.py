@@ -119,6 +119,21 @@ def test_a_finished_command_needs_no_mlflow_and_rewrites_no_table(command, origi
     assert before and before == {file: file.stat().st_mtime_ns for file in before}
 
 
+def test_a_finished_command_notices_what_changed_in_the_database(copy, tmp_path):
+    def repeat():
+        mibench.run(*tiny(copy, *GRID), multirun=True)
+        return set(by_name(copy))
+
+    names, client = repeat(), mlflow_runs(copy)[0]
+    client.delete_run(by_name(copy)["seed=1"].info.run_id)
+    without = shutil.copy(copy / "mlflow.db", tmp_path)
+    assert repeat() == names
+    shutil.copy(without, copy / "mlflow.db")
+    assert repeat() == names
+    shutil.rmtree(copy / "mlartifacts")
+    assert repeat() == names and "scores.csv" in artifacts(copy, by_name(copy)["seed=0"])
+
+
 def test_a_run_shows_its_scores_so_far_and_how_it_ended(copy, monkeypatch):
     monkeypatch.setattr("mibench.sweep.UPDATE_SECONDS", 0)
     overrides = tiny(copy, *TRACKED, "model=csp", "seed=5", "name=mine")

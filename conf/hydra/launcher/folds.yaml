@@ -1,2 +1,2 @@
-# Hands each batch of a sweeper's jobs to the fold pool, which n_jobs and launcher= set up.
+# Hands each batch of a sweeper's cells to the fold pool, which n_jobs and launcher= set up.
 _target_: hydra_plugins.mibench_folds.FoldLauncher

@@ -10,15 +10,15 @@ from hydra.plugins.launcher import Launcher
 from hydra.plugins.sweeper import Sweeper
 from hydra.types import HydraContext
 
-from mibench.config.jobs import Job, Task, combinations, compose_jobs
 from mibench.config.loader import Loader
 from mibench.config.overrides import as_text, parse, reparse
+from mibench.config.sweeping import ComposedCell, Task, combinations, compose_cells
 from mibench.errors import MibenchError
 from mibench.secrets import redact
 
 
 class FoldLauncher(Launcher):
-    """Gives the task a whole batch at once, so that its jobs share their data and workers."""
+    """Gives the task a whole batch at once, so that its cells share their data and workers."""
 
     def setup(self, *, hydra_context: HydraContext, task_function: Task, config: Any) -> None:
         assert isinstance(hydra_context.config_loader, Loader)
@@ -27,16 +27,16 @@ class FoldLauncher(Launcher):
     def launch(
         self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int
     ) -> list[JobReturn]:
-        # What is one job to the sweeper is several if it names a preset.
-        groups = [compose_jobs(self.loader, reparse(each, self.loader)) for each in job_overrides]
+        # One choice of the sweeper is several cells if it names a preset.
+        groups = [compose_cells(self.loader, reparse(each, self.loader)) for each in job_overrides]
         if not groups:
             return []
-        results = iter(self.task([job for jobs in groups for job in jobs]))
-        return [_job_return(jobs, [next(results) for _ in jobs]) for jobs in groups]
+        results = iter(self.task([cell for cells in groups for cell in cells]))
+        return [_job_return(cells, [next(results) for _ in cells]) for cells in groups]
 
 
-def _job_return(jobs: list[Job], results: list[float | MibenchError]) -> JobReturn:
-    returned = JobReturn([redact(as_text(each)) for each in jobs[0].given], jobs[0].composed)
+def _job_return(cells: list[ComposedCell], results: list[float | MibenchError]) -> JobReturn:
+    returned = JobReturn([redact(as_text(each)) for each in cells[0].given], cells[0].composed)
     errors = [result for result in results if isinstance(result, MibenchError)]
     scores = [result for result in results if not isinstance(result, MibenchError)]
     if errors:
@@ -48,7 +48,7 @@ def _job_return(jobs: list[Job], results: list[float | MibenchError]) -> JobRetu
 
 @dataclass
 class GridSweeper(Sweeper):
-    """The jobs of Hydra's basic sweeper, without its `multirun.yaml` and its stop at a failure."""
+    """The cells of Hydra's basic sweeper, without its `multirun.yaml` and its stop at a failure."""
 
     max_batch_size: int | None
     params: dict[str, Any] | None
@@ -64,7 +64,7 @@ class GridSweeper(Sweeper):
         if self.max_batch_size is not None and not (
             isinstance(self.max_batch_size, int) and self.max_batch_size > 0
         ):
-            raise MibenchError("hydra.sweeper.max_batch_size counts jobs. Give 1 or more.")
+            raise MibenchError("hydra.sweeper.max_batch_size counts cells. Give 1 or more.")
         params = [f"{key}={value}" for key, value in (self.params or {}).items()]
         n_launched = 0
         for batch in combinations(parse(params + arguments, self.loader), self.max_batch_size):

@@ -1,4 +1,3 @@
 # @package _global_
 preprocess:
   channels: eegsym16
-  notch: 60
