@@ -17,7 +17,7 @@ from mibench.arguments import config_name_override
 from mibench.errors import MibenchError
 from mibench.secrets import redact
 
-# Each is a module of mibench.commands with `add_arguments(parser)` and `run(arguments)`.
+# Each has a module of mibench.commands with `add_arguments(parser)` and `run(arguments)`.
 COMMANDS = {
     "inspect": "show the data that would be trained on",
     "audit": "ask whether a run decodes motor imagery or something else",
@@ -30,6 +30,12 @@ COMMANDS = {
     "replay": "score a saved decoder on a recording as if it were live",
     "live": "decode a Lab Streaming Layer stream, and publish the probabilities",
     "export": "write a saved decoder as ONNX",
+}
+# These share a module, and their functions are `add_NAME_arguments` and `run_NAME`.
+_SHARED = {
+    **dict.fromkeys(["list", "cache", "ui"], "_browsing"),
+    **dict.fromkeys(["predict", "replay", "export"], "decoding"),
+    "audit": "train",
 }
 EPILOG = """examples:
   mibench                                   MIN2Net on simulated EEG
@@ -63,12 +69,13 @@ def _parse(argv: list[str]) -> tuple[Callable[[argparse.Namespace], None], argpa
         )
         parser.add_argument("--version", action="version", version=f"mibench {__version__}")
         parser.set_defaults(commands=list(COMMANDS))
-    command = import_module(f"mibench.commands.{name}")
-    command.add_arguments(parser)
+    module = import_module(f"mibench.commands.{_SHARED.get(name, name)}")
+    suffix = f"_{name}" if name in _SHARED else ""
+    getattr(module, f"add{suffix}_arguments")(parser)
     arguments = parser.parse_intermixed_args(argv)
     if getattr(arguments, "config_name", None):
         arguments.overrides = [*arguments.overrides, config_name_override(arguments.config_name)]
-    return command.run, arguments
+    return getattr(module, f"run{suffix}"), arguments
 
 
 def _terminate(*_: object) -> NoReturn:

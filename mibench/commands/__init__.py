@@ -1,1 +1,1 @@
-"""A module for each command, with `add_arguments(parser)` and `run(arguments)`."""
+"""The commands, each with a function that adds its arguments and one that runs it."""

@@ -1,4 +1,4 @@
-"""`mibench [OVERRIDES]`: run a configuration or a sweep of them, or show what would be run."""
+"""`mibench [OVERRIDES]` and `mibench audit`: run a configuration or a sweep, or only show it."""
 
 import logging
 import sys
@@ -10,6 +10,8 @@ from mibench.arguments import add_overrides
 from mibench.errors import MibenchError
 
 if TYPE_CHECKING:
+    from mibench.audit.controls import Control
+    from mibench.audit.verdict import Audit
     from mibench.sweep import Sweep
 
 INFO_TOPICS = ["all", "config", "defaults", "defaults-tree", "plugins", "searchpath"]
@@ -44,7 +46,7 @@ def run(arguments: Namespace) -> None:
             "--dry-run, --cfg, --info and -sc each show something else. Give one of them."
         )
     if arguments.resolve and not shows_config:
-        logging.getLogger(__name__).warning("--resolve acts only with --cfg.")
+        logging.getLogger(__name__).warning("--resolve is used only with --cfg.")
     if not n_shown:
         train(arguments)
         return
@@ -95,3 +97,53 @@ def train(arguments: Namespace) -> "Sweep":
         summary = f"{len(errors)} of {len(cells)} cells failed; the causes are above."
         raise MibenchError(summary if len(cells) > 1 else errors[0])
     return sweep
+
+
+add_audit_arguments = add_overrides
+
+
+def run_audit(arguments: Namespace) -> None:
+    """`mibench audit [OVERRIDES]`: finish the run if need be, then audit it."""
+    sweep = train(arguments)
+
+    from mibench.audit.verdict import audit_run
+    from mibench.terminal import say
+
+    for cell in sweep.cells:
+        assert cell.run and cell.stored
+        marks = "".join(f" [{mark}]" for mark in cell.marks)
+        say(f"\nAudit of {cell.label or cell.run.folder.name}{marks}", "bold")
+        audit = audit_run(cell.run)
+        _show(audit)
+        sweep.tracker.log_audit(cell.stored)
+
+
+def _finding(control: "Control") -> str:
+    if control.flagged and not control.group_flagged:
+        return f"FLAGGED: subject {', '.join(control.subjects)}"
+    return "FLAGGED" if control.flagged else ""
+
+
+def _show(audit: "Audit") -> None:
+    from mibench.terminal import say, show_table
+
+    rows = [
+        [control.name, control.description, f"not run: {control.not_run}", "", ""]
+        if control.accuracy is None
+        else [
+            control.name,
+            control.description,
+            _finding(control),
+            f"{100 * control.accuracy:.1f}",
+            f"{control.p:.4f}",
+        ]
+        for control in audit.controls
+    ]
+    show_table(["Control", "Signal", "", "Balanced acc. %", "p"], rows, left=3)
+    say("These figures are the group's. Each subject is also tested on its own trials.", "dim")
+    losses = [
+        [each.name, "not in the input" if each.loss is None else f"{100 * each.loss:.1f}"]
+        for each in audit.removals
+    ]
+    show_table(["Removed", "Points lost"], losses)
+    say(audit.verdict, "bold red" if audit.flagged else "bold green")

@@ -1,17 +1,47 @@
-"""`mibench cache [OUTPUT_DIR]`."""
+"""`mibench list`, `cache` and `ui`: the commands that show the options and what is stored."""
 
 from argparse import ArgumentParser, Namespace
+from itertools import takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mibench.arguments import user_path
+from mibench.arguments import add_config_dir, user_path
 from mibench.errors import MibenchError
 
 if TYPE_CHECKING:
     from mibench.data.shelves import Entry
 
 
-def add_arguments(parser: ArgumentParser) -> None:
+def add_list_arguments(parser: ArgumentParser) -> None:
+    add_config_dir(parser)
+
+
+def run_list(arguments: Namespace) -> None:
+    """`mibench list`: each config group's options, described by their files' first comments."""
+    from mibench.config import CONF_DIR, GROUPS
+    from mibench.terminal import say, show_table
+
+    folders = [CONF_DIR, *filter(None, [arguments.config_dir])]
+    for group in GROUPS:
+        files = sorted(file for folder in folders for file in (folder / group).glob("*.yaml"))
+        show_table([f"{group}=", ""], [[file.stem, _describe(file)] for file in files], left=2)
+        say("")
+
+
+def _describe(file: Path) -> str:
+    import yaml
+
+    text = file.read_text(encoding="utf-8")
+    comments = takewhile(lambda line: line.startswith("#"), text.splitlines())
+    lines = [" ".join(line.lstrip("# ") for line in comments if "@package" not in line)]
+    dataset = (yaml.safe_load(text) or {}).get("dataset", {})
+    lines += [
+        f"{key.title()}: {dataset[key]}" for key in ("citation", "licence") if dataset.get(key)
+    ]
+    return "\n".join(lines)
+
+
+def add_cache_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("output_dir", nargs="?", default="outputs", type=user_path)
     parser.add_argument(
         "--trim",
@@ -22,7 +52,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--clear", action="store_true", help="delete all of it")
 
 
-def run(arguments: Namespace) -> None:
+def run_cache(arguments: Namespace) -> None:
+    """`mibench cache [OUTPUT_DIR]`."""
     from mibench.data.shelves import entries
     from mibench.terminal import say, show_table
 
@@ -77,3 +108,15 @@ def _row(entry: "Entry") -> list[object]:
     words = [f"channels={len(channels) if isinstance(channels, list) else channels}"]
     words += [f"{key}={value}".replace(" ", "") for key, value in changed.items()]
     return [name, " ".join(words), *sizes]
+
+
+def add_ui_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("output_dir", nargs="?", default="outputs", type=user_path)
+    parser.add_argument("--port", type=int, default=5000, help="0 takes any free one")
+
+
+def run_ui(arguments: Namespace) -> None:
+    """`mibench ui [OUTPUT_DIR]`."""
+    from mibench.tracking import serve_ui
+
+    serve_ui(arguments.output_dir, arguments.port)
