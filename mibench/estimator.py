@@ -15,18 +15,18 @@ from sklearn.utils.validation import check_is_fitted
 from mibench._identity.method import code_targets
 from mibench.code import load_code
 from mibench.config import load_config
-from mibench.data.align import align
+from mibench.data.align import align, covariance_roots, stored_reference
 from mibench.data.epoching import cut_trials, wanted_channels
-from mibench.data.reference import covariance_roots, stored_reference
 from mibench.data.source import Recording
 from mibench.decoder import likeliest
 from mibench.errors import MibenchError
 from mibench.models.base import TARGET
 from mibench.models.build import Shape
 from mibench.settings import Method, target_for
+from mibench.training.checks import check_method
 from mibench.training.environment import fold_environment
-from mibench.training.examples import Examples
-from mibench.training.fold import Task, check_method, fit_decoder
+from mibench.training.fold import fit_decoder
+from mibench.training.task import Examples, Task
 
 
 class Classifier(ClassifierMixin, BaseEstimator):

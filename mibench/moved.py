@@ -11,12 +11,11 @@ from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
+from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
 
-MOVED: dict[str, str] = {}
-for _table in Path(__file__).parent.glob("moved*.json"):
-    MOVED |= json.loads(_table.read_text("utf-8"))
+MOVED: dict[str, str] = json.loads(Path(__file__).with_suffix(".json").read_text("utf-8"))
 _LOST_NAMES = {old.rpartition(".")[0] for old in MOVED}
 
 
@@ -47,7 +46,7 @@ class OldNames(MetaPathFinder, Loader):
 
         def look_up(attribute: str) -> Any:
             if new := MOVED.get(f"{name}.{attribute}"):
-                return _resolve(new)
+                return resolve_name(new)
             if name in MOVED:
                 return getattr(import_module(MOVED[name]), attribute)
             if own_lookup:
@@ -55,9 +54,3 @@ class OldNames(MetaPathFinder, Loader):
             raise AttributeError(f"module {name!r} has no attribute {attribute!r}")
 
         vars(module)["__getattr__"] = look_up
-
-
-def _resolve(path: str) -> Any:
-    from pkgutil import resolve_name
-
-    return resolve_name(path)

@@ -1,6 +1,7 @@
 """Record what conf/ gives as the papers' settings. See mibench/report/papers/README.md."""
 
-from mibench.report.frozen import SETTINGS_FILE, freeze
+from mibench._recipes import freeze
+from mibench.report.papers import SETTINGS_FILE
 
 if __name__ == "__main__":
     freeze()

@@ -5,7 +5,7 @@ import numpy as np
 from mibench.models.base import TARGET, Batch
 from mibench.models.build import Shape
 from mibench.training.batches import as_batch
-from mibench.training.examples import Examples
+from mibench.training.task import Examples
 
 
 def noise_signals(n_trials: int, shape: Shape) -> np.ndarray:

@@ -151,7 +151,8 @@ def _stages(method: Method, traits: list[ModelSpec]) -> Iterator[Condition]:
     weights = [given_weights(config) for config, each in models if each.network]
     all_layers = not all(weights) or finetune.layers == "all"
     yield keys("finetune", "layers"), any(weights), "model.weights"
-    yield keys("trainer", "lr batch_size"), not all(weights), "model.weights=null; finetune's act"
+    from_scratch = "model.weights=null; with weights, finetune's is used"
+    yield keys("trainer", "lr batch_size"), not all(weights), from_scratch
     yield (
         keys("finetune", "lr batch_size"),
         finetune.enabled or any(weights),

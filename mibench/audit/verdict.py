@@ -12,8 +12,7 @@ import numpy as np
 from mibench.audit.controls import ALPHA, MARGIN, MUSCLE_BAND, Control, Controls, permutation_test
 from mibench.data._edges import mains_at, subtracted
 from mibench.data.channels import electrode
-from mibench.data.sessions import session_numbers
-from mibench.data.trials import Trials
+from mibench.data.trials import Trials, session_numbers
 from mibench.decoder import Decoder, likeliest
 from mibench.runs.plan import Run
 from mibench.runs.store import AUDIT_FORMAT, StoredRun, by_subject, fold_folder

@@ -9,7 +9,7 @@ from mibench.arguments import add_config_dir, user_path
 from mibench.errors import MibenchError
 
 if TYPE_CHECKING:
-    from mibench.data.shelves import Entry
+    from mibench.data.cache import CacheFolder
 
 
 def add_list_arguments(parser: ArgumentParser) -> None:
@@ -54,7 +54,7 @@ def add_cache_arguments(parser: ArgumentParser) -> None:
 
 def run_cache(arguments: Namespace) -> None:
     """`mibench cache [OUTPUT_DIR]`."""
-    from mibench.data.shelves import entries
+    from mibench.data.cache import entries
     from mibench.terminal import say, show_table
 
     if not arguments.output_dir.is_dir():
@@ -77,7 +77,7 @@ def run_cache(arguments: Namespace) -> None:
     say(f"The cache holds {_megabytes(kept)} MB.", "bold")
 
 
-def _is_unwanted(entry: "Entry", arguments: Namespace) -> bool:
+def _is_unwanted(entry: "CacheFolder", arguments: Namespace) -> bool:
     if arguments.clear:
         return True
     if arguments.trim is None or entry.only_copy:
@@ -85,11 +85,11 @@ def _is_unwanted(entry: "Entry", arguments: Namespace) -> bool:
     return not entry.about or entry.idle_days >= arguments.trim
 
 
-def _megabytes(entries: "list[Entry]") -> str:
+def _megabytes(entries: "list[CacheFolder]") -> str:
     return f"{sum(entry.n_bytes for entry in entries) / 1e6:.1f}"
 
 
-def _row(entry: "Entry") -> list[object]:
+def _row(entry: "CacheFolder") -> list[object]:
     from mibench.settings import Preprocess
 
     sizes = [entry.n_subjects, _megabytes([entry]), f"{entry.idle_days:.0f}"]

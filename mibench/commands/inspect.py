@@ -52,8 +52,7 @@ def run(arguments: Namespace) -> None:
 
 def _inspect(config: "Config", varied: dict[str, str], page: "Inspection | None") -> None:
     from mibench.protocols import make_protocol
-    from mibench.runs.notes import data_notes
-    from mibench.runs.study import load_config_trials
+    from mibench.runs.study import data_notes, load_config_trials
     from mibench.terminal import describe_trials, say, show_notes, show_table
 
     trials, steps = load_config_trials(config), config.preprocess

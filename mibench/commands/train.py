@@ -63,7 +63,7 @@ def _dry_run(arguments: Namespace) -> None:
 
     cells = load_configs(arguments.overrides, arguments.multirun, arguments.config_dir)
 
-    from mibench.runs.dry_run import DryRun
+    from mibench.runs.estimate import DryRun
     from mibench.runs.schedule import Cell
     from mibench.terminal.estimate import show_dry_run
 

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from mibench._versions import raised
 from mibench.code import Code, load_code
-from mibench.code.imports import is_ours
+from mibench.code._modules import is_ours
 from mibench.data.source import Source, match_names
 from mibench.data.subject import Prepared, assemble, prepare_subject
 from mibench.data.trials import Trials

@@ -15,8 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from mibench.data.align import OUTLYING_TRIAL, align
-from mibench.data.lead_in import LEAD_SECONDS, filtered_after, leads_in
-from mibench.data.preprocess import notch_fits, scale
+from mibench.data.preprocess import LEAD_SECONDS, filtered_after, leads_in, notch_fits, scale
 from mibench.decoder import Decoder, amplitude_of
 from mibench.deploy.predict import depends_on_batch
 from mibench.errors import MibenchError

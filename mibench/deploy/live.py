@@ -7,7 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from mibench.data.channels import pick_needed
-from mibench.data.files.units import MICROVOLTS, PLAUSIBLE, microvolts_in, typical_amplitude
+from mibench.data.files._channels.units import PLAUSIBLE, typical_amplitude
+from mibench.data.files.content import MICROVOLTS, microvolts_in
 from mibench.data.stream import Prediction
 from mibench.decoder import Decoder
 from mibench.errors import MibenchError

@@ -87,6 +87,9 @@ class Network(LightningModule):
         """The network's input. It has no parameters and treats each trial alone, so runs once."""
         return signals
 
+    # To be exported to ONNX, a `transform` must work on tensors too. Otherwise, give the class a
+    # method `transform_module(n_times)` that returns an `nn.Module` which does the same.
+
     def calibrate(self, inputs: np.ndarray, rows: np.ndarray) -> None:
         """Fit what gradients do not to the training trials, `inputs[rows]`."""
 

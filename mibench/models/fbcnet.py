@@ -40,6 +40,7 @@ class FilterBankNetwork(Network):
     """A network of (batch, 9 bands, n_chans, n_times)."""
 
     shares_transform = True
+
     def __init__(self, sfreq: float, edges: Edges = "wrap") -> None:
         super().__init__()
         self.sfreq, self.bands, self.edges = sfreq, BANDS, edges

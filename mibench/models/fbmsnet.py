@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from mibench.data.preprocess import Edges
 from mibench.layers import BatchNorm, Conv, max_norm
-from mibench.losses.metric import CentreLoss
+from mibench.losses._terms import CentreLoss
 from mibench.models.base import Batch
 from mibench.models.fbcnet import FilterBankNetwork, variance_features
 

@@ -8,8 +8,7 @@ from torch import Tensor, nn
 
 from mibench.errors import MibenchError
 from mibench.layers import ELU, BatchNorm, Conv, Fused, MeanPool, TransposedConv, glorot, max_norm
-from mibench.losses.metric import normalised_triplet, semi_hard_triplet
-from mibench.losses.reconstruction import mean_square
+from mibench.losses._terms import mean_square, normalised_triplet, semi_hard_triplet
 from mibench.models.base import Batch, Network
 
 LatentSize = PositiveInt | Literal["channels"] | None

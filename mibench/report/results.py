@@ -18,8 +18,9 @@ from mibench.errors import MibenchError
 from mibench.protocols import PROTOCOLS
 from mibench.report.recipes import data_settings, stored_recipe
 from mibench.report.wording import override_value, weights_name
-from mibench.runs.scores import ACCURACY, Metric, subject_scores
-from mibench.runs.store import METRICS, FoldKey, StoredRun
+from mibench.runs.job import FoldKey
+from mibench.runs.scores import ACCURACY, METRICS, Metric, subject_scores
+from mibench.runs.store import StoredRun
 from mibench.settings import Config
 from mibench.storage import digest
 

@@ -9,7 +9,7 @@ import numpy as np
 from mibench._notes import Note
 from mibench.data.identity import (
     has_learned,
-    landmark_signs,
+    landmark_fingerprints,
     recording_digests,
     recordings_of,
     spread_landmarks,
@@ -17,12 +17,13 @@ from mibench.data.identity import (
 from mibench.data.trials import Trials
 from mibench.decoder import DECODER_FORMAT, read_fingerprints
 from mibench.errors import MibenchError
+from mibench.models._eegsym_weights import RELEASED_SAW, is_released
 from mibench.models.build import given_weights, weight_settings
 from mibench.runs.job import FoldKey
 from mibench.runs.study import Study
 from mibench.settings import Config
 from mibench.storage import digest, file_sha256, read_json
-from mibench.training.weights import RELEASED, RELEASED_SAW, is_released, weights_path
+from mibench.training.weights import RELEASED, weights_path
 
 UNKNOWN = "unknown data"  # among what was seen, for weights that do not tell
 _PARTLY_KNOWN = "trials without landmarks"  # likewise, if other files could hide some trials
@@ -44,7 +45,10 @@ def learned_from(config: Config, study: Study, rows: np.ndarray) -> tuple[list[s
     for trials, learned, dataset in sets:
         for subject, landmarks, names in _files(trials, learned):
             # The lowest few, which any copy of the file shares.
-            signs |= {*sorted(recordings_of(names))[:2], *landmark_signs(np.sort(landmarks)[:3])}
+            signs |= {
+                *sorted(recordings_of(names))[:2],
+                *landmark_fingerprints(np.sort(landmarks)[:3]),
+            }
             if dataset.get("name"):
                 signs.add(f"{dataset['name']} subject {subject}")
         landmarks, without = spread_landmarks(trials.landmarks, learned)

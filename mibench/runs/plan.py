@@ -35,7 +35,7 @@ from mibench.runs.store import StoredRun, read_yaml
 from mibench.runs.study import Study, data_notes, downloads
 from mibench.settings import Config
 from mibench.storage import digest, read_json, write_json, write_text
-from mibench.training.search import check_search, refuse_idle
+from mibench.training.search import check_search, refuse_unused
 
 _BOOKKEEPING = ["name", "test_subjects", "folds", "fit_all", "data_dir", "output_dir"]
 _BOOKKEEPING += ["tracking", "n_jobs", "launcher"]
@@ -160,7 +160,7 @@ def _digest(config: Config, study: Study, method: MethodIdentity) -> str:
 
 def _unused_notes(config: Config, unused: dict[str, str]) -> list[str]:
     reasons = {key: f"it needs {need}" for key, need in unused.items()}
-    refuse_idle({key: unused[key] for key in searched_keys(config) if key in unused})
+    refuse_unused({key: unused[key] for key in searched_keys(config) if key in unused})
     reasons |= dict.fromkeys(searched_keys(config), "search chooses it")
     return [
         f"{key} has no effect on {config.names.get('model', 'the model')}: {reasons[key]}."
@@ -273,7 +273,8 @@ def _lacking_folds(config: Config, study: Study) -> list[str]:
 
 
 def _check(config: Config, study: Study, requested: list[FoldKey]) -> list[str]:
-    from mibench.training.fold import Task, check_method
+    from mibench.training.checks import check_method
+    from mibench.training.task import Task
 
     # A fold without validation trials is the one that a method may have to refuse.
     key = min(requested, key=lambda each: bool(len(study.splits[each].validation)))

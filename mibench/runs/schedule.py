@@ -12,8 +12,7 @@ from mibench._notes import Note
 from mibench.csv_files import write_csv
 from mibench.errors import MibenchError
 from mibench.runs.archive import Archive
-from mibench.runs.cluster import check_launcher, run_on_cluster
-from mibench.runs.execute import Outcome, run_locally
+from mibench.runs.execute import Outcome, check_launcher, run_locally, run_on_cluster
 from mibench.runs.plan import Job, Run, check_before_loading, plan_run
 from mibench.runs.scores import MAIN_METRICS, by_subject, mean_sd
 from mibench.runs.store import SWEEP_FORMAT, StoredRun

@@ -14,11 +14,9 @@ from mibench._notes import kinds_of
 from mibench.code import own_files, require_code
 from mibench.code._modules import sealed
 from mibench.csv_files import write_csv
-from mibench.data.reference import fold_reference, pretraining_reference
-from mibench.data.sessions import session_numbers
-from mibench.data.trials import Trials
+from mibench.data.align import fold_reference, pretraining_reference
+from mibench.data.trials import Trials, session_numbers
 from mibench.decoder import Decoder, amplitude_of, likeliest
-from mibench.training._plan import pretraining_method
 from mibench.errors import MibenchError
 from mibench.provenance import provenance, versions
 from mibench.runs.exposure import learned_from
@@ -27,10 +25,11 @@ from mibench.runs.scores import score
 from mibench.runs.study import IN_MEMORY, Study, load_study, study_key
 from mibench.splits import Split
 from mibench.storage import atomic, digest, read_json, write_json
+from mibench.training._plan import pretraining_method, withholds_validation
 from mibench.training.environment import fold_environment
-from mibench.training.fold import Fitted, Task, fit_decoder, withholds_validation
-from mibench.training.pretraining import pretraining_task
+from mibench.training.fold import Fitted, fit_decoder
 from mibench.training.scoring import marks_of, one_class_notes, score_rows, short_session_notes
+from mibench.training.task import Task, pretraining_task
 from mibench.training.transforms import StudyCache
 
 _studies: dict[tuple[str, float], Study] = {}

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mibench._identity.choices import candidates
+from mibench._identity.used import candidates
 from mibench.models.build import Shape, build_model, is_classical, model_settings
 from mibench.models.classical import Classical
 from mibench.runs.job import Job

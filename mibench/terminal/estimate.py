@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING
 
 from rich.filesize import decimal
 
-from mibench.data.memory import available_bytes
-from mibench.terminal.output import say
-from mibench.terminal.plan import show_work
+from mibench.data.workers import available_bytes
+from mibench.terminal.output import say, show_work
 
 if TYPE_CHECKING:
     from mibench.runs.estimate import DryRun, Estimate

@@ -13,7 +13,8 @@ from mibench._notes import of_kind
 from mibench.report.calibration import numbered
 from mibench.report.results import SIZE, Result, all_marks
 from mibench.report.sweeps import Block, sweep_calibrations
-from mibench.runs.store import METRICS, SWEEP_FORMAT, StoredRun, by_subject, read_audit
+from mibench.runs.scores import MAIN_METRICS, METRICS, by_subject
+from mibench.runs.store import SWEEP_FORMAT, StoredRun, read_audit
 from mibench.secrets import redact
 from mibench.storage import digest, read_json
 
@@ -79,7 +80,7 @@ def metrics(stored: StoredRun) -> dict[str, float]:
         for metric in [*METRICS, "val_accuracy"]:
             found[metric] = subjects[metric].mean(skipna=False)
             found[f"{metric}_sd"] = subjects[metric].std(skipna=False)
-        for metric in ("accuracy", "f1", "kappa"):
+        for metric in (each.key for each in MAIN_METRICS):
             for subject, value in subjects[metric].items():
                 found[f"subject_{metric}/{subject}"] = value
     if audit := read_audit(stored):

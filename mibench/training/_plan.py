@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from mibench._identity.choices import Choice, candidates, with_choice
 from mibench._identity.model_spec import specs_of
-from mibench._identity.unused import needs_validation
+from mibench._identity.used import Choice, candidates, needs_validation, with_choice
 from mibench.errors import MibenchError
 from mibench.models.build import given_weights
 from mibench.models.construction import TARGET

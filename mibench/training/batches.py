@@ -6,8 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import torch
 
-from mibench.data.sessions import by_session
-from mibench.data.trials import sorted_by_class
+from mibench.data.trials import by_session, sorted_by_class
 from mibench.models.base import Batch
 from mibench.settings import Trainer
 from mibench.training.augment import Augmenter

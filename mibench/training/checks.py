@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mibench._identity.choices import variants
 from mibench._identity.model_spec import specs_of
+from mibench._identity.used import variants
 from mibench.data.trials import sorted_by_class
 from mibench.errors import MibenchError
 from mibench.models.build import (

@@ -150,7 +150,7 @@ def hook_notes(model_class: type) -> list[str]:
     if overrides(model_class, "configure_optimizers"):
         notes.append(
             f"{name} has its own configure_optimizers. trainer.optimizer, lr, weight_decay and "
-            "schedule, and finetune.lr, act only if it returns self.optimizer."
+            "schedule, and finetune.lr, are used only if it returns self.optimizer."
         )
     if overrides(model_class, "training_step"):
         notes.append(

@@ -18,8 +18,8 @@ from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from mibench.data.align import FEWEST_TO_ALIGN
-from mibench.data.sessions import by_session
-from mibench.data.shelves import mark_used
+from mibench.data.cache import mark_used
+from mibench.data.trials import by_session
 from mibench.errors import MibenchError
 from mibench.layers import constrain
 from mibench.layers.form import plain_form

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mibench._identity.choices import Choice
+from mibench._identity.used import Choice
 from mibench.decoder import Decoder, Member
 from mibench.errors import DivergedError
 from mibench.models.build import build_model, is_classical, model_settings

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mibench.data.align import FEWEST_TO_ALIGN
-from mibench.data.sessions import by_session
+from mibench.data.trials import by_session
 from mibench.decoder import ADAPTED, Decoder, Member
 from mibench.models.classical import Classical
 from mibench.training.environment import seeded

@@ -5,9 +5,15 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from mibench._identity.choices import Choice, candidates, full_key, variants, with_choice
 from mibench._identity.model_spec import ModelSpec, specs_of
-from mibench._identity.unused import unused_settings
+from mibench._identity.used import (
+    Choice,
+    candidates,
+    full_key,
+    unused_settings,
+    variants,
+    with_choice,
+)
 from mibench.errors import MibenchError
 from mibench.models.build import model_class_of
 from mibench.models.construction import as_type, declared_types
@@ -32,7 +38,7 @@ def check_search(method: Method) -> None:
     for key in keys:
         if key.partition(".")[0] not in _SECTIONS:
             raise MibenchError(
-                f"search cannot choose {key}: it takes the settings that act after preprocessing, "
+                f"search cannot choose {key}: it takes the settings used after preprocessing, "
                 f"under {', '.join(_SECTIONS)}. Sweep over others with -m {key}=a,b."
             )
         if key in _REFUSED:

@@ -5,9 +5,7 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from mibench.data.joined import Joined
-from mibench.data.sessions import session_numbers
-from mibench.data.trials import Trials
+from mibench.data.trials import Joined, Trials, session_numbers
 from mibench.errors import MibenchError
 from mibench.models.construction import TARGET, Shape
 from mibench.splits import Split

@@ -11,9 +11,8 @@ from typing import Any, Self, cast
 import numpy as np
 from filelock import FileLock, Timeout
 
-from mibench.data.cache import content_of
-from mibench.data.joined import Joined, mapped
-from mibench.data.shelves import mark_used
+from mibench.data.cache import content_of, mark_used
+from mibench.data.trials import Joined, mapped
 from mibench.errors import MibenchError
 from mibench.storage import atomic, digest, read_json, write_json
 

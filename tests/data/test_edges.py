@@ -249,7 +249,7 @@ def test_wrap_is_fft_resampling_and_scipys_filter():
 
 @pytest.mark.parametrize("kind", ["drift", 49.9])
 def test_the_audit_swaps_drift_and_mains_with_their_own_band_only(kind):
-    from mibench.audit.removal import _swap
+    from mibench.audit.verdict import _swap
 
     trials = object.__new__(Trials)
     vars(trials).update(sfreq=250, edges="extend")

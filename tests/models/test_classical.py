@@ -14,9 +14,9 @@ from sklearn.feature_selection import mutual_info_classif
 
 from mibench.data.preprocess import filter_bank
 from mibench.errors import MibenchError
-from mibench.models import riemann
+from mibench.models import _features as riemann
+from mibench.models._features import mutual_information
 from mibench.models.classical import CSP, TangentSpace
-from mibench.models.information import mutual_information
 from mibench.report.methods import methods_paragraph
 from mibench.report.results import gather
 from mibench.runs.store import stored_runs

@@ -18,7 +18,8 @@ from mibench.models.base import Batch, Network
 from mibench.models.build import Shape, build_model
 from mibench.protocols import make_protocol
 from mibench.training.environment import fold_environment
-from mibench.training.fold import Task, fit_decoder
+from mibench.training.fold import fit_decoder
+from mibench.training.task import Task
 
 MODELS = sorted(file.stem for file in (CONF_DIR / "model").glob("*.yaml"))
 MONTAGE = ["Cz", "Pz", "C3", "C4"] + [

@@ -6,7 +6,7 @@ from studies import tiny
 import mibench
 from mibench.runs.store import stored_runs
 
-MODEL = '''
+MODEL = """
 from torch import nn
 from mibench.models.base import Network
 
@@ -34,7 +34,7 @@ class Sparse(Network):
     def losses(self, batch, wanted):
         logits, losses = super().losses(batch, wanted)
         return logits, losses | {"sparsity": self.spatial.weight.abs().pow(self.power).sum()}
-'''
+"""
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ from studies import noise_trials, only_run
 import mibench
 from mibench.config import load_config
 from mibench.csv_files import read_csv
-from mibench.data.sessions import session_numbers
+from mibench.data.trials import session_numbers
 from mibench.decoder import Decoder
 from mibench.deploy.export import export_onnx
 from mibench.errors import DivergedError, MibenchError
@@ -25,9 +25,9 @@ from mibench.runs import study
 from mibench.runs.store import StoredRun
 from mibench.training.augment import Augmenter
 from mibench.training.batches import SessionBatches
-from mibench.training.fold import Task, fit_decoder
-from mibench.training.pretraining import pretraining_task
+from mibench.training.fold import fit_decoder
 from mibench.training.scoring import score_rows
+from mibench.training.task import Task, pretraining_task
 
 SMALL = """model=tsmnet model.n_temporal=2 model.kernel=5 preprocess.sfreq=100 preprocess.tmax=1
 trainer.lr=1e-2"""

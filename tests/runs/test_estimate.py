@@ -85,7 +85,7 @@ def test_finished_folds_are_free_and_no_file_changes(command, tmp_path):
 def test_a_job_that_cannot_run_is_named_beside_the_estimate(command, tmp_path):
     sweep = tiny(tmp_path, "model=csp", "protocol=loso,subject_independent")
     status, out, err = command("--dry-run", "-m", *sweep)
-    assert status == 1 and "1 of 2 jobs" in err
+    assert status == 1 and "1 of 2 cells" in err
     assert "Cannot run protocol=subject_independent" in out and "Time:" in out
     status, _, err = command("--dry-run", *tiny(tmp_path, "finetune.enabled=true"))
     assert status == 1 and "finetune.enabled needs" in err

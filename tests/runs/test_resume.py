@@ -9,7 +9,7 @@ from studies import only_run, start, tiny
 
 import mibench
 from mibench.csv_files import read_csv
-from mibench.runs.cluster import Share
+from mibench.runs.execute import Share
 
 STUDY = ["folds=[0,1,2]", "trainer.max_epochs=12"]
 

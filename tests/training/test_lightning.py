@@ -16,7 +16,7 @@ import mibench
 from mibench.config import load_config
 from mibench.errors import MibenchError
 from mibench.models.build import build_model
-from mibench.runs.cluster import check_launcher
+from mibench.runs.execute import check_launcher
 from mibench.settings import Trainer
 from mibench.training import environment as devices
 from mibench.training.checks import check_method, check_model

@@ -8,7 +8,7 @@ from studies import noise_trials
 
 from mibench.config import load_config
 from mibench.data.channels import mirrored_labels
-from mibench.data.joined import Joined
+from mibench.data.trials import Joined
 from mibench.errors import MibenchError
 from mibench.losses.weighting import GradApprox
 from mibench.models.base import TARGET

@@ -5,8 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.stats import binomtest
 
-from mibench.deploy.measures import Course
-from mibench.deploy.replay import Replay
+from mibench.deploy.replay import Course, Replay
 from mibench.report.figures.style import BLUE, GREY, WIDTH, Plot, colour, wrapped
 
 SECONDS_SHOWN = 130

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from mibench.data.channels import canonical
-from mibench.data.sessions import by_session, session_numbers
+from mibench.data.trials import by_session, session_numbers
 from mibench.models.classical import Classical
 from mibench.protocols import PROTOCOLS
 from mibench.report.figures.example import Example, thinned

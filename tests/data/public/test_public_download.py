@@ -21,7 +21,7 @@ from mibench.config import load_config
 from mibench.data.public import confine, download
 from mibench.data.source import make_source
 from mibench.errors import MibenchError
-from mibench.report.local import local_trials
+from mibench.report.results import local_trials
 
 CONF = ROOT / "conf/dataset"
 OPENBMI = f"MNE-lee2019-mi-data/{standins.GIGADB}/100542"
