@@ -48,8 +48,8 @@ class Watch:
 def describe(progress: dict[str, Any]) -> str:
     """Such as "epoch 12/200, validation 71.0 %, up to 0:03:08 left"."""
     parts = [
-        f"{part} {progress[part]}/{progress[f'n_{part}s']}"
-        for part in ("trial", "member")
+        f"{word} {progress[part]}/{progress[f'n_{part}s']}"
+        for part, word in (("trial", "candidate"), ("member", "member"))
         if part in progress
     ]
     if progress.get("stage") not in (None, "train"):

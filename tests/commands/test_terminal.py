@@ -62,7 +62,7 @@ def test_a_workers_line():
     state = {"trial": 3, "n_trials": 20, "stage": "finetune", "epoch": 10, "max_epochs": 100}
     state |= {"val_accuracy": 0.715, "seconds_per_epoch": 2.0, "resumed": True}
     assert progress.describe(state) == (
-        "trial 3/20, finetune, epoch 10/100, validation 71.5 %, up to 0:03:00 left, resumed"
+        "candidate 3/20, finetune, epoch 10/100, validation 71.5 %, up to 0:03:00 left, resumed"
     )
 
 
