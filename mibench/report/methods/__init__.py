@@ -133,11 +133,11 @@ def _names(some: Sequence[Result], results: Sequence[Result]) -> str:
     return listed(names)
 
 
-def _data(used: UsedSettings) -> Sentence:
-    config, info = used.run.config, used.run.info
+def _data(acting: UsedSettings) -> Sentence:
+    config, info = acting.run.config, acting.run.info
     name = config.names.get("dataset", "")
     source = f"come from the recordings in {Path(config.dataset.get('path') or '').name}"
-    if of_kind(used.run.marks, "simulated"):
+    if of_kind(acting.run.marks, "simulated"):
         source = "were simulated, and say nothing of real EEG"
     elif name != "files":
         own_name = config.dataset.get("name", name) if name == "moabb" else name
@@ -152,8 +152,8 @@ def _data(used: UsedSettings) -> Sentence:
     return Sentence(text, references)
 
 
-def _preprocessing(used: UsedSettings) -> Sentence:
-    run = used.run
+def _preprocessing(acting: UsedSettings) -> Sentence:
+    run = acting.run
     steps, names = run.config.preprocess, run.info["ch_names"]
     channels = counted(len(names), "channel")
     if len(names) <= MOST_CHANNELS:
@@ -175,8 +175,8 @@ def _preprocessing(used: UsedSettings) -> Sentence:
     return Sentence(f"trials of {channels} were {listed(done)}")
 
 
-def _rejection(used: UsedSettings) -> Sentence | None:
-    steps, causes = used.run.config.preprocess, []
+def _rejection(acting: UsedSettings) -> Sentence | None:
+    steps, causes = acting.run.config.preprocess, []
     if steps.reject:
         causes.append(f"above {steps.reject:g} µV from peak to peak")
     if steps.reject_marked:
@@ -186,8 +186,8 @@ def _rejection(used: UsedSettings) -> Sentence | None:
     return Sentence(text) if causes else None
 
 
-def _alignment(used: UsedSettings) -> Sentence | None:
-    steps = used.run.config.preprocess
+def _alignment(acting: UsedSettings) -> Sentence | None:
+    steps = acting.run.config.preprocess
     if not steps.aligned:
         return None
     if steps.align == "riemann":
@@ -213,12 +213,12 @@ def _methods(results: Sequence[Result]) -> Iterator[Sentence]:
     yield Sentence(f"{verb} {listed(names)}", list(dict.fromkeys(references)))
 
 
-def _delays(used: UsedSettings) -> Sentence | None:
+def _delays(acting: UsedSettings) -> Sentence | None:
     """Of the model, or else of the first added member that has any."""
-    own, *others = (spec.requires.get("delay") == "model.n_delays" for spec in used.run.models)
-    delayed = compress(used.run.method.settings.get("ensemble.also", []), others)
-    if own and used.is_ever_but("model.n_delays", 0):
-        whose, copies, delay = "each", used.text("model.n_delays"), used.text("model.delay")
+    own, *others = (spec.requires.get("delay") == "model.n_delays" for spec in acting.run.models)
+    delayed = compress(acting.run.method.settings.get("ensemble.also", []), others)
+    if own and acting.is_ever_but("model.n_delays", 0):
+        whose, copies, delay = "each", acting.text("model.n_delays"), acting.text("model.delay")
     elif added := next((each for each in delayed if each.get("n_delays")), None):
         whose, copies, delay = "an added model's", added["n_delays"], added.get("delay", 1)
     else:
@@ -227,8 +227,8 @@ def _delays(used: UsedSettings) -> Sentence | None:
     return Sentence(f"{text} (copies: {copies}; samples apart: {delay})", cite("carrara2024"))
 
 
-def _search(used: UsedSettings) -> Sentence | None:
-    run = used.run
+def _search(acting: UsedSettings) -> Sentence | None:
+    run = acting.run
     if not (search := run.config.search):
         return None
     spaces = listed(f"{short_key(key)} ({describe_space(each)})" for key, each in search.items())
@@ -282,8 +282,8 @@ def _statistics(
         )
 
 
-def _versions(used: UsedSettings) -> Sentence | None:
-    run = used.run
+def _versions(acting: UsedSettings) -> Sentence | None:
+    run = acting.run
     provenance = run.info.get("provenance", {})
     if not (versions := dict(provenance.get("versions", {}))):
         return None
@@ -299,8 +299,8 @@ def _versions(used: UsedSettings) -> Sentence | None:
     return Sentence(f"the results were computed with {program} ({libraries}){devices}")
 
 
-def scored_part(used: UsedSettings) -> Sentence | None:
-    run = used.run
+def scored_part(acting: UsedSettings) -> Sentence | None:
+    run = acting.run
     if not PROTOCOLS[run.config.protocol["name"]].uses_test_part:
         return None
     parts = [
@@ -314,29 +314,29 @@ def scored_part(used: UsedSettings) -> Sentence | None:
     return Sentence(notes[0][0].lower() + notes[0][1:].rstrip(".")) if notes else None
 
 
-def splits(used: UsedSettings) -> Sentence:
-    run, protocol = used.run, make_protocol(used.run.config.protocol)
-    if is_untrained(used):
+def splits(acting: UsedSettings) -> Sentence:
+    run, protocol = acting.run, make_protocol(acting.run.config.protocol)
+    if is_untrained(acting):
         return Sentence(protocol.describe_scoring())
     scores = run.scores
-    if SIZE in used:  # one sentence for all the sizes of a curve
-        scores = pd.concat(each.scores for each in used.peers)
-        protocol = protocol.model_copy(update={"n_trials": _calibration_sizes(used)})
-    text = protocol.describe(used.validates)
+    if SIZE in acting:  # one sentence for all the sizes of a curve
+        scores = pd.concat(each.scores for each in acting.peers)
+        protocol = protocol.model_copy(update={"n_trials": _calibration_sizes(acting)})
+    text = protocol.describe(acting.validates)
     if {"n_train", "n_validation", "n_test"} <= set(scores):
         parts = {"n_train": "training", "n_validation": "validation", "n_test": "test"}
         counts = [f"{_span(scores[key])} {name}" for key, name in parts.items() if any(scores[key])]
         text += f" ({listed(counts)} trials a fold)"
-    if not used.validates:
+    if not acting.validates:
         text += "; no trial was withheld for validation"
     if run.method.settings.get("protocol.purge"):
         text += "; training trials that share samples with a test trial were left out"
     return Sentence(text)
 
 
-def _calibration_sizes(used: UsedSettings) -> str:
-    """Not `used.text`, which would have validation choose among them."""
-    return listed(map(str, sorted({run.method.settings[SIZE] for run in used.peers})), "or")
+def _calibration_sizes(acting: UsedSettings) -> str:
+    """Not `acting.text`, which would have validation choose among them."""
+    return listed(map(str, sorted({run.method.settings[SIZE] for run in acting.peers})), "or")
 
 
 def _span(counts: pd.Series) -> str:
