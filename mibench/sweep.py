@@ -11,9 +11,8 @@ from mibench.runs.execute import Outcome
 from mibench.runs.schedule import Cell, Schedule
 from mibench.runs.store import StoredRun
 from mibench.settings import Tracking
-from mibench.tracking import Status, Tracker, cell_label
-
-__all__ = ["Cell", "Sweep"]
+from mibench.tracking.content import Status, cell_label
+from mibench.tracking.tracker import Tracker
 
 UPDATE_SECONDS = 10  # quicker folds reach MLflow several at a time
 
@@ -23,8 +22,10 @@ class Sweep(Schedule):
 
     def __init__(self, cells: list[Cell]) -> None:
         self.tracker = Tracker(cells[0].config.tracking, cells[0].config.output_dir)
+        # Only the tracker needs credentials, and a cluster's jobs go to disk with their config.
         for cell in cells:
-            _forget_credentials(cell)
+            tracking = Tracking(**cell.config.tracking.model_dump())  # a dump has no secrets
+            cell.config = cell.config.model_copy(update={"tracking": tracking})
         super().__init__(cells)
 
     def execute(self) -> Iterator[Outcome]:
@@ -88,9 +89,3 @@ class Sweep(Schedule):
     def _members(self) -> list[StoredRun]:
         cells = self._cell_of_each_run()
         return [cell.stored or StoredRun(folder) for folder, cell in cells.items()]
-
-
-def _forget_credentials(cell: Cell) -> None:
-    """Only the tracker needs them, and a cluster's jobs are pickled to disk with their config."""
-    tracking = Tracking(**cell.config.tracking.model_dump())  # a dump has no secrets
-    cell.config = cell.config.model_copy(update={"tracking": tracking})

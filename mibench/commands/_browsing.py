@@ -12,8 +12,7 @@ if TYPE_CHECKING:
     from mibench.data.cache import CacheFolder
 
 
-def add_list_arguments(parser: ArgumentParser) -> None:
-    add_config_dir(parser)
+add_list_arguments = add_config_dir
 
 
 def run_list(arguments: Namespace) -> None:
@@ -117,6 +116,6 @@ def add_ui_arguments(parser: ArgumentParser) -> None:
 
 def run_ui(arguments: Namespace) -> None:
     """`mibench ui [OUTPUT_DIR]`."""
-    from mibench.tracking import serve_ui
+    from mibench.tracking.ui import serve_ui
 
     serve_ui(arguments.output_dir, arguments.port)

@@ -268,10 +268,8 @@ def run_export(arguments: Namespace) -> None:
 
     if arguments.config_dir:
         add_user_folder(arguments.config_dir)
-    decoder, path = (
-        Decoder.load(arguments.decoder),
-        arguments.to or arguments.decoder / "model.onnx",
-    )
+    decoder = Decoder.load(arguments.decoder)
+    path = arguments.to or arguments.decoder / "model.onnx"
     steps, difference = export_onnx(decoder, path, arguments.sfreq)
     say(f"Wrote {path}, and the filter and a test vector to {arrays_path(path)}.", "bold")
     say(f"From raw trials, these steps and the model agree with the decoder to {difference:.0e}:")

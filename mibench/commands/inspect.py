@@ -42,9 +42,8 @@ def run(arguments: Namespace) -> None:
 
         names = (arguments.channels or "").strip("[]").split(",")
         page = Inspection(arguments.to, [name.strip() for name in names if name.strip()])
-    for config, varied in {
-        study_key(config): (config, varied) for config, varied in cells
-    }.values():
+    studies = {study_key(config): (config, varied) for config, varied in cells}
+    for config, varied in studies.values():
         _inspect(config, varied, page)
     if page:
         say(f"Figures: {page.write()}", "bold")

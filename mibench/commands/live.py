@@ -214,7 +214,7 @@ def _display(classes: list[str]) -> Iterator[Callable[[float, "np.ndarray"], Non
 def _latency(latencies: list[float]) -> str:
     import numpy as np
 
-    from mibench.terminal.output import counted
+    from mibench.terminal import counted
 
     median, most = 1000 * np.percentile(latencies, [50, 99])
     return (

@@ -49,13 +49,12 @@ def run(arguments: Namespace) -> None:
         logging.getLogger(__name__).warning("--resolve is used only with --cfg.")
     if not n_shown:
         train(arguments)
-        return
-    if arguments.dry_run:
+    elif arguments.dry_run:
         _dry_run(arguments)
-        return
-    with redirect_stdout(sys.stderr):  # programs read this output, so warnings stay out of it
-        text = _text_to_show(arguments)
-    print(text, end="")
+    else:
+        with redirect_stdout(sys.stderr):  # programs read this output, so warnings stay out of it
+            text = _text_to_show(arguments)
+        print(text, end="")
 
 
 def _dry_run(arguments: Namespace) -> None:
@@ -118,27 +117,20 @@ def run_audit(arguments: Namespace) -> None:
         sweep.tracker.log_audit(cell.stored)
 
 
-def _finding(control: "Control") -> str:
+def _control_row(control: "Control") -> list[str]:
+    row = [control.name, control.description]
+    if control.accuracy is None:
+        return [*row, f"not run: {control.not_run}", "", ""]
+    finding = "FLAGGED" if control.flagged else ""
     if control.flagged and not control.group_flagged:
-        return f"FLAGGED: subject {', '.join(control.subjects)}"
-    return "FLAGGED" if control.flagged else ""
+        finding += f": subject {', '.join(control.subjects)}"
+    return [*row, finding, f"{100 * control.accuracy:.1f}", f"{control.p:.4f}"]
 
 
 def _show(audit: "Audit") -> None:
     from mibench.terminal import say, show_table
 
-    rows = [
-        [control.name, control.description, f"not run: {control.not_run}", "", ""]
-        if control.accuracy is None
-        else [
-            control.name,
-            control.description,
-            _finding(control),
-            f"{100 * control.accuracy:.1f}",
-            f"{control.p:.4f}",
-        ]
-        for control in audit.controls
-    ]
+    rows = map(_control_row, audit.controls)
     show_table(["Control", "Signal", "", "Balanced acc. %", "p"], rows, left=3)
     say("These figures are the group's. Each subject is also tested on its own trials.", "dim")
     losses = [

@@ -4,21 +4,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mibench.config.loader import add_user_folder, open_loader
-from mibench.config.schema import CONF_DIR, GROUPS, TRANSFER_SETS
-from mibench.config.show import show_configs
+from mibench.config.schema import CONF_DIR, GROUPS
 from mibench.config.sweeping import check_cells, list_cells
 from mibench.errors import MibenchError
 from mibench.settings import Config
 
-__all__ = [
-    "CONF_DIR",
-    "GROUPS",
-    "TRANSFER_SETS",
-    "add_user_folder",
-    "load_config",
-    "load_configs",
-    "show_configs",
-]
+__all__ = ["CONF_DIR", "GROUPS", "add_user_folder", "load_config", "load_configs"]
 
 
 def load_configs(

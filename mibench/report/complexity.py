@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
-from mibench.data.channels import NAMED_SETS, canonical
+from mibench.data.channels import canonical, listed_channels
 from mibench.data.public import Public
 from mibench.data.source import make_source, match_names
 from mibench.decoder import Decoder, Member
@@ -47,10 +47,8 @@ class Cost:
 def input_shape(config: Config) -> Shape:
     """From the settings where they tell it, or else from data that are already here."""
     source, steps = make_source(config.dataset, config.data_dir), config.preprocess
-    channels = steps.channels
-    if isinstance(channels, str):
-        channels = NAMED_SETS.get(channels, [channels])
-    elif not channels and isinstance(source, Public):
+    channels = listed_channels(steps.channels)
+    if not channels and isinstance(source, Public):
         channels = source.ch_names or MONTAGES.get(source.name, "").split()
     classes, tmax = source.class_names(), steps.tmax
     if channels and classes and tmax is not None:

@@ -42,6 +42,10 @@ class TableCell:
     remark: str = ""  # CSV's stand-in for a footnote sign in `text`
 
 
+def text_cells(*texts: str) -> list[TableCell]:
+    return [TableCell(text) for text in texts]
+
+
 def formatted(value: float, spec: str = ".2f") -> str:
     """A value that rounds to zero has no sign."""
     text = format(value, spec)

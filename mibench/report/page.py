@@ -170,7 +170,7 @@ class _Report(Document):
         self.palette, self.repeater = Palette(), Repeater()
 
     def calibration(self, name: str, calibration: CalibrationStudy) -> None:
-        self.open("CalibrationStudy", calibration.title)
+        self.open("Calibration", calibration.title)
         draw = partial(scores.calibration_curves, calibration, self.metric, self.palette)
         self.figure(name, "curve", draw)
         for table in calibration_tables(name, calibration, self.metric):

@@ -56,6 +56,8 @@ class Block:
     title: str
     entries: list[SweepRow]
     aliases: tuple[str, ...] = ()  # what a user may call its sweep
+    # The text before and after the part of the title that says what varies, if it has that part.
+    frame: tuple[str, str] | None = None
 
     @property
     def keys(self) -> list[str]:
@@ -68,8 +70,7 @@ class Block:
     @cached_property
     def results(self) -> list[Result]:
         """The distinct results; two cells may differ in an unused setting alone."""
-        results = [entry.result for entry in self.entries if entry.result]
-        return distinct(results, lambda result: kind_of(result.runs[0]))
+        return distinct(results_of(self.entries), lambda result: kind_of(result.runs[0]))
 
     @property
     def comparisons(self) -> list[tuple[str, str, list[Result]]]:
@@ -85,11 +86,17 @@ class Block:
 
     def cut_to(self, entries: list[SweepRow]) -> "Block":
         """With only some of its entries, which its title then says."""
-        title = self.title
-        if n_cut := len(self.entries) - len(entries):
-            title = title.replace(_what_varies(self.entries), _what_varies(entries))
-            title += f" ({n_cut} of {len(self.entries)} rows left out)"
-        return replace(self, title=title, entries=entries)
+        block = replace(self, entries=entries)
+        if not (n_cut := len(self.entries) - len(entries)):
+            return block
+        if self.frame:
+            before, after = self.frame
+            block = replace(block, title=before + _what_varies(entries) + after)
+        return block._ending_in(f" ({n_cut} of {len(self.entries)} rows left out)")
+
+    def _ending_in(self, text: str) -> "Block":
+        frame = self.frame and (self.frame[0], self.frame[1] + text)
+        return replace(self, title=self.title + text, frame=frame)
 
     @property
     def is_grid(self) -> bool:
@@ -100,6 +107,10 @@ class Block:
     def pick(self) -> Result | None:
         """The honest counterpart of the best cell, if the cells share their splits."""
         return pick_among(self.results)
+
+
+def results_of(entries: list[SweepRow]) -> list[Result]:
+    return [entry.result for entry in entries if entry.result]
 
 
 def pick_among(results: Sequence[Result]) -> Result | None:
@@ -126,24 +137,24 @@ def read_sweep(folder: Path, known: Sequence[StoredRun] = ()) -> list[Block]:
         cell["varied"] = {k: v for k, v in cell["varied"].items() if k not in NOT_SETTINGS}
     _shorten_weights([cell["varied"] for cell in cells])
     parts = _split(cells)
+    before, heading = _opening(sweep), TITLES.get(sweep["title"])
     blocks: list[Block] = []
     for number, part in enumerate(parts, start=1):
         entries = _entries(part, runs)
-        results = [entry.result for entry in entries if entry.result]
+        results = results_of(entries)
         shared = [{r.title(group) for r in results} for group in ("dataset", "protocol")]
         place = [names.pop() for names in shared if len(names) == 1]
         fixed = {k: v for k, v in part[0]["varied"].items() if k not in entries[0].varied}
         place += [f"{k}={v}" for k, v in fixed.items() if v not in place and len(parts) > 1]
-        title = _heading(sweep, entries)
-        if place:
-            title += f": {', '.join(place)}"
+        after = f": {', '.join(place)}" if place else ""
+        title = before + (heading or _what_varies(entries)) + after
         name = file_name(sweep["title"])
         if len(parts) > 1:
             name += f"_{file_name(' '.join(fixed.values()))}"
         if any(block.name == name for block in blocks):
             name += f"_part{number}"
         aliases = tuple(filter(None, [sweep.get("name"), sweep["title"], folder.name]))
-        blocks.append(Block(name, title, entries, aliases))
+        blocks.append(Block(name, title, entries, aliases, None if heading else (before, after)))
     return blocks
 
 
@@ -169,18 +180,17 @@ def _shorten_weights(cells: list[Varied]) -> None:
         cell["model.weights"] = names[path]
 
 
-def _heading(sweep: dict[str, Any], entries: list[SweepRow]) -> str:
-    """What the sweep varies, after any name that the user gave it."""
-    heading = TITLES.get(sweep["title"]) or _what_varies(entries)
+def _opening(sweep: dict[str, Any]) -> str:
+    """How a title begins: with any name that the user gave the sweep."""
     name = sweep.get("name")
     if not name and sweep["title"] not in ("sweep", *TITLES):
         name = sweep["title"]
-    return f"{name}. {heading}" if name else heading
+    return f"{name}. " if name else ""
 
 
 def _what_varies(entries: list[SweepRow]) -> str:
     """Such as `MIN2Net by β1 (0.1, 1)`."""
-    results = [entry.result for entry in entries if entry.result]
+    results = results_of(entries)
     methods = list(dict.fromkeys(result.title("model") for result in results)) or ["Sweep"]
     heading = listed(methods) if len(methods) <= MOST_LISTED else counted(len(methods), "model")
     settings = []
@@ -360,7 +370,7 @@ def _with_distinct_titles(blocks: list[Block]) -> list[Block]:
     def fixed(block: Block) -> list[str]:
         return in_all([shared_departures(result) for result in block.results])
 
-    titles = {}
+    endings = {}
     for namesakes in grouped(blocks, lambda block: block.title):
         if len(namesakes) == 1:
             continue
@@ -370,5 +380,5 @@ def _with_distinct_titles(blocks: list[Block]) -> list[Block]:
         for block, text in zip(namesakes, odd, strict=True):
             if odd.count(text) > 1:
                 text = f"{text} sweep {block.name[-6:]}".strip()
-            titles[block.name] = f"{block.title}, {text}" if text else block.title
-    return [replace(block, title=titles.get(block.name, block.title)) for block in blocks]
+            endings[block.name] = f", {text}" if text else ""
+    return [block._ending_in(endings.get(block.name, "")) for block in blocks]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from rich.filesize import decimal
 
 from mibench.data.workers import available_bytes
-from mibench.terminal.output import say, show_work
+from mibench.terminal import say, show_work
 
 if TYPE_CHECKING:
     from mibench.runs.estimate import DryRun, Estimate

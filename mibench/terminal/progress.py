@@ -16,7 +16,7 @@ from rich.text import Text
 
 from mibench.runs.job import Job
 from mibench.sweep import Sweep
-from mibench.terminal.output import console, say
+from mibench.terminal import console, say
 
 LINE_SECONDS = 60.0  # between reports on open folds, off a terminal
 MOST_WORKERS = 16  # that are shown

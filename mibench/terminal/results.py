@@ -6,17 +6,16 @@ from mibench.report.calibration import calibrations
 from mibench.report.differences import departures, describe_inputs, unlike_notes
 from mibench.report.forms import UNDEFINED
 from mibench.report.results import LostSeeds, Result, grouped
-from mibench.report.sweeps import NOT_SETTINGS, Block, SweepRow
+from mibench.report.sweeps import NOT_SETTINGS, Block, SweepRow, results_of
 from mibench.report.tables import sweep_table
 from mibench.report.tables._calibration import in_brief
-from mibench.runs.scores import ACCURACY, TEST_METRICS, Metric, mean_sd, shown_metrics
-from mibench.runs.store import by_subject
+from mibench.runs.scores import ACCURACY, TEST_METRICS, Metric, by_subject, mean_sd, shown_metrics
 from mibench.sweep import Cell, Sweep
-from mibench.terminal.output import counted, say, show_notes, show_table
+from mibench.terminal import counted, say, show_notes, show_table
 
 
 def show_results(sweep: Sweep) -> None:
-    (first, *others) = sweep.cells
+    first, *others = sweep.cells
     if others:
         _show_cells(sweep)
     elif not first.error:
@@ -97,7 +96,7 @@ def _show_scores(block: Block) -> None:
 def _show_cells(sweep: Sweep) -> None:
     groups = grouped(sweep.cells, lambda cell: str(_setting(cell)))
     block = Block("", "", [SweepRow(_setting(seeds[0]), _result(seeds)) for seeds in groups])
-    finished = [entry.result for entry in block.entries if entry.result]
+    finished = results_of(block.entries)
     _show_scores(block)
     if (n_seeds := max((len(result.runs) for result in finished), default=0)) > 1:
         say(f"Each subject's score is its mean over {counted(n_seeds, 'seed')}.")

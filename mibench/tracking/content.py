@@ -20,6 +20,7 @@ from mibench.storage import digest, read_json
 
 # These do not change a run's results, and MLflow forbids a parameter a second value.
 NOT_PARAMETERS = {"test_subjects", "folds", "fit_all", "n_jobs", "tracking", "launcher", "names"}
+NOT_PARAMETERS |= {"data_dir", "output_dir", "pretrain", "name"}
 Status = Literal["RUNNING", "FINISHED", "FAILED", "KILLED"]
 
 CONTENT_VERSION = 2  # raise it when MLflow is to show more of the runs that it already has
@@ -27,7 +28,6 @@ SWEEP_CONTENT_VERSION = 3  # likewise, of the sweeps
 LONGEST_NAME = 230
 KEY, FOLDER, NAME, STATE = "mibench.key", "mibench.folder", "mibench.name", "mibench.state"
 PARENT, ERROR = "mlflow.parentRunId", "mibench.error"
-NOT_PARAMETERS |= {"data_dir", "output_dir", "pretrain", "name"}
 LONGEST_VALUE = 5000
 PICKED = "picked_on_validation"
 CALIBRATION_TRIALS = "calibration_trials"  # a metric too, since MLflow sorts parameters as text
@@ -132,8 +132,9 @@ def sweep_marks(blocks: list[Block]) -> list[str] | None:
 
 def is_score(key: str) -> bool:
     """Whether such a key is given here, as opposed to a curve or a metric of the user's."""
-    of_part = re.match(rf"(subject_(accuracy|f1|kappa)|audit|{PICKED})/", key)
-    return bool(of_part) or key.removesuffix("_sd") in [*METRICS, "val_accuracy"]
+    parts = ["audit", PICKED, *(f"subject_{metric.key}" for metric in MAIN_METRICS)]
+    is_of_part = key.startswith(tuple(f"{part}/" for part in parts))
+    return is_of_part or key.removesuffix("_sd") in [*METRICS, "val_accuracy"]
 
 
 def curves(stored: StoredRun) -> Iterator[tuple[str, float, int]]:
@@ -173,11 +174,7 @@ class Logged:
     status: Status
     tags: dict[str, str]
     deleted: bool
-    artifact_folder: str = ""  # if it lies in this output_dir
-
-    @property
-    def has_artifacts(self) -> bool:
-        return not self.artifact_folder or Path(self.artifact_folder).is_dir()
+    has_artifacts: bool = True
 
     def has_content_of(self, entry: ExpectedRow) -> bool:
         same = self.tags.get(STATE) == entry.state and self.status == entry.status
@@ -214,7 +211,7 @@ def run_entry(stored: StoredRun, label: str, status: Status, error: str = "") ->
         status=status,
         started=_planned(stored),
         state=digest([CONTENT_VERSION, status, stored.state, read_audit(stored)]),
-        tags={ERROR: redact(error)[:5000]} if error else {},
+        tags={ERROR: redact(error)[:LONGEST_VALUE]} if error else {},
     )
 
 

@@ -8,7 +8,6 @@ import uuid
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -76,14 +75,14 @@ class Store:
     def find(self, key: str) -> Logged | None:
         """The MLflow run of the folder named `key`; an active one rather than a deleted one."""
         if (name := f"{self.experiment}/{digest(key)}") in self._known:
-            return Logged(**known) if (known := self._known[name]) else None
+            return _as_logged(self._known[name])
         return self.ask(digest(key))
 
     def ask(self, tag: str) -> Logged | None:
         """What MLflow itself has under this value of `KEY`. Call it after each change, too."""
         if self.is_own and not self.database.exists():
             return None
-        experiment, logged = self.client.get_experiment_by_name(self.experiment), None
+        experiment, known = self.client.get_experiment_by_name(self.experiment), None
         from mlflow.entities import ViewType
 
         if experiment and experiment.lifecycle_stage != "deleted":
@@ -91,13 +90,16 @@ class Store:
             query = f"tags.`{KEY}` = '{tag}'"
             if runs := self.client.search_runs([experiment.experiment_id], query, ViewType.ALL):
                 run = min(runs, key=lambda run: run.info.lifecycle_stage == "deleted")
-                info, deleted = run.info, run.info.lifecycle_stage == "deleted"
-                folder = str((self.is_own and _folder(info.artifact_uri)) or "")
-                logged = Logged(
-                    info.run_id, info.run_name, info.status, run.data.tags, deleted, folder
-                )
-        self._known[f"{self.experiment}/{tag}"] = logged and asdict(logged)
-        return logged
+                known = {
+                    "run_id": run.info.run_id,
+                    "name": run.info.run_name,
+                    "status": run.info.status,
+                    "tags": run.data.tags,
+                    "deleted": run.info.lifecycle_stage == "deleted",
+                    "artifact_folder": str((self.is_own and _folder(run.info.artifact_uri)) or ""),
+                }
+        self._known[f"{self.experiment}/{tag}"] = known
+        return _as_logged(known)
 
     def explain(self, error: Exception) -> str:
         """The error's first line, with no credentials."""
@@ -169,6 +171,15 @@ class Store:
         # A database elsewhere may serve several output_dirs, so a folder that exists is in use.
         is_here = artifacts.resolve() == self.artifacts.resolve()
         return not is_here and (self.is_own or not artifacts.exists())
+
+
+def _as_logged(known: dict[str, Any] | None) -> Logged | None:
+    """From the index's record. Artifacts can go while the database stays as it is."""
+    if not known:
+        return None
+    fields = dict(known)
+    folder = fields.pop("artifact_folder")  # empty unless it lies in this output_dir
+    return Logged(**fields, has_artifacts=not folder or Path(folder).is_dir())
 
 
 def _set_environment() -> None:

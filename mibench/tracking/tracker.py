@@ -37,6 +37,7 @@ if TYPE_CHECKING:
 
 
 RUN_FILES = ["config.yaml", "run.json", "audit.json"]
+RUN_FILES += ["scores.csv", "subjects.csv", "predictions.csv"]
 log = logging.getLogger(__name__)
 
 
@@ -136,9 +137,6 @@ class Tracker:
                     self.output_dir / "runs",
                 )
             self.active, self._warned = False, True
-
-
-RUN_FILES += ["scores.csv", "subjects.csv", "predictions.csv"]
 
 
 class Writer:

@@ -8,8 +8,9 @@ from rich.console import Console
 from studies import tiny
 
 import mibench
+from mibench import terminal
 from mibench.runs.store import by_subject
-from mibench.terminal import output, progress
+from mibench.terminal import progress
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*:UserWarning")
 
@@ -18,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*:UserWarning")
 def screen(monkeypatch):
     """The lines of a terminal of 80 columns."""
     console = Console(file=io.StringIO(), force_terminal=True, width=80, markup=False)
-    for module in (output, progress):
+    for module in (terminal, progress):
         monkeypatch.setattr(module, "console", console)
     return lambda: re.sub(r"\x1b\[[\d;?]*\w", "", console.file.getvalue()).splitlines()
 

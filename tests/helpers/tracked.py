@@ -1,7 +1,7 @@
 """Ways to read what MLflow holds."""
 
 from mibench.settings import Tracking
-from mibench.tracking import Tracker
+from mibench.tracking.tracker import Tracker
 
 TRACKED = ["tracking.enabled=true", "folds=[0]"]
 

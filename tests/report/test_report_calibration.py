@@ -25,7 +25,7 @@ from mibench.report.results import gather
 from mibench.report.sweeps import ShownRuns
 from mibench.runs.store import StoredRun, stored_runs
 from mibench.settings import Tracking
-from mibench.tracking import Tracker
+from mibench.tracking.tracker import Tracker
 
 CSP = "model=csp protocol=calibration"
 # Subject a is lucky at 10, b stays at exactly 70, c falls back at last, and d never fails.
@@ -62,6 +62,7 @@ def test_separate_commands_and_seeds_give_the_hand_worked_curve(tmp_path, report
         for seed, shift in enumerate((-3, 3)):
             at(tmp_path, size, shift=shift, changes={"seed": seed})
     tables = report()
+    assert "CalibrationStudy" not in (tmp_path / "report/index.html").read_text("utf-8")
     curve = tables["calibration_curve"]
     assert curve["Calibration trials"].tolist() == [0, 10, 20, 100]
     assert curve["Accuracy %"].tolist() == [65, 75, 75, 77.5]

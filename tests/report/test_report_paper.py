@@ -76,6 +76,15 @@ def test_sweeps_are_headed_by_what_they_vary(tmp_path):
     }
 
 
+def test_a_narrowed_sweep_names_what_is_left_and_keeps_its_own_name(tmp_path):
+    pair = [({"model": m}, store(tmp_path, ONE, f"model={m}")) for m in ("csp", "eegnet")]
+    sweep(tmp_path, pair, name="CSP and EEGNet")
+    (block,) = ShownRuns.read(tmp_path).narrowed([], ["csp"]).blocks
+    assert block.title == (
+        "CSP and EEGNet. EEGNet: simulated, subject_dependent (1 of 2 rows left out)"
+    )
+
+
 def test_the_metric_is_what_is_tabled_and_tested(tmp_path, report):  # noqa: F811
     store(tmp_path, led_by(1), "model=csp", columns=lambda s, f: {"kappa": 0.5 + int(s) / 50})
     store(tmp_path, led_by(3), "model=eegnet", columns=lambda s, f: {"kappa": 0.5})

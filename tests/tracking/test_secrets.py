@@ -12,7 +12,7 @@ from mibench.config import load_configs
 from mibench.secrets import redact, redact_message
 from mibench.settings import Tracking
 from mibench.sweep import Cell, Sweep
-from mibench.tracking import Tracker
+from mibench.tracking.tracker import Tracker
 
 
 def files_with(secret, folder):

@@ -19,7 +19,7 @@ from mibench.config import load_configs
 from mibench.runs.store import StoredRun
 from mibench.settings import Tracking
 from mibench.sweep import Cell, Sweep
-from mibench.tracking import Tracker
+from mibench.tracking.tracker import Tracker
 from mibench.tracking.ui import update_store
 
 SWEEP = "two seeds"

@@ -22,7 +22,7 @@ from rich.filesize import decimal
 from rich.progress import BarColumn, Progress, TextColumn
 
 from mibench import __version__
-from mibench.data.public.hosts import Hosts, Remote
+from mibench.data.public.hosts import Hosts, Remote, create_folder
 from mibench.data.public.integrity import file_fault, is_error_page, mark_kept, mark_temporary
 from mibench.errors import MibenchError
 
@@ -367,13 +367,8 @@ class DownloadQueue:
         return N_AT_ONCE if self.keep_files else n_temporary(max(*self._sizes(), 1))
 
     def check_space(self) -> None:
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            free = shutil.disk_usage(self.folder).free
-        except OSError as error:
-            raise MibenchError(
-                f"Cannot create {self.folder} ({error.strerror}). Name another with data_dir=..."
-            ) from error
+        create_folder(self.folder)
+        free = shutil.disk_usage(self.folder).free
         sizes = sorted(self._sizes(), reverse=True)
         remedy = "Make room, or name another folder with data_dir=..."
         if self.keep_files:

@@ -139,6 +139,15 @@ def dataset_root(data_dir: Path | None, folder: str = "") -> Path:
     return settings.get(f"MNE_DATASETS_{sign}_PATH", settings["MNE_DATA"])
 
 
+def create_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise MibenchError(
+            f"Cannot create {folder} ({error.strerror}). Name another with data_dir=..."
+        ) from error
+
+
 def nemar_folders(data_dir: Path | None, nemar_id: str) -> list[Path]:
     """Where MOABB's own `download()` may have put a set's files."""
     roots = dict.fromkeys(path_settings(data_dir).values())

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from mibench.data.public import confine
-from mibench.data.public.hosts import Hosts, Remote, dataset_root, nemar_folders
+from mibench.data.public.hosts import Hosts, Remote, create_folder, dataset_root, nemar_folders
 from mibench.data.source import Recording, natural_order
 from mibench.errors import MibenchError, did_you_mean
 
@@ -64,13 +64,7 @@ class MoabbLoader:
         """From now on, download each file that MOABB asks for and that is not here."""
         from mibench.data.public.download import fetch_file
 
-        root = dataset_root(self.data_dir)
-        try:
-            root.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise MibenchError(
-                f"Cannot create {root} ({error.strerror}). Name another with data_dir=..."
-            ) from error
+        create_folder(dataset_root(self.data_dir))
         self.fetch, self.verify_tls = partial(fetch_file, hosts, keep_files), hosts.verify_tls
 
     def download(self, subject: str, remedy: str) -> list[Path]:
@@ -230,11 +224,10 @@ class OpenBMILoader(MoabbLoader):
         if dataset.resting_state:
             return super()._raws(number)
         wanted = {"1train": dataset.train_run, "4test": dataset.test_run}
+        sessions = sorted(zip(dataset.sessions, dataset.data_path(number), strict=True))
         return {
             (str(session), run): partial(self._phase, path, f"EEG_MI_{run[1:]}")
-            for session, path in sorted(
-                zip(dataset.sessions, dataset.data_path(number), strict=True)
-            )
+            for session, path in sessions
             for run in wanted
             if wanted[run]
         }

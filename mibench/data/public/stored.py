@@ -89,8 +89,7 @@ class Stored(Source):
         return 1e6 * self.megabytes * n_missing
 
     def fetch(self, subjects: Sequence[str]) -> None:
-        for _ in self.arrivals(subjects):
-            pass
+        list(self.arrivals(subjects))
 
     def arrivals(self, subjects: Sequence[str]) -> Iterator[str]:
         lacking = [subject for subject in subjects if self.missing(subject)]

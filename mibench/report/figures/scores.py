@@ -231,7 +231,7 @@ def calibration_curves(
         if metric == ACCURACY:
             legend |= _levels(axes, calibration)
     figure.supxlabel("Calibration trials of the tested subject")
-    figure.supylabel(f"Test {metric.name}{metric.unit}")
+    figure.supylabel(_score_name(metric))
     figure.legend(legend.values(), legend, loc="outside upper center", ncols=min(len(legend), 4))
     marks = marks_of(calibration.points)
     for curve in calibration.curves:

@@ -3,10 +3,9 @@
 import re
 from dataclasses import dataclass
 
-from mibench._identity.model_spec import ModelSpec
 from mibench._identity.used import DataInfo, Settings, differing, spelt_out, used_settings
 from mibench._notes import of_kind
-from mibench.data.channels import NAMED_SETS
+from mibench.data.channels import listed_channels
 from mibench.models.build import Shape
 from mibench.report.papers import CHOSEN_ON_TEST, PAPER_NOTES, PAPERS, Record, paper_config, records
 from mibench.report.recipes import data_settings, flat_settings
@@ -71,8 +70,7 @@ def published_score(result: Result) -> Published | str:
     if of_kind(result.marks, "incomplete") or result.lost_seeds:
         return "run incomplete"
 
-    traits = run.models
-    gaps = [_gap(run, paper_config(each), traits) for each in candidates]
+    gaps = [_gap(run, paper_config(each)) for each in candidates]
     gap, record = min(zip(gaps, candidates, strict=True), key=lambda pair: len(pair[0]))
     if len(gap) > 2:
         return f"other {', '.join(gap[:2])} and {len(gap) - 2} more"
@@ -97,29 +95,26 @@ def _figure_of(record: Record) -> Published:
     )
 
 
-def _gap(run: StoredRun, paper: Config, traits: list[ModelSpec]) -> list[str]:
+def _gap(run: StoredRun, paper: Config) -> list[str]:
     """The used settings in which `run` is not the paper's experiment."""
-    acting = run.method.settings
+    used = run.method.settings
     facts = DataInfo(
         run.info["ch_names"],
         run.info["classes"],
-        continuous="preprocess.continuous" in acting,
-        overlapping="protocol.purge" in acting,
+        continuous="preprocess.continuous" in used,
+        overlapping="protocol.purge" in used,
     )
-    theirs = used_settings(paper, traits, facts)[0] | _data_of(paper)
+    theirs = used_settings(paper, run.models, facts)[0] | _data_of(paper)
     # A setting that is newer than the run had its default.
     newer = {key: value for key, value in flat_settings(run.config).items() if key in theirs}
-    return differing(newer | acting | _data_of(run.config), theirs)
+    return differing(newer | used | _data_of(run.config), theirs)
 
 
 def _data_of(config: Config) -> Settings:
     """With the channels and window as asked for: `DataInfo` would give the paper the run's."""
     steps = config.preprocess
-    channels = steps.channels
-    if isinstance(channels, str):
-        channels = NAMED_SETS.get(channels, [channels])
     return data_settings(config) | {
-        "preprocess.channels": channels,
+        "preprocess.channels": steps.channels and listed_channels(steps.channels),
         "preprocess.exclude": steps.exclude,
         "preprocess.tmax": steps.tmax,
     }

@@ -5,7 +5,7 @@ from statistics import median_low
 
 from mibench.report import differences
 from mibench.report.calibration import CRITERION, CalibrationCurve, CalibrationStudy
-from mibench.report.forms import Row, Table, TableCell, interval, number, spread
+from mibench.report.forms import Row, Table, TableCell, interval, number, spread, text_cells
 from mibench.report.tables._columns import DifferenceColumns
 from mibench.report.wording import counted, listed
 from mibench.runs.scores import ACCURACY, Metric, confidence_interval, mean_sd
@@ -66,14 +66,10 @@ def trials_needed_table(name: str, calibration: CalibrationStudy) -> Table:
     for curve in calibration.drawn:
         marks = curve.whole.marks + unlike
         for subject, own in curve.values().iterrows():
-            cells = [TableCell(curve.label), TableCell(str(subject))]
+            cells = text_cells(curve.label, str(subject))
             cells += [number(own.get(size), ".1f") for size in sizes]
             rows.append(Row([*cells, _needed(curve.trials_needed[subject])], marks))
-        cells = [
-            TableCell(curve.label),
-            TableCell("Half of the subjects"),
-            *[TableCell()] * len(sizes),
-        ]
+        cells = text_cells(curve.label, "Half of the subjects", *[""] * len(sizes))
         half = _needed(median_low(curve.trials_needed))
         rows.append(Row([*cells, half], marks, summary=True))
     header = ["Method", "Subject", *(f"Accuracy % at {size}" for size in sizes), "Trials needed"]

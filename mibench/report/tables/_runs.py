@@ -6,7 +6,7 @@ from collections import Counter
 from statistics import median
 from typing import Any
 
-from mibench.report.forms import Row, Table, TableCell, number, p_value
+from mibench.report.forms import Row, Table, TableCell, number, p_value, text_cells
 from mibench.report.results import Result, short_key
 from mibench.runs.store import StoredRun, by_subject
 from mibench.settings import Range
@@ -18,15 +18,10 @@ def audit_tables(name: str, title: str, audit: Audit, run: StoredRun) -> list[Ta
     # An audit covers the folds that its command asked for, and the run may have more.
     same_folds = math.isclose(audit["accuracy"], by_subject(run.scores)["accuracy"].mean())
     marks = run.marks if same_folds else [*run.marks, "audited on some of the folds"]
-    controls = [Row([TableCell("The model"), TableCell(), number(100 * audit["accuracy"])], marks)]
+    controls = [Row([*text_cells("The model", ""), _percent(audit["accuracy"])], marks)]
     for control in audit["controls"]:
-        cells = [TableCell(control["name"]), TableCell(control["description"])]
-        finding = TableCell(_finding(control), bold=control["flagged"])
-        cells += [
-            _percent(control["accuracy"]),
-            p_value(control["p"]),
-            _not_run(control) or finding,
-        ]
+        cells = text_cells(control["name"], control["description"])
+        cells += [_percent(control["accuracy"]), p_value(control["p"]), _finding(control)]
         controls.append(Row(cells, marks))
     notes = [audit["verdict"], "The controls' accuracies are balanced over the classes."]
     if audit["format"] == 1:
@@ -34,37 +29,23 @@ def audit_tables(name: str, title: str, audit: Audit, run: StoredRun) -> list[Ta
             "This audit judged neither single subjects nor order within sessions: run it again."
         )
     header = ["Control", "What it sees", "Accuracy %", "p", "Finding"]
-    tables = [
-        Table(
-            f"{name}_controls",
-            f"{title}. Controls",
-            header,
-            controls,
-            notes,
-        )
-    ]
-    removals = [
-        Row(
-            [
-                TableCell(each["kind"]),
-                TableCell(each["name"]),
-                _not_run(each) or _percent(each["loss"]),
-            ],
-            marks,
-        )
-        for each in audit["removals"]
-    ]
+    tables = [Table(f"{name}_controls", f"{title}. Controls", header, controls, notes)]
+    removals = []
+    for each in audit["removals"]:
+        loss = _not_run(each) or _percent(each["loss"])
+        removals.append(Row([*text_cells(each["kind"], each["name"]), loss], marks))
     if removals:
         header = ["Kind", "Removed", "Points of accuracy lost"]
         tables.append(Table(f"{name}_removals", f"{title}. What the model needs", header, removals))
     return tables
 
 
-def _finding(control: dict[str, Any]) -> str:
+def _finding(control: dict[str, Any]) -> TableCell:
+    text = "flagged" if control["flagged"] else "not flagged"
     if subjects := ", ".join(control.get("subjects", [])):
         where = "the group and subject" if control["group_flagged"] else "subject"
-        return f"flagged in {where} {subjects}"
-    return "flagged" if control["flagged"] else "not flagged"
+        text = f"flagged in {where} {subjects}"
+    return _not_run(control) or TableCell(text, bold=control["flagged"])
 
 
 def _percent(fraction: float | None) -> TableCell:
@@ -98,11 +79,7 @@ def search_tables(name: str, title: str, result: Result) -> list[Table]:
     summary = []
     for key, values in search.items():
         chosen = _summarised([choice[key] for choice in choices], values)
-        summary.append(
-            Row(
-                [TableCell(key), TableCell(describe_space(values)), TableCell(chosen)], result.marks
-            )
-        )
+        summary.append(Row(text_cells(key, describe_space(values), chosen), result.marks))
     rows = []
     for fold, choice in zip(folds, choices, strict=True):
         cells = [TableCell(fold["subject"]), number(fold["fold"], "d"), number(fold["seed"], "d")]

@@ -226,7 +226,8 @@ def test_every_format_gives_the_same_trials(name, folder, load, capfd):
 def test_the_config_lists_every_setting_at_its_default():
     config = yaml.safe_load((ROOT / "conf/dataset/files.yaml").read_text())
     defaults = Files(path=".").model_dump(exclude={"data_dir", "path"})
-    assert config == {"dataset": defaults | {"_target_": "mibench.data.files.Files", "path": "???"}}
+    dataset = defaults | {"_target_": "mibench.data.files.Files", "path": "???"}
+    assert config == {"family": "files", "line_freq": 50, "dataset": dataset}
 
 
 def test_the_import_is_light():

@@ -63,9 +63,8 @@ def order_of(
         )
     is_certain = len(fitting) == 1 and (bool(given) or fitting == [target])
     if len(fitting) > 1:
-        fitting = [
-            order for order in fitting if not _has_smooth_trials(arrays[0], order)
-        ] or fitting
+        likely = [order for order in fitting if not _has_smooth_trials(arrays[0], order)]
+        fitting = likely or fitting
     if len(fitting) > 1 and not (usual and target in fitting):
         options = choices("axes", fitting)
         raise MibenchError(f"The order of its axes {shape} is ambiguous. Set {options}.")

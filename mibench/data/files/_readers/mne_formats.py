@@ -40,9 +40,8 @@ def read_mne(path: Path, reading: Reading) -> Content:
         warnings.simplefilter("always")
         data = _open(path, reading)
         is_raw = isinstance(data, mne.io.BaseRaw)
-        n_values = len(data.ch_names) * (
-            data.n_times if is_raw else data.events[:, 0].size * len(data.times)
-        )
+        n_samples = data.n_times if is_raw else len(data.events) * len(data.times)
+        n_values = len(data.ch_names) * n_samples
         if suffix_of(path) in (".vhdr", ".fif"):
             check_promise(n_values, n_bytes, "values")
         reading.check_size(8.0 * n_values)
@@ -191,9 +190,7 @@ def _add_events(content: Content, raw: Any, reading: Reading) -> None:
         stim = next((name for name in stims if name in ("STI101", "STI 014")), stims[0])
         if len(stims) > 1:
             content.notes.append(f"Event codes come from {stim}; dataset.labels names another.")
-        content.label_source = " and ".join(
-            filter(None, [content.label_source, f"the channel {stim}"])
-        )
+        content.label_source += f"{' and ' if events else ''}the channel {stim}"
         annotated = {name for _, name in events}
         events |= {event for event in _codes(raw, stim) if event[1] not in annotated}
     ordered = sorted(event for event in events if event[1])

@@ -218,8 +218,7 @@ def _read(variables: Variables, struct: Struct, prefix: str, reading: Reading) -
         raise MibenchError(f"Its {struct.name} struct holds no samples. Save it with its data.")
     own = value(struct.ch_names)
     ch_names = None if own is None or not own.size else [as_name(name) for name in own.ravel()]
-    rate = value(struct.sfreq)
-    sfreq = _rate(rate, times)
+    sfreq = _rate(value(struct.sfreq), times)
     lead = np.zeros(1)
     if times is not None and (times.ndim == 2 or times.dtype.hasobject):
         signals, times, lead = _common_span(signals, times, sfreq or 1.0)

@@ -168,15 +168,14 @@ def _is_class_column(table: TextTable, column: int) -> bool:
 
 def _has_labels(table: TextTable) -> bool:
     """Whether a column holds a class for each row."""
-    ends = (0, len(table.names) - 1)
-    is_whole = [
-        at not in table.numeric or (table.numbers(at, strict=False) % 1 == 0).all() for at in ends
-    ]
+
+    def holds_classes(at: int) -> bool:
+        is_whole = at not in table.numeric or (table.numbers(at, strict=False) % 1 == 0).all()
+        return bool(is_whole) and _is_class_column(table, at)
+
     varies = table.frame[len(table.names) // 2].nunique() > 0.8 * len(table.frame)
-    return bool(matching(table.names, LABEL)) or any(
-        varies and whole and _is_class_column(table, at)
-        for at, whole in zip(ends, is_whole, strict=True)
-    )
+    ends = (0, len(table.names) - 1)
+    return bool(matching(table.names, LABEL)) or (varies and any(map(holds_classes, ends)))
 
 
 def _is_named(table: TextTable, column: int) -> bool:
