@@ -1,9 +1,10 @@
+SHELL := bash
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run test install lint seal bench bench-scale braindecode
+.PHONY: run test test-quick install lint seal bench bench-scale braindecode
 
 # For example: make run ARGS="model=eegnet protocol=loso"
 run: install
@@ -11,6 +12,14 @@ run: install
 
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+# The test files that take a few seconds each.
+QUICK := tests/data/files tests/data/test_{preprocessing,protocols,stream,edges}.py \
+	tests/models/test_{architectures,classical,losses}.py tests/training/test_{training,search}.py \
+	tests/runs/test_scores.py tests/report/test_report_{statistics,methods}.py
+
+test-quick: install
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(QUICK) $(ARGS)
 
 install: $(VENV)/installed
 

@@ -11,7 +11,7 @@ import yaml
 
 from mibench._identity.model_spec import specs_of
 from mibench._identity.used import SECTIONS, Settings
-from mibench.config import CONF_DIR, load_config
+from mibench.config import CONF_DIR, load_config, loader
 from mibench.data.source import source_settings
 from mibench.errors import MibenchError
 from mibench.report.papers import SETTINGS_FILE, paper_overrides, records
@@ -136,8 +136,8 @@ def _remembered(overrides: tuple[str, ...], config_dir: Path | None) -> Config |
 
 
 def _config_dir(config: Config) -> Path | None:
-    """The user's folder with one of the run's config files: `--config-dir` joins `sys.path`."""
-    for folder in map(Path, reversed(sys.path)):
+    """The user's folder with one of the run's config files; the latest `--config-dir` first."""
+    for folder in map(Path, [*loader._user_folders, *reversed(sys.path)]):
         if any((folder / group / f"{name}.yaml").is_file() for group, name in config.names.items()):
             return folder.absolute()
     return None

@@ -5,7 +5,6 @@ import dataclasses
 import importlib
 import inspect
 import json
-import re
 import shutil
 import sqlite3
 import subprocess
@@ -193,15 +192,14 @@ def test_its_public_names_and_arguments_remain(released):
 
 def test_new_modules_are_private_unless_the_manual_lists_them(releases):
     def modules(root):
-        return {
-            file.relative_to(root).with_suffix("").parts for file in root.glob("mibench/**/*.py")
-        }
+        paths = (file.relative_to(root).with_suffix("") for file in root.glob("mibench/**/*.py"))
+        folders = (each.relative_to(root) for each in root.glob("mibench/**/"))
+        return {".".join(path.parts).removesuffix(".__init__") for path in (*paths, *folders)}
 
     new = modules(ROOT).difference(*(modules(releases(commit).code) for commit in release.COMMITS))
-    public = [parts for parts in new if not any(re.match("_[a-z]", part) for part in parts)]
-    names = [".".join(parts).removesuffix(".__init__") for parts in public]
-    manual = (ROOT / "docs/python.md").read_text("utf-8")
-    assert [name for name in names if f"`{name}" not in manual] == []
+    names = [name for name in new if "._" not in name]
+    manual = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/*.md"))
+    assert [name for name in names if name not in manual] == []
 
 
 def test_its_config_keys_and_options_remain(released):

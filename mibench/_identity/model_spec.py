@@ -149,4 +149,4 @@ def _built_ins(model_class: type, is_network: bool) -> list[str]:
     if not is_ours(model_class.__module__):
         names = vars(inspect.getmodule(model_class) or model_class).values()
         classes += [each for each in names if inspect.isclass(each) and is_ours(each.__module__)]
-    return sorted({each.__name__ for each in classes if hasattr(each, "predict_proba")}) + wrapper
+    return sorted({each.__name__ for each in classes if hasattr(each, "classify")}) + wrapper

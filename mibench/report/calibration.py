@@ -24,6 +24,7 @@ class CalibrationCurve:
     label: str
     points: dict[int, Result]  # by rising size, all on the same subjects
     unfinished: dict[int, Result]  # the sizes that lack some of those subjects
+    given_name: str | None = None  # as a result's
 
     def values(self, metric: Metric = ACCURACY) -> pd.DataFrame:
         """A row a subject and a column a size, in the unit in which `metric` is shown."""
@@ -51,7 +52,7 @@ class CalibrationCurve:
         points = self.points.values()
         runs = [run for point in points for run in point.runs]
         scores = pd.concat(point.scores for point in points)
-        return Result(self.label, runs, scores, all_marks(points))
+        return Result(self.label, runs, scores, all_marks(points), given_name=self.given_name)
 
 
 @dataclass(frozen=True)
@@ -91,8 +92,8 @@ def calibrations(results: Iterable[Result]) -> list[CalibrationStudy]:
         methods = grouped(peers, _method)
         if max(map(len, methods)) > 1:
             subjects = _shared_subjects(peers)
-            named = zip(_labels(methods), methods, strict=True)
-            curves = [_curve(label, sizes, subjects) for label, sizes in named]
+            named = zip(_labelled_firsts(methods), methods, strict=True)
+            curves = [_curve(first, sizes, subjects) for first, sizes in named]
             found.append(CalibrationStudy(sorted(curves, key=lambda curve: curve.label), peers))
     return found
 
@@ -126,20 +127,20 @@ def _method(result: Result) -> str:
     return digest([result.settings | {SIZE: None}, result.runs[0].info["identity"]])
 
 
-def _labels(methods: list[list[Result]]) -> list[str]:
+def _labelled_firsts(methods: list[list[Result]]) -> list[Result]:
     """A `name=` labels a curve only if it is that of all its sizes, and of no other curve."""
     names = [{result.config.name for result in sizes} for sizes in methods]
     firsts = []
     for sizes, own in zip(methods, names, strict=True):
         first = sizes[0]
         name = first.config.name if len(own) == 1 and names.count(own) == 1 else None
-        firsts.append(replace(first, label=name or first.title("model")))
-    labels = {
-        result.runs[0].name: result.label
+        firsts.append(replace(first, label=name or first.title("model"), given_name=name))
+    by_run = {
+        result.runs[0].name: result
         for namesakes in grouped(firsts, lambda result: result.label)
         for result in labelled(namesakes, unsaid=[SIZE])
     }
-    return [labels[first.runs[0].name] for first in firsts]
+    return [by_run[first.runs[0].name] for first in firsts]
 
 
 def _shared_subjects(results: Sequence[Result]) -> set[str]:
@@ -155,14 +156,14 @@ def _shared_subjects(results: Sequence[Result]) -> set[str]:
     return max([*finished, set.intersection(*finished)], key=kept)
 
 
-def _curve(label: str, sizes: list[Result], subjects: set[str]) -> CalibrationCurve:
+def _curve(first: Result, sizes: list[Result], subjects: set[str]) -> CalibrationCurve:
     points, unfinished = {}, {}
     for size, result in sorted((each.settings[SIZE], each) for each in sizes):
         if not subjects <= set(result.subjects.index):
             unfinished[size] = result
             continue
         folds = [key for key in result.folds if key[0] in subjects]
-        point = Result.of(f"{label} at {size}", result.runs, folds)
+        point = Result.of(f"{first.label} at {size}", result.runs, folds)
         point.marks.extend(result.lost_seeds)
         points[size] = point
-    return CalibrationCurve(label, points, unfinished)
+    return CalibrationCurve(first.label, points, unfinished, first.given_name)

@@ -50,6 +50,7 @@ class Result:
     scores: pd.DataFrame  # a row a fold and seed
     marks: list[str]
     picked: bool = False  # put together from a sweep's cells by validation
+    given_name: str | None = None  # the `name=` with which its label begins
 
     @classmethod
     def of(
@@ -266,7 +267,8 @@ def gather(runs: Iterable[StoredRun], sweep_names: Collection[str] = ()) -> list
         seeds = grouped(alike, lambda run: run.config.seed)
         fullest = [max(same, key=lambda run: len(run.finished)) for same in seeds]
         names = [run.config.name for run in alike if run.config.name not in (None, *sweep_names)]
-        results.append(Result.of(next(filter(None, names), method_name(alike[0])), fullest))
+        name = next(filter(None, names), None)
+        results.append(replace(Result.of(name or method_name(alike[0]), fullest), given_name=name))
     groups = grouped(results, lambda r: (r.label, r.title("dataset"), r.title("protocol")))
     return [result for namesakes in groups for result in labelled(namesakes)]
 

@@ -251,7 +251,8 @@ def _entries(cells: list[dict[str, Any]], runs: dict[str, StoredRun]) -> list[Sw
             label = describe(unusual, result) or varied.get("protocol") or result.title("model")
             if lost:
                 result.marks.append(LostSeeds.of(len(lost), len(seeds)))
-            result = replace(result, label=label)
+            given_name = result.config.name if "name" in varied else None
+            result = replace(result, label=label, given_name=given_name)
         entries.append(SweepRow(varied, result, lost[0] if lost else ""))
     return entries
 
@@ -310,7 +311,8 @@ class ShownRuns:
         def rest_of(result: Result | None) -> Result | None:
             runs = [run for run in result.runs if run.name in kept] if result else []
             if result and runs and len(runs) < len(result.runs):
-                return Result.of(result.label, runs, result.folds)
+                rest = Result.of(result.label, runs, result.folds)
+                return replace(rest, given_name=result.given_name)
             return result if runs else None
 
         blocks = []

@@ -94,7 +94,7 @@ class CurrentData:
         if not self._is_at(settings.pop("path", None), run):
             return {}
         if settings != self.settings:
-            return {"files": DATA_CHANGED} if self._has_edited_file(run) else {}
+            return {"files": DATA_CHANGED} if run.has_edited_files() else {}
         theirs, ours = set(run.info["origins"]), set(self.trials.subjects)
         same_subjects = run.config.subjects == self.config.subjects
         if same_subjects and theirs != ours:
@@ -125,10 +125,6 @@ class CurrentData:
             and set(run.info["origins"].values()).isdisjoint(self.trials.origins.values())
             and set(_files(run.data).values()).isdisjoint(_files(self.record).values())
         )
-
-    def _has_edited_file(self, run: StoredRun) -> bool:
-        now = _files(self.record) if self.path else {}
-        return any(now.get(name, then) != then for name, then in _files(run.data).items())
 
     def _has_same_files(self, run: StoredRun, subject: str) -> bool:
         if run.data.get("code", self.record["code"]) != self.record["code"]:

@@ -21,6 +21,7 @@ from mibench.deploy.predict import was_learned
 from mibench.models.base import Network
 from mibench.models.build import Shape, build_model, is_classical
 from mibench.models.classical import CSP
+from mibench.models.construction import Shape
 from mibench.settings import Preprocess
 from mibench.training import scoring
 
@@ -265,8 +266,9 @@ def test_the_finding_is_stored_with_the_fold_and_the_decoder(tmp_path, name):
 
 
 @pytest.mark.parametrize(
-    ("name", "adapts"), [("Flagged", None), ("Unflagged", None), ("Reading", False)]
+    ("name", "adapts"), [("Flagged", True), ("Unflagged", False), ("Reading", False)]
 )
-def test_a_flag_that_is_set_when_the_network_is_built_is_unknown_before(name, adapts):
+def test_a_flag_that_is_set_when_the_network_is_built_is_read_from_the_built_one(name, adapts):
     config = load_config([]).model_copy(update={"model": {"_target_": f"{__name__}.{name}"}})
-    assert specs_of(config)[0].adapts is adapts
+    shape = Shape(4, 100, 2, 100, ["FC3", "C3", "Cz", "C4"])
+    assert specs_of(config, shape=shape)[0].adapts is adapts

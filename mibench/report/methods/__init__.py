@@ -204,7 +204,7 @@ def _methods(results: Sequence[Result]) -> Iterator[Sentence]:
     for result in results:
         run = result.runs[0]
         name = method_name(run)
-        if run.config.name and result.label.startswith(run.config.name):
+        if run.config.name and run.config.name == result.given_name:
             name = f"{run.config.name} ({name})"
         names.append(name)
         references += [cite_declared(each) for spec in run.models for each in spec.citations]

@@ -64,7 +64,7 @@ class Repeater:
         if config.seed:
             needed.append("seed")
         fixed = removals(run)
-        if config.name and result.label.startswith(config.name):
+        if config.name and config.name == result.given_name:
             fixed.append(as_override("name", config.name))
         if recipe:
             needed += recipe.followers
