@@ -21,7 +21,6 @@ from mibench.deploy.predict import was_learned
 from mibench.models.base import Network
 from mibench.models.build import Shape, build_model, is_classical
 from mibench.models.classical import CSP
-from mibench.models.construction import Shape
 from mibench.settings import Preprocess
 from mibench.training import scoring
 
