@@ -21,6 +21,7 @@ STEPS = {
     "fine-tuning": 1,
     "ensemble": 1,
     "search": 1,
+    "prediction": 1,
     "scoring": 1,
 }
 

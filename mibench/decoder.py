@@ -16,13 +16,13 @@ from mibench._notes import Note
 from mibench.code import load_code
 from mibench.code._modules import is_ours
 from mibench.data.align import FEWEST_TO_ALIGN, Reference, align, covariances_of, without_artefacts
-from mibench.data.channels import pick_needed
+from mibench.data.channels import hemispheres, mirrored_labels, pick_needed
 from mibench.data.epoching import cut_trials, sliding
 from mibench.data.source import Recording
 from mibench.data.stream import AlignBy, Stream
 from mibench.errors import MibenchError
 from mibench.models.build import Shape, build_model
-from mibench.settings import Preprocess
+from mibench.settings import Predict, Preprocess
 from mibench.storage import atomic, file_sha256, read_json, write_json
 
 if TYPE_CHECKING:
@@ -72,6 +72,7 @@ class Decoder:
     reference: Reference | None = None  # where a running alignment starts
     # Sorted uint64 digests of all the trials that it learned from; None if they are not known.
     fingerprints: np.ndarray | None = field(default=None, compare=False, repr=False)
+    prediction: Predict = field(default_factory=Predict)
 
     @property
     def ch_names(self) -> list[str]:
@@ -84,11 +85,12 @@ class Decoder:
 
     @property
     def adapts(self) -> bool:
-        """Whether a member normalises the trials that it is given, as one session, by themselves.
+        """Whether it takes the trials that it is given as one session, and adapts to them.
 
-        For fewer than `FEWEST_TO_ALIGN`, as in a stream, it uses its training trials' statistics.
+        It does not adapt to fewer than `FEWEST_TO_ALIGN`, as in a stream.
         """
-        return any(getattr(member.model, "adapts_to_sessions", False) for member in self.members)
+        by_model = (getattr(member.model, "adapts_to_sessions", False) for member in self.members)
+        return self.prediction.recenter or any(by_model)
 
     def predict_proba(
         self,
@@ -162,6 +164,21 @@ class Decoder:
 
     def score_trials(self, signals: np.ndarray) -> np.ndarray:
         """Probabilities (n_trials, n_classes) of trials that are already preprocessed."""
+        probabilities = self._mean_of_members(signals)
+        if self.prediction == Predict():
+            return probabilities
+        logits = np.log(probabilities.clip(1e-300))
+        if self.prediction.mirror:
+            channels, classes = mirror_image(self.ch_names, self.classes)
+            mirrored = self._mean_of_members(signals[:, channels])[:, classes]
+            logits = (logits + np.log(mirrored.clip(1e-300))) / 2
+        logits -= logits.mean(axis=1, keepdims=True)
+        if self.prediction.recenter and len(signals) >= FEWEST_TO_ALIGN:
+            logits -= np.median(logits, axis=0)
+        odds = np.exp(logits - logits.max(axis=1, keepdims=True))
+        return odds / odds.sum(axis=1, keepdims=True)
+
+    def _mean_of_members(self, signals: np.ndarray) -> np.ndarray:
         return np.mean([member.model.predict_proba(signals) for member in self.members], axis=0)
 
     def score_online(self, session: np.ndarray) -> np.ndarray:
@@ -257,8 +274,8 @@ class Decoder:
             )
         if self.adapts:
             notes.append(
-                "The network does not adapt to one window at a time. It uses the statistics of its "
-                "training trials, so scores can be lower than the offline ones."
+                "The decoder does not adapt to one window at a time, so scores can be lower than "
+                "the offline ones."
             )
         return notes
 
@@ -318,6 +335,7 @@ class Decoder:
             "shape": asdict(self.shape),
             "classes": self.classes,
             "preprocess": self.preprocess.model_dump(mode="json"),
+            "predict": self.prediction.model_dump(mode="json"),
             "sources": self.sources,
             "provenance": self.provenance,
         }
@@ -372,6 +390,7 @@ class Decoder:
             description["provenance"],
             _read_reference(description.get("reference"), shape.n_chans, folder),
             read_fingerprints(folder, description),
+            Predict.parse_stored(description.get("predict", {}), "predict"),
         )
         then = description.get("signature")
         if then and not np.allclose(decoder._signature(), then, rtol=0.02, atol=0.02):
@@ -381,6 +400,22 @@ class Decoder:
                 "or train again."
             )
         return decoder
+
+
+def mirror_image(ch_names: list[str], classes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The position of each channel's opposite, and of each class's."""
+    try:
+        left, _, right = hemispheres(ch_names)
+    except MibenchError as error:
+        raise MibenchError(f"predict.mirror needs a symmetric montage. {error}") from error
+    if (opposites := mirrored_labels(classes)) is None:
+        raise MibenchError(
+            f"predict.mirror needs classes that are named as opposites, such as left_hand and "
+            f"right_hand, and these are {', '.join(classes)}. Rename them, or leave it out."
+        )
+    channels = np.arange(len(ch_names))
+    channels[left + right] = right + left
+    return channels, opposites
 
 
 def read_fingerprints(folder: Path, description: dict[str, Any]) -> np.ndarray | None:

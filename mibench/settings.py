@@ -1,6 +1,7 @@
 """The typed settings of a run. After adding one or changing a default, run `make seal`."""
 
 import sys
+from collections.abc import Mapping
 from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -120,6 +121,28 @@ def target_for(given: type) -> str:
     return target
 
 
+def instantiate(config: dict[str, Any], key: str) -> Any:
+    """Call the `_target_` of `config`, which is part of the setting `key`, with its other items."""
+
+    def argument(value: Any) -> Any:
+        if isinstance(value, dict) and "_target_" in value:
+            return instantiate(value, key)
+        return [argument(each) for each in value] if isinstance(value, list) else value
+
+    if not (isinstance(config, dict) and isinstance(config.get("_target_"), str)):
+        raise MibenchError(f"{key} names no class in {config}. Add _target_:package.Class.")
+    target = locate(config["_target_"])
+    arguments = {name: argument(value) for name, value in config.items() if name != "_target_"}
+    try:
+        return target(**arguments)
+    except Exception as error:
+        reason = " ".join(str(error).split())
+        raise MibenchError(
+            f"{key}: cannot make {config['_target_']} ({reason}). Check its arguments, and that "
+            "what it needs is installed."
+        ) from error
+
+
 def locate(target: str) -> Any:
     """The class that a `_target_` such as `package.module.Class` names."""
     if target in _GIVEN_CLASSES:
@@ -157,6 +180,7 @@ class Preprocess(Section):
     continuous: bool = False  # a causal filter starts before the trial, where there is a signal
     # How filters and resampling treat a trial's ends. `wrap` lets drift and mains into the band.
     edges: Literal["extend", "wrap"] = "extend"
+    steps: list[dict[str, Any]] = []  # scikit-learn transformers, each with a `_target_`
 
     @property
     def aligned(self) -> bool:
@@ -183,6 +207,9 @@ class Preprocess(Section):
         return self
 
 
+BETAS = {"reconstruction": "beta1", "metric": "beta2", "classification": "beta3"}
+
+
 class Loss(Section):
     """The weights of a model's losses, and the rule that moves them."""
 
@@ -194,14 +221,31 @@ class Loss(Section):
     warmup_epochs: PositiveInt = 2  # GradApprox
     equal_windows: bool = False  # GradApprox: about as many validation as training batches
     class_weights: bool = False
+    # By the names in a model's `loss_names`; one that is absent weighs 1. It includes the betas.
+    weights: dict[str, NonNegativeFloat] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _as_betas(cls, values: Any) -> Any:
+        named = values.get("weights") if isinstance(values, dict) else None
+        if not isinstance(named, dict):
+            return values
+        return values | {beta: named[name] for name, beta in BETAS.items() if name in named}
+
+    def model_post_init(self, _: Any) -> None:
+        betas = {name: getattr(self, beta) for name, beta in BETAS.items()}
+        object.__setattr__(self, "weights", self.weights | betas)
+
+    @field_serializer("weights")
+    def _without_betas(self, weights: dict[str, float]) -> dict[str, float]:
+        return {name: weight for name, weight in weights.items() if name not in BETAS}
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        return self.model_validate(self.model_dump() | dict(update or {}))
 
     @property
     def compares_gradients(self) -> bool:
         return self.rule in ("alphagrad", "adamt")
-
-    @property
-    def weights(self) -> dict[str, float]:
-        return {"reconstruction": self.beta1, "metric": self.beta2, "classification": self.beta3}
 
 
 class Trainer(Section):
@@ -259,6 +303,14 @@ class Augment(Section):
     shift: Probability = 0.0
     max_shift: PositiveFloat = 0.25  # seconds
     mirror: Probability = 0.0
+    steps: list[dict[str, Any]] = []  # your own or braindecode's, each with a `_target_`
+
+
+class Predict(Section):
+    """What a decoder does to its members' probabilities."""
+
+    mirror: bool = False  # averages each trial's logits with those of its mirror image
+    recenter: bool = False  # subtracts each session's median logits, as if its classes were equal
 
 
 class Ensemble(Section):
@@ -319,6 +371,7 @@ class Method(Section):
     finetune: Finetune = Finetune()
     augment: Augment = Augment()
     ensemble: Ensemble = Ensemble()
+    predict: Predict = Predict()
     search: dict[str, Annotated[list[Any], Field(min_length=1)] | Range] | None = None
     search_trials: PositiveInt = 20  # draws in each fold, where `search` has a range
     # When trials are withheld to validate on; `if_needed` trains on them where nothing is chosen.
@@ -366,6 +419,23 @@ class Config(Method):
     names: dict[str, str] = {}
     # The dotted keys that the user's command line set: for notes only.
     given: list[str] = Field([], exclude=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _given_betas_win(cls, values: Any) -> Any:
+        """A weight has two names, and the command line wins over a file whichever it uses."""
+        loss = values.get("loss") if isinstance(values, dict) else None
+        if not (isinstance(loss, dict) and isinstance(loss.get("weights"), dict)):
+            return values
+        given, weights = values.get("given", []), dict(loss["weights"])
+        for name, beta in BETAS.items():
+            if f"loss.{beta}" in given:
+                if f"loss.weights.{name}" in given:
+                    raise ValueError(
+                        f"loss.{beta} and loss.weights.{name} are one weight. Give one."
+                    )
+                weights.pop(name, None)
+        return values | {"loss": loss | {"weights": weights}}
 
     @property
     def checkpoint_minutes(self) -> float | None:

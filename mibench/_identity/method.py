@@ -7,12 +7,12 @@ from typing import Any
 
 from mibench._defaults import first_defaults, owner_of
 from mibench._identity.model_spec import ModelSpec, specs_of
-from mibench._identity.used import DataInfo, Settings, dotted, used_settings, variants
+from mibench._identity.used import WEIGHT, DataInfo, Settings, dotted, used_settings, variants
 from mibench._versions import raised
 from mibench.code import Code
 from mibench.models.build import weight_settings
 from mibench.protocols import PROTOCOLS
-from mibench.settings import Augment, Config, Ensemble, Method, Section
+from mibench.settings import Augment, Config, Ensemble, Method, Predict, Section
 from mibench.storage import digest
 
 # What every fold runs, beside the classes that its settings name.
@@ -55,6 +55,7 @@ def components_of(config: Config, traits: list[ModelSpec]) -> list[str]:
         "fine-tuning": any(each.finetune.enabled or weight_settings(each) for each in methods),
         "ensemble": any(each.ensemble != Ensemble() for each in methods),
         "search": bool(config.search),
+        "prediction": any(each.predict != Predict() for each in methods),
         "scoring": True,
     }
     used |= {f"loss {each.loss.rule}": networks for each in methods}
@@ -78,7 +79,7 @@ def corrections_for(config: Config, cache_dir: Path | None = None) -> list[str]:
 
 def code_targets(config: Method) -> list[str]:
     """Every class that the method's settings name, and the code that trains them."""
-    method = config.model_dump(include=set(Method.model_fields))
+    method = config.model_dump(include={*Method.model_fields, "protocol"})
     del method["trainer"]["logger"]
     return [*_targets(method), *MACHINERY]
 
@@ -100,7 +101,7 @@ def identify(
     traits = specs_of(config, cache_dir, facts.shape(config.preprocess))
     settings, unused = used_settings(config, traits, facts, cache_dir)
     # Defaults are left out, so that a new setting does not orphan stored folds.
-    defaults = _defaults(config, traits[0])
+    defaults = _defaults(config, traits[0]) | {k: 1.0 for k in settings if k.startswith(WEIGHT)}
     changed = {key: each for key, each in settings.items() if each != defaults.get(key, ...)}
     return MethodIdentity(settings, code, digest(changed), corrections), unused
 

@@ -10,7 +10,7 @@ from mibench._identity.model_spec import ModelSpec, derived_sizes
 from mibench.data.channels import NAMED_SETS, hemispheres, mirrored_labels
 from mibench.errors import MibenchError
 from mibench.models.build import Shape, given_weights
-from mibench.settings import Config, Method, Preprocess, Range
+from mibench.settings import BETAS, Config, Method, Preprocess, Range
 
 Choice = dict[str, Any]
 
@@ -26,12 +26,17 @@ def with_choice(method: Method, choice: Choice) -> Method:
     for key, value in choice.items():
         section, *path = full_key(key).split(".")
         changed[section] = _with_value(
-            changed.get(section) or dict(getattr(method, section)), path, value
+            changed.get(section) or _values(method, section), path, value
         )
     for section, values in changed.items():
         if section != "model":
             changed[section] = getattr(method, section).parse(values, section)
     return method.model_copy(update=changed)
+
+
+def _values(method: Method, section: str) -> dict[str, Any]:
+    values = getattr(method, section)
+    return values if isinstance(values, dict) else values.model_dump()
 
 
 def _with_value(tree: Any, path: list[str], value: Any) -> Any:
@@ -54,6 +59,7 @@ def variants(method: Method) -> list[Method]:
     return [with_choice(method, choice) for choice in candidates(method)]
 
 
+WEIGHT = "loss.weights."
 Condition = tuple[list[str], bool, str]  # some keys, whether they are used, and what that needs
 
 
@@ -103,12 +109,16 @@ def _conditions(method: Method, traits: list[ModelSpec]) -> Iterator[Condition]:
 
     yield keys("augment", "n_segments"), augment.recombine > 0, "augment.recombine above 0"
     yield keys("augment", "max_shift"), augment.shift > 0, "augment.shift above 0"
-    augments = any([augment.eegsym, augment.recombine, augment.shift, augment.mirror])
+    augments = any(
+        [augment.eegsym, augment.recombine, augment.shift, augment.mirror, augment.steps]
+    )
     varies = bool(networks) or augments or len(traits) > 1
     yield keys("ensemble", "seeds"), varies, "a model that depends on its seed"
     for name, other in traits[0].requires.items():
         section, _, key = other.partition(".")
-        value = dict(getattr(method, section)).get(key)
+        value = _values(method, section).get(key)
+        if other.startswith(WEIGHT):
+            value = method.loss.weights.get(other.removeprefix(WEIGHT), 1.0)
         yield keys("model", name), bool(value), f"{other} above 0"
     nothing_chosen = "a method that chooses no epoch or setting, as with trainer.monitor=last"
     yield ["validation"], not needs_validation(method, traits), nothing_chosen
@@ -119,8 +129,10 @@ def _conditions(method: Method, traits: list[ModelSpec]) -> Iterator[Condition]:
 
 def _losses(method: Method, networks: list[ModelSpec]) -> Iterator[Condition]:
     loss, losses = method.loss, {name for each in networks for name in each.losses}
-    yield keys("loss", "beta1"), "reconstruction" in losses, "a model with a reconstruction loss"
-    yield keys("loss", "beta2"), "metric" in losses, "a model with a metric loss"
+    for name in loss.weights:
+        is_used = name in losses and method.trainer.max_epochs > 0
+        spellings = [f"{WEIGHT}{name}", *keys("loss", BETAS.get(name, ""))]
+        yield spellings, is_used, f"a model with a {name} loss"
     yield keys("loss", "alpha"), loss.rule == "alphagrad", "loss=alphagrad"
     yield keys("loss", "warmup_epochs equal_windows"), loss.rule == "gradapprox", "loss=gradapprox"
 
@@ -199,7 +211,8 @@ def dotted(sections: dict[str, Any]) -> Settings:
             settings |= {f"{section}.{name}": value for name, value in values.items()}
         else:
             settings[section] = values
-    return settings
+    weights = settings.pop("loss.weights", None) or {}
+    return settings | {f"{WEIGHT}{name}": weight for name, weight in weights.items()}
 
 
 def differing(first: Settings, second: Settings) -> list[str]:
@@ -215,6 +228,8 @@ def used_settings(
     """
     sections = config.model_dump(mode="json", include=SECTIONS)
     search = {full_key(key): values for key, values in (sections.pop("search") or {}).items()}
+    terms = {name: 1.0 for each in traits for name in each.losses if name not in BETAS}
+    sections["loss"]["weights"] = terms | sections["loss"]["weights"]
     settings = dotted(sections)
     unused = unused_settings(variants(config), traits) | unmet(_data_conditions(config, facts))
     used = {key: value for key, value in settings.items() if key not in {*unused, *INCIDENTAL}}

@@ -18,7 +18,7 @@ from mibench._identity.method import (
     run_key,
 )
 from mibench._identity.model_spec import ModelSpec, specs_of
-from mibench._identity.used import searched_keys
+from mibench._identity.used import searched_keys, variants
 from mibench._notes import Note, kinds_of
 from mibench._versions import current
 from mibench.code import load_code, own_files
@@ -206,8 +206,13 @@ def _jobs(
     if study.pretraining:
         jobs.insert(0, replace(blank, kind="pretrain"))
     made_by = [method.digest, config.seed]
-    adapts = any(each.adapts for each in _specs(config, study, remember))
+    adapts = _adapts(config, study, remember)
     return [replace(job, key=digest([made_by, *_inputs(study, job, adapts)])) for job in jobs]
+
+
+def _adapts(config: Config, study: Study, remember: bool) -> bool:
+    recenters = any(each.predict.recenter for each in variants(config))
+    return recenters or any(each.adapts for each in _specs(config, study, remember))
 
 
 def _inputs(study: Study, job: Job, with_sessions: bool) -> list[object]:
@@ -299,7 +304,7 @@ def _marks(config: Config, study: Study, remember: bool = True) -> list[str]:
         marks.append(Note("aligned_online"))
     elif steps.aligned:
         marks.append(Note("aligned"))
-    if any(each.adapts for each in _specs(config, study, remember)):
+    if _adapts(config, study, remember):
         marks.append(Note("adapted"))
     if steps.reject_test and (steps.reject or steps.reject_marked):
         marks.append(Note("test_rejected"))
