@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from mibench.errors import MibenchError
 from mibench.models.base import Network
 from mibench.models.external import External
-from mibench.settings import Trainer, locate
+from mibench.settings import Trainer, instantiate, locate
 
 LOGGERS = {
     "tensorboard": "lightning.pytorch.loggers.TensorBoardLogger",
@@ -161,7 +161,7 @@ def hook_notes(model_class: type) -> list[str]:
 
 
 def make_callbacks(settings: Trainer) -> list[lightning.Callback]:
-    callbacks = [_instantiate(config, "trainer.callbacks") for config in settings.callbacks]
+    callbacks = [instantiate(config, "trainer.callbacks") for config in settings.callbacks]
     for callback in callbacks:
         if not isinstance(callback, lightning.Callback):
             raise MibenchError(
@@ -189,7 +189,11 @@ def logger_config(settings: Trainer) -> dict[str, Any] | None:
                 "{_target_:...}."
             )
         config = {"_target_": LOGGERS[config.lower()]}
-    logger_class = _target_of(config, "trainer.logger")
+    if not isinstance(config.get("_target_"), str):
+        raise MibenchError(
+            f"trainer.logger names no class in {config}. Add _target_:package.Class."
+        )
+    logger_class = locate(config["_target_"])
     if not (isinstance(logger_class, type) and issubclass(logger_class, Logger)):
         raise MibenchError(
             f"trainer.logger: {config['_target_']} is no logger. Name a class such as "
@@ -207,28 +211,4 @@ def make_logger(settings: Trainer, folder: Path) -> Logger | None:
     if "save_dir" in config:  # which all folds then share
         defaults["name"] = "/".join(part for part in folder.parts[-4:] if part != "logs")
     defaults = {name: value for name, value in defaults.items() if name in parameters}
-    return _instantiate(defaults | config, "trainer.logger")
-
-
-def _target_of(config: dict[str, Any], key: str) -> Any:
-    if not isinstance(config.get("_target_"), str):
-        raise MibenchError(f"{key} names no class in {config}. Add _target_:package.Class.")
-    return locate(config["_target_"])
-
-
-def _instantiate(config: dict[str, Any], key: str) -> Any:
-    def argument(value: Any) -> Any:
-        if isinstance(value, dict) and "_target_" in value:
-            return _instantiate(value, key)
-        return [argument(each) for each in value] if isinstance(value, list) else value
-
-    target = _target_of(config, key)
-    arguments = {name: argument(value) for name, value in config.items() if name != "_target_"}
-    try:
-        return target(**arguments)
-    except Exception as error:
-        reason = " ".join(str(error).split())
-        raise MibenchError(
-            f"{key}: cannot make {config['_target_']} ({reason}). Check its arguments, and that "
-            "what it needs is installed."
-        ) from error
+    return instantiate(defaults | config, "trainer.logger")

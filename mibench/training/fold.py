@@ -108,6 +108,7 @@ def _fit_candidate(
     tmax = method.preprocess.tmax or method.preprocess.tmin + task.shape.n_times / task.shape.sfreq
     steps = method.preprocess.model_copy(update={"tmax": tmax})
     decoder = Decoder(members, task.shape, task.classes, steps, task.sources, provenance())
+    decoder = replace(decoder, prediction=method.predict)
     probabilities = np.empty((0, len(task.classes)))
     if len(task.validation):
         unseen = replace(decoder, members=members[: len(members) // method.ensemble.folds])

@@ -30,14 +30,10 @@ def score_rows(
 ) -> np.ndarray:
     """As `decoder.score_trials(signals[rows])`, for each of the rows' `sessions` by itself."""
     groups = by_session(np.zeros(len(rows)) if sessions is None else sessions)
-    scores = []
-    for member in decoder.members:
-        if getattr(member.model, "adapts_to_sessions", False):
-            apart = [member.model.predict_proba(signals[rows[own]]) for own in groups]
-            scores.append(np.concatenate(apart)[np.argsort(np.concatenate(groups))])
-        else:
-            scores.append(_score(member, signals, rows, cache))
-    return np.mean(scores, axis=0)
+    if decoder.adapts or decoder.prediction.mirror:
+        apart = [decoder.score_trials(signals[rows[own]]) for own in groups]
+        return np.concatenate(apart)[np.argsort(np.concatenate(groups))]
+    return np.mean([_score(member, signals, rows, cache) for member in decoder.members], axis=0)
 
 
 def marks_of(

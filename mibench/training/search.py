@@ -21,7 +21,7 @@ from mibench.settings import Method, Range
 
 Merit = tuple[float, float]  # the validation accuracy, then the mean log-likelihood for ties
 
-_SECTIONS = ("model", "loss", "trainer", "finetune", "augment", "ensemble")
+_SECTIONS = ("model", "loss", "trainer", "finetune", "augment", "ensemble", "predict")
 _NO_EFFECT = ("threads", "accelerator", "logger", "checkpoint_minutes")
 _REFUSED = {
     **{f"trainer.{name}": "is no part of the method. Set it outside search" for name in _NO_EFFECT},
