@@ -14,7 +14,7 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 
 from mibench.data.trials import Trials, sorted_by_class
 from mibench.errors import MibenchError
-from mibench.settings import Section, Share
+from mibench.settings import Section, Share, locate
 from mibench.splits import Split, check_split, overlapping_pairs, purge, without_rejected
 
 Sets = tuple[np.ndarray, np.ndarray, np.ndarray]  # train, validation, test
@@ -479,7 +479,25 @@ PROTOCOLS: dict[str, type[Protocol]] = {
 }
 
 
+FACTS = ("across_subjects", "disjoint_tests", "uses_test_part")
+
+
+def protocol_class(config: dict[str, Any]) -> type[Protocol]:
+    """The class that a `protocol` config names: by its `_target_`, or else by its `name`."""
+    if target := config.get("_target_"):
+        if not (isinstance(found := locate(target), type) and issubclass(found, Protocol)):
+            raise MibenchError(
+                f"protocol._target_={target} is no protocol. Subclass mibench.protocols.Protocol, "
+                "or give a scikit-learn splitter as protocol.cv under protocol=splitter."
+            )
+        return found
+    if config.get("name") not in PROTOCOLS:
+        raise MibenchError(
+            f"There is no protocol {config.get('name')}. Use {', '.join(PROTOCOLS)}."
+        )
+    return PROTOCOLS[config["name"]]
+
+
 def make_protocol(config: dict[str, Any]) -> Protocol:
-    if config["name"] not in PROTOCOLS:
-        raise MibenchError(f"There is no protocol {config['name']}. Use {', '.join(PROTOCOLS)}.")
-    return PROTOCOLS[config["name"]].parse(config, "protocol")
+    settings = {name: value for name, value in config.items() if name != "_target_"}
+    return protocol_class(config).parse(settings, "protocol")

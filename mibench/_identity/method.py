@@ -11,7 +11,7 @@ from mibench._identity.used import WEIGHT, DataInfo, Settings, dotted, used_sett
 from mibench._versions import raised
 from mibench.code import Code
 from mibench.models.build import weight_settings
-from mibench.protocols import PROTOCOLS
+from mibench.protocols import protocol_class
 from mibench.settings import Augment, Config, Ensemble, Method, Predict, Section
 from mibench.storage import digest
 
@@ -109,7 +109,7 @@ def identify(
 def _defaults(config: Config, traits: ModelSpec) -> Settings:
     """The first default of each setting, or today's if the table does not have it yet."""
     model = {"weights": None} | traits.defaults | first_defaults(owner_of(config.model))
-    fields = PROTOCOLS[config.protocol["name"]].model_fields
+    fields = protocol_class(config.protocol).model_fields
     protocol = {name: each.default for name, each in fields.items()}
     sections = Method(model={}).model_dump(mode="json") | first_defaults("Method")
     for name, section in Method.model_fields.items():

@@ -15,7 +15,6 @@ from mibench._identity.model_spec import ModelSpec
 from mibench._identity.used import Settings, differing
 from mibench._notes import of_kind
 from mibench.errors import MibenchError
-from mibench.protocols import PROTOCOLS
 from mibench.report.recipes import data_settings, stored_recipe
 from mibench.report.wording import override_value, weights_name
 from mibench.runs.job import FoldKey
@@ -116,7 +115,7 @@ class Result:
     @property
     def picks_by_fold(self) -> bool:
         """Whether a pick is made for each fold, and not once for each subject."""
-        return PROTOCOLS[self.config.protocol["name"]].disjoint_tests
+        return self.runs[0].protocol.disjoint_tests
 
     @property
     def validated(self) -> bool:

@@ -26,6 +26,7 @@ from mibench.data.cache import data_components
 from mibench.data.source import make_source, match_names, source_settings
 from mibench.errors import MibenchError
 from mibench.models.build import weight_settings
+from mibench.protocols import FACTS
 from mibench.provenance import provenance
 from mibench.runs._superseding import CurrentData
 from mibench.runs.archive import Archive, adopt, did, is_done, name_trials
@@ -352,6 +353,7 @@ def _describe(run: Run, method: MethodIdentity, method_notes: list[str]) -> None
         "format": RUN_FORMAT,
         "key": _digest(config, run.study, method),
         "method": known.get("method") or asdict(method),
+        "protocol": {name: getattr(run.study.protocol, name) for name in FACTS},
         "models": [asdict(spec) for spec in specs],
         "versions": {"method": current(of_method), "data": current(of_data)},
         "folds": Counter(subject for subject, _ in run.study.splits),

@@ -16,11 +16,11 @@ from mibench._versions import current
 from mibench.csv_files import read_csv, write_csv
 from mibench.data.cache import content_of
 from mibench.errors import MibenchError
-from mibench.protocols import PROTOCOLS
+from mibench.protocols import Protocol, make_protocol
 from mibench.runs._earlier import format1_method, may_ring, versions_of
 from mibench.runs.job import RUN_FORMAT, FoldKey, fold_folder, read_record, read_scores
 from mibench.runs.scores import by_subject, pool_folds
-from mibench.runs.study import apply_to
+from mibench.runs.study import notes_under
 from mibench.settings import Config
 from mibench.storage import digest, read_json, write_json
 
@@ -88,6 +88,17 @@ class StoredRun:
         if "method" in self.info:
             return MethodIdentity(**self.info["method"])
         return format1_method(self.folder, self.config, self.info)
+
+    @cached_property
+    def protocol(self) -> Protocol:
+        """Its protocol. If that is a user's class which is out of reach, only its facts."""
+        try:
+            return make_protocol(self.config.protocol)
+        except MibenchError:
+            stand_in = type("Unavailable", (Protocol,), {"folds": lambda *_: iter(())})
+            for name, value in self.info.get("protocol", {}).items():
+                setattr(stand_in, name, value)
+            return stand_in(name=self.config.protocol["name"])
 
     @cached_property
     def models(self) -> list[ModelSpec]:
@@ -171,7 +182,7 @@ class StoredRun:
 
     def pooled(self, scores: pd.DataFrame, owners: list["StoredRun"]) -> pd.DataFrame:
         """`scores`, each row of its own run in `owners`, pooled if this protocol asks for it."""
-        if not (PROTOCOLS[self.config.protocol["name"]].disjoint_tests and "n_test" in scores):
+        if not (self.protocol.disjoint_tests and "n_test" in scores):
             return scores
         keys = zip(owners, scores["subject"], scores["fold"], strict=True)
         tables = [read_csv(run.fold_folder(*key) / "predictions.csv") for run, *key in keys]
@@ -189,7 +200,7 @@ class StoredRun:
     @property
     def notes(self) -> list[str]:
         """What was noticed about its data, and while its folds trained."""
-        of_data = apply_to(self._restored("notes"), self.config.protocol["name"])
+        of_data = notes_under(self.protocol, self._restored("notes"))
         while_training = (note for record in self.records for note in record.get("notes", []))
         return list(dict.fromkeys([*of_data, *while_training]))
 

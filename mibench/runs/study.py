@@ -186,7 +186,7 @@ def _share_samples(first: Trials, second: Trials) -> bool:
 
 
 def data_notes(trials: Trials, protocol: Protocol) -> list[str]:
-    notes = apply_to(trials.notes, protocol.name)
+    notes = notes_under(protocol, trials.notes)
     if protocol.uses_test_part and trials.touches_test.any():
         notes = [
             *notes,
@@ -200,8 +200,10 @@ def data_notes(trials: Trials, protocol: Protocol) -> list[str]:
     return notes
 
 
-def apply_to(notes: list[str], protocol_name: str) -> list[str]:
+def notes_under(protocol: Protocol | type[Protocol], notes: list[str]) -> list[str]:
     """`notes` without those on the dataset's test part, if the protocol makes its own."""
-    if PROTOCOLS[protocol_name].uses_test_part:
-        return notes
-    return [note for note in notes if not of_kind([note], *TEST_PART)]
+    return [note for note in notes if protocol.uses_test_part or not of_kind([note], *TEST_PART)]
+
+
+def apply_to(notes: list[str], protocol_name: str) -> list[str]:
+    return notes_under(PROTOCOLS[protocol_name], notes)

@@ -45,6 +45,7 @@ def marks_of(
     earlier calls is changed by this, so save and score it first.
     """
     models = [member.model for member in decoder.members]
+    scored = None if decoder.prediction.mirror else scored  # which then is not the members' mean
     return (
         [ADAPTED]
         if decoder.adapts or depends_on_other_trials(models, signals, rows, scored)
@@ -56,8 +57,8 @@ def short_session_notes(decoder: Decoder, sessions: np.ndarray) -> list[str]:
     """What a reader should know if some of the test trials' `sessions` are too short."""
     if decoder.adapts and min(map(len, by_session(sessions))) < FEWEST_TO_ALIGN:
         return [
-            f"Some sessions have fewer than {FEWEST_TO_ALIGN} test trials in a fold. The network "
-            "does not adapt to those, and uses the statistics of its training trials."
+            f"Some sessions have fewer than {FEWEST_TO_ALIGN} test trials in a fold. The decoder "
+            "does not adapt to those."
         ]
     return []
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from mibench.models.information import mutual_information
 from pyriemann import spatialfilters
 from pyriemann.estimation import Covariances
 from pyriemann.geometry.distance import distance_riemann

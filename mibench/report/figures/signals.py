@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from mibench.data.channels import canonical
 from mibench.data.trials import by_session, session_numbers
 from mibench.models.classical import Classical
-from mibench.protocols import PROTOCOLS
 from mibench.report.figures.example import Example, thinned
 from mibench.report.figures.style import (
     GREY,
@@ -89,8 +88,7 @@ def feature_map(example: Example) -> Plot | None:
         axes[1].set_title(f"{len(chosen)} subjects, by class")
         axes[2].set_title(f"{len(chosen)} subjects, by subject")
         caption += f" (left), and a sample of the test parts of {len(chosen)} subjects"
-        protocol = example.run.config.protocol
-        if PROTOCOLS[protocol["name"]].across_subjects or protocol.get("others"):
+        if not example.run.protocol.within_subject:
             caption += ". The other subjects' trials served to train or validate this network"
     return Plot(figure, caption + ".", example.result.marks)
 

@@ -301,7 +301,7 @@ def _versions(acting: UsedSettings) -> Sentence | None:
 
 def scored_part(acting: UsedSettings) -> Sentence | None:
     run = acting.run
-    if not PROTOCOLS[run.config.protocol["name"]].uses_test_part:
+    if not run.protocol.uses_test_part:
         return None
     parts = [
         f"{noun} {listed(map(str, names if isinstance(names, list) else [names]))}"
@@ -315,7 +315,7 @@ def scored_part(acting: UsedSettings) -> Sentence | None:
 
 
 def splits(acting: UsedSettings) -> Sentence:
-    run, protocol = acting.run, make_protocol(acting.run.config.protocol)
+    run, protocol = acting.run, acting.run.protocol
     if is_untrained(acting):
         return Sentence(protocol.describe_scoring())
     scores = run.scores
