@@ -279,10 +279,11 @@ class Loader(ConfigLoaderImpl):
         """`overrides` with ++ before `key`, which Hydra refused; or else the error for a slip."""
         known = self._known_keys(overrides)
         refused = [each for each in overrides if each.get_key_element() == key]
-        # A dictionary may bring keys of its own, and no model's file need list `weights`.
+        # A dictionary may bring keys of its own, and no file need list a model's weights or a loss.
+        is_open = key == "model.weights" or key.startswith("loss.weights.")
         exists = any(is_within(name, key) for name in known)
         is_dictionary = refused and isinstance(refused[0].value(), dict)
-        if (exists and is_dictionary) or (refused and key == "model.weights"):
+        if (exists and is_dictionary) or (refused and is_open):
             (forced,) = reparse([f"++{as_text(refused[0])}"], self)
             return [forced if override is refused[0] else override for override in overrides]
         group, _, name = key.partition(".")

@@ -312,6 +312,8 @@ def _shown(key: str, value: object) -> str:
 
 def short_key(key: str) -> str:
     """`loss.beta1` as β1, `model.margin` as margin."""
+    if key.startswith("loss.weights."):
+        return f"{key.removeprefix('loss.weights.')} weight"
     return key.replace("loss.beta", "β").removeprefix("model.")
 
 

@@ -87,3 +87,18 @@ def distinct_weights_names(settings: Iterable[str]) -> dict[str, str]:
 
 def _cut(name: str, length: int) -> str:
     return name if len(name) <= length else f"{name[:6]}…{name[7 - length :]}"
+
+
+def step_name(config: dict[str, Any]) -> str:
+    """A `_target_` config as a call, such as `Covariances(estimator=oas)`."""
+    arguments = [
+        f"{name}={step_name(each) if _is_call(each) else _written(each, typed=False)}"
+        for name, each in config.items()
+        if name != "_target_"
+    ]
+    name = config["_target_"].rpartition(".")[2]
+    return f"{name}({', '.join(arguments)})" if arguments else name
+
+
+def _is_call(value: Any) -> bool:
+    return isinstance(value, dict) and isinstance(value.get("_target_"), str)

@@ -8,7 +8,6 @@ import pandas as pd
 
 from mibench._identity.used import differing
 from mibench._notes import of_kind
-from mibench.protocols import PROTOCOLS, make_protocol
 from mibench.report.calibration import CRITERION
 from mibench.report.differences import describe_band, describe_window, shared_departures
 from mibench.report.methods import _sentences
@@ -40,6 +39,7 @@ def methods_paragraph(
         _data,
         scored_part,
         _preprocessing,
+        _steps,
         _rejection,
         _alignment,
         splits,
@@ -55,6 +55,7 @@ def methods_paragraph(
         _sentences.losses,
         _sentences.augmentation,
         _sentences.ensemble,
+        _sentences.prediction,
         _search,
     ):
         sentences += _for_each_kind(results, describe)
@@ -173,6 +174,13 @@ def _preprocessing(acting: UsedSettings) -> Sentence:
     if steps.zscore:
         done.append("z-scored by trial and channel")
     return Sentence(f"trials of {channels} were {listed(done)}")
+
+
+def _steps(acting: UsedSettings) -> Sentence | None:
+    if not (names := _sentences.step_names(acting, "preprocess.steps")):
+        return None
+    fitted = "with any fit made on each fold's training trials alone"
+    return Sentence(f"the trials also passed through {listed(names)}, {fitted}")
 
 
 def _rejection(acting: UsedSettings) -> Sentence | None:

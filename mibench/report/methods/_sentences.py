@@ -6,7 +6,13 @@ from typing import Any
 
 from mibench.report.papers import DATASETS, LOSS_RULES, Citation, cite, cite_dataset
 from mibench.report.results import SIZE, short_key
-from mibench.report.wording import has_stored_weights, listed, override_value, weights_are_released
+from mibench.report.wording import (
+    has_stored_weights,
+    listed,
+    override_value,
+    step_name,
+    weights_are_released,
+)
 from mibench.runs.store import StoredRun
 
 OPTIMIZERS = {"adam": "Adam", "adamw": "AdamW", "adadelta": "Adadelta"}
@@ -203,7 +209,7 @@ def losses(acting: UsedSettings) -> Sentence | None:
     weights = [
         f"{short_key(keys_of[name])}={acting.text(keys_of[name])} ({name})"
         if name in keys_of
-        else f"{run.config.loss.weights.get(name, 1.0):g} ({name})"
+        else f"{acting.text(f'loss.weights.{name}') or 1} ({name})"
         for name in terms
     ]
     if acting.is_ever_but("loss.rule", "fixed"):
@@ -224,9 +230,31 @@ def augmentation(acting: UsedSettings) -> Sentence | None:
         for key, name in AUGMENTATIONS.items()
         if acting.is_ever_but(key, 0)
     ]
+    used += step_names(acting, "augment.steps")
     if is_untrained(acting) or not used:
         return None
     return Sentence(f"training trials were augmented by {listed(used)}")
+
+
+def step_names(acting: UsedSettings, key: str) -> list[str]:
+    """Each step of the setting `key`, as its class or function with its arguments."""
+    if f"search.{key}" in acting.run.method.settings:
+        return [f"steps that validation chose among {acting.text(key)}"]
+    return [step_name(step) for step in acting.run.method.settings.get(key, [])]
+
+
+def prediction(acting: UsedSettings) -> Sentence | None:
+    texts = {
+        "predict.mirror": "averaged with those of its mirror image",
+        "predict.recenter": "centred on the median of its test session, which assumes balanced "
+        "classes",
+    }
+    done = [
+        text + ", where validation chose so" * acting.is_ever_but(key, True)
+        for key, text in texts.items()
+        if acting.is_ever_but(key, False)
+    ]
+    return Sentence(f"each trial's logits were {listed(done)}") if done else None
 
 
 def ensemble(acting: UsedSettings) -> Sentence | None:
