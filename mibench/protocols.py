@@ -1,21 +1,24 @@
 """Protocols: which trials train, which validate and which are scored.
 
 Test trials are picked without a look at their labels, which serve only to refuse a faulty part.
+The exception is a stratified splitter under `protocol=splitter`.
 Every draw and count is made on the trials that are not rejected, as if the others were deleted.
 """
 
+import inspect
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, NonNegativeInt, PositiveInt
+from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 
+from mibench._splitters import check_splitter, make_splitter, split_rows, tests_are_disjoint
 from mibench.data.trials import Trials, sorted_by_class
 from mibench.errors import MibenchError
 from mibench.settings import Section, Share, locate
-from mibench.splits import Split, check_split, overlapping_pairs, purge, without_rejected
+from mibench.splits import Split, as_sets, check_split, overlapping_pairs, purge, without_rejected
 
 Sets = tuple[np.ndarray, np.ndarray, np.ndarray]  # train, validation, test
 FoldCount = Annotated[int, Field(ge=2)]
@@ -24,10 +27,48 @@ EVERYONE = "all"
 
 
 class Protocol(Section):
+    """Splits a study's trials into folds. A subclass needs only the method `folds`.
+
+    Annotated attributes of a subclass are its settings, as in any pydantic model. A subclass also
+    states those of the facts below that are true of it, as in ``disjoint_tests = True``.
+
+    Parameters
+    ----------
+    name : str
+        What tables and the methods paragraph call the protocol.
+    seed : int
+        The seed of every random draw in `folds`.
+    purge : bool
+        Whether to leave out the training trials that share samples with a test trial. Otherwise
+        such a fold is refused.
+
+    Attributes
+    ----------
+    across_subjects : bool
+        Only other subjects train, and no subject is in two of a fold's sets.
+    adds_sources : bool
+        Other subjects train beside the tested one. Override this property to return True.
+    disjoint_tests : bool
+        No trial is tested twice, so a subject's predictions are pooled and scored together.
+        Otherwise a subject's score is the mean of its folds' scores.
+    uses_test_part : bool
+        The test trials are those of the dataset's own test part, `trials.is_test`.
+
+    Examples
+    --------
+    >>> class LastTrials(Protocol):
+    ...     n_test: int = 20
+    ...
+    ...     def folds(self, trials, own):
+    ...         rows = np.flatnonzero(own & ~trials.rejected)
+    ...         train, validation = self.withhold_trials(trials, rows[: -self.n_test], 0.2)
+    ...         yield train, validation, rows[-self.n_test :]
+    """
+
     results_version: ClassVar[int] = 1
-    across_subjects: ClassVar[bool] = False  # no subject is in two of a fold's sets
-    disjoint_tests: ClassVar[bool] = False  # a subject's folds test other trials each
-    uses_test_part: ClassVar[bool] = False  # the dataset says which trials are scored
+    across_subjects: ClassVar[bool] = False
+    disjoint_tests: ClassVar[bool] = False
+    uses_test_part: ClassVar[bool] = False
 
     name: str
     seed: NonNegativeInt = 42
@@ -45,7 +86,23 @@ class Protocol(Section):
 
     @abstractmethod
     def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
-        """The folds that test the subject whose trials the mask `own` marks."""
+        """Yield the folds that test one subject. Every call must give the same folds.
+
+        Parameters
+        ----------
+        trials : Trials
+            All subjects' trials. `trials.subject`, `session`, `run`, `labels`, `is_test` and
+            `rejected` have the shape (n_trials,). Do not change them.
+        own : ndarray of bool, shape (n_trials,)
+            Marks the trials of the tested subject.
+
+        Yields
+        ------
+        train, validation, test : ndarray of int
+            Row numbers into `trials`, as `np.flatnonzero` gives them. No row may occur twice, and
+            `test` holds only the tested subject's. `validation` may be empty if the method needs
+            none. Rejected trials are taken out of `train` and `validation` afterwards.
+        """
 
     def describe(self, validates: bool) -> str:
         """The folds in words, for a methods paragraph, with or without validation trials."""
@@ -65,9 +122,7 @@ class Protocol(Section):
             usable = replace(trials, rejected=trials.rejected | trials.touches_test)
         try:
             splits = [
-                Split(subject, fold, *sets, self.adds_sources)
-                for subject in trials.subjects
-                for fold, sets in enumerate(self.folds(usable, trials.subject == subject))
+                split for subject in trials.subjects for split in self._splits_of(usable, subject)
             ]
         except MibenchError as error:
             if not trials.rejected.any():
@@ -81,7 +136,42 @@ class Protocol(Section):
             splits = [purge(split, pairs) for split in splits]
         for split in splits:
             check_split(split, trials, pairs, self.across_subjects)
+        self._check_facts(splits, trials)
         return splits
+
+    def _splits_of(self, trials: Trials, subject: str) -> Iterator[Split]:
+        folds = self.folds(trials, trials.subject == subject)
+        if not isinstance(folds, Iterable):
+            raise MibenchError(
+                f"{type(self).__name__}.folds returned {folds!r}. Make it yield "
+                "(train, validation, test) for each fold."
+            )
+        for fold, sets in enumerate(folds):
+            names, where = ("train", "validation", "test"), f"Subject {subject}, fold {fold}"
+            train, validation, test = as_sets(sets, names, len(trials), where)
+            yield Split(subject, fold, train, validation, test, self.adds_sources)
+
+    def _check_facts(self, splits: list[Split], trials: Trials) -> None:
+        """Refuse folds that contradict the protocol's facts, on which scores and recipes rely."""
+        if not splits:
+            raise MibenchError(f"protocol={self.name} gives no fold. Make it yield one or more.")
+        tested = np.zeros(len(trials), dtype=bool)
+        for split in splits:
+            where = f"Subject {split.subject}, fold {split.fold}"
+            learned = trials.subject[np.r_[split.train, split.validation]]
+            if self.within_subject and (learned != split.subject).any():
+                raise MibenchError(
+                    f"{where}: other subjects' trials train or validate, but protocol={self.name} "
+                    "does not say so. In its class, set across_subjects = True if only they do, "
+                    "or make the property adds_sources return True."
+                )
+            if self.disjoint_tests and tested[split.test].any():
+                raise MibenchError(
+                    f"{where}: some trials were tested in an earlier fold, so pooling would count "
+                    "them twice. Test each trial once, or use a subclass of Protocol with "
+                    "disjoint_tests = False."
+                )
+            tested[split.test] = True
 
     def split_all(self, trials: Trials) -> list[Split]:
         """Splits without a test set, for decoders to take away: one a subject, or one for all."""
@@ -91,11 +181,11 @@ class Protocol(Section):
         nothing = np.array([], dtype=int)
         if self.across_subjects:
             everyone = np.ones(len(trials), dtype=bool)
-            return [Split(EVERYONE, 0, *self._withhold_subjects(trials, everyone, 0.2), nothing)]
+            return [Split(EVERYONE, 0, *self.withhold_subjects(trials, everyone, 0.2), nothing)]
         splits = []
         for subject in trials.subjects:
             own = trials.subject == subject
-            train, validation = self._withhold_trials(trials, np.flatnonzero(own), 0.2)
+            train, validation = self.withhold_trials(trials, np.flatnonzero(own), 0.2)
             if self.adds_sources:
                 train = np.r_[np.flatnonzero(~own), train]
             splits.append(Split(subject, 0, train, validation, nothing, self.adds_sources))
@@ -114,10 +204,26 @@ class Protocol(Section):
         folds = stratified_folds(trials.labels[rows], n_folds, self.seed)
         return ((rows[folds != fold], rows[folds == fold]) for fold in range(n_folds))
 
-    def _withhold_trials(
+    def withhold_trials(
         self, trials: Trials, rows: np.ndarray, share: float, least: int = 1
     ) -> tuple[np.ndarray, np.ndarray]:
-        """`rows` less a stratified `share`, and that share, with `least` of each class or more."""
+        """Split `rows` at random into training trials and a stratified share that validates.
+
+        Parameters
+        ----------
+        trials : Trials
+            As given to `folds`.
+        rows : ndarray of int or bool
+            Row numbers or a mask. Rejected trials are left out.
+        share : float
+            The share of each class that validates, but no fewer than `least` trials.
+
+        Returns
+        -------
+        train, validation : ndarray of int
+            Row numbers into `trials`.
+        """
+        rows = np.arange(len(trials))[rows]
         rows = rows[~trials.rejected[rows]]
         rng, labels = np.random.default_rng(self.seed), trials.labels[rows]
         withheld = np.zeros(len(rows), dtype=bool)
@@ -126,10 +232,11 @@ class Protocol(Section):
             withheld[members[: max(round(share * len(members)), least)]] = True
         return rows[~withheld], rows[withheld]
 
-    def _withhold_subjects(
+    def withhold_subjects(
         self, trials: Trials, pool: np.ndarray, share: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of the mask `pool`, less and within a `share` of its subjects."""
+        """As `withhold_trials`, but a `share` of the subjects in the rows `pool` validates."""
+        pool = np.isin(np.arange(len(trials)), np.arange(len(trials))[pool])
         subjects = _subjects_of(trials, pool, 2, self.name, "Add subjects")
         count = min(max(round(share * len(subjects)), 1), len(subjects) - 1)
         # Each fold draws anew, so that the same subjects are not always withheld.
@@ -236,7 +343,7 @@ class LeaveOneSubjectOut(Protocol):
     validation_size: Share = 0.2
 
     def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
-        yield *self._withhold_subjects(trials, ~own, self.validation_size), np.flatnonzero(own)
+        yield *self.withhold_subjects(trials, ~own, self.validation_size), np.flatnonzero(own)
 
     def describe(self, validates: bool) -> str:
         withheld = f", about {_amount(self.validation_size)} of whom were withheld for validation"
@@ -268,7 +375,7 @@ class KFold(Protocol):
         for test in np.array_split(rows, self.n_folds):
             rest = np.setdiff1d(rows, test)
             scored = _with_rejected(trials, own, test)
-            yield *self._withhold_trials(trials, rest, self.validation_size), scored
+            yield *self.withhold_trials(trials, rest, self.validation_size), scored
 
     def describe(self, validates: bool) -> str:
         withheld = f"; {_amount(self.validation_size)} of the remaining trials validated"
@@ -349,7 +456,7 @@ class MultiSource(Protocol):
     def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
         _subjects_of(trials, ~own, 1, self.name, "Add subjects")
         rows = _part(trials, own, test=False)
-        train, validation = self._withhold_trials(trials, rows, self.validation_size)
+        train, validation = self.withhold_trials(trials, rows, self.validation_size)
         sources = np.flatnonzero(~own & ~trials.is_test)
         yield np.r_[sources, train], validation, _part(trials, own, test=True)
 
@@ -375,14 +482,14 @@ class Calibration(Protocol):
 
     def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
         given, test = self._first_trials(trials, own), _part(trials, own, test=True)
-        ours = self._withhold_trials(trials, given, self.validation_size, least=0)
+        ours = self.withhold_trials(trials, given, self.validation_size, least=0)
         if not self.others:
             self._require_each_class(trials, own, given)
             yield *ours, test
             return
         _subjects_of(trials, ~own, 1, self.name, "Add subjects, or set protocol.others=false")
         # Withheld apart, so that the others' sets are the same at every size.
-        theirs = self._withhold_trials(trials, np.flatnonzero(~own), self.validation_size)
+        theirs = self.withhold_trials(trials, np.flatnonzero(~own), self.validation_size)
         yield np.r_[theirs[0], ours[0]], np.r_[theirs[1], ours[1]], test
 
     def describe(self, validates: bool) -> str:
@@ -427,38 +534,117 @@ class CrossSession(Protocol):
     """Each session in turn, after training on the subject's other or `earlier_only` sessions."""
 
     disjoint_tests: ClassVar[bool] = True
+    unit: ClassVar[str] = "session"
     earlier_only: bool = False
     validation_size: Share = 0.2
 
     def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
-        sessions = sessions_of(trials, own)
-        if len(sessions) < 2:
+        rows, unit = np.flatnonzero(own), self.unit
+        groups = _group_numbers(trials, rows, unit)
+        if not groups.any():
             raise MibenchError(
-                f"Subject {trials.subject[own][0]} has one session, and protocol=cross_session "
-                "needs two. Mark your files' sessions with {session} in dataset.pattern, leave "
+                f"Subject {trials.subject[own][0]} has one {unit}, and protocol={self.name} "
+                f"needs two. Mark your files' {unit}s with {{{unit}}} in dataset.pattern, leave "
                 "the subject out with subjects=[...], or use protocol=kfold."
             )
-        for number, tested in enumerate(sessions):
-            known = sessions[:number]
-            if not self.earlier_only:
-                known += sessions[number + 1 :]
-            if known:
-                rows = np.flatnonzero(own & np.isin(trials.session, known))
-                test = np.flatnonzero(own & (trials.session == tested))
-                yield *self._withhold_trials(trials, rows, self.validation_size), test
+        for tested in range(int(self.earlier_only), groups.max() + 1):
+            known = rows[groups < tested if self.earlier_only else groups != tested]
+            yield *self.withhold_trials(trials, known, self.validation_size), rows[groups == tested]
 
     def describe(self, validates: bool) -> str:
         but, known = (" but the first", "earlier") if self.earlier_only else ("", "other")
-        withheld = f"; {_amount(self.validation_size)} of those sessions' trials validated"
+        withheld = f"; {_amount(self.validation_size)} of those {self.unit}s' trials validated"
         return (
-            f"each of a subject's sessions{but} was scored by a model trained on the subject's "
-            f"{known} sessions, and the predictions were pooled{withheld if validates else ''}"
+            f"each of a subject's {self.unit}s{but} was scored by a model trained on the subject's "
+            f"{known} {self.unit}s, and the predictions were pooled{withheld if validates else ''}"
         )
 
     def describe_scoring(self) -> str:
         if self.earlier_only:
-            return "each of a subject's sessions but the first was scored"
+            return f"each of a subject's {self.unit}s but the first was scored"
         return super().describe_scoring()
+
+
+class CrossRun(CrossSession):
+    """Each recording run in turn, after training on the subject's other or `earlier_only` runs."""
+
+    unit: ClassVar[str] = "run"
+
+
+class Splitter(Protocol):
+    """The folds of the scikit-learn splitter `cv`, within each subject unless `groups=subject`."""
+
+    cv: dict[str, Any] | None = None
+    groups: Literal["run", "session", "subject", None] = None
+    validation_size: Share = 0.2
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        check_splitter(self._splitter(), self.groups)
+        return self
+
+    def _splitter(self) -> Any:
+        return make_splitter(self.cv, self.seed)
+
+    @property
+    def across_subjects(self) -> bool:  # type: ignore[override]
+        return self.groups == "subject"
+
+    @property
+    def disjoint_tests(self) -> bool:  # type: ignore[override]
+        # Across subjects, each of a subject's folds tests all of its trials.
+        return not self.across_subjects and tests_are_disjoint(self._splitter(), self.groups)
+
+    def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
+        rows = np.flatnonzero((own | self.across_subjects) & ~trials.rejected)
+        labels = trials.labels[rows]
+        groups = _group_numbers(trials, rows, self.groups) if self.groups else None
+        where = "All subjects" if self.across_subjects else f"Subject {trials.subject[own][0]}"
+        withhold = self.withhold_subjects if self.across_subjects else self.withhold_trials
+        folds = split_rows(self._splitter(), labels, groups, where)
+        in_order = all(len(test) > 1 and (np.diff(test) == 1).all() for _, test in folds)
+        if in_order and not self.groups and sorted_by_class(labels):
+            raise MibenchError(
+                f"{where}'s trials are stored sorted by class, so they cannot be split in order. "
+                "Use a splitter that shuffles or is stratified as protocol.cv."
+            )
+        for train, test in folds:
+            if own[rows[test]].any():
+                known = self._with_rejected(trials, rows[train])
+                scored = self._with_rejected(trials, rows[test][own[rows[test]]])
+                yield *withhold(trials, known, self.validation_size), scored
+
+    def _with_rejected(self, trials: Trials, rows: np.ndarray) -> np.ndarray:
+        """`rows`, and the rejected trials of the same groups that go with them."""
+        if not trials.rejected.any():
+            return np.sort(rows)
+        groups = _group_numbers(trials, np.arange(len(trials)), self.groups or "subject")
+        parts = [_with_rejected(trials, groups == each, rows) for each in np.unique(groups[rows])]
+        return np.sort(np.concatenate(parts))
+
+    def describe(self, validates: bool) -> str:
+        units = "subjects" if self.across_subjects else "trials"
+        withheld = f"; about {_amount(self.validation_size)} of the training {units} validated"
+        return f"{self.describe_scoring()}{withheld if validates else ''}"
+
+    def describe_scoring(self) -> str:
+        settings = dict(self.cv or {})
+        name = settings.pop("_target_").rpartition(".")[2]
+        arguments = ", ".join(f"{key}={value}" for key, value in settings.items())
+        what = (
+            "the subjects" if self.across_subjects else f"each subject's {self.groups or 'trial'}s"
+        )
+        scores = "predictions were pooled" if self.disjoint_tests else "scores were averaged"
+        return f"{what} were split by {name}({arguments}), and each subject's test {scores}"
+
+
+def _group_numbers(trials: Trials, rows: np.ndarray, unit: str) -> np.ndarray:
+    """For each of `rows`, the number of its subject, session or run, from 0 in stored order."""
+    levels = ["subject", "session", "run"]  # a name is unique only within the level before it
+    columns = [getattr(trials, level)[rows].tolist() for level in levels[: levels.index(unit) + 1]]
+    numbers: dict[tuple[str, ...], int] = {}
+    keys = zip(*columns, strict=True)
+    return np.array([numbers.setdefault(key, len(numbers)) for key in keys], dtype=int)
 
 
 def sessions_of(trials: Trials, own: np.ndarray) -> list[str]:
@@ -476,6 +662,8 @@ PROTOCOLS: dict[str, type[Protocol]] = {
     "transfer": Transfer,
     "calibration": Calibration,
     "cross_session": CrossSession,
+    "cross_run": CrossRun,
+    "splitter": Splitter,
 }
 
 
@@ -490,10 +678,21 @@ def protocol_class(config: dict[str, Any]) -> type[Protocol]:
                 f"protocol._target_={target} is no protocol. Subclass mibench.protocols.Protocol, "
                 "or give a scikit-learn splitter as protocol.cv under protocol=splitter."
             )
+        try:
+            inspect.signature(found.folds).bind("self", "trials", "own")
+            complete = not inspect.isabstract(found)
+        except TypeError:
+            complete = False
+        if not complete:
+            raise MibenchError(
+                f"protocol._target_={target} cannot split trials. Give it the method "
+                "folds(self, trials, own), which yields (train, validation, test)."
+            )
         return found
     if config.get("name") not in PROTOCOLS:
         raise MibenchError(
-            f"There is no protocol {config.get('name')}. Use {', '.join(PROTOCOLS)}."
+            f"There is no protocol {config.get('name')}. Use {', '.join(PROTOCOLS)}, or name "
+            "your own class as protocol._target_."
         )
     return PROTOCOLS[config["name"]]
 

@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
 from mibench.data.identity import sharing_landmarks
 from mibench.data.trials import Trials
 from mibench.errors import MibenchError
+
+_CORRECT = "Correct the protocol's `folds` method, or the splitter in protocol.cv."
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,34 @@ def _ranges(numbers: np.ndarray) -> str:
     numbers = np.sort(numbers)
     runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
     return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
+
+
+def as_sets(fold: Any, names: tuple[str, ...], n_trials: int, where: str) -> list[np.ndarray]:
+    """What a protocol or splitter gave as one fold, as an array of row numbers for each name."""
+    if not (isinstance(fold, tuple | list) and len(fold) == len(names)):
+        raise MibenchError(f"{where}: a fold must be the tuple ({', '.join(names)}). {_CORRECT}")
+    for name, rows in zip(names, fold, strict=True):
+        if fault := _fault_in(rows, n_trials, may_be_empty=name == "validation"):
+            raise MibenchError(f"{where}: the {name} set {fault}. {_CORRECT}")
+    return [np.asarray(rows, dtype=int) for rows in fold]
+
+
+def _fault_in(given: Any, n_trials: int, may_be_empty: bool) -> str | None:
+    try:
+        rows = np.asarray(given)
+    except ValueError:  # lists of unequal lengths
+        rows = np.asarray(None)
+    if rows.ndim != 1:
+        return "is not a one-dimensional array of row numbers"
+    if not len(rows):
+        return None if may_be_empty else "is empty, perhaps because there are too few trials"
+    if rows.dtype.kind not in "iu":
+        return f"holds {rows.dtype} values, not row numbers such as np.flatnonzero(mask) gives"
+    if len(outside := rows[(rows < 0) | (rows >= n_trials)]):
+        return f"holds row {outside[0]}, but the rows are 0 to {n_trials - 1}"
+    if (counts := np.bincount(rows.astype(int))).max() > 1:
+        return f"holds row {counts.argmax()} more than once"
+    return None
 
 
 def overlapping_pairs(trials: Trials) -> np.ndarray:
@@ -88,12 +119,20 @@ def without_rejected(split: Split, trials: Trials, test_too: bool) -> Split:
 def check_split(split: Split, trials: Trials, pairs: np.ndarray, subjects_apart: bool) -> None:
     """Refuse a split that leaks, or on which not every class can be learned."""
     where = f"Subject {split.subject}, fold {split.fold}"
+    if strangers := sorted(set(trials.subject[split.test].tolist()) - {split.subject}):
+        raise MibenchError(
+            f"{where}: the test set holds trials of subject {strangers[0]}, and it may hold only "
+            f"the tested subject's, which the mask `own` marks. {_CORRECT}"
+        )
     for (name, rows), (other, other_rows) in combinations(split.sets.items(), 2):
-        shared = np.isin(rows, other_rows).any()
-        if subjects_apart:
-            shared |= bool(set(trials.subject[rows]) & set(trials.subject[other_rows]))
-        if shared:
-            raise MibenchError(f"{where}: the {name} and {other} sets overlap. Please report this.")
+        overlap = f"{where}: the {name} and {other} sets overlap"
+        if len(shared := np.intersect1d(rows, other_rows)):
+            raise MibenchError(f"{overlap} in {len(shared)} trials, so they leak. {_CORRECT}")
+        if subjects_apart and (both := set(trials.subject[rows]) & set(trials.subject[other_rows])):
+            raise MibenchError(
+                f"{overlap} in subject {min(both)}, but a protocol across subjects must keep each "
+                f"subject in one set. {_CORRECT}"
+            )
     leaking = np.intersect1d(_touching_test(split, pairs), np.r_[split.train, split.validation])
     if len(leaking):
         raise MibenchError(f"{where}: {_explain_leak(split, trials, leaking)}")

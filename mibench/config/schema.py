@@ -1,11 +1,12 @@
-"""What the files under `conf/` build on: the keys with their defaults, and two resolvers."""
+"""What the files under `conf/` build on: the keys with their defaults, and their resolvers."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, get_origin
 
 from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
 
+from mibench.errors import MibenchError
 from mibench.settings import Config, Section
 
 if TYPE_CHECKING:
@@ -64,14 +65,24 @@ def schema_defaults() -> dict[str, Any]:
 
 def protocol_of(composed: DictConfig) -> "Protocol | None":
     """The protocol with its switches, to ask for its facts. Its settings are checked later."""
-    from mibench.protocols import PROTOCOLS
+    from mibench.protocols import protocol_class
 
     settings = composed.protocol
-    if (kind := PROTOCOLS.get(str(settings.name))) is None:
+    try:
+        kind = protocol_class({key: str(settings.get(key, "")) for key in ("_target_", "name")})
+    except MibenchError:
         return None
-    # Its other settings may themselves depend on the answer.
-    switches = [key for key, field in kind.model_fields.items() if field.annotation is bool]
-    return kind.model_construct(**{key: settings[key] for key in switches if key in settings})
+    known = {}
+    for key, field in kind.model_fields.items():
+        is_switch = field.annotation is bool or get_origin(field.annotation) is Literal
+        # Any other interpolation may itself depend on the answer.
+        if (is_switch or not OmegaConf.is_interpolation(settings, key)) and key in settings:
+            known[key] = settings[key]
+    return kind.model_construct(**known)
+
+
+def _class_name(*, _parent_: DictConfig) -> str:
+    return str(_parent_.get("_target_")).rpartition(".")[2]
 
 
 def _own_or_pooled(own: Any, pooled: Any, *, _root_: DictConfig) -> Any:
@@ -79,6 +90,8 @@ def _own_or_pooled(own: Any, pooled: Any, *, _root_: DictConfig) -> Any:
     return own if protocol and protocol.within_subject else pooled
 
 
-ConfigStore.instance().store("schema", schema_defaults())
+# A user's protocol whose file gives no name is called after its class.
+ConfigStore.instance().store("schema", schema_defaults() | {"protocol": {"name": "${class_name:}"}})
+OmegaConf.register_new_resolver("class_name", _class_name, replace=True)
 OmegaConf.register_new_resolver("own_or_pooled", _own_or_pooled, replace=True)
 OmegaConf.register_new_resolver("one_of", lambda value, *options: value in options, replace=True)

@@ -6,10 +6,11 @@ from mibench.data.channels import hemispheres, mirrored_labels
 from mibench.errors import MibenchError
 from mibench.models.construction import Shape
 from mibench.settings import Augment
+from mibench.training._augment_steps import Pair, Step, apply_step, make_step
 
 
 class Augmenter:
-    """Applies each change of `settings` to its share of a batch's trials."""
+    """Applies the built-in changes of `settings` to a copy of a batch, and then its `steps`."""
 
     def __init__(self, settings: Augment, shape: Shape, classes: list[str]) -> None:
         self.settings, self.max_shift = settings, round(settings.max_shift * shape.sfreq)
@@ -29,26 +30,47 @@ class Augmenter:
                 "opposites, such as left_hand and right_hand."
             )
         mirrors = self.opposite_labels is not None
-        self.active = bool(settings.eegsym or settings.recombine or settings.shift or mirrors)
+        chances = settings.eegsym, settings.recombine, settings.shift
+        self.active = bool(any(chances) or mirrors or settings.steps)
+        self.n_classes = shape.n_classes
+        # Each one draws even at a chance of 0, and stored results depend on those draws.
+        self.steps: list[tuple[str, Step]] = [("augment.mirror", self._mirror)] if mirrors else []
+        self.steps += [
+            ("augment.recombine", self._recombine),
+            ("augment.shift", self._shift),
+            ("augment.eegsym", self._eegsym),
+            *(make_step(config, shape.sfreq, shape.ch_names) for config in settings.steps),
+        ]
 
     def __call__(
         self, signals: np.ndarray, labels: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         signals, labels = signals.copy(), labels.copy()
+        for name, step in self.steps:
+            signals, labels = apply_step(name, step, signals, labels, rng, self.n_classes)
+        return signals, labels
 
-        def draw(chance: float) -> np.ndarray:
-            return np.flatnonzero(rng.random(len(labels)) < chance)
+    def _mirror(self, signals: np.ndarray, labels: np.ndarray, rng: np.random.Generator) -> Pair:
+        assert self.opposite_labels is not None
+        chosen = _draw(self.settings.mirror, len(labels), rng)
+        sides, swapped = self.left + self.right, self.right + self.left
+        signals[chosen[:, None], sides] = signals[chosen[:, None], swapped]
+        labels[chosen] = self.opposite_labels[labels[chosen]]
+        return signals, labels
 
-        if self.opposite_labels is not None:
-            chosen = draw(self.settings.mirror)
-            sides, swapped = self.left + self.right, self.right + self.left
-            signals[chosen[:, None], sides] = signals[chosen[:, None], swapped]
-            labels[chosen] = self.opposite_labels[labels[chosen]]
-        recombine(signals, labels, draw(self.settings.recombine), self.settings.n_segments, rng)
-        for index in draw(self.settings.shift):
+    def _recombine(self, signals: np.ndarray, labels: np.ndarray, rng: np.random.Generator) -> Pair:
+        chosen = _draw(self.settings.recombine, len(labels), rng)
+        recombine(signals, labels, chosen, self.settings.n_segments, rng)
+        return signals, labels
+
+    def _shift(self, signals: np.ndarray, labels: np.ndarray, rng: np.random.Generator) -> Pair:
+        for index in _draw(self.settings.shift, len(labels), rng):
             shift = rng.integers(-self.max_shift, self.max_shift + 1)
             signals[index] = np.roll(signals[index], shift, axis=-1)
-        for index in draw(self.settings.eegsym):
+        return signals, labels
+
+    def _eegsym(self, signals: np.ndarray, labels: np.ndarray, rng: np.random.Generator) -> Pair:
+        for index in _draw(self.settings.eegsym, len(labels), rng):
             kind, noisy = rng.integers(3), bool(rng.integers(2))
             if kind == 2:
                 side = self.left if rng.integers(2) else self.right
@@ -56,6 +78,10 @@ class Augmenter:
             else:
                 (delay, patch)[kind](signals[index], noisy, rng)
         return signals, labels
+
+
+def _draw(chance: float, n_trials: int, rng: np.random.Generator) -> np.ndarray:
+    return np.flatnonzero(rng.random(n_trials) < chance)
 
 
 def recombine(

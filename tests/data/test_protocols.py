@@ -10,10 +10,11 @@ from mibench.protocols import PROTOCOLS, make_protocol, stratified_folds
 from mibench.splits import check_split, overlapping_pairs
 
 TRIALS = noise_trials()
+NEEDED = {"splitter": {"cv": {"_target_": "sklearn.model_selection.KFold"}}}
 
 
 def splits_of(name, trials=TRIALS, subject="2", **settings):
-    splits = make_protocol({"name": name, **settings}).split(trials)
+    splits = make_protocol({"name": name, **NEEDED.get(name, {}), **settings}).split(trials)
     return [split for split in splits if split.subject == subject]
 
 
@@ -101,10 +102,19 @@ def test_cross_session_holds_each_session_out(earlier_only, expected):
         assert split.test.tolist() == [row for row in own() if trials.session[row] == tested]
 
 
+def test_cross_run_tells_apart_the_runs_of_different_sessions():
+    trials = replace(TRIALS, run=np.tile(np.repeat(["9", "10"], 10), 12))
+    splits = splits_of("cross_run", trials)
+    assert [split.test.tolist() for split in splits] == np.reshape(own(), (4, 10)).tolist()
+    for split in splits:
+        assert sorted([*split.train, *split.validation, *split.test]) == own()
+
+
 @pytest.mark.parametrize("name", PROTOCOLS)
 def test_a_final_decoder_sees_all_of_its_trials(name):
-    split = make_protocol({"name": name}).split_all(TRIALS)[0]
-    expected = 40 if name in ("subject_dependent", "kfold", "holdout", "cross_session") else 240
+    split = make_protocol({"name": name, **NEEDED.get(name, {})}).split_all(TRIALS)[0]
+    alone = ("subject_dependent", "kfold", "holdout", "cross_session", "cross_run", "splitter")
+    expected = 40 if name in alone else 240
     assert sorted([*split.train, *split.validation]) == list(range(expected))
 
 
@@ -146,6 +156,8 @@ def test_windows_that_only_touch_are_fine():
         ("calibration", {"n_trials": 0, "others": False}, {}, "or set protocol.others=true"),
         ("calibration", {}, {"ordered": False}, "unknown which came first"),
         ("cross_session", {}, {"session": np.full(240, "1")}, "has one session"),
+        ("cross_run", {}, {"session": np.full(240, "1")}, r"has one run.* with \{run\}"),
+        ("splitter", {}, {"labels": 1 * TRIALS.is_test}, "sorted by class"),
         ("multi_source", {}, {"labels": TRIALS.labels * ~TRIALS.is_test}, "right_hand in its test"),
     ],
 )

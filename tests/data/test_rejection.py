@@ -80,6 +80,7 @@ def decoders(folder):
         "protocol=calibration protocol.n_trials=10",
         "protocol=loso fit_all=true",
         f"protocol=cross_session {EUCLIDEAN} {ONLINE}",
+        "protocol=splitter protocol.cv={_target_:sklearn.model_selection.StratifiedShuffleSplit}",
         "protocol=multi_source preprocess.align=riemann fit_all=true",
         f"protocol=subject_independent protocol.n_folds=3 {EUCLIDEAN}",
         f"protocol=transfer {NETWORK} {EUCLIDEAN} PRETRAIN",

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from sklearn.model_selection import StratifiedKFold
 from studies import noise_trials, only_run
 
 import mibench
@@ -11,6 +12,7 @@ from mibench.protocols import PROTOCOLS
 from mibench.runs import study
 
 SETTINGS = {
+    "splitter": ["protocol.cv={_target_:sklearn.model_selection.ShuffleSplit}"],
     "transfer": ["protocol.pretrain=[{dataset:simulated,seed:1}]", "finetune.max_epochs=2"],
     "multi_source": ["finetune.enabled=true", "finetune.max_epochs=2", "ensemble.folds=2"],
     "calibration": ["finetune.enabled=true", "finetune.max_epochs=2", "protocol.n_trials=10"],
@@ -42,6 +44,12 @@ def weights(trials, output_dir, monkeypatch, overrides):
         ["model=fbcsp", "protocol=loso"],
         ["protocol.others=false", "protocol=calibration", "model=csp"],
         ["protocol.earlier_only=true", "protocol=cross_session", "model=csp"],
+        [
+            "protocol.groups=subject",
+            "protocol=splitter",
+            "protocol.cv={_target_:sklearn.model_selection.GroupKFold,n_splits:3}",
+            "model=csp",
+        ],
         ["validation=if_needed", "protocol=loso", "trainer.monitor=last"],
     ],
     ids=lambda overrides: overrides[0],
@@ -60,6 +68,33 @@ def test_test_trials_do_not_reach_the_weights(overrides, tmp_path, monkeypatch):
 
     control = replace(trials, signals=signals[::-1].copy())
     assert weights(control, tmp_path / "control", monkeypatch, overrides)[0] != original
+
+
+def test_a_stratified_splitter_reads_test_labels_only_to_pick_the_sets(tmp_path, monkeypatch):
+    target = "sklearn.model_selection.StratifiedKFold"
+    overrides = ["model=eegnet", "protocol=splitter", f"protocol.cv={{_target_:{target}}}"]
+    trials, rng = noise_trials(), np.random.default_rng(1)
+    original, test = weights(trials, tmp_path / "original", monkeypatch, overrides)
+
+    signals = trials.signals.copy()
+    signals[test] = 100 * rng.standard_normal(signals[test].shape)
+    noisy = replace(trials, signals=signals)
+    assert weights(noisy, tmp_path / "signals", monkeypatch, overrides)[0] == original
+
+    labels = trials.labels.copy()
+    labels[test] = 0
+    relabelled = replace(trials, labels=labels)
+    moved = weights(relabelled, tmp_path / "moved", monkeypatch, overrides)[1]
+    assert moved.tolist() != test.tolist()
+
+    # Once the splitter is made to pick the original sets, the test labels change nothing.
+    split, true_labels = StratifiedKFold.split, trials.labels[trials.subject == "2"]
+
+    def as_before(self, X, y, groups):
+        return split(self, X, true_labels if len(y) == len(true_labels) else y)
+
+    monkeypatch.setattr(StratifiedKFold, "split", as_before)
+    assert weights(relabelled, tmp_path / "labels", monkeypatch, overrides)[0] == original
 
 
 @pytest.mark.parametrize("model", ["eegnet", "csp"])
