@@ -155,7 +155,7 @@ class Protocol(Section):
         """Refuse folds that contradict the protocol's facts, on which scores and recipes rely."""
         if not splits:
             raise MibenchError(f"protocol={self.name} gives no fold. Make it yield one or more.")
-        tested = np.zeros(len(trials), dtype=bool)
+        tested, pooled = np.zeros(len(trials), dtype=bool), self.disjoint_tests
         for split in splits:
             where = f"Subject {split.subject}, fold {split.fold}"
             learned = trials.subject[np.r_[split.train, split.validation]]
@@ -165,7 +165,7 @@ class Protocol(Section):
                     "does not say so. In its class, set across_subjects = True if only they do, "
                     "or make the property adds_sources return True."
                 )
-            if self.disjoint_tests and tested[split.test].any():
+            if pooled and tested[split.test].any():
                 raise MibenchError(
                     f"{where}: some trials were tested in an earlier fold, so pooling would count "
                     "them twice. Test each trial once, or use a subclass of Protocol with "
@@ -667,7 +667,7 @@ PROTOCOLS: dict[str, type[Protocol]] = {
 }
 
 
-FACTS = ("across_subjects", "disjoint_tests", "uses_test_part")
+FACTS = ("across_subjects", "adds_sources", "disjoint_tests", "uses_test_part")
 
 
 def protocol_class(config: dict[str, Any]) -> type[Protocol]:

@@ -119,11 +119,6 @@ def without_rejected(split: Split, trials: Trials, test_too: bool) -> Split:
 def check_split(split: Split, trials: Trials, pairs: np.ndarray, subjects_apart: bool) -> None:
     """Refuse a split that leaks, or on which not every class can be learned."""
     where = f"Subject {split.subject}, fold {split.fold}"
-    if strangers := sorted(set(trials.subject[split.test].tolist()) - {split.subject}):
-        raise MibenchError(
-            f"{where}: the test set holds trials of subject {strangers[0]}, and it may hold only "
-            f"the tested subject's, which the mask `own` marks. {_CORRECT}"
-        )
     for (name, rows), (other, other_rows) in combinations(split.sets.items(), 2):
         overlap = f"{where}: the {name} and {other} sets overlap"
         if len(shared := np.intersect1d(rows, other_rows)):
@@ -133,6 +128,11 @@ def check_split(split: Split, trials: Trials, pairs: np.ndarray, subjects_apart:
                 f"{overlap} in subject {min(both)}, but a protocol across subjects must keep each "
                 f"subject in one set. {_CORRECT}"
             )
+    if strangers := sorted(set(trials.subject[split.test].tolist()) - {split.subject}):
+        raise MibenchError(
+            f"{where}: the test set holds trials of subject {strangers[0]}, and it may hold only "
+            f"the tested subject's, which the mask `own` marks. {_CORRECT}"
+        )
     leaking = np.intersect1d(_touching_test(split, pairs), np.r_[split.train, split.validation])
     if len(leaking):
         raise MibenchError(f"{where}: {_explain_leak(split, trials, leaking)}")

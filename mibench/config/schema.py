@@ -73,8 +73,9 @@ def protocol_of(composed: DictConfig) -> "Protocol | None":
     except MibenchError:
         return None
     known = {}
-    for key, field in kind.model_fields.items():
-        is_switch = field.annotation is bool or get_origin(field.annotation) is Literal
+    for key in kind.model_fields.keys() & set(map(str, settings)):
+        annotation = kind.model_fields[key].annotation
+        is_switch = annotation is bool or get_origin(annotation) is Literal
         # Any other interpolation may itself depend on the answer.
         if (is_switch or not OmegaConf.is_interpolation(settings, key)) and key in settings:
             known[key] = settings[key]
