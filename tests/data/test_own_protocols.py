@@ -183,8 +183,9 @@ class Halves(Protocol):
 @pytest.fixture
 def folder(tmp_path):
     (tmp_path / "own/protocol").mkdir(parents=True)
-    (tmp_path / "own/halving.py").write_text(HALVES)
-    (tmp_path / "own/protocol/halves.yaml").write_text("_target_: halving.Halves\nshare: 0.2\n")
+    module = tmp_path.name  # one for each test, since imports last
+    (tmp_path / f"own/{module}.py").write_text(HALVES)
+    (tmp_path / "own/protocol/halves.yaml").write_text(f"_target_: {module}.Halves\nshare: 0.2\n")
     return tmp_path / "own"
 
 
@@ -201,19 +202,17 @@ def test_recipes_know_whether_the_protocol_stays_within_a_subject(line, expected
     assert config.name == expected
 
 
-def test_a_users_protocol_runs_in_workers_and_is_reported_without_its_code(folder, tmp_path):
-    def succeeds(*arguments):
-        process = start(*map(str, arguments))
-        errors = process.communicate()[1]
-        assert process.returncode == 0, errors
-
+def test_a_users_protocol_runs_in_workers_and_is_reported(folder, tmp_path, command):
     out = tmp_path / "out"
-    study = ["--config-dir", folder, *tiny(out, "model=csp", "protocol=halves", "n_jobs=2")]
-    succeeds(*study)
+    study = ["--config-dir", str(folder), *tiny(out, "model=csp", "protocol=halves", "n_jobs=2")]
+    process = start(*study)  # so that this process does not import the class
+    errors = process.communicate()[1]
+    assert process.returncode == 0, errors
     run = StoredRun(only_run(out))
-    assert "halving" in run.method.code and len(run.scores) == 6
+    assert tmp_path.name in run.method.code and len(run.scores) == 6
     assert "subject_accuracy" in run.scores
 
     for options, words in (([], "the protocol Halves"), (study[:2], "each half was scored")):
-        succeeds("report", *options, f"output_dir={out}")
+        status, _, errors = command("report", out, *options)
+        assert status == 0, errors
         assert any(words in file.read_text() for file in out.rglob("*.html"))
