@@ -212,7 +212,7 @@ def test_a_users_protocol_runs_in_workers_and_is_reported(folder, tmp_path, comm
     assert tmp_path.name in run.method.code and len(run.scores) == 6
     assert "subject_accuracy" in run.scores
 
-    for options, words in (([], "the protocol Halves"), (study[:2], "each half was scored")):
+    for options, words in (([], "the protocol Halves"), (study[:2], "Each half was scored")):
         status, _, errors = command("report", out, *options)
         assert status == 0, errors
         assert any(words in file.read_text() for file in out.rglob("*.html"))
