@@ -22,6 +22,7 @@ COMMANDS = {
     "inspect": "show the data that would be trained on",
     "audit": "ask whether a run decodes motor imagery or something else",
     "complexity": "count a model's parameters and operations, and time it",
+    "new": "write a small working model, step, protocol or other component to edit",
     "list": "list the models, datasets, protocols and experiments",
     "cache": "show and trim the prepared trials",
     "report": "write an HTML report, with its tables and figures",
@@ -36,6 +37,7 @@ _SHARED = {
     **dict.fromkeys(["list", "cache", "ui"], "_browsing"),
     **dict.fromkeys(["predict", "replay", "export"], "decoding"),
     "audit": "train",
+    "new": "_new",
 }
 EPILOG = """examples:
   mibench                                   MIN2Net on simulated EEG

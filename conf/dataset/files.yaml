@@ -7,6 +7,7 @@ dataset:
   path: ???            # a folder of recordings, a BIDS tree, or one file
   pattern: null        # names below path, of {subject}, {session}, {run}, {label}, {subject:2}, *, [24]
   task: null           # BIDS: which task, if there are several
+  reader: null         # your own function from a path to an MNE Raw or Epochs, as my_module.read
   events: null         # classes and their events or labels, as in {left:T1,right:[T2,3]}
   test_sessions: null  # the test part; default: each subject's last session
   test_share: 0.2      # with one session, the last trials are the test part

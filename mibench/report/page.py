@@ -208,7 +208,9 @@ class _Report(Document):
             if len(sizes := {result.size for result in peers}) == 1 and None not in sizes:
                 title += f", {counted(peers[0].size or 0, 'calibration trial')}"
             if all(result.config.protocol.get("earlier_only") for result in peers):
-                title += ", after the earlier sessions"
+                title += (
+                    f", after the earlier {getattr(peers[0].runs[0].protocol, 'unit', 'part')}s"
+                )
             name = f"study_{number}"
             self._open_study("Methods on the same test trials", title, peers)
             if len(peers) > 1:

@@ -24,6 +24,7 @@ from mibench.models.build import (
 from mibench.models.classical import Classical
 from mibench.models.construction import TARGET, Shape, checked_settings
 from mibench.settings import BETAS, Method, Trainer
+from mibench.training._augment_steps import check_augment_steps
 from mibench.training._plan import check_validation
 from mibench.training.augment import Augmenter
 from mibench.training.environment import seeded
@@ -49,6 +50,7 @@ def check_model(method: Method) -> None:
             checked_settings(model_class_of(config), model_settings(config))
             _check_training(config, variant)
             _check_signatures(model_class_of(config))
+        check_augment_steps(variant)
         if not all(map(is_classical, configs)):
             _check_extensions(variant.trainer)
 

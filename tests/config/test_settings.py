@@ -147,6 +147,10 @@ def differs(before, after):
 
 # A key's case: the overrides of both runs, its value in the second, and what must then hold
 # beside a change in the predictions.
+def cv(splitter):
+    return "{{_target_:sklearn.model_selection." + splitter + "}}"
+
+
 CASES = {
     "seed": ("", "1", lambda a, b: a.split == b.split and b.row["seed"] == 1),
     "subjects": (
@@ -402,6 +406,17 @@ CASES = {
         lambda a, b: (a.split["test"], b.split["test"]) == ({"1": "0-29"}, {"1": "30-59"}),
     ),
     "protocol.test_size": ("model=csp protocol=holdout", "9", lambda a, b: b.row["n_test"] == 9),
+    "protocol.cv": (
+        f"model=csp protocol=splitter protocol.cv={cv('KFold')}",
+        cv("KFold,n_splits:3"),
+        lambda a, b: (a.row["n_test"], b.row["n_test"]) == (12, 20),
+    ),
+    "protocol.groups": (
+        f"dataset.n_subjects=3 model=csp protocol=splitter protocol.cv={cv('LeaveOneGroupOut')} "
+        "protocol.groups=session",
+        "subject",
+        lambda a, b: (a.row["n_test"], b.row["n_test"]) == (30, 60),
+    ),
     "protocol.shuffle": (
         "model=csp protocol=kfold",
         "false",
@@ -424,6 +439,7 @@ ELSEWHERE = {
     "predict.mirror": "test_prediction_steps.py",
     "predict.recenter": "test_prediction_steps.py",
     "preprocess.steps": "test_steps.py",
+    "augment.steps": "test_augment_steps.py",
     "fit_all": "test_deploy.py",
     "name": "test_tracking.py",
     "n_jobs": "test_resume.py",

@@ -56,8 +56,11 @@ PROTOCOL_SIZES = {
     "holdout": "protocol.test_size=0.3",
     "calibration": "protocol.n_trials=10",
     "cross_session": "folds=null",
+    "cross_run": "folds=null",
+    "splitter": "protocol.cv={_target_:sklearn.model_selection.StratifiedKFold,n_splits:3} folds=null",
     "transfer": "protocol.pretrain=[{dataset:simulated,n_subjects:1,n_trials:16,seed:1}]",
 }
+NOISE = "{_target_:braindecode.augmentation.GaussianNoise,probability:0.5,std:3}"
 OTHER_STUDIES = {
     "scoring three classes": "model=csp dataset.n_classes=3",
     "training seed": f"{PLAIN} seed=3",
@@ -77,6 +80,8 @@ OTHER_STUDIES = {
     "fine-tuning classical": "model=csp protocol=multi_source finetune.enabled=true",
     "augmentation": f"{PLAIN} augment.recombine=0.5 augment.shift=0.5 augment.mirror=0.5",
     "augmentation classical": "model=csp augment.eegsym=0.5",
+    "augmentation step": f"{PLAIN} augment.steps=[{NOISE}]",
+    "prediction": "model=csp predict.mirror=true predict.recenter=true",
     "ensemble": f"{PLAIN} ensemble.seeds=2 ensemble.folds=2",
     "search": f"{PLAIN} search={{trainer.lr:[0.001,0.03]}}",
     "rejection": "model=csp preprocess.reject=55 dataset.n_trials=24",

@@ -237,7 +237,7 @@ def test_a_grid_without_validation_has_no_pick(tmp_path):
         *(
             (f"model=csp protocol={name}", math.nan, ["nothing tuned"], ["validated", "whom"])
             for name in PROTOCOLS
-            if name != "transfer"
+            if name not in ("transfer", "splitter")
         ),
     ],
 )

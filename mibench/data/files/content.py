@@ -39,6 +39,7 @@ class NoSuchName(MibenchError):
 class Reading(Section):
     """The settings that say how to read one file; conf/dataset/files.yaml describes each."""
 
+    reader: str | None = None
     events: dict[str, Names] | None = None
     sfreq: PositiveFloat | None = None
     ch_names: Names | None = None

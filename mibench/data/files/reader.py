@@ -101,7 +101,7 @@ def read_content(path: Path, reading: Reading, event_file: Path | None = None) -
 
 
 def _read_format(path: Path, reading: Reading) -> Content:
-    suffix = suffix_of(path)
+    suffix = ".fif" if reading.reader else suffix_of(path)  # a reader gives MNE's objects too
     if suffix in MNE_SUFFIXES:
         from mibench.data.files._readers.mne_formats import read_mne as read
     elif suffix in ARRAY_SUFFIXES:
@@ -113,7 +113,10 @@ def _read_format(path: Path, reading: Reading) -> Content:
     elif suffix:
         from mibench.data.files._readers.csv import read_csv as read
     else:
-        raise MibenchError(f"Its format is not known. Use one of {', '.join(SUFFIXES)}.")
+        raise MibenchError(
+            f"Its format is not known. Use one of {', '.join(SUFFIXES)}, or name a function that "
+            "reads it with dataset.reader."
+        )
     content = read(path, reading)
     if not content.signals.size:
         raise MibenchError("It holds no samples. Leave it out with dataset.pattern.")

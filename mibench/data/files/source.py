@@ -126,7 +126,12 @@ class Files(Source, Reading):
     @cached_property
     def _layout(self) -> _Layout:
         entries, notes = discover(
-            self.path, self.pattern, self.task, self.event_file, self._subjects_in
+            self.path,
+            self.pattern,
+            self.task,
+            self.event_file,
+            self._subjects_in,
+            bool(self.reader),
         )
         by_subject: dict[str, list[StudyFile]] = {}
         for entry in entries:
@@ -154,7 +159,7 @@ class Files(Source, Reading):
         return natural_order(map(str, set(content.groups.get("subject", ()))))
 
     def _may_hold_subjects(self, entry: StudyFile) -> bool:
-        if self.subject_column is False:
+        if self.subject_column is False or self.reader:
             return False
         with suppress(MibenchError), blaming(entry.name):  # a fault is told when the file is read
             if suffix_of(entry.path) in TABLE_SUFFIXES:

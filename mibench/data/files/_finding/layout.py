@@ -64,21 +64,28 @@ def discover(
     task: str | None,
     event_file: str | None = None,
     subjects_in: Callable[[StudyFile], list[str]] = lambda _: [],
+    any_format: bool = False,
 ) -> tuple[list[StudyFile], list[str]]:
     """The study's files in recorded order, and notes on how they were chosen.
 
-    `subjects_in` names the subjects of a file that tells them apart itself.
+    `subjects_in` names the subjects of a file that tells them apart itself. With `any_format`,
+    every file that `pattern` matches is a recording.
     """
     if root.is_file():
         entries = [StudyFile(root, root.name, fields=fields_of(root, pattern))]
         return _in_order(_completed(entries, root.parent, event_file, subjects_in)), []
     if not root.is_dir():
         raise MibenchError(f"{root} does not exist. Set dataset.path to a folder of recordings.")
-    found = _walk(root)
+    if any_format and not pattern:
+        raise MibenchError(
+            "dataset.reader takes the files that dataset.pattern matches. Set that, as in "
+            "'dataset.pattern={subject}.json'."
+        )
+    found = _walk(root, Path.is_file if any_format else is_recording)
     if not found:
         raise MibenchError(
             f"{root} holds no recording ({', '.join(SUFFIXES)}). Set dataset.path to a folder "
-            "that does."
+            "that does, or name a function that reads its files with dataset.reader."
         )
     if event_file:
         found = _without_event_files(found, root, pattern, event_file)
@@ -116,11 +123,11 @@ def has_known_order(entries: list[StudyFile]) -> bool:
     return all(len(labels) == 1 for labels in classes.values())
 
 
-def _walk(root: Path) -> list[StudyFile]:
+def _walk(root: Path, is_wanted: Callable[[Path], bool]) -> list[StudyFile]:
     paths: list[Path] = []
     for folder, subfolders, names in os.walk(root, followlinks=True):
         subfolders[:] = [name for name in subfolders if not name.startswith((".", "__MACOSX"))]
-        paths += filter(is_recording, (Path(folder, name) for name in names if name[0] not in ".~"))
+        paths += filter(is_wanted, (Path(folder, name) for name in names if name[0] not in ".~"))
     secondary = {other for path in paths for other in secondary_files(path)}
     entries = [
         StudyFile(path, unicodedata.normalize("NFC", path.relative_to(root).as_posix()))

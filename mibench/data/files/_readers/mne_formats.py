@@ -18,6 +18,7 @@ from mibench.data.files._readers.structs import eeglab_positions
 from mibench.data.files._readers.variables import check_mat5, load_variables
 from mibench.data.files.content import Content, NoSuchName, Reading, check_promise
 from mibench.errors import MibenchError
+from mibench.settings import locate
 
 FORMAT_NAMES = {
     ".edf": "EDF",
@@ -34,23 +35,24 @@ def read_mne(path: Path, reading: Reading) -> Content:
     """Read a continuous recording or a file of epochs."""
     n_bytes = sum(file.stat().st_size for file in files_read(path))
     reading.check_size(n_bytes)
-    if suffix_of(path) == ".set":
+    suffix = None if reading.reader else suffix_of(path)
+    if suffix == ".set":
         check_mat5(path, reading)
     with warnings.catch_warnings(record=True) as caught, mne.use_log_level("warning"):
         warnings.simplefilter("always")
-        data = _open(path, reading)
+        data = _call(reading.reader, path) if reading.reader else _open(path, reading)
         is_raw = isinstance(data, mne.io.BaseRaw)
         n_samples = data.n_times if is_raw else len(data.events) * len(data.times)
         n_values = len(data.ch_names) * n_samples
-        if suffix_of(path) in (".vhdr", ".fif"):
+        if suffix in (".vhdr", ".fif"):
             check_promise(n_values, n_bytes, "values")
         reading.check_size(8.0 * n_values)
         content = _signals(data, is_typed=bids_root(path) is not None)
-        content.layout = FORMAT_NAMES[suffix_of(path) or ""]
+        content.layout = reading.reader or FORMAT_NAMES[suffix or ""]
         if device := recognise(data.ch_names).name:
             content.layout = f"{device}, {content.layout}"
         if is_raw:
-            content.faults += _check_length(path, data)
+            content.faults += _check_length(path, data) if suffix else []
             _add_events(content, data, reading)
             content.bad_spans = _bad_spans(data)
         else:
@@ -68,7 +70,7 @@ def read_mne(path: Path, reading: Reading) -> Content:
 
 def _positions(path: Path, epochs: Any, reading: Reading) -> np.ndarray | None:
     """Each cue's time in the recording that the epochs were cut from, in seconds."""
-    if suffix_of(path) == ".set":
+    if suffix_of(path) == ".set" and not reading.reader:
         variables = load_variables(path, reading)
         return eeglab_positions(variables, "EEG." if "EEG.srate" in variables else "")
     samples = epochs.events[:, 0]
@@ -87,6 +89,23 @@ def _bad_spans(raw: Any) -> list[tuple[float, float]]:
     is_cut = np.array([bool(CUT.fullmatch(name)) for name in names], dtype=bool)
     spans = zip(starts[is_bad].tolist(), ends[is_bad].tolist(), strict=True)
     return [*spans, *cuts_at(starts[is_cut])]
+
+
+def _call(reader: str, path: Path) -> Any:
+    read = locate(reader)
+    try:
+        data = read(path)
+    except Exception as error:
+        raise MibenchError(
+            f"dataset.reader={reader} failed with {error!r}. Correct it, or leave the file out "
+            "with dataset.pattern."
+        ) from error
+    if not isinstance(data, mne.io.BaseRaw | mne.BaseEpochs):
+        raise MibenchError(
+            f"dataset.reader={reader} returned a {type(data).__name__}. Return one MNE Raw or "
+            "Epochs, such as a mne.io.RawArray in volts."
+        )
+    return data
 
 
 def _open(path: Path, reading: Reading) -> Any:

@@ -1,0 +1,4 @@
+# @package _global_
+preprocess:
+  steps:
+    - _target_: my_step.MyStep
