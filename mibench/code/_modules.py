@@ -138,6 +138,7 @@ def _package_files() -> dict[str, Path]:
 
 # Their classes may be targets, such as a callback. They count by name, as other libraries do.
 LIBRARIES = {"torch", "lightning", "pytorch_lightning", "braindecode", "sklearn"}
+LIBRARIES |= {"pyriemann", "mne", "moabb"}
 
 
 def is_ours(name: str) -> bool:

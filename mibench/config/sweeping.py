@@ -19,6 +19,7 @@ from mibench.config.loader import Loader
 from mibench.config.overrides import as_text, parse, refuse_sweeps, reparse
 from mibench.config.schema import COMPOSING, GROUPS, TRANSFER_SETS, protocol_of, setting_names
 from mibench.errors import MibenchError
+from mibench.models._moabb import with_pipeline_read
 from mibench.secrets import redact
 from mibench.settings import Config, Section
 
@@ -127,6 +128,12 @@ def _check(loader: Loader, cell: ComposedCell) -> Config:
     names = {group: choices[group] for group in GROUPS if choices.get(group)}
     names.pop("launcher", None)
     values = {key: _plain(cell.composed, key) for key in setting_names(cell.composed)}
+    if "model" in values:
+        values["model"] = with_pipeline_read(values["model"])
+    if isinstance(ensemble := values.get("ensemble"), dict) and isinstance(
+        ensemble.get("also"), list
+    ):
+        ensemble["also"] = list(map(with_pipeline_read, ensemble["also"]))
     if hasattr(protocol_of(cell.composed), "pretrain"):
         target = loader.repository.family("dataset", names["dataset"]) or [names["dataset"]]
         entries = _pretraining_entries(values["protocol"].get("pretrain"), target)

@@ -2,6 +2,7 @@
 
 import io
 import json
+import sys
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
@@ -18,10 +19,8 @@ _SCHEMA = "schema.json"
 
 def to_bytes(estimator: Any) -> bytes:
     """The bytes of `estimator`. They depend neither on the time nor on addresses in memory."""
-    from skops.io import dumps
-
     try:
-        saved = ZipFile(io.BytesIO(dumps(estimator)))
+        saved = ZipFile(io.BytesIO(_skops().dumps(estimator)))
     except Exception as error:
         raise MibenchError(
             f"skops cannot save {type(estimator).__name__} ({error!r}). Keep only arrays, plain "
@@ -51,18 +50,16 @@ def from_bytes(data: bytes, targets: Iterable[str]) -> Any:
 
     It may hold only types of the scientific libraries, of mibench and of the targets' packages.
     """
-    from skops.io import get_untrusted_types, loads
-
-    own = {target.partition(".")[0] for target in targets} - _LIBRARIES
+    own = {target.partition(".")[0] for target in targets} - _LIBRARIES - sys.stdlib_module_names
     try:
-        names = get_untrusted_types(data=data)
+        names = _skops().get_untrusted_types(data=data)
         if refused := [name for name in names if not _is_trusted(name, own)]:
             raise MibenchError(
                 f"The saved estimator holds {refused[0]}, which mibench does not load. Use only "
                 "classes of scikit-learn, pyRiemann, MNE, NumPy and SciPy, and the classes and "
                 "named functions of the packages that its _target_ settings name."
             )
-        return loads(data, trusted=names)
+        return _skops().loads(data, trusted=names)
     except MibenchError:
         raise
     except Exception as error:
@@ -70,6 +67,19 @@ def from_bytes(data: bytes, targets: Iterable[str]) -> Any:
             f"skops cannot load the saved estimator ({error!r}). Install the versions of the "
             "libraries that saved it, or train it again."
         ) from error
+
+
+def _skops() -> Any:
+    """`skops.io`. It imports all of scikit-learn that it can, and so would import PyTorch."""
+    bridge = "sklearn.externals.array_api_compat.torch"
+    if hide := bridge not in sys.modules:
+        sys.modules[bridge] = None  # type: ignore[assignment]
+    try:
+        from skops import io as skops_io
+    finally:
+        if hide:
+            del sys.modules[bridge]
+    return skops_io
 
 
 def _is_trusted(name: str, own: set[str]) -> bool:

@@ -1,7 +1,7 @@
 """From a model's config and the data's shape to a model."""
 
 import inspect
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from mibench.errors import MibenchError
 from mibench.models.construction import Rate, Shape, construct
@@ -15,16 +15,25 @@ __all__ = [
     "Rate",
     "Shape",
     "build_model",
+    "check_classical",
     "construct",
     "given_weights",
     "is_classical",
+    "is_estimator",
     "model_class_of",
     "model_settings",
 ]
 
 
 def build_model(config: dict[str, Any], shape: Shape) -> "Network | Classical":
-    """A new, untrained model. A plain `nn.Module` is wrapped in a `Network`."""
+    """A new, untrained model. A plain `nn.Module` is wrapped in a `Network`.
+
+    A scikit-learn classifier is wrapped in a `Classical`.
+    """
+    if is_estimator(model_class_of(config)):
+        from mibench.models.scikit_learn import Estimator
+
+        return Estimator(shape, config)
     model = construct(model_class_of(config), shape, model_settings(config))
     if is_classical(config):
         return model
@@ -42,7 +51,10 @@ def model_class_of(config: dict[str, Any]) -> type:
         from torch import nn
 
         if not (isinstance(model_class, type) and issubclass(model_class, nn.Module)):
-            raise MibenchError(f"model._target_={target} is not a torch.nn.Module class. Name one.")
+            raise MibenchError(
+                f"model._target_={target} is not a torch.nn.Module class or a scikit-learn "
+                "classifier. Name one."
+            )
     return model_class
 
 
@@ -50,7 +62,26 @@ def is_classical(config: dict[str, Any]) -> bool:
     from mibench.models.classical import Classical
 
     model_class = locate(config.get("_target_", ""))
-    return isinstance(model_class, type) and issubclass(model_class, Classical)
+    is_ours = isinstance(model_class, type) and issubclass(model_class, Classical)
+    return is_ours or is_estimator(model_class)
+
+
+def is_estimator(model_class: Any) -> bool:
+    """Whether it has scikit-learn's interface and is no network. This imports neither library."""
+    packages = {each.__module__.partition(".")[0] for each in getattr(model_class, "__mro__", ())}
+    has_methods = all(hasattr(model_class, name) for name in ("get_params", "fit", "predict"))
+    return has_methods and bool(packages) and "torch" not in packages
+
+
+def check_classical(config: dict[str, Any]) -> None:
+    """Refuse the settings of a classical model that no data could make right."""
+    from mibench.models.scikit_learn import _Adapter
+
+    model_class = model_class_of(config)
+    if is_estimator(model_class) or issubclass(model_class, _Adapter):
+        # Nothing is fitted, so any shape will do.
+        model = build_model(config, Shape(3, 400, 2, 250.0, ["C3", "Cz", "C4"]))
+        cast(_Adapter, model).check_settings()
 
 
 def model_settings(config: dict[str, Any]) -> dict[str, Any]:

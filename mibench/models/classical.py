@@ -88,6 +88,12 @@ class Classical(ABC):
             choosing = self.features(validation[0]), validation[1]
         self.state |= fit_classifier(self.classifier, fitting, choosing, balance)
 
+    def check(
+        self, signals: np.ndarray, rows: np.ndarray, labels: np.ndarray, balance: bool
+    ) -> list[str]:
+        """Before any fold, refuse what cannot be fitted to `signals[rows]`. Returns notes."""
+        return []
+
     def classify(self, covariances: np.ndarray) -> np.ndarray:
         """Class probabilities (n_trials, n_classes) of what `transform` gave."""
         return probabilities(self.state, self.features(covariances))

@@ -296,7 +296,8 @@ def _add_classical(
     # An augmented copy joins the trials, and fine-tuning repeats the target's to equal the others.
     n_trials = fit.n_trials * (1 + augments) * (1 + method.finetune.enabled)
     least = most = timed.seconds(n_trials)
-    if n_trials > 2 * timed.n_trials and "svm" in str(fit.config.get("classifier")):
+    has_svm = "svm" in str(fit.config.get("classifier")) or "sklearn.svm." in str(fit.config)
+    if n_trials > 2 * timed.n_trials and has_svm:
         most = timed.seconds(n_trials, power=2)
         assumptions.append(
             "An SVM's time grows with the trials at least, and their square at most."
@@ -304,7 +305,9 @@ def _add_classical(
     cost.seconds += fit.count * (
         np.array([least, most]) + augments * fit.n_trials * transform.seconds
     )
-    cost.memory = max(cost.memory, 2 * n_trials * transform.n_bytes)
+    # A model without a transform is fitted to the signals, in float64.
+    n_bytes = transform.n_bytes or 8 * task.shape.n_chans * task.shape.n_times
+    cost.memory = max(cost.memory, 2 * n_trials * n_bytes)
     return timed.n_bytes
 
 

@@ -14,9 +14,10 @@ from mibench.data.source import make_source
 from mibench.decoder import Decoder
 from mibench.errors import MibenchError
 from mibench.layers import use_plain_form
-from mibench.models.base import Batch, Network
-from mibench.models.build import Shape, build_model
+from mibench.models.base import Network
+from mibench.models.build import Shape
 from mibench.protocols import make_protocol
+from mibench.testing import _check_outputs
 from mibench.training.environment import fold_environment
 from mibench.training.fold import fit_decoder
 from mibench.training.task import Task
@@ -30,6 +31,11 @@ QUICK = """dataset.n_subjects=2 dataset.n_trials=100 dataset.effect=1 preprocess
 preprocess.tmin=0.5 preprocess.tmax=2 preprocess.sfreq=100 preprocess.band=[8,30] augment.eegsym=0
 preprocess.zscore=false preprocess.average_reference=false trainer.batch_size=16 trainer.lr=3e-3
 trainer.optimizer=adam trainer.schedule=constant trainer.max_epochs=12"""
+NEEDED = {
+    "sklearn": [
+        "model.steps=[{_target_:mne.decoding.CSP,n_components:2},{_target_:sklearn.svm.SVC}]"
+    ]
+}
 SMALLER = {
     "resnet": "model.n_filters=4",
     "incep_eegnet": "model.f1=4",
@@ -49,7 +55,7 @@ def name(request):
 
 @cache
 def config_of(name, overrides=""):
-    return load_config([f"model={name}", *overrides.split()])
+    return load_config([f"model={name}", *NEEDED.get(name, []), *overrides.split()])
 
 
 @pytest.fixture(scope="module")
@@ -88,23 +94,11 @@ def test_takes_any_shape_or_says_why_not(name, n_chans, n_classes, sfreq, n_time
     shape = Shape(n_chans, n_times, n_classes, sfreq, MONTAGE[:64][-n_chans:], n_sources=2)
     if n_chans == 3:
         shape = Shape(3, n_times, n_classes, sfreq, ["C3", "Cz", "C4"], n_sources=2)
-    signals = np.random.default_rng(0).standard_normal((2, n_chans, n_times), np.float32)
     try:
-        model = build_model(config_of(name).model, shape)
+        _check_outputs(config_of(name).model, shape)
     except MibenchError as error:
+        assert "must be built" in str(error) and isinstance(error.__cause__, MibenchError), error
         assert n_times == 37 and ("preprocess.tmax" in str(error) or "window" in str(error))
-        return
-    if isinstance(model, Network):
-        batch = Batch(torch.tensor(model.transform(signals)), *torch.tensor([[0, 1], [-1, -1]]))
-        assert all(map(torch.isfinite, model.losses(batch, model.loss_names)[1].values()))
-    else:
-        many = np.random.default_rng(1).standard_normal((6 * n_classes, n_chans, n_times))
-        labelled = model.transform(many), np.arange(len(many)) % n_classes
-        with fold_environment(1):
-            model.fit(labelled, labelled)
-    probabilities = model.predict_proba(signals)
-    assert probabilities.shape == (2, n_classes)
-    np.testing.assert_allclose(probabilities.sum(axis=1), 1)
 
 
 def test_learns_the_simulated_signal(problem, decoder):
