@@ -15,6 +15,7 @@ from mibench._defaults import FIRST, with_changed_defaults
 from mibench._notes import Note
 from mibench.code import load_code
 from mibench.code._modules import is_ours
+from mibench.data._chain import Chain, step_targets
 from mibench.data.align import FEWEST_TO_ALIGN, Reference, align, covariances_of, without_artefacts
 from mibench.data.channels import hemispheres, mirrored_labels, pick_needed
 from mibench.data.epoching import cut_trials, sliding
@@ -54,7 +55,7 @@ class Decoder:
     classes : list of str
         The class names, in the order of the probabilities.
     ch_names : list of str
-        The channels that it reads.
+        The channels that it reads. Those that its models get are `shape.ch_names`.
     duration : float
         The length of a trial, in seconds.
     preprocess : Preprocess
@@ -73,10 +74,11 @@ class Decoder:
     # Sorted uint64 digests of all the trials that it learned from; None if they are not known.
     fingerprints: np.ndarray | None = field(default=None, compare=False, repr=False)
     prediction: Predict = field(default_factory=Predict)
+    chain: Chain | None = None  # its `preprocess.steps`
 
     @property
     def ch_names(self) -> list[str]:
-        return self.shape.ch_names
+        return self.chain.inputs if self.chain else self.shape.ch_names
 
     @property
     def duration(self) -> float:
@@ -132,7 +134,7 @@ class Decoder:
 
         def cut(trials: "np.ndarray | BaseEpochs") -> np.ndarray:
             recording = Recording.from_epochs(trials, sfreq, ch_names or self.ch_names, tmin)
-            found = cut_trials(recording, self.ch_names, strict)
+            found = cut_trials(recording, self.ch_names, strict, then=self.chain)
             for note in found.notes:
                 warnings.warn(note, stacklevel=3)
             return found.signals
@@ -169,7 +171,7 @@ class Decoder:
             return probabilities
         logits = np.log(probabilities.clip(1e-300))
         if self.prediction.mirror:
-            channels, classes = mirror_image(self.ch_names, self.classes)
+            channels, classes = mirror_image(self.shape.ch_names, self.classes)
             mirrored = self._mean_of_members(signals[:, channels])[:, classes]
             logits = (logits + np.log(mirrored.clip(1e-300))) / 2
         logits -= logits.mean(axis=1, keepdims=True)
@@ -227,6 +229,7 @@ class Decoder:
             ch_names=self.ch_names if ch_names is None else ch_names,
             step=step,
             align_by=align_by or ("signal" if cues is None else "cues"),
+            chain=self.chain,
         )
         self.check_rate(sfreq)
         stream.notes += self.online_notes()
@@ -312,7 +315,9 @@ class Decoder:
         pick_needed(self.ch_names, calibration.ch_names, calibration.name)
         if calibration.onsets is not None:
             calibration = sliding(calibration, steps, None)
-        signals = cut_trials(calibration, self.ch_names, steps, apart=False).signals
+        signals = cut_trials(
+            calibration, self.ch_names, steps, apart=False, then=self.chain
+        ).signals
         covariances = covariances_of(signals)
         covariances = covariances[without_artefacts(covariances)]
         if len(covariances) < FEWEST_TO_ALIGN:
@@ -324,8 +329,10 @@ class Decoder:
 
     def _signature(self) -> np.ndarray:
         """Log-probabilities of some noise, to see later that the code still does the same."""
-        shape = (2, self.shape.n_chans, self.shape.n_times)
+        shape = (2, len(self.ch_names), self.shape.n_times)
         noise = np.random.RandomState(0).standard_normal(shape).astype(np.float32)
+        if self.chain:
+            noise = self.chain(noise)
         return np.log(self.score_trials(noise).clip(1e-30))
 
     def save(self, folder: str | Path) -> None:
@@ -342,7 +349,9 @@ class Decoder:
         if self.reference:
             covariance = self.reference.covariance.tolist()
             description["reference"] = {"covariance": covariance, "weight": self.reference.weight}
-        if _own_targets([member.config for member in self.members]):
+        if self.chain:
+            description["steps"] = {"picked": self.chain.picked, "eog": self.chain.recorded_eog}
+        if _own_targets(description):
             signature = self._signature()
             if np.array_equal(signature, self._signature()):  # else it draws at random
                 description["signature"] = signature.tolist()
@@ -354,6 +363,11 @@ class Decoder:
             write_json(draft / "decoder.json", description)
             for index, member in enumerate(self.members):
                 (draft / f"weights{index}.safetensors").write_bytes(save(member.model.arrays()))
+            for index, step in enumerate(self.chain.steps if self.chain else ()):
+                if step.learns:
+                    from mibench.models._skops import to_bytes
+
+                    (draft / f"step{index}.skops").write_bytes(to_bytes(step.transformer))
 
     @classmethod
     def load(cls, folder: str | Path) -> Self:
@@ -368,7 +382,7 @@ class Decoder:
             )
         description = read_json(folder / "decoder.json", DECODER_FORMAT)
         shape = Shape(**description["shape"])
-        if own := _own_targets(description["models"]):
+        if own := _own_targets(description):
             load_code(own)
         configs = [with_changed_defaults(config, FIRST) for config in description["models"]]
         members = [Member(config, build_model(config, shape)) for config in configs]
@@ -381,23 +395,25 @@ class Decoder:
                     f"{file} is missing, damaged or of another model ({error}). Copy the "
                     "decoder's whole folder again."
                 ) from error
+        steps = Preprocess.parse_stored(description["preprocess"], "preprocess")
         decoder = cls(
             members,
             shape,
             description["classes"],
-            Preprocess.parse_stored(description["preprocess"], "preprocess"),
+            steps,
             description["sources"],
             description["provenance"],
             _read_reference(description.get("reference"), shape.n_chans, folder),
             read_fingerprints(folder, description),
             Predict.parse_stored(description.get("predict", {}), "predict"),
+            _read_chain(description.get("steps"), steps, shape, folder),
         )
         then = description.get("signature")
         if then and not np.allclose(decoder._signature(), then, rtol=0.02, atol=0.02):
             raise MibenchError(
-                f"The code of {own[0]} has changed since {folder} was trained, and would now "
-                "predict otherwise. Restore that code (the fold's fold.json names its git commit), "
-                "or train again."
+                f"The code of {' or '.join(dict.fromkeys(own))} has changed since {folder} was "
+                "trained, and would now predict otherwise. Restore that code (the fold's fold.json "
+                "names its git commit), or train again."
             )
         return decoder
 
@@ -452,6 +468,33 @@ def _read_reference(stored: dict[str, Any] | None, n_chans: int, folder: Path) -
     )
 
 
+def _read_chain(
+    stored: dict[str, Any] | None, steps: Preprocess, shape: Shape, folder: Path
+) -> Chain | None:
+    if stored is None:
+        return None
+    chain = Chain.of(steps, stored["picked"], stored["eog"], shape.n_times)
+    while not chain.is_ready:
+        from mibench.models._skops import from_bytes
+
+        file = folder / f"step{len(chain.steps)}.skops"
+        try:
+            transformer = from_bytes(file.read_bytes(), step_targets(steps.steps))
+        except MibenchError:
+            raise
+        except Exception as error:
+            raise MibenchError(
+                f"{file} is missing or damaged ({error}). Copy the decoder's whole folder again."
+            ) from error
+        chain = chain.with_fitted(transformer)
+    if chain.ch_names != shape.ch_names:
+        raise MibenchError(
+            f"The steps of {folder} now yield other channels than in training. Restore their code, "
+            "or train again."
+        )
+    return chain
+
+
 def _as_recording(data: Any, sfreq: float | None, ch_names: list[str], tmin: float) -> Recording:
     """Epochs or a continuous signal, as an MNE object or an array of microvolts."""
     if hasattr(data, "get_data") and not hasattr(data, "tmin"):
@@ -462,6 +505,7 @@ def _as_recording(data: Any, sfreq: float | None, ch_names: list[str], tmin: flo
     return replace(whole, signals=whole.signals[0], labels=[], onsets=np.empty(0, dtype=int))
 
 
-def _own_targets(configs: list[dict[str, Any]]) -> list[str]:
-    targets = (config.get("_target_", "") for config in configs)
+def _own_targets(description: dict[str, Any]) -> list[str]:
+    targets = [config.get("_target_", "") for config in description["models"]]
+    targets += step_targets(description["preprocess"].get("steps"))
     return [target for target in targets if not is_ours(target)]

@@ -16,15 +16,16 @@ from mibench._identity.method import code_targets
 from mibench.code import load_code
 from mibench.config import load_config
 from mibench.data.align import align, covariance_roots, stored_reference
-from mibench.data.epoching import cut_trials, wanted_channels
+from mibench.data.epoching import chain_for, cut_trials, wanted_channels
 from mibench.data.source import Recording
-from mibench.decoder import likeliest
+from mibench.decoder import ADAPTED, likeliest
 from mibench.errors import MibenchError
 from mibench.models.base import TARGET
 from mibench.models.build import Shape
 from mibench.settings import Method, target_for
+from mibench.training._plan import withholds_validation
 from mibench.training.checks import check_method
-from mibench.training.environment import fold_environment
+from mibench.training.environment import fold_environment, seeded
 from mibench.training.fold import fit_decoder
 from mibench.training.task import Examples, Task
 
@@ -102,14 +103,23 @@ class Classifier(ClassifierMixin, BaseEstimator):
         if len(labels) != len(recording.labels) or len(self.classes_) < 2:
             raise MibenchError("y must hold one label a trial, of two classes or more.")
         ch_names = wanted_channels(recording, steps)
-        cut = cut_trials(recording, ch_names, steps)
-        unaligned = cut.signals
-        signals = align(unaligned, steps)
-        rows = np.arange(len(labels))
-        examples = Examples(signals, rows, labels, np.full(len(rows), TARGET))
+        if hasattr(X, "get_channel_types"):  # of the other channels, a trigger holds the labels
+            kinds = zip(X.ch_names, X.get_channel_types(), strict=True)
+            recording = replace(recording, eog=[name for name, kind in kinds if kind == "eog"])
+        chain = chain_for(recording, ch_names, steps)
+        cut = cut_trials(recording, chain.inputs if chain else ch_names, steps)
+        unaligned, rows = cut.signals, np.arange(len(labels))
         parts = train_test_split(
             rows, test_size=self.validation_size, stratify=labels, random_state=method.seed
         )
+        if chain:
+            started = chain.start(unaligned)
+            learned = np.sort(parts[0]) if withholds_validation(method) else rows
+            with seeded(method.seed % 2**32, with_torch=False):
+                chain = chain.fit(started[learned], labels[learned])
+                unaligned, ch_names = chain.finish(started), chain.ch_names
+        signals = align(unaligned, steps)
+        examples = Examples(signals, rows, labels, np.full(len(rows), TARGET))
         train, validation = (examples.take(np.sort(part)) for part in parts)
         classes = [str(name) for name in self.classes_]
         shape = Shape(
@@ -121,7 +131,10 @@ class Classifier(ClassifierMixin, BaseEstimator):
             fitted = fit_decoder(method, task, method.seed)
         for note in cut.notes + notes + fitted.notes:
             warnings.warn(note, stacklevel=2)
-        self.decoder_, self.chosen_ = fitted.decoder, fitted.chosen
+        self.decoder_, self.chosen_ = replace(fitted.decoder, chain=chain), fitted.chosen
+        if chain and chain.adapts:
+            self.decoder_.provenance["marks"] = [ADAPTED]
+            warnings.warn(f"A step mixes trials, so the scores are {ADAPTED}.", stacklevel=2)
         if steps.aligned:
             reference = stored_reference(covariance_roots(unaligned), np.sort(parts[0]), steps)
             self.decoder_ = replace(self.decoder_, reference=reference)

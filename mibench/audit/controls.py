@@ -166,7 +166,7 @@ class Controls:
     def _reload(self, **settings: Any) -> Trials:
         """The study's trials without the run's filters, scaling or alignment."""
         window = {"tmin": self.trials.tmin, "tmax": self.trials.tmin + self.trials.duration}
-        plain = {"channels": self.trials.ch_names, "band": None, "bad_trials": "drop"}
+        plain = {"channels": self.trials.picked, "band": None, "bad_trials": "drop"}
         rate = {"sfreq": min(self.trials.recorded_sfreq, 200)}
         steps = Preprocess(**window | plain | rate | settings, edges=self.trials.edges)
         return load_config_trials(self.run.config.model_copy(update={"preprocess": steps}))

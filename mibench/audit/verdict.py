@@ -12,6 +12,7 @@ import numpy as np
 from mibench.audit.controls import ALPHA, MARGIN, MUSCLE_BAND, Control, Controls, permutation_test
 from mibench.data._edges import mains_at, subtracted
 from mibench.data.channels import electrode
+from mibench.data.subject import finished
 from mibench.data.trials import Trials, session_numbers
 from mibench.decoder import Decoder, likeliest
 from mibench.runs.plan import Run
@@ -63,18 +64,22 @@ def passes(run: Run, band: tuple[float, float]) -> bool:
 
 def score_removals(run: Run) -> list[Removal]:
     trials = run.study.trials
-    regions = [region_of(name) for name in trials.ch_names]
-    present = [name for name, band in BANDS.items() if passes(run, band)]
-    present += [name for name in REGIONS if name in regions]
+    bands, present = [name for name, band in BANDS.items() if passes(run, band)], set()
     losses: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
     sessions = session_numbers(trials)
     for subject, fold in run.requested:
         decoder = Decoder.load(fold_folder(run.folder, subject, fold))
         rows = run.study.splits[subject, fold].test
+        trials = finished(run.study.trials, decoder.chain, [subject], rows)
+        # Fitted steps can leave each fold other channels. Swapping none of them costs nothing.
+        present |= {*bands, *map(region_of, trials.ch_names)}
         signals, labels = trials.signals[rows], trials.labels[rows]
         donors = signals[np.random.default_rng(fold).permutation(len(rows))]
         whole = np.mean(_predict(decoder, signals, sessions[rows]) == labels)
-        for name in present:
+        for name in [*bands, *REGIONS]:
+            if name in REGIONS and name not in map(region_of, trials.ch_names):
+                losses[name][subject].append(0.0)
+                continue
             predicted = _predict(decoder, _swap(signals, donors, name, trials), sessions[rows])
             losses[name][subject].append(whole - np.mean(predicted == labels))
     removals = []

@@ -17,8 +17,9 @@ from threadpoolctl import threadpool_limits
 from mibench._versions import raised
 from mibench.code import Code, load_code
 from mibench.code._modules import is_ours
+from mibench.data._chain import check_steps, step_targets
 from mibench.data.source import Source, match_names
-from mibench.data.subject import Prepared, assemble, prepare_subject
+from mibench.data.subject import ARRAYS, Prepared, assemble, prepare_subject
 from mibench.data.trials import Trials
 from mibench.data.workers import prepared_ahead
 from mibench.errors import MibenchError
@@ -58,6 +59,7 @@ def load_trials(
         if found[subject] and all(other.find(subject) for other in others):
             source.release(subject)
     if lacking:
+        check_steps(steps)
         arrivals, prepare = source.arrivals(lacking), partial(_fill, source, steps, cache_dir)
         ready = prepared_ahead(source, arrivals, len(lacking), prepare, n_jobs)
         with closing(arrivals), closing(ready):  # type: ignore[type-var]
@@ -112,12 +114,13 @@ def data_components(source: Source, steps: Preprocess) -> list[str]:
     return [f"dataset {ours[0].__name__}", "preprocessing", *["alignment"] * steps.aligned]
 
 
-def _preparing_code(source: Source) -> Code:
-    """The user's code of `source`, and any edits to mibench's readers and preprocessing."""
+def _preparing_code(source: Source, steps: Preprocess) -> Code:
+    """The user's code of `source` and `steps`, and any edits to mibench's data modules."""
     kind = type(source)
-    code = load_code([f"{kind.__module__}.{kind.__name__}", "mibench.data.subject.Record"])
+    targets = [f"{kind.__module__}.{kind.__name__}", "mibench.data.subject.Record"]
+    code, ours = load_code(targets + step_targets(steps.steps)), ("mibench.data.", "mibench.steps")
     # Preparing again can mean a long download, which an edit to `settings.py` must not cause.
-    return {k: v for k, v in code.items() if k.startswith("mibench.data.") or not is_ours(k)}
+    return {k: v for k, v in code.items() if k.startswith(ours) or not is_ours(k)}
 
 
 @dataclass(frozen=True)
@@ -133,7 +136,7 @@ class TrialCache:
         key = [
             CACHE_FORMAT,
             [versions()[library] for library in ("mne", "moabb", "scipy")],
-            _preparing_code(source) | raised(data_components(source, steps)),
+            _preparing_code(source, steps) | raised(data_components(source, steps)),
             type(source).__name__,
             source.digested(exclude=source.incidental),
             steps.digested(
@@ -177,12 +180,10 @@ class TrialCache:
         with _one_thread():
             signals, record = prepare_subject(self.source, subject, self.steps)
         with atomic(folder) as draft:
-            landmarks, roots = record.pop("landmarks"), record.pop("roots", None)
+            arrays = {name: record.pop(name) for name in ARRAYS if name in record}
             write_json(draft / "record.json", record)
-            np.save(draft / "signals.npy", signals)
-            np.save(draft / "landmarks.npy", landmarks)
-            if roots is not None:
-                np.save(draft / "roots.npy", roots)
+            for name, array in ({"signals": signals} | arrays).items():
+                np.save(draft / f"{name}.npy", array)
             write_json(draft / "sums.json", {file.name: _sum(file) for file in draft.iterdir()})
         for outdated in set(self._versions(subject)) - {folder}:
             shutil.rmtree(outdated, ignore_errors=True)

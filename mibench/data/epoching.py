@@ -1,10 +1,11 @@
 """Cutting a recording into trials, and refusing those that would mislead."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from mibench.data._chain import Chain, before_steps
 from mibench.data.channels import canonical, listed_channels, pick_channels
 from mibench.data.identity import find_landmarks
 from mibench.data.preprocess import (
@@ -114,13 +115,28 @@ def wanted_channels(recording: Recording, steps: Preprocess) -> list[str]:
     return kept
 
 
+def chain_for(recording: Recording, ch_names: list[str], steps: Preprocess) -> Chain | None:
+    """`steps.steps` for these channels of `recording`, if there are any."""
+    if not steps.steps:
+        return None
+    n_times = round((_window_end(recording, steps) - steps.tmin) * steps.sfreq)
+    return Chain.of(steps, ch_names, recording.eog, n_times)
+
+
 def cut_trials(
-    recording: Recording, ch_names: list[str], steps: Preprocess, *, apart: bool = True
+    recording: Recording,
+    ch_names: list[str],
+    steps: Preprocess,
+    *,
+    apart: bool = True,
+    then: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Cut:
     """Cut the window of `steps` around each cue, on `ch_names` in that order, and preprocess it.
 
-    With `apart`, no trial's filter reads another trial's samples.
+    With `apart`, no trial's filter reads another trial's samples. If there are `steps.steps`, it
+    stops before the first of them, and leaves the rest to `then`.
     """
+    own = before_steps(steps)
     notes = check_filters(recording.name, recording.sfreq, steps)
     windows = Windows.of(recording, ch_names, steps)
     kept = _usable(windows, ch_names, steps, notes)
@@ -129,7 +145,7 @@ def cut_trials(
 
     def after_lead(index: int) -> np.ndarray:
         lead, window = np.hsplit(windows.read(index, leads[index]), [leads[index]])
-        return filtered_after(lead, window, sfreq, n_times, steps)
+        return filtered_after(lead, window, sfreq, n_times, own)
 
     signals = np.empty((len(kept), len(ch_names), n_times), dtype=np.float32)
     peak_to_peak = np.empty(len(kept))
@@ -139,14 +155,14 @@ def cut_trials(
             chunk = np.array([after_lead(index) for index in kept[rows]])
         else:
             raw = np.array([windows.read(index) for index in kept[rows]])
-            chunk = filtered(raw, sfreq, n_times, steps)
+            chunk = filtered(raw, sfreq, n_times, own)
         peak_to_peak[rows] = np.ptp(chunk, axis=-1).max(axis=-1)
-        signals[rows] = scale(chunk, steps)
+        signals[rows] = scale(chunk, own)
     if steps.edges == "wrap" and len(tried := kept[spread_over(len(kept), N_TRIALS)]):
         n_lead = leads[tried].max() if leads_in(steps) else 0
         raw = np.array([windows.read(i, n_lead) for i in tried if leads[i] >= n_lead])
         notes += ringing_notes(raw, n_lead, sfreq, n_times, steps)
-    return Cut(signals, kept, notes, peak_to_peak)
+    return Cut(then(signals) if then and len(kept) else signals, kept, notes, peak_to_peak)
 
 
 def sliding(recording: Recording, steps: Preprocess, step: float | None) -> Recording:

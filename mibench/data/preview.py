@@ -10,7 +10,7 @@ import numpy as np
 from mibench.data.cache import TrialCache, chosen_subjects
 from mibench.data.channels import canonical, listed_channels
 from mibench.data.source import Nominal, Source
-from mibench.data.subject import Prepared, assemble, prepare_subject
+from mibench.data.subject import ARRAYS, Prepared, assemble, prepare_subject
 from mibench.data.trials import Joined, Trials
 from mibench.data.workers import IMPORT_SECONDS, peak_bytes
 from mibench.errors import MibenchError
@@ -45,9 +45,7 @@ def preview_trials(
         if len(seconds) < 2 and sum(seconds) < 3 * IMPORT_SECONDS and _is_here(source, name):
             wall, cpu = time.perf_counter(), time.process_time()
             signals, record = prepare_subject(source, name, steps)
-            seen[name] = Prepared(
-                signals, record, record.pop("landmarks"), record.pop("roots", None)
-            )
+            seen[name] = Prepared(signals, record, *(record.pop(each, None) for each in ARRAYS))
             # As on an idle machine.
             seconds.append(min(time.perf_counter() - wall, time.process_time() - cpu))
     model = next(iter(seen.values()), None)

@@ -12,6 +12,7 @@ from typing import Literal
 
 import numpy as np
 
+from mibench.data._chain import Chain, before_steps
 from mibench.data.align import (
     OUTLYING,
     OUTLYING_TRIAL,
@@ -75,6 +76,7 @@ class Stream:
         ch_names: Sequence[str],
         step: float | None,
         align_by: AlignBy,
+        chain: Chain | None = None,
     ) -> None:
         assert steps.tmax is not None
         if not (np.isfinite(sfreq) and (steps.tmax - steps.tmin) * sfreq >= 2):
@@ -91,6 +93,7 @@ class Stream:
         self.picks = pick_needed(needed, ch_names, "the stream")
         self.n_samples = round((steps.tmax - steps.tmin) * sfreq)  # of a window
         self._score, self._n_classes, self._needed, self._steps = score, n_classes, needed, steps
+        self._chain, self._before_steps = chain, before_steps(steps)
         self._n_times = round((steps.tmax - steps.tmin) * steps.sfreq)
         self._longest_lead = round(LEAD_SECONDS * sfreq) if leads_in(steps) else 0
         self._is_checked = False  # the amplitude, once a window is usable
@@ -208,10 +211,12 @@ class Stream:
         return window, ""
 
     def _preprocessed(self, lead: np.ndarray, raw: np.ndarray) -> np.ndarray:
-        steps = self._steps
+        steps = self._before_steps
         if leads_in(steps):
-            return scale(filtered_after(lead, raw, self.sfreq, self._n_times, steps), steps)
-        return preprocess(raw, self.sfreq, self._n_times, steps)
+            window = scale(filtered_after(lead, raw, self.sfreq, self._n_times, steps), steps)
+        else:
+            window = preprocess(raw, self.sfreq, self._n_times, steps)
+        return self._chain(window[None])[0] if self._chain else window
 
     def _aligned(self, window: np.ndarray) -> np.ndarray:
         if not self._steps.aligned:

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mibench._notes import kinds_of, restored
+from mibench.data._chain import Chain
 from mibench.data.align import OUTLYING_TRIAL, align, artefacts, covariance_roots, covariances_of
 from mibench.data.channels import canonical, pick_channels
-from mibench.data.epoching import Windows, cut_trials, wanted_channels
+from mibench.data.epoching import Windows, chain_for, cut_trials, wanted_channels
 from mibench.data.identity import (
     cue_times,
     find_lookalikes,
@@ -20,44 +21,58 @@ from mibench.data.identity import (
     sharing_landmarks,
     trial_names,
 )
+from mibench.data.preprocess import scale
 from mibench.data.source import Recording, Source, natural_order
-from mibench.data.trials import Joined, Trials, mapped, sorted_by_class
+from mibench.data.trials import Joined, Trials, by_session, mapped, session_numbers, sorted_by_class
 from mibench.errors import MibenchError
 from mibench.settings import Preprocess
-from mibench.storage import read_json
+from mibench.storage import digest, read_json
 
 Record = dict[str, Any]
+ARRAYS = ("landmarks", "roots", "unfinished")  # in a record; only the first is always there
 
 
 def prepare_subject(source: Source, subject: str, steps: Preprocess) -> tuple[np.ndarray, Record]:
     """The subject's signals (n_trials, n_chans, n_times), and a record of them.
 
-    All of the record but its `landmarks` and `roots` is of JSON types.
+    All of the record but its `ARRAYS` is of JSON types.
     """
     blocks: list[np.ndarray] = []
     landmarks: list[np.ndarray] = []
+    unfinished: list[np.ndarray] = []
+    chain: Chain | None = None
     columns: dict[str, list[Any]] = defaultdict(list)
     record: Record = {"notes": [], "reading": [], "continuous": False, "ordered": True}
     record["sfreq"] = np.inf
     origin, n_seen = hashlib.sha256(), 0
 
     def add(recording: Recording) -> None:
+        nonlocal chain
         ch_names = wanted_channels(recording, steps)
         if not blocks:
             record.update(ch_names=ch_names, eog=list(recording.eog), name=recording.name)
             record["all_ch_names"] = list(recording.ch_names)
+            chain = chain_for(recording, ch_names, steps)
         continuous = recording.onsets is not None
         # What precedes an epoch's window may be another epoch's, so no filter starts there.
         own_steps = steps if continuous else steps.model_copy(update={"continuous": False})
-        cut = cut_trials(recording, record["ch_names"], own_steps)
+        cut = cut_trials(recording, chain.inputs if chain else record["ch_names"], own_steps)
         check_alike(record, {"name": recording.name, "ch_names": ch_names}, blocks, cut.signals)
         windows = Windows.of(recording, record["ch_names"], steps)
         offset = np.array([0, len(columns["label"])], dtype=np.uint64)
         landmarks.append(windows.landmarks(cut.kept) + offset)
         for name, values in _describe(windows, n_seen).items():
             columns[name] += np.broadcast_to(values, len(windows))[cut.kept].tolist()
-        columns["fingerprint"] += map(fingerprint, cut.signals)
-        columns["peak_to_peak"] += cut.peak_to_peak.tolist()
+        signals, peak_to_peak = cut.signals, cut.peak_to_peak
+        columns["fingerprint"] += map(fingerprint, signals)
+        if chain and len(signals):
+            # Rejection comes before the splits, and so cannot wait for a fitted step.
+            plain = chain.without_steps(signals)
+            peak_to_peak = np.ptp(plain, axis=-1).max(axis=-1)
+            if not chain.is_ready:
+                unfinished.append(chain.start(signals))
+            signals = chain(signals) if chain.is_ready else scale(plain, steps)
+        columns["peak_to_peak"] += peak_to_peak.tolist()
         for row in recording.signals:
             origin.update(np.ascontiguousarray(row[..., ::16], dtype=np.float32).data)
         origin.update(repr([str(label) for label in recording.labels]).encode())
@@ -65,7 +80,7 @@ def prepare_subject(source: Source, subject: str, steps: Preprocess) -> tuple[np
         record["sfreq"] = min(record["sfreq"], float(recording.sfreq))
         record["continuous"] |= continuous
         record["ordered"] &= recording.ordered
-        blocks.append(cut.signals)
+        blocks.append(signals)
 
     for recording in source.given(steps).recordings(subject):
         record["notes"] += recording.notes
@@ -79,7 +94,10 @@ def prepare_subject(source: Source, subject: str, steps: Preprocess) -> tuple[np
             f"Subject {subject} has no usable trial. Check the dataset's classes or events, or "
             "leave the subject out with subjects=[...]."
         )
-    signals = np.concatenate(blocks)
+    signals = np.concatenate([block for block in blocks if len(block)])
+    if chain:
+        record |= {"picked": chain.picked, "inputs": chain.inputs}
+        record["ch_names"] = chain.ch_names if chain.is_ready else chain.picked
     record["landmarks"] = np.concatenate(landmarks)
     if np.isnan(columns["onset"]).any() and _has_hidden_crops(signals, record["landmarks"], steps):
         record["notes"].append(
@@ -94,7 +112,41 @@ def prepare_subject(source: Source, subject: str, steps: Preprocess) -> tuple[np
     record["kinds"] = kinds_of(record["notes"])
     record |= {"origin": origin.hexdigest()[:12], "content": fingerprint(signals)}
     columns["content"] = [fingerprint(trial) for trial in signals]
+    if unfinished:
+        record["unfinished"] = np.concatenate(unfinished)
+        pairs = zip(columns["content"], map(fingerprint, record["unfinished"]), strict=True)
+        columns["content"] = [digest(pair) for pair in pairs]
+        record["content"] = digest(columns["content"])
     return signals, record | {"columns": columns}
+
+
+def finished(trials: Trials, chain: Chain | None, subjects: list[str], test: np.ndarray) -> Trials:
+    """`trials` after a fitted `chain`, in memory. The rows of other `subjects` are left at zero.
+
+    No step gets the rows `test` together with others.
+    """
+    if chain is None or trials.unfinished is None:
+        return trials
+    steps, n_chans = chain.settings, len(chain.ch_names)
+    signals = np.zeros((len(trials), n_chans, chain.n_times), dtype=np.float32)
+    roots = np.zeros((len(trials), n_chans, n_chans), dtype=np.float32) if steps.aligned else None
+    found = np.zeros(len(trials), dtype=bool)
+    for rows in by_session(session_numbers(trials)):
+        if trials.subject[rows[0]] not in subjects:
+            continue
+        for part in by_session(np.isin(rows, test)):
+            signals[rows[part]] = chain.finish(trials.unfinished[rows[part]])
+        if roots is not None:
+            roots[rows] = covariance_roots(signals[rows])
+            signals[rows], found[rows] = _aligned(signals[rows], trials.rejected[rows], steps)
+    return replace(
+        trials,
+        signals=signals,
+        roots=roots,
+        artefact=found,
+        unfinished=None,
+        ch_names=chain.ch_names,
+    )
 
 
 def rejections(
@@ -186,10 +238,18 @@ def _align_sessions(
                 f"Subject {subject}, session {session}: the trials are stored sorted by class, so "
                 "a running mean would give the class away. Set preprocess.align_online=false."
             )
-        if (kept := members & ~rejected).any():
-            found[kept] = artefacts(covariances_of(signals[kept]))
-        signals[members] = align(signals[members], steps, rejected=rejected[members])
+        signals[members], found[members] = _aligned(signals[members], rejected[members], steps)
     return found
+
+
+def _aligned(
+    session: np.ndarray, rejected: np.ndarray, steps: Preprocess
+) -> tuple[np.ndarray, np.ndarray]:
+    """One session's trials after the alignment, and the mask of its artefacts."""
+    found = np.zeros(len(session), dtype=bool)
+    if not rejected.all():
+        found[~rejected] = artefacts(covariances_of(session[~rejected]))
+    return align(session, steps, rejected=rejected), found
 
 
 @dataclass(frozen=True)
@@ -200,13 +260,15 @@ class Prepared:
     record: Record
     landmarks: np.ndarray
     roots: np.ndarray | None  # mapped, if the signals are aligned
+    unfinished: np.ndarray | None = None  # mapped, if a step learns
 
     @classmethod
     def read(cls, folder: Path) -> "Prepared":
         record = read_json(folder / "record.json")
         record["notes"] = restored(record["notes"], record.get("kinds"))
-        roots = mapped(folder / "roots.npy") if (folder / "roots.npy").exists() else None
-        return cls(mapped(folder / "signals.npy"), record, np.load(folder / "landmarks.npy"), roots)
+        landmarks, *others = (folder / f"{name}.npy" for name in ARRAYS)
+        arrays = (mapped(file) if file.exists() else None for file in others)
+        return cls(mapped(folder / "signals.npy"), record, np.load(landmarks), *arrays)
 
 
 def assemble(source: Source, steps: Preprocess, subjects: dict[str, Prepared]) -> Trials:
@@ -240,9 +302,12 @@ def assemble(source: Source, steps: Preprocess, subjects: dict[str, Prepared]) -
     rejected, notes = _reject(np.array(column("peak_to_peak")), np.array(column("marked")), steps)
     parts = list(subjects.values())
     picks = _channel_orders(parts)
+    unfinished = [part.unfinished for part in parts if part.unfinished is not None]
     trials = Trials(
         signals=_join([part.signals for part in parts], picks),
         roots=_join([part.roots for part in parts], picks) if steps.aligned else None,
+        unfinished=cast(np.ndarray, Joined(unfinished)) if unfinished else None,
+        picked=first.get("picked", []),
         labels=np.array([classes.index(label) for label in column("label")]),
         subject=np.repeat(list(records), counts),
         session=np.array(column("session")),
@@ -278,7 +343,7 @@ def assemble(source: Source, steps: Preprocess, subjects: dict[str, Prepared]) -
 
 
 def _artefact_notes(trials: Trials) -> list[str]:
-    if not trials.artefact.any():
+    if not trials.artefact.any() or trials.unfinished is not None:  # each fold finds its own
         return []
     subjects = ", ".join(dict.fromkeys(trials.subject[trials.artefact].tolist()))
     return [
@@ -294,6 +359,14 @@ def _channel_orders(subjects: list[Prepared]) -> list[list[int]]:
     first, picks = subjects[0], []
     for other in subjects:
         check_alike(first.record, other.record, [first.signals], other.signals)
+        ours, theirs = (each.record.get("inputs", []) for each in (first, other))
+        if list(map(canonical, ours)) != list(map(canonical, theirs)):
+            raise MibenchError(
+                f"preprocess.steps needs the same channels in the same order, but "
+                f"{first.record['name']} has {', '.join(ours)} and {other.record['name']} has "
+                f"{', '.join(theirs)}. List them in preprocess.channels=[...], and any EOG "
+                "channels in the step's eog:[...]."
+            )
         wanted, own = first.record["ch_names"], other.record["ch_names"]
         picks.append(pick_channels(wanted, own, other.record["name"]))
     return picks

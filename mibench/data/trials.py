@@ -51,6 +51,11 @@ class Trials:
         The digest of a short stretch of raw signal, and the row of the trial that holds it.
     roots : ndarray, shape (n_trials, n_chans, n_chans), or None
         Roots of the covariances before alignment (see `align.py`). None without alignment.
+    unfinished : ndarray of float32, shape (n_trials, any, n_times), or None
+        If one of `preprocess.steps` learns, the trials just before that step, for each fold to
+        finish. `signals` are then prepared as if there were no steps, and train no model.
+    picked : list of str
+        The channels before `preprocess.steps`. By default, they are `ch_names`.
     sfreq : float
         The sampling rate of `signals`, in Hz.
     tmin : float
@@ -95,6 +100,8 @@ class Trials:
     touches_test: np.ndarray = field(default_factory=_unset)
     landmarks: np.ndarray = field(default_factory=_unset)
     roots: np.ndarray | None = None
+    unfinished: np.ndarray | None = None
+    picked: list[str] = field(default_factory=list)
     sfreq: float
     tmin: float
     ch_names: list[str]
@@ -119,6 +126,8 @@ class Trials:
             content = np.array([fingerprint(trial) for trial in self.signals])
             object.__setattr__(self, "content", content)
             object.__setattr__(self, "name", content)
+        if not self.picked:
+            object.__setattr__(self, "picked", self.ch_names)
         for mask in ("rejected", "artefact", "touches_test"):
             if not len(getattr(self, mask)):
                 object.__setattr__(self, mask, np.zeros(len(self), dtype=bool))

@@ -6,7 +6,7 @@ import io
 import json
 import logging
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,9 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from mibench.data._chain import Chain, before_steps
 from mibench.data.align import OUTLYING_TRIAL, align
 from mibench.data.preprocess import LEAD_SECONDS, filtered_after, leads_in, notch_fits, scale
-from mibench.decoder import Decoder, amplitude_of
+from mibench.decoder import Decoder, amplitude_of, mirror_image
 from mibench.deploy.predict import depends_on_batch
 from mibench.errors import MibenchError
 from mibench.layers import use_plain_form
@@ -57,15 +58,25 @@ class _InputSteps:
             "sfreq": self.sfreq,
             "tmin": self.tmin,
             "n_samples": self.n_samples,
-            "average_reference": steps.average_reference,
+            "average_reference": self._references,
+            **({"spatial": True} if self.decoder.chain else {}),
             "zscore": steps.zscore,
             "align": steps.align if steps.aligned else None,
             "align_online": steps.aligned and steps.align_online,
         }
 
+    @property
+    def _references(self) -> bool:
+        """Whether the average reference is a step of its own. Otherwise `spatial` holds it."""
+        return self.decoder.preprocess.average_reference and not self.decoder.chain
+
     def filter(self) -> np.ndarray:
-        """All the steps along time as one matrix (n_samples, n_times): what impulses become."""
-        steps = self.decoder.preprocess.model_copy(update={"average_reference": False})
+        """All the steps along time as one matrix (n_samples, n_times): what impulses become.
+
+        With `preprocess.steps`, it ends before the first of them.
+        """
+        steps = before_steps(self.decoder.preprocess)
+        steps = steps.model_copy(update={"average_reference": False})
         rows = []
         for start in range(0, self.n_samples, IMPULSES):
             impulses = np.eye(min(IMPULSES, self.n_samples - start), self.n_samples, start)
@@ -79,12 +90,16 @@ class _InputSteps:
         The inputs are made as `steps` says, and the probabilities by the decoder from `raw`.
         """
         decoder, steps, matrix = self.decoder, self.decoder.preprocess, self.filter()
-        raw = self._noise(matrix)
-        signals = raw @ matrix
-        if steps.average_reference:
+        arrays, spatial = {}, np.eye(len(decoder.ch_names))
+        if decoder.chain:
+            spatial, temporal = _as_matrices(decoder.chain)
+            arrays["spatial"], matrix = spatial, matrix @ temporal
+        raw = self._noise(spatial, matrix)
+        signals = spatial @ raw @ matrix
+        if self._references:
             signals -= signals.mean(axis=1, keepdims=True)
         signals = scale(signals, steps)
-        arrays = {"filter": matrix, "raw": raw, "inputs": align(signals, steps)}
+        arrays |= {"filter": matrix, "raw": raw, "inputs": align(signals, steps)}
         arrays["probabilities"] = decoder.predict_proba(raw, self.sfreq, tmin=self.tmin)
         if steps.aligned and decoder.reference:
             online = steps.model_copy(update={"align_online": True})
@@ -98,16 +113,16 @@ class _InputSteps:
             }
         return arrays
 
-    def _noise(self, matrix: np.ndarray) -> np.ndarray:
+    def _noise(self, spatial: np.ndarray, matrix: np.ndarray) -> np.ndarray:
         """Correlated channels, as large as the training trials. None is a person's EEG."""
         rng, steps = np.random.default_rng(0), self.decoder.preprocess
-        n_chans = self.decoder.shape.n_chans
+        n_chans = len(self.decoder.ch_names)
         mixing = np.eye(n_chans) + rng.normal(0, 0.4 / np.sqrt(n_chans), (n_chans, n_chans))
         raw = mixing @ rng.standard_normal((N_TRIALS, n_chans, self.n_samples))
         raw *= rng.uniform(0.8, 1.25, (N_TRIALS, n_chans, 1))
         keeps_scale = not (steps.aligned or steps.zscore)
         amplitude = keeps_scale and self.decoder.provenance.get("amplitude")
-        raw *= (amplitude or 5) / amplitude_of(raw @ matrix)
+        raw *= (amplitude or 5) / amplitude_of(spatial @ raw @ matrix)
         if steps.aligned:
             raw[-3, 0] *= 10  # an artefact, so that the rule for those is tested too
         return raw
@@ -116,12 +131,18 @@ class _InputSteps:
         """How to make the model's input, in order. Names in backticks are those of `arrays`."""
         steps, shape = self.decoder.preprocess, self.decoder.shape
         lines = [
-            f"Take the channels {', '.join(shape.ch_names)}, in microvolts at {self.sfreq:g} Hz: "
-            f"{self.n_samples} samples, the first at {self.tmin:g} s from the cue. This is X "
-            "(channels, samples).",
+            f"Take the channels {', '.join(self.decoder.ch_names)}, in microvolts at "
+            f"{self.sfreq:g} Hz: {self.n_samples} samples, the first at {self.tmin:g} s from the "
+            "cue. This is X (channels, samples).",
             f"Replace X by X @ `filter`, in float64. That matrix {', '.join(self._filters())}.",
         ]
-        if steps.average_reference:
+        if chain := self.decoder.chain:
+            names = [type(step.transformer).__name__ for step in chain.steps]
+            names += ["the average reference"] * steps.average_reference
+            lines.append(
+                f"Replace X by `spatial` @ X. The two matrices include {', '.join(names)}."
+            )
+        if self._references:
             lines.append("At each sample, subtract the mean of these channels.")
         if steps.zscore:
             lines.append("Subtract each channel's mean, and divide by its SD (ddof=0).")
@@ -183,6 +204,37 @@ class _InputSteps:
         return lines
 
 
+def _as_matrices(chain: Chain) -> tuple[np.ndarray, np.ndarray]:
+    """A (n_outputs, n_inputs) and B (n_times, n_times), for which `chain` turns X into A @ X @ B.
+
+    The z-score is left out.
+    """
+    chain = replace(chain, settings=chain.settings.model_copy(update={"zscore": False}))
+    n_inputs, n_times, rng = len(chain.inputs), chain.n_times, np.random.default_rng(0)
+    # One series on each channel in turn gives A, and then impulses on one pattern give B.
+    series = np.eye(n_inputs)[:, :, None] * rng.standard_normal(n_times)
+    responses = chain(series).astype(np.float64)
+    course = np.linalg.svd(responses.reshape(-1, n_times), full_matrices=False)[2][0]
+    spatial = (responses @ course).T
+    spatial /= spatial.flat[np.abs(spatial).argmax()]
+    left, gains, right = np.linalg.svd(spatial, full_matrices=False)
+    impulses = np.array_split(np.eye(n_times), -(-n_times * n_inputs // IMPULSES // 8))
+    temporal = np.concatenate(
+        [left[:, 0] @ chain(right[0][:, None] * each[:, None]) / gains[0] for each in impulses]
+    )
+    for size in (1, 1000):  # a step may be linear only for small signals
+        noise = size * rng.standard_normal((2, n_inputs, n_times))
+        expected = chain(noise)
+        if not np.abs(spatial @ noise @ temporal - expected).max() <= 1e-3 * expected.std():
+            names = ", ".join(type(step.transformer).__name__ for step in chain.steps)
+            raise MibenchError(
+                f"This decoder's steps ({names}) do not amount to one matrix over the channels and "
+                "one over time, so they cannot be exported. Use `mibench predict` or "
+                "mibench.load_decoder."
+            )
+    return spatial, temporal
+
+
 class _Member(nn.Module):
     """A network after its `transform`, or after the `transform_module` that it offers for it."""
 
@@ -198,7 +250,7 @@ class _Member(nn.Module):
             _check_own_transform(network, signals)
 
     def forward(self, signals: Tensor) -> Tensor:
-        return self.network(self.transform(signals)).softmax(1)
+        return self.network(self.transform(signals))
 
 
 def _check_own_transform(network: Network, signals: np.ndarray) -> None:
@@ -226,7 +278,26 @@ class _Probabilities(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         # Each gets a copy, since a transform may work in place.
-        return torch.stack([member(inputs.clone()) for member in self.members]).mean(0)
+        return torch.stack([member(inputs.clone()).softmax(1) for member in self.members]).mean(0)
+
+
+class _Mirrored(_Probabilities):
+    """As `Decoder.score_trials` with `predict.mirror`."""
+
+    def __init__(self, networks: list[Network], signals: np.ndarray, decoder: Decoder) -> None:
+        super().__init__(networks, signals)
+        channels, classes = mirror_image(decoder.shape.ch_names, decoder.classes)
+        self.channels, self.classes = channels.tolist(), classes.tolist()
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        mirrored = self._logits(inputs[:, self.channels])[:, self.classes]
+        return ((self._logits(inputs) + mirrored) / 2).softmax(1)
+
+    def _logits(self, inputs: Tensor) -> Tensor:
+        # In logarithms throughout, since float32 rounds a small probability to zero.
+        logs = torch.stack([member(inputs.clone()).log_softmax(1) for member in self.members])
+        largest = logs.amax(0)
+        return largest + (logs - largest).exp().sum(0).log()
 
 
 def arrays_path(path: Path) -> Path:
@@ -268,7 +339,9 @@ def export_onnx(
     preparation = _InputSteps.of(decoder, sfreq)
     arrays, steps = preparation.arrays(), preparation.steps()
     example = arrays["inputs"][:3]
-    model = _convert(_Probabilities(networks, example).eval(), torch.tensor(example))
+    mirror = decoder.prediction.mirror
+    module = _Mirrored(networks, example, decoder) if mirror else _Probabilities(networks, example)
+    model = _convert(module.eval(), torch.tensor(example))
     described = {"classes": decoder.classes, "input": steps, "provenance": decoder.provenance}
     described["preprocess"] = preparation.settings()
     onnx.helper.set_model_props(model, {key: json.dumps(value) for key, value in described.items()})

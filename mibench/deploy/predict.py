@@ -63,7 +63,7 @@ def predict_table(
         if slide:
             recording = sliding(recording, steps, step or DEFAULT_STEP)
         pick_needed(decoder.ch_names, recording.ch_names, recording.name, "dataset.ch_names=[...]")
-        cut = cut_trials(recording, decoder.ch_names, steps, apart=not slide)
+        cut = cut_trials(recording, decoder.ch_names, steps, apart=not slide, then=decoder.chain)
         tables.append(_describe(decoder, recording, cut.kept))
         blocks.append(cut.signals)
         notes += cut.notes + decoder.scale_notes(cut.signals)
@@ -128,7 +128,8 @@ def _describe(decoder: Decoder, recording: Recording, kept: np.ndarray) -> pd.Da
 
 def was_learned(decoder: Decoder, recording: Recording, kept: np.ndarray) -> bool:
     """Whether the decoder was trained on this recording, going by its trials `kept`."""
-    landmarks = Windows.of(recording, decoder.ch_names, decoder.preprocess).landmarks(kept)
+    picked = decoder.chain.picked if decoder.chain else decoder.ch_names
+    landmarks = Windows.of(recording, picked, decoder.preprocess).landmarks(kept)
     signs, names = set(decoder.provenance.get("seen", [])), np.array(trial_names(recording))
     return has_learned(signs, decoder.fingerprints, landmarks[:, 0], names)
 

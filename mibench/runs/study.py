@@ -12,13 +12,15 @@ import numpy as np
 
 from mibench._identity.used import DataInfo
 from mibench._notes import TEST_PART, of_kind
+from mibench.data._chain import Chain
 from mibench.data.cache import load_trials
 from mibench.data.identity import recordings_of
 from mibench.data.source import make_source, match_names
+from mibench.data.subject import finished
 from mibench.data.trials import Trials
 from mibench.errors import MibenchError
 from mibench.protocols import PROTOCOLS, CrossSession, Protocol, make_protocol, sessions_of
-from mibench.settings import Config
+from mibench.settings import Config, Preprocess
 from mibench.splits import Split, overlapping_pairs
 from mibench.storage import digest
 
@@ -67,7 +69,7 @@ class Study:
         trials = self.trials
         overlapping = bool(len(overlapping_pairs(trials)))
         n_times = trials.signals.shape[-1]
-        shape = trials.ch_names, trials.classes, n_times
+        shape = trials.picked, trials.classes, n_times
         return DataInfo(*shape, trials.continuous, overlapping, len(trials.subjects))
 
     @cached_property
@@ -77,6 +79,23 @@ class Study:
 
     def split_of(self, kind: str, subject: str, fold: int) -> Split:
         return self.splits[subject, fold] if kind == "fold" else self.final_splits[subject]
+
+    def chain(self, steps: Preprocess, split: Split | None = None) -> Chain | None:
+        """`steps.steps`, with those that learn fitted on the training trials of `split`."""
+        if not steps.steps:
+            return None
+        trials = self.trials
+        chain = Chain.of(steps, trials.picked, trials.eog, trials.signals.shape[-1])
+        if chain.is_ready or split is None or trials.unfinished is None:
+            return chain
+        return chain.fit(trials.unfinished[split.train], trials.labels[split.train])
+
+    def trials_of(self, split: Split, chain: Chain | None) -> Trials:
+        """The trials that the model of `split` gets, in the rows of `trials`."""
+        if chain is None:
+            return self.trials
+        owners = self.trials.subject[np.concatenate(list(split.sets.values()))]
+        return finished(self.trials, chain, list({split.subject, *owners}), split.test)
 
     def inputs_of(self, kind: str, subject: str, fold: int) -> str:
         """The digest of all the data that one job sees, whatever else is in the study."""
@@ -139,6 +158,11 @@ def load_study(config: Config, load: Callable[[Config], Trials] | None = None) -
     for entry in config.pretrain:
         _refuse_same_dataset(config.dataset, entry)
     study = Study.of(config, load(config), [])
+    if config.pretrain and study.trials.unfinished is not None:
+        raise MibenchError(
+            "protocol=transfer pre-trains one network for all folds, but one of preprocess.steps "
+            "is fitted anew in each fold. Leave that step out, or use protocol=multi_source."
+        )
     pretraining = [_load_pretraining(config, each, study.trials, load) for each in config.pretrain]
     study = replace(study, pretraining=pretraining)
     IN_MEMORY[study.loaded] = study
@@ -161,7 +185,7 @@ def _refuse_same_dataset(target: dict[str, Any], entry: dict[str, Any]) -> None:
 def _load_pretraining(
     config: Config, entry: dict[str, Any], target: Trials, load: Callable[[Config], Trials]
 ) -> Trials:
-    window = {"channels": target.ch_names, "exclude": [], "tmax": target.tmin + target.duration}
+    window = {"channels": target.picked, "exclude": [], "tmax": target.tmin + target.duration}
     changes = {
         "dataset": entry["dataset"],
         "subjects": entry["subjects"],

@@ -16,7 +16,7 @@ from mibench.code._modules import sealed
 from mibench.csv_files import write_csv
 from mibench.data.align import fold_reference, pretraining_reference
 from mibench.data.trials import Trials, session_numbers
-from mibench.decoder import Decoder, amplitude_of, likeliest
+from mibench.decoder import ADAPTED, Decoder, amplitude_of, likeliest
 from mibench.errors import MibenchError
 from mibench.provenance import provenance, versions
 from mibench.runs.exposure import learned_from
@@ -26,7 +26,7 @@ from mibench.runs.study import IN_MEMORY, Study, load_study, study_key
 from mibench.splits import Split
 from mibench.storage import atomic, digest, read_json, write_json
 from mibench.training._plan import pretraining_method, withholds_validation
-from mibench.training.environment import fold_environment
+from mibench.training.environment import fold_environment, seeded
 from mibench.training.fold import Fitted, fit_decoder
 from mibench.training.scoring import marks_of, one_class_notes, score_rows, short_session_notes
 from mibench.training.task import Task, pretraining_task
@@ -40,14 +40,16 @@ def do_job(job: Job) -> None:
     config, targets = job.config, code_targets(job.config)
     require_code(targets, job.code)
     study = _study(job)
-    cache = _cache(job, study.trials)
+    trials = study.trials
+    # Folds whose steps are fitted have no trials in common.
+    cache = _cache(job, trials) if trials.unfinished is None else None
     # The seed depends on the fold alone, so results are the same in any order and on any worker.
     seed = int(digest([config.seed, job.kind, job.subject, job.fold]), 16)
     # `require_code` has imported the models, and with a network PyTorch.
     with fold_environment(config.trainer.threads, with_torch=False), atomic(job.folder) as draft:
         if job.kind == "pretrain":
             task = pretraining_task(study.pretraining, study.trials.classes, study.protocol.seed)
-            learned = np.array([], dtype=int)
+            learned, chain = np.array([], dtype=int), study.chain(config.preprocess)
             probed = task.train.store, task.train.rows
             reference = pretraining_reference(study.pretraining, config.preprocess)
             method = pretraining_method(config)
@@ -56,31 +58,42 @@ def do_job(job: Job) -> None:
             split = study.split_of(job.kind, job.subject, job.fold)
             if not withholds_validation(config):
                 split = split.without_validation()
-            task = Task.from_split(study.trials, split, cache)
+            with seeded(seed % 2**32, with_torch=False):
+                chain = study.chain(config.preprocess, split)
+                trials = study.trials_of(split, chain)
+            task = Task.from_split(trials, split, cache)
             learned = np.r_[split.train, split.validation]
-            probed = study.trials.signals, split.test if job.kind == "fold" else learned
-            reference = fold_reference(study.trials, split.train, split.subject, config.preprocess)
+            probed = trials.signals, split.test if job.kind == "fold" else learned
+            reference = fold_reference(trials, split.train, split.subject, config.preprocess)
             start = Decoder.load(job.run_folder / "pretrained") if study.pretraining else None
             fitted = fit_decoder(config, task, seed, start, job.workspace)
             write_json(draft / "split.json", split.describe(study.trials))
-        decoder = replace(fitted.decoder, reference=reference)
-        _described(decoder, job, study, learned).save(draft / "decoder")
+        decoder = replace(fitted.decoder, reference=reference, chain=chain)
+        _described(decoder, job, study, trials, learned).save(draft / "decoder")
         if fitted.history:
             key = {"subject": job.subject, "fold": job.fold}
             write_csv(draft / "history.csv", pd.DataFrame(key | row for row in fitted.history))
         notes, tested = fitted.notes, None
         if job.kind == "fold":
             sessions = session_numbers(study.trials)[split.test]
-            tested = score_rows(fitted.decoder, study.trials.signals, split.test, cache, sessions)
+            tested = score_rows(fitted.decoder, trials.signals, split.test, cache, sessions)
             notes = notes + short_session_notes(decoder, sessions) + one_class_notes(tested)
             _score_fold(draft, study.trials, split, fitted, tested, config.seed, started)
         # This comes last, since a model with a memory is changed by the trials that probe it.
-        if marks := marks_of(fitted.decoder, *probed, tested):
+        marks = marks_of(fitted.decoder, *probed, tested)
+        if chain and chain.adapts and ADAPTED not in marks:
+            marks.append(ADAPTED)
+        if marks:
             description = read_json(draft / "decoder/decoder.json")
             description["provenance"]["marks"] = marks
             write_json(draft / "decoder/decoder.json", description)
         record = {"format": RUN_FORMAT, "key": job.key, "code": job.code, "device": fitted.device}
         record |= {"notes": notes, "marks": marks, "kinds": kinds_of(marks)}
+        if chain:
+            record["steps"] = [
+                {"step": type(step.transformer).__name__, "ch_names": step.ch_names}
+                for step in chain.steps
+            ]
         write_json(draft / "fold.json", record | provenance(own_files(targets)))
     shutil.rmtree(job.workspace, ignore_errors=True)
 
@@ -94,14 +107,16 @@ def _cache(job: Job, trials: Trials) -> StudyCache:
     )
 
 
-def _described(decoder: Decoder, job: Job, study: Study, learned: np.ndarray) -> Decoder:
+def _described(
+    decoder: Decoder, job: Job, study: Study, trials: Trials, learned: np.ndarray
+) -> Decoder:
     """`decoder`, knowing what it was trained on: the rows `learned`, and any pre-training."""
     simulated = study.trials.simulated
     origin = {"run": job.run_folder.name, "trained_for": job.label, "simulated": simulated}
     origin["seen"], fingerprints = learned_from(job.config, study, learned)
     if len(learned):
         some = learned[:: math.ceil(len(learned) / 32)]
-        origin["amplitude"] = round(amplitude_of(study.trials.signals[some]), 4)
+        origin["amplitude"] = round(amplitude_of(trials.signals[some]), 4)
         if study.trials.recorded_sfreq:
             origin["recorded_sfreq"] = study.trials.recorded_sfreq
     continuous = decoder.preprocess.continuous and study.trials.continuous
