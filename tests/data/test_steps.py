@@ -103,10 +103,13 @@ def test_steps_that_change_nothing_leave_the_trials_as_they_are(names, tmp_path)
     np.testing.assert_allclose(found.signals[:], plain.signals[:], atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.* trials exceed 300")
 def test_a_fold_rejects_and_aligns_as_the_cache_does(tmp_path):
-    settings = ["preprocess.align=euclidean", "preprocess.reject=170", "preprocess.band=[8,30]"]
+    settings = ["preprocess.align=euclidean", "preprocess.reject=300", "preprocess.band=[8,30]"]
     plain = train(tmp_path / "plain", "", *settings)
     fitted = train(tmp_path / "fitted", "{_target_:own_steps.CountsEarly}", *settings)
+    scores = json.loads((plain / "scores.json").read_text())["scores"]
+    assert scores["n_train"] + scores["n_validation"] < 24
     assert (plain / "split.json").read_text() == (fitted / "split.json").read_text()
     found = (read_csv(fold / "predictions.csv")["p_left_hand"] for fold in (plain, fitted))
     np.testing.assert_allclose(*found, atol=1e-4)
@@ -114,6 +117,7 @@ def test_a_fold_rejects_and_aligns_as_the_cache_does(tmp_path):
     np.testing.assert_allclose(*references, rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:An earlier run is now superseded")
 def test_an_edit_to_a_step_supersedes_its_run_and_is_noticed_by_its_decoder(tmp_path):
     def with_step(result):
         code = f"class Edited(Counts):\n    def transform(self, X):\n        return {result}\n"
