@@ -12,6 +12,7 @@ from mibench.code import _modules
 
 STEPS = {
     "preprocessing": 1,
+    "steps": 1,  # those of `mibench.steps`, and how any step is applied
     "alignment": 2,
     "rejection": 2,
     "splitting": 1,

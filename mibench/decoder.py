@@ -506,6 +506,6 @@ def _as_recording(data: Any, sfreq: float | None, ch_names: list[str], tmin: flo
 
 
 def _own_targets(description: dict[str, Any]) -> list[str]:
-    targets = [config.get("_target_", "") for config in description["models"]]
+    targets = step_targets(description["models"])
     targets += step_targets(description["preprocess"].get("steps"))
     return [target for target in targets if not is_ours(target)]

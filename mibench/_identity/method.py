@@ -49,6 +49,7 @@ def components_of(config: Config, traits: list[ModelSpec]) -> list[str]:
     networks = any(each.network for each in traits)
     used = {
         "rejection": bool(config.preprocess.reject) or config.preprocess.reject_marked,
+        "steps": bool(config.preprocess.steps),
         "training": networks,
         "classical fitting": not all(each.network for each in traits),
         "augmentation": any(each.augment != Augment() for each in methods),

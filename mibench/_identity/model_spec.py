@@ -11,7 +11,7 @@ from typing import Any
 from mibench.code import load_code
 from mibench.code._modules import is_ours, sealed
 from mibench.errors import MibenchError
-from mibench.models.build import Shape, build_model, is_classical, model_settings
+from mibench.models.build import Shape, build_model, is_classical, is_estimator, model_settings
 from mibench.settings import Loss, Method, locate
 from mibench.storage import digest, read_json, write_json
 
@@ -35,6 +35,7 @@ class ModelSpec:
     figures: list[str] = field(default_factory=list)
     requires: dict[str, str] = field(default_factory=dict)
     reference_rank: int = 0
+    uses_seed: bool = False  # of a classical model: its fit may draw at random
 
 
 def specs_of(
@@ -113,6 +114,7 @@ def _inspect(config: dict[str, Any], shape: Shape | None) -> dict[str, Any]:
         losses=[],
         defaults=defaults,
         validates=fact("uses_validation", False),
+        uses_seed=fact("uses_seed", is_estimator(model_class)),
         built_ins=_built_ins(model_class, network),
         # A subclass must not pass for its parent, and may give a setting another meaning.
         title=fact("title", "", inherited=False),
@@ -145,7 +147,9 @@ def _of_network(model_class: Any, config: dict[str, Any], shape: Shape | None) -
 def _built_ins(model_class: type, is_network: bool) -> list[str]:
     """The nearest built-in class of `model_class`, and the built-in models that it imports."""
     classes = [each for each in model_class.__mro__ if is_ours(each.__module__)][:1]
-    wrapper = ["External"] * (is_network and not classes)
+    wrapper = ["External"] * (is_network and not classes) + ["Estimator"] * is_estimator(
+        model_class
+    )
     if not is_ours(model_class.__module__):
         names = vars(inspect.getmodule(model_class) or model_class).values()
         classes += [each for each in names if inspect.isclass(each) and is_ours(each.__module__)]

@@ -112,7 +112,7 @@ def _conditions(method: Method, traits: list[ModelSpec]) -> Iterator[Condition]:
     augments = any(
         [augment.eegsym, augment.recombine, augment.shift, augment.mirror, augment.steps]
     )
-    varies = bool(networks) or augments or len(traits) > 1
+    varies = bool(networks) or augments or len(traits) > 1 or traits[0].uses_seed
     yield keys("ensemble", "seeds"), varies, "a model that depends on its seed"
     for name, other in traits[0].requires.items():
         section, _, key = other.partition(".")

@@ -111,13 +111,13 @@ def chosen_subjects(source: Source, subjects: Sequence[str] | None) -> list[str]
 def data_components(source: Source, steps: Preprocess) -> list[str]:
     """The components that prepare these trials, by the names of their results versions."""
     ours = [each for each in type(source).__mro__ if is_ours(each.__module__)]
-    return [f"dataset {ours[0].__name__}", "preprocessing", *["alignment"] * steps.aligned]
+    optional = ["alignment"] * steps.aligned + ["steps"] * bool(steps.steps)
+    return [f"dataset {ours[0].__name__}", "preprocessing", *optional]
 
 
 def _preparing_code(source: Source, steps: Preprocess) -> Code:
     """The user's code of `source` and `steps`, and any edits to mibench's data modules."""
-    kind = type(source)
-    targets = [f"{kind.__module__}.{kind.__name__}", "mibench.data.subject.Record"]
+    targets = [*source.code_targets(), "mibench.data.subject.Record"]
     code, ours = load_code(targets + step_targets(steps.steps)), ("mibench.data.", "mibench.steps")
     # Preparing again can mean a long download, which an edit to `settings.py` must not cause.
     return {k: v for k, v in code.items() if k.startswith(ours) or not is_ours(k)}

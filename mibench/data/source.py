@@ -173,6 +173,10 @@ class Source(Section):
         """This source, knowing which channels the preprocessing names."""
         return self
 
+    def code_targets(self) -> list[str]:
+        """The classes and functions whose code decides its recordings, by their import paths."""
+        return [f"{type(self).__module__}.{type(self).__name__}"]
+
     def class_names(self) -> list[str] | None:
         """The classes in label order, or None for all that are found, sorted."""
         return None

@@ -90,6 +90,11 @@ def measure(config: Config) -> Cost:
     """Build the decoder as it would be saved, untrained, and time it on noise."""
     if config.search:
         raise MibenchError("search picks another model in each fold. Sweep over them with -m.")
+    if config.preprocess.steps:
+        raise MibenchError(
+            "preprocess.steps can give each fold's model other channels. Leave them out, and name "
+            "the model's channels with preprocess.channels=[...]."
+        )
     shape, ensemble = input_shape(config), config.ensemble
     labels = np.arange(20 * shape.n_classes) % shape.n_classes
     size = len(labels), shape.n_chans, shape.n_times

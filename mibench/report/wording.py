@@ -92,7 +92,7 @@ def _cut(name: str, length: int) -> str:
 def step_name(config: dict[str, Any]) -> str:
     """A `_target_` config as a call, such as `Covariances(estimator=oas)`."""
     arguments = [
-        f"{name}={step_name(each) if _is_call(each) else _written(each, typed=False)}"
+        f"{name}={step_name(each) if is_call(each) else _written(each, typed=False)}"
         for name, each in config.items()
         if name != "_target_"
     ]
@@ -100,5 +100,5 @@ def step_name(config: dict[str, Any]) -> str:
     return f"{name}({', '.join(arguments)})" if arguments else name
 
 
-def _is_call(value: Any) -> bool:
+def is_call(value: Any) -> bool:
     return isinstance(value, dict) and isinstance(value.get("_target_"), str)

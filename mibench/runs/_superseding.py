@@ -13,7 +13,7 @@ from mibench._identity.method import MethodIdentity, run_key
 from mibench.code import load_code
 from mibench.code._modules import is_ours
 from mibench.data.identity import recordings_of
-from mibench.data.source import source_settings
+from mibench.data.source import make_source, source_settings
 from mibench.errors import MibenchError
 from mibench.models.build import given_weights
 from mibench.runs.store import DATA_CHANGED, StoredRun
@@ -73,8 +73,8 @@ class CurrentData:
     @cached_property
     def record(self) -> dict[str, Any]:
         """All that the reader was given, apart from its settings: the content of `data.json`."""
-        target = self.config.dataset.get("_target_", "")
-        code = {} if is_ours(target) else load_code([target])
+        targets = make_source(self.config.dataset).code_targets()
+        code = load_code(target for target in targets if not is_ours(target))
         own_code = {name: each for name, each in code.items() if not is_ours(name)}
         return {"path": self.path, "code": own_code, "files": self.trials.files}
 

@@ -284,7 +284,8 @@ def _check(config: Config, study: Study, requested: list[FoldKey]) -> list[str]:
 
     # A fold without validation trials is the one that a method may have to refuse.
     key = min(requested, key=lambda each: bool(len(study.splits[each].validation)))
-    task = Task.from_split(study.trials, study.splits[key])
+    split = study.splits[key]
+    task = Task.from_split(study.trials_of(split, study.chain(config.preprocess, split)), split)
     in_script = [target for target in code_targets(config) if target.startswith("__main__.")]
     if in_script and (config.n_jobs != 1 or config.launcher.name != "local"):
         raise MibenchError(
@@ -359,7 +360,7 @@ def _describe(run: Run, method: MethodIdentity, method_notes: list[str]) -> None
         "folds": Counter(subject for subject, _ in run.study.splits),
         "classes": trials.classes,
         "class_counts": counts.tolist(),
-        "ch_names": trials.ch_names,
+        "ch_names": trials.picked,
         "sfreq": trials.sfreq,
         "n_times": trials.signals.shape[-1],
         "identity": trials.identity,

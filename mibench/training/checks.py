@@ -10,13 +10,16 @@ import numpy as np
 
 from mibench._identity.model_spec import specs_of
 from mibench._identity.used import variants
+from mibench.data._chain import check_steps
 from mibench.data.trials import sorted_by_class
 from mibench.decoder import mirror_image
 from mibench.errors import MibenchError, did_you_mean
 from mibench.models.build import (
     build_model,
+    check_classical,
     given_weights,
     is_classical,
+    is_estimator,
     model_class_of,
     model_settings,
     weight_settings,
@@ -44,10 +47,12 @@ _AFTER_PRETRAINING = [
 def check_model(method: Method) -> None:
     """Refuse unknown or ill-typed settings of the models, the search, callbacks and logger."""
     check_search(method)
+    check_steps(method.preprocess)
     for variant in variants(method):
         configs = [variant.model, *variant.ensemble.also]
         for config in configs:
-            checked_settings(model_class_of(config), model_settings(config))
+            if not is_estimator(model_class_of(config)):  # whose settings may be `_target_`s
+                checked_settings(model_class_of(config), model_settings(config))
             _check_training(config, variant)
             _check_signatures(model_class_of(config))
         check_augment_steps(variant)
@@ -108,6 +113,7 @@ def _check_training(config: dict[str, Any], method: Method) -> None:
             raise MibenchError("A classical model has no losses to weight. Use loss=fixed.")
         if weights is not None:
             raise MibenchError("A classical model is always fitted anew. Leave out model.weights.")
+        check_classical(config)
     elif weights is None:
         if not method.trainer.max_epochs:
             raise MibenchError(
@@ -190,7 +196,8 @@ def _check_member(
         raise MibenchError(
             "A classical model cannot be pre-trained. Use a protocol other than transfer."
         )
-    return notes
+    train = task.train
+    return notes + model.check(train.store, train.rows, train.labels, method.loss.class_weights)
 
 
 def _check_logits(network: "Network", task: Task) -> None:

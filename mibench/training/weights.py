@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 Arrays = dict[str, np.ndarray]
 
-_SHAPE_THE_INPUT = ("tmin", "band", "average_reference", "zscore", "align")
+_SHAPE_THE_INPUT = ("tmin", "band", "average_reference", "zscore", "align", "steps")
 RELEASED = "released"
 
 
@@ -117,8 +117,8 @@ def _from_decoder(folder: Path, config: dict[str, Any], shape: Shape, member: in
             f"model.weights: {folder} holds {decoder.members[0].config['_target_']}, not "
             f"{target}. Choose that model."
         )
-    same_channels = list(map(canonical, decoder.ch_names)) == list(map(canonical, shape.ch_names))
-    if not same_channels or decoder.shape.sfreq != shape.sfreq:
+    then_names, now_names = (list(map(canonical, each.ch_names)) for each in (decoder.shape, shape))
+    if then_names != now_names or decoder.shape.sfreq != shape.sfreq:
         raise MibenchError(
             f"model.weights: {folder} takes other input. Set preprocess.sfreq="
             f"{decoder.shape.sfreq:g} and preprocess.channels=[{','.join(decoder.ch_names)}]."

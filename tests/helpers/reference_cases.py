@@ -35,6 +35,7 @@ SIZES = {
     "resnet": "model.n_filters=4",
     "fbcsp": "dataset.n_trials=80",  # with few trials, rounding breaks ties between features
     "gradapprox": "trainer.max_epochs=6 trainer.lr=1 dataset.n_trials=40 dataset.effect=0.9",
+    "sklearn": "model.steps=[{_target_:mne.decoding.CSP},{_target_:sklearn.svm.SVC}]",
     "incep_eegnet": "model.f1=4",
     "eegsym": "model.n_filters=8",
     "min2net_v2": "preprocess.channels=sensorimotor",
@@ -57,7 +58,7 @@ PROTOCOL_SIZES = {
     "calibration": "protocol.n_trials=10",
     "cross_session": "folds=null",
     "cross_run": "folds=null",
-    "splitter": "protocol.cv={_target_:sklearn.model_selection.StratifiedKFold,n_splits:3} folds=null",
+    "splitter": "protocol.cv={_target_:sklearn.model_selection.StratifiedKFold} folds=null",
     "transfer": "protocol.pretrain=[{dataset:simulated,n_subjects:1,n_trials:16,seed:1}]",
 }
 NOISE = "{_target_:braindecode.augmentation.GaussianNoise,probability:0.5,std:3}"
@@ -82,6 +83,10 @@ OTHER_STUDIES = {
     "augmentation classical": "model=csp augment.eegsym=0.5",
     "augmentation step": f"{PLAIN} augment.steps=[{NOISE}]",
     "prediction": "model=csp predict.mirror=true predict.recenter=true",
+    "steps spatial": "model=csp preprocess.steps=[{_target_:mibench.steps.Laplacian},"
+    "{_target_:mibench.steps.ChannelSelection,n_chans:4}]",
+    "steps eog": "model=csp preprocess.align=euclidean preprocess.channels=[C3,Cz,C4] "
+    "preprocess.steps=[{_target_:mibench.steps.EOGRegression,eog:[F7,F8]}]",
     "ensemble": f"{PLAIN} ensemble.seeds=2 ensemble.folds=2",
     "search": f"{PLAIN} search={{trainer.lr:[0.001,0.03]}}",
     "rejection": "model=csp preprocess.reject=55 dataset.n_trials=24",

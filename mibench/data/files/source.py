@@ -69,6 +69,9 @@ class Files(Source, Reading):
         """Not with a file of several subjects, which one process reads once for all."""
         return not any(entry.is_shared for entry in self._layout.all_entries())
 
+    def code_targets(self) -> list[str]:
+        return [*super().code_targets(), *filter(None, [self.reader])]
+
     def class_names(self) -> list[str] | None:
         return list(self.events) if self.events else None
 

@@ -66,7 +66,10 @@ class Example:
             raise Missing(f"The run's data cannot be read. {error}") from error
         if trials.identity != self.run.info["identity"]:
             raise Missing("The data have changed since the run.")
-        return trials
+        from mibench.data.subject import finished
+
+        chain = self.decoder.chain if self.run.config.preprocess.steps else None
+        return finished(trials, chain, trials.subjects, np.empty(0))
 
     @cached_property
     def test_rows(self) -> np.ndarray:

@@ -59,7 +59,7 @@ def branch_weights(example: Example) -> Plot | None:
 
 
 def scalp_maps(example: Example) -> Plot | None:
-    ch_names = example.decoder.ch_names
+    ch_names = example.decoder.shape.ch_names
     filters, remark = spatial_filters(example.decoder.members[0].model, len(ch_names))
     if not filters:
         return None

@@ -8,6 +8,7 @@ from mibench.report.papers import DATASETS, LOSS_RULES, Citation, cite, cite_dat
 from mibench.report.results import SIZE, short_key
 from mibench.report.wording import (
     has_stored_weights,
+    is_call,
     listed,
     override_value,
     step_name,
@@ -106,7 +107,8 @@ def _trains_network(acting: UsedSettings) -> bool:
 
 
 def model_settings(acting: UsedSettings) -> Sentence | None:
-    left_out = ["model._target_"]
+    steps = step_names(acting, "model.steps")
+    left_out = ["model._target_", "model.references", *["model.steps"] * bool(steps)]
     if has_stored_weights(acting.run):
         left_out.append("model.weights")
     settings = [
@@ -114,6 +116,8 @@ def model_settings(acting: UsedSettings) -> Sentence | None:
         for key in acting.keys
         if key.startswith("model.") and key not in left_out and acting.is_ever_but(key, None)
     ]
+    if steps:
+        settings.insert(0, f"the steps {listed(steps)}")
     return Sentence(f"the model had {listed(settings)}") if settings else None
 
 
@@ -145,6 +149,8 @@ def training(acting: UsedSettings) -> Sentence:
         return Sentence("no network was trained or tuned")
     if not _trains_network(acting):
         tuning = "any tuning on validation trials" if acting.validates else "nothing tuned"
+        if acting.is_ever_but("model.param_grid", None):
+            tuning = "its param_grid searched by 3-fold cross-validation within those trials"
         return Sentence(f"the pipeline was fitted to training trials, with {tuning}")
     options = _steps(acting, "trainer") or _steps(acting, "finetune")
     for key, name, off in (
@@ -240,7 +246,8 @@ def step_names(acting: UsedSettings, key: str) -> list[str]:
     """Each step of the setting `key`, as its class or function with its arguments."""
     if f"search.{key}" in acting.run.method.settings:
         return [f"steps that validation chose among {acting.text(key)}"]
-    return [step_name(step) for step in acting.run.method.settings.get(key, [])]
+    steps = acting.run.method.settings.get(key)
+    return [step_name(step) for step in steps if is_call(step)] if isinstance(steps, list) else []
 
 
 def prediction(acting: UsedSettings) -> Sentence | None:
