@@ -36,6 +36,7 @@ class ModelSpec:
     requires: dict[str, str] = field(default_factory=dict)
     reference_rank: int = 0
     uses_seed: bool = False  # of a classical model: its fit may draw at random
+    trains_on_unlabelled: bool = False  # the signals of the test trials
 
 
 def specs_of(
@@ -70,7 +71,8 @@ def _remembered(
 ) -> dict[str, Any]:
     if cache_dir is None:
         return ask(config, *data)
-    code = load_code([config.get("_target_", ""), f"{__name__}.ModelSpec"]), sealed()["modules"]
+    targets = [each.get("_target_", "") for each in (config, *_nested(config))]
+    code = load_code([*targets, f"{__name__}.ModelSpec"]), sealed()["modules"]
     memo = cache_dir / "models" / f"{digest([ask.__name__, config, repr(data), code])}.json"
     with suppress(MibenchError):
         return read_json(memo)
@@ -78,6 +80,11 @@ def _remembered(
     with suppress(OSError):
         write_json(memo, answer)
     return answer
+
+
+def _nested(config: dict[str, Any]) -> list[dict[str, Any]]:
+    """The settings that are configs themselves, such as a backbone's."""
+    return [each for each in config.values() if isinstance(each, dict) and "_target_" in each]
 
 
 def _derive(config: dict[str, Any], n_chans: int, n_classes: int) -> dict[str, Any]:
@@ -123,10 +130,21 @@ def _inspect(config: dict[str, Any], shape: Shape | None) -> dict[str, Any]:
         citations=[cited] if isinstance(cited := fact("citations", []), str) else list(cited),
         figures=list(fact("figures", [])),
     )
-    return asdict(spec) | (_of_network(model_class, config, shape) if network else {})
+    if not network:
+        return asdict(spec)
+    from mibench.models.base import Network
+
+    facts = asdict(spec) | _of_network(model_class, config, shape)
+    for inner in _nested(config):  # a network inside this one brings its code and its papers
+        if isinstance(found := locate(inner["_target_"]), type) and issubclass(found, Network):
+            theirs = _inspect(inner, None)
+            for name in ("built_ins", "citations", *([] if shape else ["losses"])):
+                facts[name] = list(dict.fromkeys(facts[name] + theirs[name]))
+    return facts
 
 
 _STATIC = (staticmethod, classmethod)
+_FLAGS = {"adapts": "adapts_to_sessions", "trains_on_unlabelled": "trains_on_unlabelled"}
 
 
 def _of_network(model_class: Any, config: dict[str, Any], shape: Shape | None) -> dict[str, Any]:
@@ -135,13 +153,14 @@ def _of_network(model_class: Any, config: dict[str, Any], shape: Shape | None) -
     if shape:
         with suppress(Exception), torch.random.fork_rng([]):  # the method's check tells the error
             built: Any = build_model(config, shape)
-            return {"losses": list(built.loss_names), "adapts": bool(built.adapts_to_sessions)}
+            flags = {fact: bool(getattr(built, name)) for fact, name in _FLAGS.items()}
+            return {"losses": list(built.loss_names), **flags}
     owner = next((each for each in model_class.__mro__ if "losses" in vars(each)), None)
     losses = list(getattr(model_class, "loss_names", ["classification"]))
     if owner and "loss_names" not in vars(owner):  # so it may choose them when it is built
         losses += ModelSpec().losses
-    adapts = getattr(model_class, "adapts_to_sessions", False) is True
-    return {"losses": list(dict.fromkeys(losses)), "adapts": adapts}
+    flags = {fact: getattr(model_class, name, False) is True for fact, name in _FLAGS.items()}
+    return {"losses": list(dict.fromkeys(losses)), **flags}
 
 
 def _built_ins(model_class: type, is_network: bool) -> list[str]:

@@ -1,7 +1,7 @@
 """What all networks share: the contract, and one training step."""
 
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -22,12 +22,42 @@ class Batch(NamedTuple):
     labels: Tensor
     domains: Tensor  # each trial's subject; its session, if the network adapts to sessions
 
+    @property
+    def unlabelled(self) -> Tensor | None:
+        """Inputs of test trials, in the training batches of a network that `trains_on_unlabelled`.
+
+        It is None in validation, and where there are no test trials. It is not one of the items.
+        """
+        return getattr(self, "_unlabelled", None)
+
+    def with_unlabelled(self, inputs: Tensor) -> "Batch":
+        batch = _AdaptationBatch(*self)
+        batch._unlabelled = inputs
+        return batch
+
+
+class _AdaptationBatch(Batch):
+    _unlabelled: Tensor
+
+    def to(self, *args: Any, **kwargs: Any) -> Batch:
+        """Lightning calls this. Without it, it would move only the three items."""
+        moved = Batch(*(tensor.to(*args, **kwargs) for tensor in self))
+        return moved.with_unlabelled(self._unlabelled.to(*args, **kwargs))
+
+    def _replace(self, **changes: Tensor) -> Self:  # type: ignore[misc]
+        batch = super()._replace(**changes)
+        batch._unlabelled = self._unlabelled
+        return batch
+
 
 class Network(LightningModule):
     """A classifier of (batch, n_chans, n_times).
 
     A subclass sets `base`, `top` and `final_layer`, which run in that order. The cut between the
     first two is where a multi-branch network would branch.
+
+    If its constructor names the argument `n_train_subjects`, `batch.domains` counts those subjects
+    from 0, and is -1 for any other subject, such as one who only validates.
 
     Any model, also a plain `nn.Module` or a `Classical` one, can declare the facts below. Each is
     a class attribute, or a static method that takes the model's settings as a dictionary.
@@ -63,6 +93,10 @@ class Network(LightningModule):
     # Whether a trial's output depends on the others of its session. Training batches then hold
     # several trials of each of their sessions; any other batch is one whole session.
     adapts_to_sessions = False
+    # Whether its training batches hold test trials without their labels, in `batch.unlabelled`.
+    trains_on_unlabelled = False
+    # The share of this stage's `max_epochs` that is done, from 0 to 1. It moves with each step.
+    training_progress = 0.0
     base: nn.Module
     top: nn.Module
     final_layer: nn.Module
@@ -120,6 +154,11 @@ class Network(LightningModule):
     def cross_entropy(self, logits: Tensor, labels: Tensor) -> Tensor:
         total = functional.cross_entropy(logits, labels, self.class_weights, reduction="sum")
         return total / max(len(labels), 1)
+
+    def subject_loss(self, logits: Tensor, domains: Tensor) -> Tensor:
+        """The cross-entropy of `logits` (batch, n_train_subjects). Other subjects' trials add 0."""
+        total = functional.cross_entropy(logits, domains, ignore_index=TARGET, reduction="sum")
+        return total / max(len(domains), 1)
 
     def count_features(self, *shape: int) -> int:
         """How many features `embed` makes of one input of `shape`."""

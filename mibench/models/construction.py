@@ -25,6 +25,7 @@ class Shape:
     ch_names: list[str]
     n_sources: int = 0  # other subjects, beside a target's own training trials
     edges: Edges = "wrap"  # `preprocess.edges`, for a model's own filters
+    n_train_subjects: int = 1  # with the tested one, if the protocol trains on its own trials
 
 
 def construct(model_class: type, shape: Shape, settings: dict[str, Any]) -> Any:

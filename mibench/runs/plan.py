@@ -25,7 +25,7 @@ from mibench.code import load_code, own_files
 from mibench.data.cache import data_components
 from mibench.data.source import make_source, match_names, source_settings
 from mibench.errors import MibenchError
-from mibench.models.build import weight_settings
+from mibench.models.build import Shape, build_model, weight_settings
 from mibench.protocols import FACTS
 from mibench.provenance import provenance
 from mibench.runs._superseding import CurrentData
@@ -79,7 +79,7 @@ def plan_run(config: Config, study: Study, archive: Archive | None = None) -> Ru
         remarks += _discard_damaged(jobs)
         remarks += _reuse(jobs, earlier, study)
         pending = [job for job in jobs if not job.folder.is_dir()]
-    notes = _data_notes(study) + checked
+    notes = _data_notes(study) + _unadapted_notes(config, study) + checked
     run = Run(config, study, folder, requested, pending, marks, notes)
     remarks += archive.review(config, study, method)
     _describe(run, method, checked)
@@ -207,8 +207,8 @@ def _jobs(
     if study.pretraining:
         jobs.insert(0, replace(blank, kind="pretrain"))
     made_by = [method.digest, config.seed]
-    adapts = _adapts(config, study, remember)
-    return [replace(job, key=digest([made_by, *_inputs(study, job, adapts)])) for job in jobs]
+    sees = _adapts(config, study, remember), _trains_on_unlabelled(config, study, remember)
+    return [replace(job, key=digest([made_by, *_inputs(study, job, *sees)])) for job in jobs]
 
 
 def _adapts(config: Config, study: Study, remember: bool) -> bool:
@@ -216,12 +216,30 @@ def _adapts(config: Config, study: Study, remember: bool) -> bool:
     return recenters or any(each.adapts for each in _specs(config, study, remember))
 
 
-def _inputs(study: Study, job: Job, with_sessions: bool) -> list[object]:
+def _trains_on_unlabelled(config: Config, study: Study, remember: bool = True) -> bool:
+    memos, shape = _memos(config, remember), study.facts.shape(config.preprocess)
+    models = {digest(each.model): each for each in variants(config) if each.trainer.max_epochs}
+    specs = (spec for each in models.values() for spec in specs_of(each, memos, shape))
+    return any(spec.trains_on_unlabelled for spec in specs)
+
+
+def _unadapted_notes(config: Config, study: Study) -> list[str]:
+    jobs = {"The pre-training": study.pretraining, "The decoder of fit_all": config.fit_all}
+    return [
+        f"{job} has no test signals to adapt to, so it trains on the labelled trials alone."
+        for job, is_planned in jobs.items()
+        if is_planned and _trains_on_unlabelled(config, study)
+    ]
+
+
+def _inputs(study: Study, job: Job, with_sessions: bool, with_unlabelled: bool) -> list[object]:
     """What a job sees. A network that adapts to sessions also sees which trials share one."""
     inputs: list[object] = [study.inputs_of(job.kind, job.subject, job.fold)]
     if with_sessions and job.kind != "pretrain":
         sets = study.split_of(job.kind, job.subject, job.fold).sets.values()
         inputs += [study.trials.session[rows].tolist() for rows in sets]
+    if with_unlabelled and job.kind == "fold":  # a rejected test trial is scored, but not learned
+        inputs.append(study.trials.rejected[study.splits[job.subject, job.fold].test].tolist())
     return inputs
 
 
@@ -292,7 +310,21 @@ def _check(config: Config, study: Study, requested: list[FoldKey]) -> list[str]:
             f"{in_script[0]} is defined in your script or notebook, which other processes cannot "
             "import. Move it into a module, or train here with n_jobs=1."
         )
-    return check_method(config, task, pretrained=bool(study.pretraining))
+    notes = check_method(config, task, pretrained=bool(study.pretraining))
+    if study.pretraining:
+        _check_transferable(config, task.shape)
+    return notes
+
+
+def _check_transferable(config: Config, shape: Shape) -> None:
+    other = replace(shape, n_train_subjects=shape.n_train_subjects + 1)
+    for model in (config.model, *config.ensemble.also):
+        first, second = (build_model(model, each).arrays().values() for each in (shape, other))
+        if [each.shape for each in first] != [each.shape for each in second]:
+            raise MibenchError(
+                f"The size of {model['_target_']} depends on n_train_subjects, which differs "
+                "between the pre-training and the folds. Use a protocol other than transfer."
+            )
 
 
 def _marks(config: Config, study: Study, remember: bool = True) -> list[str]:
@@ -308,6 +340,8 @@ def _marks(config: Config, study: Study, remember: bool = True) -> list[str]:
         marks.append(Note("aligned"))
     if _adapts(config, study, remember):
         marks.append(Note("adapted"))
+    if _trains_on_unlabelled(config, study, remember):
+        marks.append(Note("trained_on_unlabelled"))
     if steps.reject_test and (steps.reject or steps.reject_marked):
         marks.append(Note("test_rejected"))
     return marks

@@ -3,7 +3,7 @@
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -230,8 +230,13 @@ def time_steps(
     """Of a network's steps on the batch `sample`, with its gathering and augmentation."""
     import torch
 
-    from mibench.models.base import Network
-    from mibench.training.batches import TrainingBatches, session_batches
+    from mibench.models.base import Batch, Network
+    from mibench.training.batches import (
+        TrainingBatches,
+        session_batches,
+        unlabelled_for,
+        with_domains_for,
+    )
     from mibench.training.fit import make_rule
     from mibench.training.selection import make_optimizer
 
@@ -240,7 +245,7 @@ def time_steps(
     if network.adapts_to_sessions:
         pieces = session_batches(lesson.train, len(sample), np.random.default_rng(0))
         sample = lesson.train.take(pieces[0])
-        sample = replace(sample, domains=sample.sessions)
+    sample = with_domains_for(network, sample)
     if lesson.head_only:
         network.requires_grad_(False).final_layer.requires_grad_(True)
         loss = loss.model_copy(update={"rule": "fixed"})
@@ -248,7 +253,9 @@ def time_steps(
     network.calibrate(prepared.store, prepared.rows)
     settings = lesson.settings.model_copy(update={"balanced": False, "batch_size": len(sample) + 1})
     augmenter = Augmenter(method.augment, task.shape, task.classes)
-    batches = TrainingBatches(sample, settings, network.transform, augmenter, 0)
+    unlabelled = unlabelled_for(network, task.unlabelled)
+    unlabelled = unlabelled and unlabelled.take(slice(len(sample)))
+    batches = TrainingBatches(sample, settings, network.transform, augmenter, 0, unlabelled)
     network.train().prepare_training(make_rule(network, loss), make_optimizer(network, settings))
     held: dict[int, int] = {}
 
@@ -262,7 +269,7 @@ def time_steps(
 
     with torch.autograd.graph.saved_tensors_hooks(hold, lambda tensor: tensor):
         step()  # which also warms up
-    train, batch = seconds_of(step) + LIGHTNING_SECONDS, next(iter(batches))
+    train, batch = seconds_of(step) + LIGHTNING_SECONDS, Batch(*next(iter(batches)))
     network.eval()
     with torch.no_grad():
         network.losses(batch, network.rule.names)  # as above: a layer may compile at first

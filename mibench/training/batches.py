@@ -1,13 +1,15 @@
 """An epoch's batches, indexed straight from the trials."""
 
+import inspect
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
 
 from mibench.data.trials import by_session, sorted_by_class
-from mibench.models.base import Batch
+from mibench.models.base import Batch, Network
 from mibench.settings import Trainer
 from mibench.training.augment import Augmenter
 from mibench.training.task import Examples
@@ -19,6 +21,24 @@ def as_batch(inputs: np.ndarray, labels: np.ndarray, domains: np.ndarray) -> Bat
     return Batch(*map(torch.from_numpy, (inputs, labels, domains)))
 
 
+def counts_subjects(network: Network) -> bool:
+    """Whether the constructor of the network, or of one inside it, asks for their number."""
+    classes = {type(each) for each in network.modules() if isinstance(each, Network)}
+    return any("n_train_subjects" in inspect.signature(each).parameters for each in classes)
+
+
+def with_domains_for(network: Network, examples: Examples) -> Examples:
+    """`examples` with the numbers that `network` expects in `batch.domains`."""
+    if network.adapts_to_sessions:
+        return replace(examples, domains=examples.sessions)
+    return replace(examples, domains=examples.subjects) if counts_subjects(network) else examples
+
+
+def unlabelled_for(network: Network, unlabelled: Examples | None) -> Examples | None:
+    """The test trials, if `network` declares that it trains on them."""
+    return unlabelled if network.trains_on_unlabelled else None
+
+
 class TrainingBatches:
     def __init__(
         self,
@@ -27,7 +47,9 @@ class TrainingBatches:
         transform: Callable[[np.ndarray], np.ndarray],
         augmenter: Augmenter,
         seed: int,
+        unlabelled: Examples | None = None,
     ) -> None:
+        self.unlabelled = unlabelled and unlabelled.transformed(transform)
         # Augmentation works on signals, so only then must the transform wait for each batch.
         self.examples = examples if augmenter.active else examples.transformed(transform)
         self.settings, self.transform, self.augmenter = settings, transform, augmenter
@@ -47,6 +69,16 @@ class TrainingBatches:
 
     def __iter__(self) -> Iterator[Batch]:
         self.epoch += 1
+        yield from self._with_unlabelled(self.unlabelled) if self.unlabelled else self._labelled()
+
+    def _with_unlabelled(self, unlabelled: Examples) -> Iterator[Batch]:
+        # A generator of its own, so that the labelled trials are those of any other network.
+        rng = np.random.default_rng([self.seed, self.epoch, 1])
+        for batch in self._labelled():
+            drawn = rng.permutation(len(unlabelled))[: len(batch.labels)]
+            yield batch.with_unlabelled(torch.from_numpy(unlabelled.take(drawn).inputs()))
+
+    def _labelled(self) -> Iterator[Batch]:
         rng = np.random.default_rng([self.seed, self.epoch])
         for positions in self._positions(rng):
             batch = self.examples.take(positions)

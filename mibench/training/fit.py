@@ -24,7 +24,7 @@ from mibench.errors import MibenchError
 from mibench.layers import constrain
 from mibench.layers.form import plain_form
 from mibench.losses.weighting import RULES, Fixed
-from mibench.models.base import Network
+from mibench.models.base import Batch, Network
 from mibench.models.build import build_model, given_weights, model_class_of
 from mibench.models.construction import TARGET
 from mibench.settings import Loss, Method, Trainer
@@ -36,7 +36,10 @@ from mibench.training.batches import (
     TrainingBatches,
     ValidationBatches,
     as_batch,
+    counts_subjects,
+    unlabelled_for,
     validation_batches,
+    with_domains_for,
 )
 from mibench.training.environment import claim_device
 from mibench.training.extensions import (
@@ -92,6 +95,11 @@ class NetworkTrainer:
                 "Set trainer.accelerator=cpu."
             )
         notes = hook_notes(model_class_of(self.config))
+        if network.trains_on_unlabelled and not self.task.unlabelled:
+            notes.append(
+                f"There are no test signals for {type(network).__name__} to adapt to, so it trains "
+                "on the labelled trials alone."
+            )
         if self.has_weights:
             notes += load_weights(network, self.config, self.method, self.task)
         return notes + self._try_batch(names)
@@ -107,20 +115,42 @@ class NetworkTrainer:
     def _try_batch(self, names: list[str]) -> list[str]:
         """Refuse a loss of `names` that the network does not return. Returns notes."""
         network, notes, missing = self.network.eval(), [], []
-        few = self.task.train.take(slice(4)).transformed(network.transform)
+        few = with_domains_for(network, self.task.train.take(slice(4)))
+        few = few.transformed(network.transform)
         batch = as_batch(few.inputs(), few.labels, few.domains)
+        if network.trains_on_unlabelled:
+            batch = batch.with_unlabelled(batch.inputs)  # any inputs will do
+        works = False
         # It may need training's set-up, and a fold reports any fault.
         with suppress(Exception), warnings.catch_warnings(action="ignore"):
             notes = transform_notes(network, batch.inputs)
             if type(network).losses is not Network.losses or names != ["classification"]:
                 returned = network.losses(batch, names)[1]
                 missing = [name for name in names if name not in returned]
+                works = True
         if missing:
             raise MibenchError(
                 f'{type(network).__name__}.loss_names has "{missing[0]}", which its `losses` does '
                 "not return. Return it under that name, or remove it from loss_names."
             )
+        if works and network.trains_on_unlabelled:
+            cause = "where batch.unlabelled is None. Return 0 for a term that needs it"
+            self._try_validation(Batch(*batch), names, cause)
+        if works and counts_subjects(network) and not network.adapts_to_sessions:
+            cause = "where batch.domains is -1 for a new subject. Use self.subject_loss"
+            if (self.task.validation.subjects == TARGET).any():
+                domains = torch.full_like(batch.domains, TARGET)
+                self._try_validation(Batch(*batch[:2], domains), names, cause)
         return notes
+
+    def _try_validation(self, batch: Batch, names: list[str], cause: str) -> None:
+        try:
+            returned = self.network.losses(batch, names)[1]
+            torch.stack([returned[name] for name in names])
+        except Exception as error:
+            raise MibenchError(
+                f"{type(self.network).__name__}.losses fails with {error!r} in validation, {cause}."
+            ) from error
 
     def run(self, pretrained: bool, place: StageStore) -> list[dict[str, Any]]:
         """Train in place. Returns a row an epoch."""
@@ -144,6 +174,7 @@ class NetworkTrainer:
                     head_only=stage.head_only,
                     n_classes=task.shape.n_classes,
                     stage=store,
+                    unlabelled=task.unlabelled,
                 )
             history += [{"stage": stage.name, **row} for row in rows]
         if network.adapts_to_sessions and history:
@@ -160,6 +191,8 @@ class NetworkTrainer:
         arrays = [np.array(self.seed), *self.network.arrays().values()]
         for each in (stage.train, stage.validation):
             arrays += [task.cache.content[each.rows], each.labels, each.domains, each.sessions]
+        if unlabelled := unlabelled_for(self.network, task.unlabelled):
+            arrays.append(task.cache.content[unlabelled.rows])
         return shared_stage(store, task.cache, settings, arrays)
 
     def _keep_statistics(self) -> None:
@@ -185,7 +218,8 @@ def observe(method: Method, config: dict[str, Any], task: Task) -> Habits:
     with suppress(Exception), warnings.catch_warnings(action="ignore"):
         network = cast(Network, build_model(config, task.shape))
         habits.watch(network)
-        fit_network(network, task.train, task.validation, settings, method.loss, augmenter, 0)
+        labelled, loss = (task.train, task.validation), method.loss
+        fit_network(network, *labelled, settings, loss, augmenter, 0, unlabelled=task.unlabelled)
     set_random_state(state, cpu)
     return habits
 
@@ -202,6 +236,11 @@ def make_rule(network: Network, loss: Loss) -> Fixed:
         raise MibenchError(
             f"loss={loss.rule} balances several losses, and this model has one. Use loss=fixed, "
             "or a model such as min2net or fbmsnet."
+        )
+    if loss.rule == "gradapprox" and network.trains_on_unlabelled:
+        raise MibenchError(
+            "loss=gradapprox weights each loss by its value in validation, where "
+            f"{type(network).__name__} gets no unlabelled trials. Use loss=fixed."
         )
     if loss.compares_gradients and network.shared_weight is None:
         raise MibenchError(
@@ -224,16 +263,17 @@ def fit_network(
     head_only: bool = False,
     n_classes: int = 0,
     stage: StageStore | None = None,
+    unlabelled: Examples | None = None,
 ) -> list[dict[str, float]]:
     """Train in place, ending on the weights that validation chose. Returns a row an epoch.
 
     What `stage` has saved is not trained again. Give `n_classes` if `train` may lack a class.
     """
     stage, device = stage or StageStore(Workspace()), claim_device(settings)
-    if network.adapts_to_sessions:
-        train, validation = (replace(each, domains=each.sessions) for each in (train, validation))
+    train, validation = (with_domains_for(network, each) for each in (train, validation))
+    unlabelled = unlabelled_for(network, unlabelled)
     batching = SessionBatches if network.adapts_to_sessions else TrainingBatches
-    batches = batching(train, settings, network.transform, augmenter, seed)
+    batches = batching(train, settings, network.transform, augmenter, seed, unlabelled)
     if fresh and type(network).calibrate is not Network.calibrate:
         prepared = train.transformed(network.transform) if augmenter.active else batches.examples
         network.calibrate(prepared.store, prepared.rows)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
+from mibench.models.base import Network
 from mibench.training.batches import TrainingBatches
 from mibench.training.selection import EpochSelector
 from mibench.training.workspace import Record, StageStore
@@ -69,6 +70,7 @@ class Resume(lightning.Callback):
         if self.saved:
             self.handover.checkpoint, self.ckpt_path = self.saved["lightning"], _IN_MEMORY
         self.starts: list[float] = []  # of the epochs in this process
+        self.networks = [each for each in selection.network.modules() if isinstance(each, Network)]
 
     def on_fit_start(self, trainer: lightning.Trainer, _: lightning.LightningModule) -> None:
         if self.saved:
@@ -85,6 +87,7 @@ class Resume(lightning.Callback):
         elif self.selection.history and workspace.save_is_due:
             self.stage.keep({"unfinished": self._state(trainer, network)})
         history = self.selection.history
+        self._set_progress(len(history))
         self.starts.append(time.monotonic())
         n_timed = len(self.starts) - 1
         workspace.report(
@@ -94,6 +97,13 @@ class Resume(lightning.Callback):
             val_accuracy=history[-1].get("val_accuracy") if history else None,
             seconds_per_epoch=(self.starts[-1] - self.starts[0]) / n_timed if n_timed else None,
         )
+
+    def on_train_batch_end(self, _: Any, __: Any, ___: Any, batch: Any, batch_idx: int) -> None:
+        self._set_progress(len(self.selection.history) + (batch_idx + 1) / len(self.batches))
+
+    def _set_progress(self, n_epochs: float) -> None:
+        for network in self.networks:  # a module's own __setattr__ is slow
+            vars(network)["training_progress"] = n_epochs / self.selection.settings.max_epochs
 
     def _state(self, trainer: lightning.Trainer, network: lightning.LightningModule) -> Record:
         trainer.save_checkpoint(_IN_MEMORY, weights_only=False)

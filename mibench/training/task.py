@@ -11,7 +11,8 @@ from mibench.models.construction import TARGET, Shape
 from mibench.splits import Split
 from mibench.training.transforms import CHUNK, StudyCache, Transform, Transformed
 
-_COLUMNS = ("rows", "labels", "domains", "sessions")
+_COLUMNS = ("rows", "labels", "domains", "sessions", "subjects")
+_NO_LABEL = -1
 VALIDATION_SHARE = 0.1
 
 
@@ -26,10 +27,14 @@ class Examples:
     cached: Transformed | None = None  # of the model that they are given to
     # A number for each session of each subject. By default, a subject has one session.
     sessions: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
+    # Each training subject's number, the tested one's too; TARGET for any other subject.
+    subjects: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
 
     def __post_init__(self) -> None:
         if not len(self.sessions):
             object.__setattr__(self, "sessions", self.domains)
+        if not len(self.subjects):
+            object.__setattr__(self, "subjects", self.domains.clip(min=0))
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -69,21 +74,25 @@ class Task:
     classes: list[str]
     sources: list[str]
     cache: StudyCache | None = None
+    unlabelled: Examples | None = None  # the test trials, for a network that declares their use
 
     @classmethod
     def from_split(cls, trials: Trials, split: Split, cache: StudyCache | None = None) -> "Task":
         subjects = list(dict.fromkeys(trials.subject[split.train].tolist()))
         sources = [subject for subject in subjects if subject != split.subject]
         numbers = {subject: number for number, subject in enumerate(sources)}
+        has_target = split.has_sources or split.subject in subjects
+        everyone = numbers | ({split.subject: len(sources)} if has_target else {})
         sessions = session_numbers(trials)
 
-        def examples(rows: np.ndarray) -> Examples:
+        def examples(rows: np.ndarray, labels: np.ndarray) -> Examples:
             owners = trials.subject[rows].tolist()
-            domains = np.array([numbers.get(subject, TARGET) for subject in owners], dtype=int)
-            labels = trials.labels[rows]
-            return Examples(trials.signals, rows, labels, domains, sessions=sessions[rows])
+            domains, people = (
+                np.array([known.get(subject, TARGET) for subject in owners], dtype=int)
+                for known in (numbers, everyone)
+            )
+            return Examples(trials.signals, rows, labels, domains, None, sessions[rows], people)
 
-        n_sources = len(sources) if split.has_sources or split.subject in subjects else 0
         n_chans, n_times = trials.signals.shape[1:]
         shape = Shape(
             n_chans,
@@ -91,17 +100,24 @@ class Task:
             len(trials.classes),
             trials.sfreq,
             trials.ch_names,
-            n_sources,
+            len(sources) if has_target else 0,
             trials.edges,
+            len(everyone),
         )
-        train, validation = examples(split.train), examples(split.validation)
-        return cls(train, validation, shape, trials.classes, sources, cache)
+        train, validation = (
+            examples(rows, trials.labels[rows]) for rows in (split.train, split.validation)
+        )
+        # Sorted, since a stratified split may list its trials by class.
+        test = np.array([row for row in np.sort(split.test) if not trials.rejected[row]], dtype=int)
+        unlabelled = examples(test, np.full(len(test), _NO_LABEL)) if len(test) else None
+        return cls(train, validation, shape, trials.classes, sources, cache, unlabelled)
 
     def cached_for(self, model: Any, config: dict[str, Any]) -> "Task":
         """The task whose examples find `model.transform` of their trials in the study's cache."""
         cached = Transformed.of(self.cache, model, config) if self.cache else None
         train, validation = (replace(each, cached=cached) for each in (self.train, self.validation))
-        return replace(self, train=train, validation=validation)
+        unlabelled = self.unlabelled and replace(self.unlabelled, cached=cached)
+        return replace(self, train=train, validation=validation, unlabelled=unlabelled)
 
     def without_validation(self) -> "Task":
         """The task in which the validation trials train too."""
@@ -134,6 +150,7 @@ def pretraining_task(datasets: list[Trials], classes: list[str], seed: int) -> T
     first = datasets[0]
     n_chans, n_times = first.signals.shape[1:]
     shape = Shape(n_chans, n_times, len(classes), first.sfreq, first.ch_names, edges=first.edges)
+    shape = replace(shape, n_train_subjects=len(set(people)))
     return Task(pooled.take(np.sort(train)), pooled.take(np.sort(validation)), shape, classes, [])
 
 
