@@ -36,8 +36,8 @@ EEGNET = "mibench.models.eegnet.EEGNet"
 class Power(nn.Module):
     def __init__(self, n_chans, n_classes):
         super().__init__()
-        self.mix = nn.Linear(n_chans, 4)
-        self.head = nn.Sequential(nn.BatchNorm1d(4, affine=False), nn.Linear(4, n_classes))
+        self.mix = nn.Linear(n_chans, 1)
+        self.head = nn.Sequential(nn.BatchNorm1d(1, affine=False), nn.Linear(1, n_classes))
 
     def forward(self, x):
         return self.head(self.mix(x.var(-1).log()))
@@ -187,21 +187,21 @@ def test_with_a_weight_of_zero_it_trains_as_its_backbone(name, backbone):
 def test_it_reduces_a_planted_shift(name, weight):
     trials = noise_trials(4, 100)
     tested = trials.subject == "1"
-    trials.signals[:, 0] *= 1 + trials.labels[:, None]
-    # The tested subject's last channel is stronger, and varies more between trials.
-    trials.signals[tested, 2] *= np.random.default_rng(0).lognormal(0.7, 0.5, (100, 1))
+    trials.signals[:, ::2] *= 1 + 0.4 * trials.labels[:, None, None]
+    # Two channels tell the class. In the tested subject, one is stronger and varies more.
+    trials.signals[tested, 2] *= np.random.default_rng(0).lognormal(0.4, 0.4, (100, 1))
 
     def shift(weight):
         settings = f"model={name} model.backbone._target_={__name__}.Power trainer.lr=0.02 "
-        settings += "trainer.max_epochs=40 trainer.monitor=last trainer.schedule=constant "
+        settings += "trainer.schedule=cosine "
+        settings += "trainer.max_epochs=40 trainer.monitor=last validation=if_needed "
         fitted = fit(f"{settings} loss.weights.domain={weight}", task_of("loso", trials))
         network = fitted.decoder.members[0].model.eval()
         features = network.embed(torch.tensor(trials.signals)).detach().numpy()
-        right = network.predict_proba(trials.signals).argmax(1) == trials.labels
         source, target = features[~tested], features[tested]
         means = np.linalg.norm(source.mean(0) - target.mean(0)) / source.std(0).mean()
         spreads = np.linalg.norm(np.cov(source.T) - np.cov(target.T)) / source.var(0).mean()
-        assert right[~tested].mean() > 0.9
+        assert abs(np.corrcoef(source[:, 0], trials.labels[~tested])[0, 1]) > 0.8
         return means if name == "dann" else spreads
 
     assert shift(weight) < shift(0) / 3
