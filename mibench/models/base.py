@@ -44,7 +44,7 @@ class _AdaptationBatch(Batch):
         moved = Batch(*(tensor.to(*args, **kwargs) for tensor in self))
         return moved.with_unlabelled(self._unlabelled.to(*args, **kwargs))
 
-    def _replace(self, **changes: Tensor) -> Self:  # type: ignore[misc]
+    def _replace(self, **changes: Tensor) -> Self:
         batch = super()._replace(**changes)
         batch._unlabelled = self._unlabelled
         return batch
