@@ -10,4 +10,4 @@ model:
   weights: null  # or a decoder's folder, to start from
 loss:
   weights:
-    domain: 1000.0  # the loss is small; this makes it about as large as EEGNet's cross-entropy
+    domain: 1.0  # weak for EEGNet: see docs/adaptation.md
