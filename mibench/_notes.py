@@ -13,6 +13,7 @@ MARKS = {
     "aligned": "aligned on unlabelled test data",
     "aligned_online": "aligned on unlabelled test data, online",
     "adapted": "adapted to unlabelled test data",
+    "trained_on_unlabelled": "trained on unlabelled test signals",
     "test_rejected": "rejected test trials are not scored",
     "in_sample": "in-sample: the weights were trained on this dataset",
     "unknown_weights": "weights trained on unknown data",

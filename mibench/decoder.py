@@ -15,7 +15,7 @@ from mibench._defaults import FIRST, with_changed_defaults
 from mibench._notes import Note
 from mibench.code import load_code
 from mibench.code._modules import is_ours
-from mibench.data._chain import Chain, step_targets
+from mibench.data._chain import Chain
 from mibench.data.align import FEWEST_TO_ALIGN, Reference, align, covariances_of, without_artefacts
 from mibench.data.channels import hemispheres, mirrored_labels, pick_needed
 from mibench.data.epoching import cut_trials, sliding
@@ -23,7 +23,7 @@ from mibench.data.source import Recording
 from mibench.data.stream import AlignBy, Stream
 from mibench.errors import MibenchError
 from mibench.models.build import Shape, build_model
-from mibench.settings import Predict, Preprocess
+from mibench.settings import Predict, Preprocess, targets_in
 from mibench.storage import atomic, file_sha256, read_json, write_json
 
 if TYPE_CHECKING:
@@ -479,7 +479,7 @@ def _read_chain(
 
         file = folder / f"step{len(chain.steps)}.skops"
         try:
-            transformer = from_bytes(file.read_bytes(), step_targets(steps.steps))
+            transformer = from_bytes(file.read_bytes(), targets_in(steps.steps))
         except MibenchError:
             raise
         except Exception as error:
@@ -506,6 +506,6 @@ def _as_recording(data: Any, sfreq: float | None, ch_names: list[str], tmin: flo
 
 
 def _own_targets(description: dict[str, Any]) -> list[str]:
-    targets = step_targets(description["models"])
-    targets += step_targets(description["preprocess"].get("steps"))
+    targets = targets_in(description["models"])
+    targets += targets_in(description["preprocess"].get("steps"))
     return [target for target in targets if not is_ours(target)]

@@ -143,6 +143,16 @@ def instantiate(config: dict[str, Any], key: str) -> Any:
         ) from error
 
 
+def targets_in(value: Any) -> list[str]:
+    """Every `_target_` in some settings, at any depth."""
+    if isinstance(value, dict):
+        own = [value["_target_"]] if isinstance(value.get("_target_"), str) else []
+        return own + targets_in(list(value.values()))
+    if isinstance(value, list):
+        return [target for each in value for target in targets_in(each)]
+    return []
+
+
 def locate(target: str) -> Any:
     """The class that a `_target_` such as `package.module.Class` names."""
     if target in _GIVEN_CLASSES:

@@ -115,6 +115,8 @@ def _check_losses(network: Any, signals: np.ndarray) -> None:
 
     labels, domains = torch.tensor([[0, 1], [TARGET, TARGET]])
     batch = Batch(torch.tensor(network.transform(signals)), labels, domains)
+    if network.trains_on_unlabelled:
+        batch = batch.with_unlabelled(2 * batch.inputs.flip(-1))
     losses = network.losses(batch, network.loss_names)[1]
     for name in dict.fromkeys([*network.loss_names, *losses]):
         _require(name in losses, f'Its `losses` does not return "{name}".')
@@ -134,7 +136,8 @@ def _task(shape: Shape) -> Task:
     held_out = rows % each < 2 * shape.n_classes
     classes = [f"class {number}" for number in range(shape.n_classes)]
     sources = [str(number) for number in range(shape.n_sources)]
-    return Task(trials.take(~held_out), trials.take(held_out), shape, classes, sources)
+    train, validation = trials.take(~held_out), trials.take(held_out)
+    return Task(train, validation, shape, classes, sources, unlabelled=validation)
 
 
 def _check_training(config: dict[str, Any], shape: Shape) -> None:

@@ -1,8 +1,8 @@
 """A network with a second loss, which hides from its features whose trial it is."""
 
-from mibench.models.adaptation import reverse_gradient
 from torch import nn
 
+from mibench.models.adaptation import reverse_gradient
 from mibench.models.base import Network
 
 

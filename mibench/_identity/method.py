@@ -1,9 +1,7 @@
 """A method's identity: the code that runs and the settings that it uses."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from mibench._defaults import first_defaults, owner_of
 from mibench._identity.model_spec import ModelSpec, specs_of
@@ -12,7 +10,7 @@ from mibench._versions import raised
 from mibench.code import Code
 from mibench.models.build import weight_settings
 from mibench.protocols import protocol_class
-from mibench.settings import Augment, Config, Ensemble, Method, Predict, Section
+from mibench.settings import Augment, Config, Ensemble, Method, Predict, Section, targets_in
 from mibench.storage import digest
 
 # What every fold runs, beside the classes that its settings name.
@@ -82,17 +80,7 @@ def code_targets(config: Method) -> list[str]:
     """Every class that the method's settings name, and the code that trains them."""
     method = config.model_dump(include={*Method.model_fields, "protocol"})
     del method["trainer"]["logger"]
-    return [*_targets(method), *MACHINERY]
-
-
-def _targets(value: Any) -> Iterator[str]:
-    if isinstance(value, dict):
-        if isinstance(value.get("_target_"), str):
-            yield value["_target_"]
-        value = list(value.values())
-    if isinstance(value, list):
-        for each in value:
-            yield from _targets(each)
+    return [*targets_in(method), *MACHINERY]
 
 
 def identify(

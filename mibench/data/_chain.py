@@ -69,16 +69,6 @@ def _check_step(config: dict[str, Any]) -> None:
         ) from None
 
 
-def step_targets(value: Any) -> list[str]:
-    """Every `_target_` in `preprocess.steps`, at any depth."""
-    if isinstance(value, dict):
-        own = [value["_target_"]] if isinstance(value.get("_target_"), str) else []
-        return own + step_targets(list(value.values()))
-    if isinstance(value, list):
-        return [target for each in value for target in step_targets(each)]
-    return []
-
-
 def before_steps(settings: Preprocess) -> Preprocess:
     """The settings of all that is done to a trial before its first step."""
     if not settings.steps:

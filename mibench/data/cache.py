@@ -17,14 +17,14 @@ from threadpoolctl import threadpool_limits
 from mibench._versions import raised
 from mibench.code import Code, load_code
 from mibench.code._modules import is_ours
-from mibench.data._chain import check_steps, step_targets
+from mibench.data._chain import check_steps
 from mibench.data.source import Source, match_names
 from mibench.data.subject import ARRAYS, Prepared, assemble, prepare_subject
 from mibench.data.trials import Trials
 from mibench.data.workers import prepared_ahead
 from mibench.errors import MibenchError
 from mibench.provenance import versions
-from mibench.settings import Preprocess
+from mibench.settings import Preprocess, targets_in
 from mibench.storage import atomic, digest, file_sha256, read_json, write_json
 
 CACHE_FORMAT = 5  # of the files; a change to the trials raises a results version instead
@@ -118,7 +118,7 @@ def data_components(source: Source, steps: Preprocess) -> list[str]:
 def _preparing_code(source: Source, steps: Preprocess) -> Code:
     """The user's code of `source` and `steps`, and any edits to mibench's data modules."""
     targets = [*source.code_targets(), "mibench.data.subject.Record"]
-    code, ours = load_code(targets + step_targets(steps.steps)), ("mibench.data.", "mibench.steps")
+    code, ours = load_code(targets + targets_in(steps.steps)), ("mibench.data.", "mibench.steps")
     # Preparing again can mean a long download, which an edit to `settings.py` must not cause.
     return {k: v for k, v in code.items() if k.startswith(ours) or not is_ours(k)}
 

@@ -12,7 +12,7 @@ from mibench.data.identity import has_learned, trial_names
 from mibench.data.source import Recording
 from mibench.data.stream import NO_OUTPUT, AlignBy, Prediction
 from mibench.data.trials import sorted_by_class
-from mibench.decoder import Decoder, likeliest
+from mibench.decoder import ADAPTED, Decoder, likeliest
 from mibench.errors import MibenchError
 
 DEFAULT_STEP = 0.5
@@ -42,8 +42,8 @@ def predict_recordings(
 
 
 def depends_on_batch(decoder: Decoder) -> bool:
-    """Whether a trial's output depends on the other trials. A decoder is marked only for that."""
-    return decoder.adapts or bool(decoder.provenance.get("marks"))
+    """Whether a trial's output depends on the other trials."""
+    return decoder.adapts or ADAPTED in decoder.provenance.get("marks", [])
 
 
 def predict_table(

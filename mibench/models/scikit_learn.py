@@ -14,7 +14,7 @@ from mibench.models._skops import from_bytes, to_bytes
 from mibench.models.classical import Classical
 from mibench.models.classifiers import Arrays, Labelled
 from mibench.models.construction import Shape, construct
-from mibench.settings import instantiate, locate
+from mibench.settings import instantiate, locate, targets_in
 
 _N_INNER_FOLDS = 3  # as in MOABB's grid search
 _N_TO_CHECK = 20  # trials of each class
@@ -25,7 +25,7 @@ class _Adapter(Classical):
 
     def __init__(self, shape: Shape, settings: Any = None) -> None:
         self.shape, self.state = shape, {}
-        self.targets = list(_targets(settings))  # whose packages a saved estimator may use
+        self.targets = targets_in(settings)  # whose packages a saved estimator may use
         self.grid: Any = None
 
     @abstractmethod
@@ -229,15 +229,6 @@ def _made(value: Any) -> Any:
             return instantiate(value, "model")
         return {name: _made(each) for name, each in value.items()}
     return [_made(each) for each in value] if isinstance(value, list) else value
-
-
-def _targets(value: Any) -> Iterator[str]:
-    if isinstance(value, dict):
-        if isinstance(value.get("_target_"), str):
-            yield value["_target_"]
-        value = list(value.values())
-    for each in value if isinstance(value, list) else ():
-        yield from _targets(each)
 
 
 def _last_step(estimator: Any) -> Any:

@@ -64,13 +64,13 @@ def input_shape(config: Config) -> Shape:
                 "Or set preprocess.channels=[...] and preprocess.tmax."
             ) from error
         ch_names, classes, n_times = trials.ch_names, trials.classes, trials.signals.shape[-1]
-    n_sources = 0
-    if make_protocol(config.protocol).adds_sources:
+    protocol, n_others = make_protocol(config.protocol), 0
+    if protocol.adds_sources or protocol.across_subjects:
         subjects = source.subjects()
-        n_sources = len(match_names(config.subjects or subjects, subjects, "subjects")) - 1
-    return Shape(
-        len(ch_names), n_times, len(classes), steps.sfreq, ch_names, n_sources, steps.edges
-    )
+        n_others = len(match_names(config.subjects or subjects, subjects, "subjects")) - 1
+    sizes, n_sources = (len(ch_names), n_times, len(classes)), n_others * protocol.adds_sources
+    n_train_subjects = max(1, n_others + protocol.adds_sources)
+    return Shape(*sizes, steps.sfreq, ch_names, n_sources, steps.edges, n_train_subjects)
 
 
 def count_macs(network: Network, signals: np.ndarray) -> int:

@@ -22,18 +22,19 @@ from mibench._identity.used import searched_keys, variants
 from mibench._notes import Note, kinds_of
 from mibench._versions import current
 from mibench.code import load_code, own_files
-from mibench.data.cache import data_components
+from mibench.data.cache import chosen_subjects, data_components
+from mibench.data.channels import listed_channels
 from mibench.data.source import make_source, match_names, source_settings
 from mibench.errors import MibenchError
 from mibench.models.build import Shape, build_model, weight_settings
-from mibench.protocols import FACTS
+from mibench.protocols import FACTS, make_protocol
 from mibench.provenance import provenance
 from mibench.runs._superseding import CurrentData
 from mibench.runs.archive import Archive, adopt, did, is_done, name_trials
 from mibench.runs.exposure import check_weights, with_weights_by_content
 from mibench.runs.job import RUN_FORMAT, FoldKey, Job
 from mibench.runs.store import StoredRun, read_yaml
-from mibench.runs.study import Study, data_notes, downloads
+from mibench.runs.study import Study, data_notes, downloads, is_prepared
 from mibench.settings import Config
 from mibench.storage import digest, read_json, write_json, write_text
 from mibench.training.search import check_search, refuse_unused
@@ -125,12 +126,28 @@ def _has_same_data(run: StoredRun, config: Config) -> bool:
 
 
 def check_before_loading(config: Config) -> None:
-    """Refuse what needs no data to be seen as wrong, so that no download is in vain."""
-    if downloads(config):  # else the full check follows at once, and only if a fold is to train
-        from mibench.training.checks import check_model
+    """Refuse what needs no data to be seen as wrong, before any is downloaded or prepared."""
+    # Otherwise the full check follows at once, and only if a fold is to train.
+    if downloads(config) or not is_prepared(config):
+        from mibench.training.checks import check_model, check_on_noise
 
         load_code(code_targets(config))
         check_model(config)
+        check_on_noise(config, *_expected_shape(config))
+
+
+def _expected_shape(config: Config) -> tuple[Shape, bool]:
+    """The shape of the trials as far as the settings tell it, and whether they tell all of it."""
+    source, steps = make_source(config.dataset, config.data_dir), config.preprocess
+    listed, classes = listed_channels(steps.channels), source.class_names()
+    ch_names = listed or listed_channels("sensorimotor")
+    duration = 4.0 if steps.tmax is None else steps.tmax - steps.tmin
+    sizes = len(ch_names), round(duration * steps.sfreq), len(classes) if classes else 2
+    n_subjects = len(chosen_subjects(source, config.subjects))
+    n_sources = (n_subjects - 1) * make_protocol(config.protocol).adds_sources
+    is_told = listed and classes and steps.tmax is not None
+    is_certain = bool(is_told) and not (steps.exclude or steps.steps or n_sources)
+    return Shape(*sizes, steps.sfreq, ch_names, n_sources, steps.edges, n_subjects), is_certain
 
 
 def run_digest(config: Config, study: Study) -> str:
@@ -277,6 +294,11 @@ def _requested(config: Config, study: Study) -> list[FoldKey]:
             f"folds: there is no fold {max(folds)}. This protocol has {n_folds}, counted from 0."
         )
     requested = [key for key in study.splits if key[0] in subjects and key[1] in folds]
+    if not any(subject in subjects for subject, _ in study.splits):
+        tested = dict.fromkeys(subject for subject, _ in study.splits)
+        raise MibenchError(
+            f"test_subjects: this protocol tests only {', '.join(tested)}. Choose among those."
+        )
     if not requested:
         most = 1 + max(fold for subject, fold in study.splits if subject in subjects)
         raise MibenchError(

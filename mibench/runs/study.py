@@ -13,7 +13,7 @@ import numpy as np
 from mibench._identity.used import DataInfo
 from mibench._notes import TEST_PART, of_kind
 from mibench.data._chain import Chain
-from mibench.data.cache import load_trials
+from mibench.data.cache import TrialCache, chosen_subjects, load_trials
 from mibench.data.identity import recordings_of
 from mibench.data.source import make_source, match_names
 from mibench.data.subject import finished
@@ -142,6 +142,13 @@ def downloads(config: Config) -> bool:
     return False
 
 
+def is_prepared(config: Config) -> bool:
+    """Whether the cache seems to hold the trials of all the subjects."""
+    source = make_source(config.dataset, config.data_dir)
+    cache = TrialCache.of(source, config.preprocess, config.output_dir / "cache")
+    return all(map(cache.peek, chosen_subjects(source, config.subjects)))
+
+
 def prepare_together(configs: list[Config]) -> None:
     """Where downloads are deleted once they are read, read each for all of `configs` at once."""
     fleeting = [config for config in configs if config.dataset.get("keep_files") is False]
@@ -217,7 +224,7 @@ def data_notes(trials: Trials, protocol: Protocol) -> list[str]:
             "The epochs overlap. Those of the training part that share samples with the test part "
             f"are not trained on ({trials.touches_test.sum()}).",
         ]
-    if isinstance(protocol, CrossSession) and protocol.earlier_only:
+    if isinstance(protocol, CrossSession) and protocol.earlier_only and protocol.unit == "session":
         orders = [sessions_of(trials, trials.subject == subject) for subject in trials.subjects]
         longest = max(orders, key=len)
         notes = [*notes, f"Sessions are taken to follow as {', '.join(longest)}."]

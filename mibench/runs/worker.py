@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mibench._identity.method import code_targets
-from mibench._notes import kinds_of
+from mibench._notes import Note, kinds_of
 from mibench.code import own_files, require_code
 from mibench.code._modules import sealed
 from mibench.csv_files import write_csv
@@ -68,6 +68,8 @@ def do_job(job: Job) -> None:
             start = Decoder.load(job.run_folder / "pretrained") if study.pretraining else None
             fitted = fit_decoder(config, task, seed, start, job.workspace)
             write_json(draft / "split.json", split.describe(study.trials))
+        if saw_test_signals := _trained_on_unlabelled(fitted, task):
+            learned = np.r_[learned, split.test]
         decoder = replace(fitted.decoder, reference=reference, chain=chain)
         _described(decoder, job, study, trials, learned).save(draft / "decoder")
         if fitted.history:
@@ -83,6 +85,8 @@ def do_job(job: Job) -> None:
         marks = marks_of(fitted.decoder, *probed, tested)
         if chain and chain.adapts and ADAPTED not in marks:
             marks.append(ADAPTED)
+        if saw_test_signals:
+            marks.append(Note("trained_on_unlabelled"))
         if marks:
             description = read_json(draft / "decoder/decoder.json")
             description["provenance"]["marks"] = marks
@@ -96,6 +100,12 @@ def do_job(job: Job) -> None:
             ]
         write_json(draft / "fold.json", record | provenance(own_files(targets)))
     shutil.rmtree(job.workspace, ignore_errors=True)
+
+
+def _trained_on_unlabelled(fitted: Fitted, task: Task) -> bool:
+    models = (member.model for member in fitted.decoder.members)
+    declared = any(getattr(model, "trains_on_unlabelled", False) for model in models)
+    return declared and bool(task.unlabelled and fitted.history)
 
 
 def _cache(job: Job, trials: Trials) -> StudyCache:

@@ -36,6 +36,8 @@ SIZES = {
     "fbcsp": "dataset.n_trials=80",  # with few trials, rounding breaks ties between features
     "gradapprox": "trainer.max_epochs=6 trainer.lr=1 dataset.n_trials=40 dataset.effect=0.9",
     "sklearn": "model.steps=[{_target_:mne.decoding.CSP},{_target_:sklearn.svm.SVC}]",
+    "dann": "protocol=loso",
+    "coral": "protocol=loso loss.weights.domain=100",
     "incep_eegnet": "model.f1=4",
     "eegsym": "model.n_filters=8",
     "min2net_v2": "preprocess.channels=sensorimotor",
