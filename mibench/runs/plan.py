@@ -3,7 +3,7 @@
 import shutil
 from collections import Counter
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +18,7 @@ from mibench._identity.method import (
     run_key,
 )
 from mibench._identity.model_spec import ModelSpec, specs_of
-from mibench._identity.used import searched_keys, variants
+from mibench._identity.used import needs_validation, searched_keys, variants
 from mibench._notes import Note, kinds_of
 from mibench._versions import current
 from mibench.code import load_code, own_files
@@ -32,7 +32,7 @@ from mibench.provenance import provenance
 from mibench.runs._superseding import CurrentData
 from mibench.runs.archive import Archive, adopt, did, is_done, name_trials
 from mibench.runs.exposure import check_weights, with_weights_by_content
-from mibench.runs.job import RUN_FORMAT, FoldKey, Job
+from mibench.runs.job import RUN_FORMAT, FoldKey, Job, fold_folder
 from mibench.runs.store import StoredRun, read_yaml
 from mibench.runs.study import Study, data_notes, downloads, is_prepared
 from mibench.settings import Config
@@ -52,6 +52,12 @@ class Run:
     pending: list[Job]
     marks: list[str]
     notes: list[str]
+    skipped: list[FoldKey] = field(default_factory=list)  # they would repeat another fold
+
+    @property
+    def n_planned(self) -> int:
+        """The folds of the complete run."""
+        return len(self.study.splits) - len(self.skipped)
 
     @property
     def n_done(self) -> int:
@@ -70,6 +76,13 @@ def plan_run(config: Config, study: Study, archive: Archive | None = None) -> Ru
     marks = list(dict.fromkeys(_marks(config, study) + check_weights(config, study, requested)))
     earlier = archive.same_method(config, method)
     folder = _folder(config, study, method, earlier)
+    skipped = _skipped(config, study, folder)
+    if fewer := set(requested) & set(skipped):
+        requested = [key for key in requested if key not in fewer]
+        remarks.append(
+            "Without validation trials, a subject's folds would all train on the same trials, so "
+            "only the first is trained. To repeat it, sweep over seed."
+        )
     jobs = _jobs(config, study, method, folder, requested)
 
     is_known = (folder / "run.json").exists()
@@ -81,7 +94,7 @@ def plan_run(config: Config, study: Study, archive: Archive | None = None) -> Ru
         remarks += _reuse(jobs, earlier, study)
         pending = [job for job in jobs if not job.folder.is_dir()]
     notes = _data_notes(study) + _unadapted_notes(config, study) + checked
-    run = Run(config, study, folder, requested, pending, marks, notes)
+    run = Run(config, study, folder, requested, pending, marks, notes, skipped)
     remarks += archive.review(config, study, method)
     _describe(run, method, checked)
     if config.trainer.logger and run.n_done:
@@ -106,6 +119,8 @@ def preview_run(config: Config, study: Study, archive: Archive, is_guessed: bool
     _unused_notes(config, unused)
     folder = config.output_dir / "runs" / _digest(config, study, method)
     earlier = archive.same_method(config, method)
+    skipped = _skipped(config, study, folder, remember=False)
+    requested = [key for key in requested if key not in skipped]
     alike = [run for run in earlier if is_guessed and _has_same_data(run, config)]
     pending = [
         job
@@ -113,7 +128,8 @@ def preview_run(config: Config, study: Study, archive: Archive, is_guessed: bool
         if not any(did(run, job, study) for run in earlier)
         and not any((run.folder / job.folder.relative_to(folder)).is_dir() for run in alike)
     ]
-    return Run(config, study, folder, requested, pending, _marks(config, study, remember=False), [])
+    marks = _marks(config, study, remember=False)
+    return Run(config, study, folder, requested, pending, marks, [], skipped)
 
 
 def _has_same_data(run: StoredRun, config: Config) -> bool:
@@ -308,6 +324,22 @@ def _requested(config: Config, study: Study) -> list[FoldKey]:
     return requested
 
 
+def _repeats(config: Config, study: Study, remember: bool = True) -> list[FoldKey]:
+    """The folds that would train and test this method on the same trials as an earlier fold."""
+    if config.validation == "always" or needs_validation(config, _specs(config, study, remember)):
+        return []
+    return study.differing_in_validation
+
+
+def _skipped(config: Config, study: Study, folder: Path, remember: bool = True) -> list[FoldKey]:
+    """The repeats that are neither asked for by their number nor stored already."""
+    return [
+        (subject, fold)
+        for subject, fold in _repeats(config, study, remember)
+        if fold not in (config.folds or []) and not fold_folder(folder, subject, fold).is_dir()
+    ]
+
+
 def _lacking_folds(config: Config, study: Study) -> list[str]:
     subjects = _tested(config, study)
     lacking = {f: [s for s in subjects if (s, f) not in study.splits] for f in config.folds or []}
@@ -414,6 +446,7 @@ def _describe(run: Run, method: MethodIdentity, method_notes: list[str]) -> None
         "models": [asdict(spec) for spec in specs],
         "versions": {"method": current(of_method), "data": current(of_data)},
         "folds": Counter(subject for subject, _ in run.study.splits),
+        "repeats": [list(key) for key in _repeats(config, run.study)],
         "classes": trials.classes,
         "class_counts": counts.tolist(),
         "ch_names": trials.picked,

@@ -41,7 +41,7 @@ class Cell:
         if not self.run:
             return []
         marks = [*self.run.marks, *(self.stored.fold_marks if self.stored else [])]
-        shown, planned = len(self.run.requested), len(self.run.study.splits)
+        shown, planned = len(self.run.requested), self.run.n_planned
         if shown < planned:
             marks.append(Note("incomplete", n_done=shown, n_planned=planned))
         return list(dict.fromkeys(marks))

@@ -40,13 +40,12 @@ class StoredRun:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.info: dict[str, Any] = read_json(folder / "run.json", RUN_FORMAT)
-        self.planned: list[FoldKey] = [
-            (subject, fold)
-            for subject, count in self.info["folds"].items()
-            for fold in range(count)
-        ]
+        keys = [(name, fold) for name, count in self.info["folds"].items() for fold in range(count)]
         present = set(folder.glob("folds/*"))
-        self.finished = [key for key in self.planned if self.fold_folder(*key) in present]
+        self.finished: list[FoldKey] = [key for key in keys if self.fold_folder(*key) in present]
+        # A run is complete without the folds that would only repeat another.
+        skipped = set(map(tuple, self.info.get("repeats", []))) - set(self.finished)
+        self.planned = [key for key in keys if key not in skipped]
 
     @property
     def name(self) -> str:

@@ -73,6 +73,16 @@ class Study:
         return DataInfo(*shape, trials.continuous, overlapping, len(trials.subjects))
 
     @cached_property
+    def differing_in_validation(self) -> list[tuple[str, int]]:
+        """The folds that equal an earlier one of their subject if their validation trials train."""
+        first: dict[tuple[str, bytes, bytes], tuple[str, int]] = {}
+        for key, split in self.splits.items():
+            known, test = np.sort(split.without_validation().train), np.sort(split.test)
+            first.setdefault((split.subject, hashlib.sha256(known).digest(), test.tobytes()), key)
+        distinct = set(first.values())
+        return [key for key in self.splits if key not in distinct]
+
+    @cached_property
     def final_splits(self) -> dict[str, Split]:
         """Those of `fit_all`, by whom their decoder is for."""
         return {split.subject: split for split in self.protocol.split_all(self.trials)}

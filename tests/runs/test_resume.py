@@ -10,6 +10,7 @@ from studies import only_run, start, tiny
 import mibench
 from mibench.csv_files import read_csv
 from mibench.runs.execute import Share
+from mibench.runs.store import StoredRun
 
 STUDY = ["folds=[0,1,2]", "trainer.max_epochs=12"]
 
@@ -60,3 +61,20 @@ def test_workers_give_the_same_scores(override, undisturbed, tmp_path):
 
 def test_a_preempted_array_task_asks_for_the_same_jobs_again():
     assert Share().checkpoint(["job"], 2).args == (["job"], 2)
+
+
+@pytest.mark.filterwarnings("ignore:Without validation trials")
+@pytest.mark.parametrize("protocol", ["subject_dependent", "subject_independent"])
+def test_folds_that_would_train_on_the_same_trials_are_trained_once(protocol, tmp_path):
+    study = tiny(tmp_path, "model=csp", f"protocol={protocol}", "protocol.n_folds=2")
+    once = mibench.run(*study, "validation=if_needed")
+    assert list(once["fold"]) == [0, 0, 0]
+    stored = StoredRun(only_run(tmp_path))
+    assert stored.complete and stored.marks == ["simulated data"]
+    assert "incomplete" not in " ".join(once["marks"])
+
+    named = mibench.run(*study, "validation=if_needed", "folds=[1]")
+    assert list(named["accuracy"]) == list(once["accuracy"])
+    assert len(mibench.run(*study, "validation=if_needed")) == 6  # stored folds still count
+    assert StoredRun(only_run(tmp_path)).complete
+    assert len(mibench.run(*study, "validation=always")) == 6
