@@ -32,7 +32,7 @@ class DataServer(ThreadingHTTPServer):
 
     `faults[host, name]` lists what goes wrong with each request in turn: an HTTP status, or words
     of `drop` (half-way), `whole` (Range is ignored), `shifted` (another range), `corrupt`, `page`
-    and `stall` (half-way, until `resume` is set).
+    and `stall` (half-way, until `resume` is set). Any `retry_after` is sent with each error.
     """
 
     def __init__(self, certificate):
@@ -44,6 +44,7 @@ class DataServer(ThreadingHTTPServer):
         self.files, self.mirrored, self.faults = {}, set(), {}
         self.requests = []  # for files: host, name and first byte
         self.n_listings = 0
+        self.retry_after = None
         self.stalled, self.resume = threading.Event(), threading.Event()
 
     def offer(self, folder, mirrored=True):
@@ -95,6 +96,8 @@ class Handler(BaseHTTPRequestHandler):
     def answer(self, status, body, fault="", span=None):
         self.send_response(status)
         self.send_header("Content-Length", str(len(body)))
+        if status >= 400 and self.server.retry_after:
+            self.send_header("Retry-After", self.server.retry_after)
         if span:
             self.send_header("Content-Range", span)
         with suppress(OSError):  # the client may hang up

@@ -22,12 +22,14 @@ from rich.filesize import decimal
 from rich.progress import BarColumn, Progress, TextColumn
 
 from mibench import __version__
+from mibench.data.public._outages import Outages
 from mibench.data.public.hosts import Hosts, Remote, create_folder
 from mibench.data.public.integrity import file_fault, is_error_page, mark_kept, mark_temporary
 from mibench.errors import MibenchError
 
 PAUSES = (1, 2, 4, 8, 15, 30, 60, 60, 120)  # seconds before each retry; progress starts them anew
 N_PAUSES_UNCONNECTED = 2  # before any server has answered, there is probably no network
+LONGEST_WAIT = 300  # seconds; a host that asks for a longer pause counts as failed
 N_DAMAGED = 3  # copies of one file from one address, before that is given up
 
 SECONDS_BETWEEN_LINES = 30
@@ -50,11 +52,16 @@ class GivenUp(Exception):
     """This address will not deliver the file."""
 
 
+class HostFailed(GivenUp):
+    """Its host will probably not deliver other files either."""
+
+
 class Downloader:
     """Shared by the threads that download. They log nothing, and leave their `warnings` here."""
 
-    def __init__(self, verify_tls: bool, keep_files: bool) -> None:
+    def __init__(self, verify_tls: bool, keep_files: bool, outages: Outages | None = None) -> None:
         self.keep_files = keep_files
+        self._outages = outages or Outages()
         self.warnings: list[str] = []
         self.stopped = threading.Event()
         self._connected = False
@@ -115,15 +122,25 @@ class Downloader:
 
     def _get_from_any(self, target: Path, remote: Remote) -> None:
         failures: list[str] = []
-        for url in remote.urls:
+        urls = list(remote.urls)
+        while urls:
+            url, *urls = self._outages.in_order(urls)
             host = httpx.URL(url).host
             if failures:
                 self.warnings.append(f"{target.name}: {failures[-1]}. Trying {host}.")
             try:
                 self._get_intact(url, target, remote)
-                return
             except GivenUp as failure:
                 failures.append(f"{host} {failure}")
+                if isinstance(failure, HostFailed):
+                    self._outages.add_failure(url)
+                    if urls:
+                        self.warnings.append(
+                            f"{host} has failed. For the remaining files, it is tried last."
+                        )
+            else:
+                self._outages.add_success(url)
+                return
         raise MibenchError(
             f"Cannot download {target}: {'; '.join(failures)}. Run again to resume, name a folder "
             "that holds a copy with 'dataset.folders=[...]', or leave the subject out with "
@@ -143,6 +160,7 @@ class Downloader:
     def _get_whole(self, url: str, target: Path, remote: Remote) -> None:
         n_failures, furthest = 0, n_bytes_here(target)
         while True:
+            self._wait_as_asked(url)
             try:
                 self._get_rest(url, target, remote)
                 return
@@ -150,18 +168,31 @@ class Downloader:
                 raise GivenUp(f"cannot be asked ({error})") from error
             except (httpx.RequestError, Interrupted) as error:
                 if _is_untrusted(error):
-                    raise GivenUp(
+                    raise HostFailed(
                         f"has a certificate that cannot be verified ({error}); name your "
                         "network's own in SSL_CERT_FILE, or accept any with "
                         "+dataset.verify_tls=false"
                     ) from error
                 if n_bytes_here(target) > furthest:
                     n_failures, furthest = 0, n_bytes_here(target)
+                cause = str(error).rstrip(".") or type(error).__name__
                 if n_failures >= (len(PAUSES) if self._connected else N_PAUSES_UNCONNECTED):
-                    cause = str(error).rstrip(".") or type(error).__name__
-                    raise GivenUp(f"failed {n_failures + 1} times in a row ({cause})") from error
+                    raise HostFailed(f"failed {n_failures + 1} times in a row ({cause})") from error
+                if n_failures == N_PAUSES_UNCONNECTED:  # the pauses now get long
+                    self.warnings.append(
+                        f"{httpx.URL(url).host} is not sending data ({cause}). Trying again for a "
+                        "few minutes."
+                    )
             self._pause(PAUSES[n_failures])
             n_failures += 1
+
+    def _wait_as_asked(self, url: str) -> None:
+        # While this thread waits, another may be told to wait longer.
+        while seconds := self._outages.seconds_to_wait(url):
+            if seconds > LONGEST_WAIT:
+                raise HostFailed(f"asks for a pause of {seconds / 60:.0f} minutes")
+            self.warnings.append(f"{httpx.URL(url).host} is busy. Waiting for as long as it asks.")
+            self._pause(seconds)
 
     def _get_rest(self, url: str, target: Path, remote: Remote) -> None:
         """One request for what the partial file lacks."""
@@ -171,6 +202,8 @@ class Downloader:
         headers = {"Range": f"bytes={start}-"} if start else {}
         with self._client.stream("GET", url, headers=headers) as response:
             self._connected = True
+            if response.status_code not in (200, 206):
+                self._outages.add_pause(url, response.headers.get("Retry-After", ""))
             resumes = _resumes(response, target, start)
             if response.url.scheme != "https" and not remote.checksum:
                 self.warnings.append(f"{response.url.host} sends its files without TLS.")
@@ -319,7 +352,8 @@ class DownloadQueue:
             else:
                 finished.put((subject, None))
 
-        with closing(Downloader(self.hosts.verify_tls, self.keep_files)) as downloader:
+        downloader = Downloader(self.hosts.verify_tls, self.keep_files, self.hosts.outages)
+        with closing(downloader):
             try:
                 while waiting or running:
                     while waiting and len(running) < n_at_once:

@@ -15,6 +15,7 @@ from functools import cached_property
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from mibench.data.public._outages import Outages
 from mibench.errors import MibenchError
 
 NEMAR = "https://data.nemar.org/"
@@ -44,6 +45,7 @@ class Hosts:
         if not verify_tls:
             log.warning("dataset.verify_tls=false: any server can pose as the data's host.")
         self.provider = download_provider()
+        self.outages = Outages()
         self._unverified: set[str | None] = set()
 
     @cached_property

@@ -3,9 +3,11 @@
 import hashlib
 import json
 import logging
+import os
 import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -18,7 +20,7 @@ from data_server import PAGE, DataServer, write_certificate
 from studies import ROOT
 
 from mibench.config import load_config
-from mibench.data.public import confine, download
+from mibench.data.public import _outages, confine, download
 from mibench.data.source import make_source
 from mibench.errors import MibenchError
 from mibench.report.results import local_trials
@@ -37,17 +39,23 @@ def files_under(folder):
     return {path.name: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+@contextmanager
+def serving(certificate):
+    with DataServer(certificate) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        yield server
+        server.resume.set()
+        server.shutdown()
+
+
 @pytest.fixture
 def server(tmp_path_factory, monkeypatch):
     certificate = write_certificate(tmp_path_factory.mktemp("tls") / "localhost.pem")
     monkeypatch.setenv("SSL_CERT_FILE", str(certificate))
     monkeypatch.delenv("MOABB_DOWNLOAD_PROVIDER", raising=False)
     monkeypatch.setattr(download, "PAUSES", (0, 0, 0))
-    with DataServer(certificate) as server:
-        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+    with serving(certificate) as server:
         yield server
-        server.resume.set()
-        server.shutdown()
 
 
 @pytest.fixture
@@ -153,6 +161,86 @@ def test_the_authors_stand_in_for_the_mirror_under_its_checksum(
     p300().fetch(["1"])
     assert files_under(tmp_path) == {FILE: CONTENT}
     assert "Trying localhost" in caplog.text
+
+
+@pytest.fixture
+def authors(p300, server, monkeypatch):
+    """A host apart from the mirror. Files come one at a time, so that their order is known."""
+    monkeypatch.setattr(download, "N_AT_ONCE", 1)
+    with serving(os.environ["SSL_CERT_FILE"]) as authors:
+        authors.files = server.files
+        yield authors
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """Pauses take no time, but move `now`. It starts at midnight on 1 January 1970."""
+    clock = SimpleNamespace(now=0, monotonic=lambda: clock.now, time=lambda: clock.now)
+    monkeypatch.setattr(_outages, "time", clock)
+    monkeypatch.setattr(
+        download.Downloader, "_pause", lambda _, seconds: setattr(clock, "now", clock.now + seconds)
+    )
+    return clock
+
+
+def subjects_asked(server):
+    return [int(name[1:3]) for _, name, _ in server.requests]
+
+
+def test_only_the_first_file_waits_for_a_failed_mirror(p300, server, authors, tmp_path, caplog):
+    server.faults = {("mirror", name): [502] * 9 for name in server.files}
+    p300(url=f"{authors.url}/authors").fetch(["1", "2", "3"])
+    assert (subjects_asked(server), subjects_asked(authors)) == ([1] * 4, [1, 2, 3])
+    assert list(files_under(tmp_path).values()) == [CONTENT] * 3
+    assert "localhost is not sending data (HTTP 502)" in caplog.text
+    assert caplog.text.count("For the remaining files, it is tried last") == 1
+
+
+def test_a_failed_host_is_remembered_when_moabb_asks_for_each_file(p300, server, authors, tmp_path):
+    server.faults = {("mirror", name): [502] * 9 for name in server.files}
+    hosts = p300()._hosts("nm000188")
+    for name in (FILE, "A02S.mat"):
+        download.fetch_file(hosts, True, f"{authors.url}/authors/{name}", tmp_path / name)
+    assert (subjects_asked(server), subjects_asked(authors)) == ([1] * 4, [1, 2])
+
+
+def test_a_failed_mirror_is_used_again_once_it_has_helped(p300, server, authors):
+    server.faults["mirror", FILE] = [502] * 4
+    authors.faults["authors", "A02S.mat"] = [404]
+    p300(url=f"{authors.url}/authors").fetch(["1", "2", "3"])
+    assert (subjects_asked(server), subjects_asked(authors)) == ([1] * 4 + [2, 3], [1, 2])
+
+
+def test_one_absent_file_is_no_failure_of_its_host(p300, server, authors):
+    server.faults["mirror", FILE] = [404]
+    p300(url=f"{authors.url}/authors").fetch(["1", "2"])
+    assert (subjects_asked(server), subjects_asked(authors)) == ([1, 2], [1])
+
+
+@pytest.mark.parametrize(
+    ("header", "seconds"),
+    [
+        ("90", 90),
+        ("Thu, 01 Jan 1970 00:02:00 GMT", 120),
+        ("Thu Jan  1 00:02:00 1970", 120),
+        ("Wed, 31 Dec 1969 23:00:00 GMT", 0),
+        ("soon", 0),
+        ("-5", 0),
+    ],
+)
+def test_retry_after_is_honoured(header, seconds, p300, server, clock, caplog):
+    server.faults["mirror", FILE], server.retry_after = [429], header
+    p300().fetch(["1"])
+    assert (clock.now, server.starts(FILE)) == (seconds, [0, 0])
+    assert ("localhost is busy" in caplog.text) == bool(seconds)
+
+
+def test_a_host_that_asks_for_a_long_pause_is_left_alone(p300, server, authors, clock):
+    server.faults["mirror", FILE], server.retry_after = [503], "7200"
+    authors.faults["authors", "A02S.mat"] = [404]
+    with pytest.raises(MibenchError, match=r"A02S.mat.*HTTP 404.*asks for a pause of 120 minutes"):
+        p300(url=f"{authors.url}/authors").fetch(["1", "2"])
+    assert (subjects_asked(server), subjects_asked(authors), clock.now) == ([1], [1, 2], 0)
 
 
 @pytest.mark.parametrize(
