@@ -12,6 +12,13 @@ dataset:
   test_runs: null
   n_subjects: 7
   n_trials: 960
+  n_trials_by_subject:
+    "2": [959, 959, 960]
+    "3": [960, 960, 959]
+    "4": 958
+    "5": [959, 958, 955]
+    "6": [960, 959, 960]
+    "7": 900
   scale: 1.0
   folders: [MNE-kaya2018-data]
   patterns:
@@ -32,7 +39,7 @@ dataset:
     - - CLA-SubjectJ-170504-3St-LRHand-Inter.mat
       - CLA-SubjectJ-170508-3St-LRHand-Inter.mat
       - CLA-SubjectJ-170510-3St-LRHand-Inter.mat
-  nominal: {n_train: 530, n_test: 250, n_sessions: 3, n_chans: 19}  # trials of each class
+  nominal: {n_train: 550, n_test: 245, n_sessions: 3, n_chans: 19}  # trials of each class
   megabytes: 100
   url: https://ndownloader.figshare.com/files
   nemar_id: nm000137
@@ -45,4 +52,4 @@ preprocess:
   edges: wrap
   channels: eegsym16
   tmin: 0.0
-  tmax: 2.5  # the next cue can come as soon as this
+  tmax: 2.0  # subject 7's next cue can come after 2.17 s

@@ -11,6 +11,7 @@ dataset:
   test_runs: [14]
   n_subjects: 109
   n_trials: 90  # half of them rest
+  n_trials_by_subject: {"88": 114, "92": 114, "100": 72}
   scale: 1.0
   folders: [MNE-eegbci-data/files/eegmmidb/1.0.0]
   patterns: ["S{subject:03d}/S{subject:03d}R*.edf"]  # * is each of the runs

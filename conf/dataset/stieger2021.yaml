@@ -12,7 +12,7 @@ dataset:
   test_runs: null
   n_subjects: 62
   n_trials: 450
-  span: [-2.0, 3.0]  # the cue is the target's appearance
+  span: [-2.0, 3.0]  # the cue is the target's appearance, and the cursor moves from 2 s
   scale: 1.0
   folders: [MNE-Stieger2021-data]
   patterns:
@@ -28,7 +28,7 @@ dataset:
     - S{subject}_Session_9.mat
     - S{subject}_Session_10.mat
     - S{subject}_Session_11.mat
-  nominal: {n_train: 900, n_test: 110, n_sessions: 9, n_chans: 60}  # trials of each class
+  nominal: {n_train: 850, n_test: 100, n_sessions: 10, n_chans: 60}  # trials of each class
   megabytes: 6000
   url: https://ndownloader.figshare.com/files
   nemar_id: nm000339
@@ -36,7 +36,7 @@ dataset:
   notes:
     - >-
       Stieger2021: MOABB interpolates noisy channels, and leaves out trials that are flagged as
-      artefacts or whose cursor control is shorter than the end of dataset.span.
+      artefacts or whose cursor control is over before dataset.span ends.
   citation: >-
     Stieger, Engel and He (2021). Continuous sensorimotor rhythm based brain computer interface
     learning in a large population. doi:10.1038/s41597-021-00883-1

@@ -269,7 +269,7 @@ def write_kaya(root, subjects):
 
 
 def write_stieger(root, subjects, n_sessions=7):
-    """Six trials a session: one of each class, one flagged as an artefact and one too short."""
+    """Six trials a session: one of each class, a flagged one, and one with 1 s of feedback."""
     classes = ["right_hand", "left_hand", "hands", "rest"]
     labels, samples = [*classes, "left_hand", "right_hand"], np.arange(-2 * SFREQ, 5 * SFREQ)
     details = [

@@ -135,6 +135,9 @@ class CompetitionIVa(Public):
 class Stieger(Public):
     """Stieger2021, read a session at a time and without asking the server for its file list."""
 
+    results_version: ClassVar[int] = 2
+    feedback_onset: ClassVar[float] = 2.0  # seconds after the cue
+
     span: tuple[float, float]
     url: Url | None = "https://ndownloader.figshare.com/files"
 
@@ -150,14 +153,16 @@ class Stieger(Public):
         return {name: remote for name, remote in remotes.items() if remote or name in required}
 
     def _loader(self, **arguments: Any) -> MoabbLoader:
-        return super()._loader(interval=[0, self.span[1]], **arguments)
+        # MOABB compares the interval's end with the duration of the feedback, not of the trial.
+        shortest_feedback = max(self.span[1] - self.feedback_onset, 0)
+        return super()._loader(interval=[0, shortest_feedback], **arguments)
 
     def _runs(self, subject: str, files: Mapping[str, Path]) -> Runs:
         read = super()._runs
         sessions = {path.stem.rpartition("_")[2]: {name: path} for name, path in files.items()}
 
         def convert(session: str) -> Recording:
-            return read(subject, sessions[session])[session, "0"]()
+            return replace(read(subject, sessions[session])[session, "0"](), tmax=self.span[1])
 
         return {(session, "0"): partial(convert, session) for session in sessions}
 

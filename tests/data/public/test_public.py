@@ -36,8 +36,8 @@ SETS = {
     "ofner2017": (standins.write_ofner, 1, [*standins.ARM, "rest"], 61, (0, 3), 56, 14, 3),
     "p300": (standins.write_p300, 1, ["nontarget", "target"], 16, (0, 0.8), 12, 6, 0),
     "cho2017": (standins.write_cho, 1, HANDS, 20, (0, 3), 16, 4, 0),
-    "kaya2018": (standins.write_kaya, 2, HANDS, 16, (0, 2.5), 20, 10, 0),
-    "stieger2021": (standins.write_stieger, 1, HANDS, 16, (0, 3), 12, 2, 0),
+    "kaya2018": (standins.write_kaya, 2, HANDS, 16, (0, 2), 20, 10, 0),
+    "stieger2021": (standins.write_stieger, 1, HANDS, 16, (0, 3), 18, 3, 0),
 }  # fmt: skip
 
 
@@ -185,9 +185,9 @@ def test_a_window_cannot_cross_into_the_next_stored_trial(name, load):
 
 def test_stieger_reports_lost_trials_and_sessions(load, tmp_path):
     standins.write_stieger(tmp_path, [1], n_sessions=10)
-    trials = load("stieger2021", root=tmp_path, n_trials=9)
+    trials = load("stieger2021", root=tmp_path, n_trials=11)
     assert set(trials.session[trials.is_test]) == {"10"}
-    assert any("under half" in note and "(4 + 4" in note for note in trials.notes)
+    assert any("under half" in note and "(5 + 5" in note for note in trials.notes)
     assert any("10 sessions, not 7 or 11" in note for note in trials.notes)
 
 
@@ -197,7 +197,47 @@ def notes(name, data_dir, subject, **settings):
 
 
 def test_stiegers_usual_losses_are_no_fault(data_dir):
-    assert not [note for note in notes("stieger2021", data_dir, 1, n_trials=6) if "4 + 4" in note]
+    assert not [note for note in notes("stieger2021", data_dir, 1, n_trials=6) if "5 + 5" in note]
+
+
+@pytest.mark.parametrize(("end", "n_trials"), [(1.5, 3), (3, 3), (3.25, 2), (5, 2)])
+def test_stieger_keeps_the_trials_that_last_until_the_end_of_the_span(end, n_trials, load):
+    """Feedback starts at 2 s, and one of a session's three trials has just 1 s of it."""
+    trials = load("stieger2021", span=[-2, end], steps={"tmax": None})
+    assert (trials.is_test.sum(), trials.duration) == (n_trials, end)
+    assert_planted(trials)
+
+
+def test_kayas_closest_cues_leave_its_default_windows_apart(command, tmp_path):
+    """Subject 7's real cues come as close as 2.17 s, which is 434 samples."""
+    rng = np.random.default_rng(0)
+    for name in config("kaya2018")["dataset"]["patterns"][6]:
+        marker = np.zeros(434 * 22)
+        marker[434 * np.arange(1, 21)] = [1, 2] * 10
+        content = {"data": rng.normal(0, 10, (len(marker), 22)), "marker": marker, "sampFreq": 200}
+        standins.save(tmp_path / "MNE-kaya2018-data" / name, o=content)
+    study = ["model=csp", "dataset=kaya2018", "subjects=[7]", "protocol=kfold", "folds=[0]"]
+    study += [f"data_dir={tmp_path}", f"output_dir={tmp_path}/out", "tracking.enabled=false"]
+    status, _, errors = command(*study)
+    assert status == 0, errors
+    assert "windows of 2.5 s overlap" in command(*study, "preprocess.tmax=2.5")[2]
+
+
+@pytest.mark.parametrize(
+    ("name", "sessions"),
+    [
+        ("kaya2018", {1: [960], 2: [959, 959, 960], 3: [960, 960, 959], 4: [958]}),
+        ("kaya2018", {5: [959, 958, 955], 6: [960, 959, 960], 7: [900, 900, 900]}),
+        ("physionet", {1: [90], 88: [114], 92: [114], 100: [72], 104: [86]}),
+        ("physionet_fists_feet", {1: [90], 88: [114], 92: [114], 100: [72], 104: [90]}),
+    ],
+)
+def test_the_real_numbers_of_cues_give_no_warning(name, sessions):
+    """They were counted in the events of the sets' BIDS copies; see docs/datasets.md."""
+    source = make_source(config(name)["dataset"])
+    for subject, counts in sessions.items():
+        assert source._count_fault(str(subject), counts) is None
+        assert source._count_fault(str(subject), [counts[0] - 1, *counts[1:]])
 
 
 def test_the_known_counts_add_up_to_the_published_ones():
