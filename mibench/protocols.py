@@ -199,7 +199,7 @@ class Protocol(Section):
             raise MibenchError(
                 f"Subject {trials.subject[rows[0]]} has {counts.min()} training trials of class "
                 f"{trials.classes[counts.argmin()]}, too few for {n_folds} folds. Lower "
-                "protocol.n_folds, or leave the subject out with subjects=[...]."
+                "protocol.n_folds, or leave the subject out with 'subjects=[...]'."
             )
         folds = stratified_folds(trials.labels[rows], n_folds, self.seed)
         return ((rows[folds != fold], rows[folds == fold]) for fold in range(n_folds))
@@ -261,7 +261,8 @@ def _part(trials: Trials, own: np.ndarray, test: bool) -> np.ndarray:
         raise MibenchError(
             f"Subject {trials.subject[own][0]} has no trial of class {', '.join(missing)} in its "
             f"{'test' if test else 'training'} part. Change dataset.test_sessions or "
-            "dataset.test_share, use protocol=kfold, or leave the subject out with subjects=[...]."
+            "dataset.test_share, use protocol=kfold, or leave the subject out with "
+            "'subjects=[...]'."
         )
     return rows
 
@@ -511,7 +512,7 @@ class Calibration(Protocol):
             raise MibenchError(
                 f"Subject {subject} has {len(rows)} trials in its training part, fewer than "
                 f"protocol.n_trials={self.n_trials}. Lower that, or leave the subject out with "
-                "subjects=[...]."
+                "'subjects=[...]'."
             )
         if self.n_trials and (not trials.ordered or sorted_by_class(trials.labels[rows])):
             raise MibenchError(
@@ -545,7 +546,7 @@ class CrossSession(Protocol):
             raise MibenchError(
                 f"Subject {trials.subject[own][0]} has one {unit}, and protocol={self.name} "
                 f"needs two. Mark your files' {unit}s with {{{unit}}} in dataset.pattern, leave "
-                "the subject out with subjects=[...], or use protocol=kfold."
+                "the subject out with 'subjects=[...]', or use protocol=kfold."
             )
         for tested in range(int(self.earlier_only), groups.max() + 1):
             known = rows[groups < tested if self.earlier_only else groups != tested]

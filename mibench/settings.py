@@ -205,7 +205,7 @@ class Preprocess(Section):
             )
         low, high = self.band or (None, None)
         if low and high and low >= high:
-            raise ValueError(f"preprocess.band=[{low:g},{high:g}] is empty. Write [low,high].")
+            raise ValueError(f"'preprocess.band=[{low:g},{high:g}]' is empty. Write [low,high].")
         if (edge := high or low) and edge >= self.sfreq / 2:
             raise ValueError(
                 f"preprocess.band reaches {edge:g} Hz, but the Nyquist frequency at "

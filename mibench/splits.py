@@ -111,7 +111,7 @@ def without_rejected(split: Split, trials: Trials, test_too: bool) -> Split:
     if len(split.test) and not len(test):
         raise MibenchError(
             f"Subject {split.subject}, fold {split.fold}: every test trial is rejected. Raise "
-            "preprocess.reject, or leave the subject out with subjects=[...]."
+            "preprocess.reject, or leave the subject out with 'subjects=[...]'."
         )
     return replace(split, train=kept["train"], validation=kept["validation"], test=test)
 
@@ -154,7 +154,7 @@ def _explain_leak(split: Split, trials: Trials, leaking: np.ndarray) -> str:
     if others := set(trials.subject[leaking].tolist()) - {split.subject}:
         return (
             f"test trials share samples with trials of subject {', '.join(sorted(others))}, so one "
-            "recording is there under two names. Leave one out with subjects=[...]."
+            "recording is there under two names. Leave one out with 'subjects=[...]'."
         )
     return (
         f"test trials share samples with {len(leaking)} training trials, since windows of "

@@ -78,7 +78,7 @@ def _laplacian(ch_names: tuple[str, ...], lambda2: float, stiffness: float) -> n
     if unknown := [name for name in ch_names if canonical(name) not in known]:
         raise MibenchError(
             f"The Laplacian needs each electrode's place, and {', '.join(unknown)} are not names "
-            "of the 10-05 system. Rename them, or leave them out with preprocess.exclude=[...]."
+            "of the 10-05 system. Rename them, or leave them out with 'preprocess.exclude=[...]'."
         )
     with mne.use_log_level("error"):
         # The sphere is that of the whole cap, since a few electrodes do not determine one.

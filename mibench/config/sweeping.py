@@ -166,13 +166,13 @@ def _pretraining_entries(entries: Any, target: list[str]) -> list[str | dict[str
         return others
     if entries == []:
         raise MibenchError(
-            "protocol.pretrain=[] names no dataset to pre-train on. Name some, as in "
-            f"protocol.pretrain=[{others[0]}], or train without them with protocol=loso."
+            "'protocol.pretrain=[]' names no dataset to pre-train on. Name some, as in "
+            f"'protocol.pretrain=[{others[0]}]', or train without them with protocol=loso."
         )
     if not (isinstance(entries, list) and all(isinstance(each, str | dict) for each in entries)):
         raise MibenchError(
             f"protocol.pretrain={entries} is not a list of datasets. Write it as in "
-            f"protocol.pretrain=[{others[0]}]."
+            f"'protocol.pretrain=[{others[0]}]'."
         )
     return entries
 

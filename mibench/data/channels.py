@@ -41,7 +41,7 @@ def pick_channels(wanted: Sequence[str], ch_names: Sequence[str], where: str) ->
     if missing := [name for name in wanted if canonical(name) not in positions]:
         raise MibenchError(
             f"{where} has no channel {', '.join(missing)}. It has {', '.join(ch_names)}. "
-            "Choose among those with preprocess.channels=[...]."
+            "Choose among those with 'preprocess.channels=[...]'."
         )
     picks = []
     for name in wanted:
@@ -51,7 +51,7 @@ def pick_channels(wanted: Sequence[str], ch_names: Sequence[str], where: str) ->
         if len(matches) != 1 or matches[0] in picks:
             raise MibenchError(
                 f"{where}: channel {name} is there, or is asked for, more than once. Name each "
-                "once, exactly as the file spells it, in preprocess.channels=[...]."
+                "once, exactly as the file spells it, in 'preprocess.channels=[...]'."
             )
         picks.append(matches[0])
     return picks
@@ -107,7 +107,7 @@ def hemispheres(ch_names: Sequence[str]) -> tuple[list[int], list[int], list[int
         raise MibenchError(
             f"A left-right symmetric montage is needed, but {', '.join(unpaired or ch_names)} "
             "have no opposite 10-05 electrode. Choose pairs such as C3 and C4 with "
-            "preprocess.channels=[...]."
+            "'preprocess.channels=[...]'."
         )
     return left, central, right
 

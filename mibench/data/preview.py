@@ -79,8 +79,8 @@ def _nominal_subject(source: Source, steps: Preprocess) -> Prepared:
     if not (size and classes and steps.tmax is not None):
         raise MibenchError(
             "The size of this dataset is unknown until a subject is prepared. Run `mibench "
-            f"inspect` with these settings and subjects=[{source.subjects()[0]}], which downloads "
-            "that one."
+            f"inspect` with these settings and 'subjects=[{source.subjects()[0]}]', which "
+            "downloads that one."
         )
     n_train, n_test = (round(len(classes) * each) for each in (size.n_train, size.n_test))
     numbers, ch_names = np.arange(n_train + n_test), _channels(size, steps)

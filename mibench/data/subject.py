@@ -92,7 +92,7 @@ def prepare_subject(source: Source, subject: str, steps: Preprocess) -> tuple[np
     if not columns["label"]:
         raise MibenchError(
             f"Subject {subject} has no usable trial. Check the dataset's classes or events, or "
-            "leave the subject out with subjects=[...]."
+            "leave the subject out with 'subjects=[...]'."
         )
     signals = np.concatenate([block for block in blocks if len(block)])
     if chain:
@@ -167,7 +167,8 @@ def check_alike(first: Record, other: Record, blocks: list[np.ndarray], block: n
     if ours != theirs:
         raise MibenchError(
             f"{first['name']} and {other['name']} differ in the channels "
-            f"{', '.join(sorted(ours ^ theirs))}. Name shared ones with preprocess.channels=[...]."
+            f"{', '.join(sorted(ours ^ theirs))}. Name shared ones with "
+            "'preprocess.channels=[...]'."
         )
     if blocks and blocks[0].shape[-1] != block.shape[-1]:
         raise MibenchError(
@@ -364,7 +365,7 @@ def _channel_orders(subjects: list[Prepared]) -> list[list[int]]:
             raise MibenchError(
                 f"preprocess.steps needs the same channels in the same order, but "
                 f"{first.record['name']} has {', '.join(ours)} and {other.record['name']} has "
-                f"{', '.join(theirs)}. List them in preprocess.channels=[...], and any EOG "
+                f"{', '.join(theirs)}. List them in 'preprocess.channels=[...]', and any EOG "
                 "channels in the step's eog:[...]."
             )
         wanted, own = first.record["ch_names"], other.record["ch_names"]
@@ -404,6 +405,6 @@ def _check_distinct(fingerprints: list[str], files: list[str]) -> None:
             place = f"twice in {file}" if other == file else f"in both {other} and {file}"
             raise MibenchError(
                 f"The same trial is {place}, which would leak between training and test. Remove "
-                "the copy, or leave its file out with dataset.pattern or subjects=[...]."
+                "the copy, or leave its file out with dataset.pattern or 'subjects=[...]'."
             )
         seen[trial] = file

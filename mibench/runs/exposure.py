@@ -116,7 +116,7 @@ def check_weights(config: Config, study: Study, folds: list[FoldKey]) -> list[st
                 raise MibenchError(
                     f"model.weights={path} learned from the recordings on which subject {subject} "
                     "is tested, so the score would leak. Give other weights, or test other "
-                    "subjects with test_subjects=[...]."
+                    "subjects with 'test_subjects=[...]'."
                 )
         if name in seen:
             marks.append(Note("in_sample"))

@@ -144,7 +144,7 @@ class Downloader:
         raise MibenchError(
             f"Cannot download {target}: {'; '.join(failures)}. Run again to resume, name a folder "
             "that holds a copy with 'dataset.folders=[...]', or leave the subject out with "
-            "subjects=[...]."
+            "'subjects=[...]'."
         )
 
     def _get_intact(self, url: str, target: Path, remote: Remote) -> None:

@@ -141,7 +141,7 @@ class MoabbLoader:
         if subject not in known:
             raise MibenchError(
                 f"MOABB's {self.name} has no subject {subject}. Choose among "
-                f"{', '.join(known)} with subjects=[...]."
+                f"{', '.join(known)} with 'subjects=[...]'."
             )
         return known[subject]
 

@@ -208,7 +208,7 @@ def _epochs(recording: Recording, tmin: float, tmax: float) -> Recording:
     n_samples = round((tmax - tmin) * recording.sfreq)
     if starts.min() < 0 or starts.max() + n_samples > recording.signals.shape[-1]:
         raise MibenchError(
-            f"dataset.span=[{tmin:g},{tmax:g}] reaches outside {recording.name}. Shorten it."
+            f"'dataset.span=[{tmin:g},{tmax:g}]' reaches outside {recording.name}. Shorten it."
         )
     signals = np.stack([recording.signals[:, start : start + n_samples] for start in starts])
     return replace(recording, signals=signals, onsets=None, tmin=tmin)

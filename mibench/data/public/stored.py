@@ -123,7 +123,7 @@ class Stored(Source):
     def _remedy(self) -> str:
         return (
             f"Check the network and that {self._folder} is writable, point data_dir=... at a copy "
-            "of the files, or leave the subject out with subjects=[...]."
+            "of the files, or leave the subject out with 'subjects=[...]'."
         )
 
     def _resolve(self, folder: str) -> Path:
