@@ -1,7 +1,6 @@
 """Prepared trials on disk, and a listing of the cache for a user to see and trim."""
 
 import logging
-import shutil
 import time
 from collections.abc import Sequence
 from contextlib import closing, suppress
@@ -25,7 +24,15 @@ from mibench.data.workers import prepared_ahead
 from mibench.errors import MibenchError
 from mibench.provenance import versions
 from mibench.settings import Preprocess, targets_in
-from mibench.storage import atomic, digest, file_sha256, read_json, write_json
+from mibench.storage import (
+    atomic,
+    changed_ns,
+    digest,
+    file_sha256,
+    read_json,
+    remove_folder,
+    write_json,
+)
 
 CACHE_FORMAT = 5  # of the files; a change to the trials raises a results version instead
 AFTER_CACHE = {"reject", "reject_marked", "reject_test"}
@@ -156,7 +163,7 @@ class TrialCache:
                 prepared = _read_checked(folder)
             except (MibenchError, OSError):
                 log.warning("The cached trials of subject %s are damaged, and made anew.", subject)
-                shutil.rmtree(folder, ignore_errors=True)
+                remove_folder(folder)
                 continue
             with suppress(OSError):
                 (self.folder / "about.json").touch()  # its time says when it was last used
@@ -186,7 +193,8 @@ class TrialCache:
                 np.save(draft / f"{name}.npy", array)
             write_json(draft / "sums.json", {file.name: _sum(file) for file in draft.iterdir()})
         for outdated in set(self._versions(subject)) - {folder}:
-            shutil.rmtree(outdated, ignore_errors=True)
+            with suppress(OSError):  # an earlier study may still have it mapped
+                remove_folder(outdated)
         about = {
             "source": type(self.source).__name__,
             "dataset": self.source.digested(exclude=self.source.incidental),
@@ -225,7 +233,7 @@ def _sum(file: Path) -> str:
 def content_of(file: Path, memos: Path, remember: bool = True) -> str:
     """The digest of a file's bytes, which are read again only if its size or times changed."""
     status, memo = file.stat(), memos / f"{digest(str(file))}.json"
-    stamp = f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
+    stamp = f"{status.st_size} {status.st_mtime_ns} {changed_ns(file)}"
     with suppress(MibenchError, KeyError):
         return read_json(memo)[stamp]
     content = _sum(file)
@@ -251,7 +259,7 @@ class CacheFolder:
         return not self.about.get("files_kept", True)
 
     def remove(self) -> None:
-        shutil.rmtree(self.folder)
+        remove_folder(self.folder)
 
 
 def mark_used(folder: Path, about: dict[str, Any]) -> None:
