@@ -102,6 +102,8 @@ def _in_workers(
     def finish_oldest() -> str:
         nonlocal broken
         subject, _, future = running.popleft()
+        while not future.done():
+            time.sleep(0.01)  # on Windows, Ctrl-C does not interrupt the future's own wait
         if error := future.exception():
             if isinstance(error, BrokenProcessPool) and not broken:
                 log.warning("A worker was lost, so the subjects are prepared one at a time.")
@@ -165,8 +167,11 @@ def start_worker(parent: int, path: list[str]) -> None:
     """Leave Ctrl-C to the parent, and do not work on after it was killed."""
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            # Only POSIX gives an orphan another parent.
+            while process.is_running() and (sys.platform == "win32" or os.getppid() == parent):
+                time.sleep(0.5)
         os._exit(1)
 
     sys.path[:] = path
@@ -192,13 +197,14 @@ def _left_in_cgroups(root: Path) -> Iterator[int]:
         group = Path(name.lstrip("/"))
         for folder in (root / "sys/fs/cgroup" / mount / each for each in (group, *group.parents)):
             with suppress(OSError, ValueError):  # no such group here, or "max" for no limit
-                left = int((folder / limit).read_text()) - int((folder / usage).read_text())
+                left = int((folder / limit).read_bytes()) - int((folder / usage).read_bytes())
                 yield max(left + _file_cache(folder, prefix), 0)
 
 
 def _file_cache(folder: Path, prefix: str) -> int:
     """It counts as used, but gives way."""
-    counts = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+    lines = (folder / "memory.stat").read_text("utf-8").splitlines()
+    counts = dict(line.split() for line in lines)
     return sum(int(counts.get(f"{prefix}{state}_file", 0)) for state in ("active", "inactive"))
 
 

@@ -95,6 +95,8 @@ def _check_cluster(launcher: Launcher, n_cores: int) -> None:
         raise MibenchError("On a cluster, n_jobs is each array task's cores. Give 1 or more.")
     if launcher.name == "slurm" and not shutil.which("sbatch"):
         raise MibenchError("sbatch is not on the PATH. Run on a login node, or use launcher=local.")
+    if sys.platform == "win32":  # submitit needs POSIX signals
+        raise MibenchError("Job arrays do not work on Windows. Use launcher=local, with n_jobs.")
 
 
 def run_on_cluster(
