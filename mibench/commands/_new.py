@@ -56,7 +56,9 @@ def run_new(arguments: Namespace) -> None:
         print(f"Wrote {file}")
     print("Run it with:")
     for command in COMMANDS[kind]:
-        print(f"  {command.format(folder=shlex.quote(str(folder)), name=name)}")
+        # Whole words are quoted, since PowerShell does not join 'my folder'/name.py.
+        words = (word.format(folder=folder.as_posix(), name=name) for word in shlex.split(command))
+        print(f"  {shlex.join(words)}")
 
 
 def _class(name: str) -> str:

@@ -6,7 +6,7 @@ from functools import cache
 
 from hydra.core.config_loader import ConfigLoader
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override
+from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 
 from mibench.config.schema import GROUPS
@@ -17,6 +17,7 @@ _USED_HYDRA_KEY = re.compile(
     r"hydra[./]sweeper\b|hydra\.(mode|searchpath|sweep\.dir|job\.(name|config_name|config\..*))$"
 )
 _PATH_KEY = re.compile(r"(?<!search)path$|(dir|pattern|uri)$")
+_WINDOWS_PATH = re.compile(r"([A-Za-z]:|\.\.?|\\)\\")  # C:\a, .\a or \\server\a
 _WORD = re.compile(r"[^\[\]{},:'\"]+")
 _parser = cache(OverridesParser.create)
 
@@ -37,7 +38,8 @@ def reparse(texts: Iterable[str], loader: ConfigLoader) -> list[Override]:
 
 def _with_quoted_path(text: str) -> str:
     key, _, value = text.partition("=")
-    if _PATH_KEY.search(key) and value[:1] not in "'\"" and "," not in value and value != "null":
+    is_path = _PATH_KEY.search(key) or _WINDOWS_PATH.match(value)
+    if is_path and value[:1] not in "'\"" and "," not in value and value != "null":
         return f"{key}={quoted(value)}"
     return text
 
@@ -80,7 +82,7 @@ def _spellings(value: str) -> list[str]:
 
 
 def quoted(text: str) -> str:
-    return "'" + text.replace("'", "\\'") + "'"
+    return QuotedString(text, Quote.single).with_quotes()
 
 
 def as_text(override: Override) -> str:

@@ -2,6 +2,9 @@
 
 import csv
 import io
+import re
+import sys
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -14,6 +17,8 @@ from mibench.storage import digest, read_json
 
 RUN_FORMAT = 3
 _LONGEST_NAME = 239  # file systems allow 255 bytes, and a draft's prefix takes 16
+# Windows takes these for devices, and drops a dot at the end of a name.
+_NOT_ON_WINDOWS = re.compile(r"(?i)(con|prn|aux|nul|com\d|lpt\d)(\..*)?|.*\.")
 
 FoldKey = tuple[str, int]  # subject and fold
 
@@ -26,7 +31,25 @@ def _folder_name(subject: str, suffix: str = "") -> str:
     name = quote(subject, safe="")
     if len(name + suffix) > _LONGEST_NAME:
         name = f"{name[:36]}~{digest(subject)}"
+    if sys.platform == "win32" and _NOT_ON_WINDOWS.fullmatch(name + suffix):
+        name = digest(subject)
     return name + suffix
+
+
+def check_subject_names(subjects: Iterable[str], output_dir: Path) -> None:
+    """Refuse two subjects who would share their folders, as is usual on Windows and macOS."""
+    seen: dict[str, str] = {}
+    for subject in subjects:
+        other = seen.setdefault(_folder_name(subject).lower(), subject)
+        if other != subject and _ignores_case(output_dir):
+            raise MibenchError(
+                f"The subjects {other} and {subject} differ only in upper and lower case, which "
+                f"the file names in {output_dir} cannot tell apart. Rename one of them."
+            )
+
+
+def _ignores_case(output_dir: Path) -> bool:
+    return (output_dir / "CACHE").exists()  # loading the trials has made `cache`
 
 
 @dataclass(frozen=True)
