@@ -39,7 +39,7 @@ def test_an_example_learns_its_simulated_signal(command, tmp_path, kind):
 
 def test_the_examples_page_gives_the_same_commands():
     assert {each.name for each in EXAMPLES.iterdir() if each.is_dir()} == set(COMMANDS)
-    page = (ROOT / "examples/README.md").read_text()
+    page = (ROOT / "examples/README.md").read_text("utf-8")
     for kind, commands in COMMANDS.items():
         for each in commands:
             assert f"`{each.format(folder=f'examples/{kind}', name=f'my_{kind}')}`" in page

@@ -2,11 +2,11 @@
 
 import os
 import random
-import signal
 from pathlib import Path
 
 import lightning.pytorch as lightning
 import numpy as np
+import psutil
 import torch
 from torch import nn
 from torch.nn import functional
@@ -162,4 +162,4 @@ class Kill(lightning.Callback):
         with self.file.open("a") as file:
             file.write(f"{trainer.current_epoch}\n")
         if os.environ.get("KILL_IN_EPOCH") == str(trainer.current_epoch):
-            os.kill(os.getpid(), signal.SIGKILL)
+            psutil.Process().kill()

@@ -5,6 +5,7 @@ Run as a script, with that code on the path, this fills a folder.
 
 import io
 import os
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -85,6 +86,8 @@ def make(folder):
     released = Released(folder)
     if (folder / "probabilities.npz").exists():
         return released
+    if not shutil.which("git"):
+        pytest.skip("git is not installed, and MIBENCH_RELEASES names no folder with the releases")
     archive = subprocess.run(
         ["git", "archive", released.commit],
         cwd=Path(__file__).parent.parents[1],

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from mibench.data.trials import Trials
 
@@ -19,13 +20,17 @@ TINY = [
 ]
 
 
+def not_on_windows(reason):
+    return pytest.mark.skipif(sys.platform == "win32", reason=reason)
+
+
 def tiny(output_dir, *overrides):
     return [*TINY, f"output_dir={output_dir}", *overrides]
 
 
 def start(*arguments, **options):
     """The command in a process of its own."""
-    streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "encoding": "utf-8"}
     return subprocess.Popen([sys.executable, "-m", "mibench", *arguments], **streams, **options)
 
 
