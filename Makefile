@@ -1,10 +1,11 @@
 SHELL := bash
 PYTHON ?= python3
 VENV ?= .venv
+WINE_DIR ?= .venv-windows
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run test test-quick install lint seal bench bench-scale braindecode
+.PHONY: run test test-quick test-windows install lint seal bench bench-scale braindecode
 
 # For example: make run ARGS="model=eegnet protocol=loso"
 run: install
@@ -20,6 +21,10 @@ QUICK := tests/data/files tests/data/test_{preprocessing,protocols,stream,edges}
 
 test-quick: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(QUICK) $(ARGS)
+
+# Windows' own Python, under Wine; see docs/install.md. CI does not run it.
+test-windows:
+	scripts/test_windows.sh $(WINE_DIR) -m pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 install: $(VENV)/installed
 
