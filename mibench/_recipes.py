@@ -1,5 +1,6 @@
 """Composes what today's config files give, for a run that is planned and for the papers."""
 
+import re
 import sys
 from collections.abc import Iterable
 from dataclasses import asdict
@@ -136,9 +137,14 @@ def _remembered(overrides: tuple[str, ...], config_dir: Path | None) -> Config |
 
 
 def _config_dir(config: Config) -> Path | None:
-    """The user's folder with one of the run's config files; the latest `--config-dir` first."""
+    """The user's folder with one of the run's config files or modules; the latest one first."""
     for folder in map(Path, [*loader._user_folders, *reversed(sys.path)]):
         if any((folder / group / f"{name}.yaml").is_file() for group, name in config.names.items()):
+            return folder.absolute()
+    # A folder may also hold code alone, which a setting such as `model._target_` names.
+    modules = set(re.findall(r'"(\w+)\.[\w.]+"', config.model_dump_json()))
+    for folder in map(Path, loader._user_folders):
+        if any((folder / f"{name}.py").is_file() or (folder / name).is_dir() for name in modules):
             return folder.absolute()
     return None
 

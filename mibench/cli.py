@@ -24,6 +24,7 @@ COMMANDS = {
     "complexity": "count a model's parameters and operations, and time it",
     "new": "write a small working model, step, protocol or other component to edit",
     "list": "list the models, datasets, protocols and experiments",
+    "published": "list the papers' tables, or print one with its source",
     "cache": "show and trim the prepared trials",
     "report": "write an HTML report, with its tables and figures",
     "ui": "open MLflow's UI on localhost",
@@ -38,6 +39,7 @@ _SHARED = {
     **dict.fromkeys(["predict", "replay", "export"], "decoding"),
     "audit": "train",
     "new": "_new",
+    "published": "_published",
 }
 EPILOG = """examples:
   mibench                                   MIN2Net on simulated EEG

@@ -21,6 +21,7 @@ _WORDS: dict[str, dict[str, str]] = read_yaml(FOLDER / "titles.yaml")
 DATASETS, TITLES, LOSS_RULES = _WORDS["datasets"], _WORDS["experiments"], _WORDS["loss_rules"]
 PAPERS, PAPER_NOTES = _WORDS["papers"], _WORDS["paper_notes"]
 CHOSEN_ON_TEST = _WORDS["chosen_on_test"]
+TABLES: dict[str, Any] = _WORDS["tables"]
 
 
 @cache
@@ -40,8 +41,13 @@ def frozen_settings() -> dict[str, dict[str, Any]]:
 
 def paper_config(record: Record) -> Config:
     """The configuration behind a published figure."""
-    sections = dict(frozen_settings()[paper_overrides(record)])
-    for change in record["settings"].split():
+    return _paper_config(paper_overrides(record), record["settings"])
+
+
+@cache
+def _paper_config(overrides: str, changes: str) -> Config:
+    sections = dict(frozen_settings()[overrides])
+    for change in changes.split():
         key, _, value = change.partition("=")
         section, name = key.split(".")
         sections[section] = sections.get(section, {}) | {name: yaml.safe_load(value)}

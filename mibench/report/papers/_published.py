@@ -1,7 +1,8 @@
 """The papers' figures, and the check that a run may stand beside one. See README.md."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 from mibench._identity.used import DataInfo, Settings, differing, spelt_out, used_settings
 from mibench._notes import of_kind
@@ -39,6 +40,18 @@ class Published:
     kappa: float
     chosen_on_test: bool
     notes: list[str]  # the source, and what a reader must know of it
+    record: Record = field(default_factory=dict)  # its row of scores.csv
+
+
+class NotComparable(str):
+    """The reasons why a run is not the paper's experiment, with the paper's nearest `figure`."""
+
+    figure: Published
+
+    def __new__(cls, reasons: list[str], figure: Published) -> "NotComparable":
+        text = super().__new__(cls, "; ".join(reasons))
+        text.figure = figure
+        return text
 
 
 def paper_settings(record: Record) -> Settings:
@@ -47,43 +60,50 @@ def paper_settings(record: Record) -> Settings:
 
 
 def published_score(result: Result) -> Published | str:
-    """The paper's figure for exactly this experiment, or in a few words why there is none."""
+    """The paper's figure for exactly this experiment, or in a few words why there is none.
+
+    For a shortened or altered run on the paper's dataset, those words are a `NotComparable`.
+    """
     if result.picked:
         return Unpublished("not in the papers")
-    run, candidates = result.runs[0], records("scores")
-    info = run.info
     if result.is_simulated:
         return Unpublished("simulated data")
+    candidates = records("scores")
     for group in ("dataset", "model", "protocol"):
         candidates = [each for each in candidates if each[group] == result.name(group)]
         if not candidates:
             return Unpublished(f"none for this {group}")
     if obstacle := candidates[0]["obstacle"]:
         return obstacle
-    if result.superseded:
-        return "run superseded"
-    if run.method.code:
-        return "edited or own code"
-    n_subjects, all_subjects = len(info["folds"]), result.config.dataset.get("n_subjects")
-    if n_subjects != all_subjects:
-        return f"{n_subjects} of {all_subjects} subjects"
-    if of_kind(result.marks, "incomplete") or result.lost_seeds:
-        return "run incomplete"
-
-    gaps = [_gap(run, paper_config(each)) for each in candidates]
-    gap, record = min(zip(gaps, candidates, strict=True), key=lambda pair: len(pair[0]))
-    if len(gap) > 2:
-        return f"other {', '.join(gap[:2])} and {len(gap) - 2} more"
+    record, gap = min(_gaps(result.runs[0], candidates), key=lambda pair: len(pair[1]))
+    reasons = _shortfalls(result, record)
     if gap:
-        return f"other {', '.join(gap)}"
-    n_trials = sum(info["class_counts"])
-    all_trials = N_TRIALS.get(record["dataset"], n_trials)
-    if n_trials != all_trials:
-        return f"{n_trials} trials, not {all_trials}"
-    return _figure_of(record)
+        more = f" and {len(gap) - 2} more" if len(gap) > 2 else ""
+        reasons.append(f"other {', '.join(gap[:2])}{more}")
+    if any(each.partition("=")[0] in gap for each in record["settings"].split()):
+        reasons.append(f"the figure is for {record['settings']}")
+    return NotComparable(reasons, figure_of(record)) if reasons else figure_of(record)
 
 
-def _figure_of(record: Record) -> Published:
+def _shortfalls(result: Result, record: Record) -> list[str]:
+    """What, apart from its settings, keeps `result` from being the paper's experiment."""
+    run, reasons = result.runs[0], []
+    if result.superseded:
+        reasons.append("run superseded")
+    if run.method.code:
+        reasons.append("edited or own code")
+    n_subjects, all_subjects = len(run.info["folds"]), result.config.dataset.get("n_subjects")
+    n_trials = sum(run.info["class_counts"])
+    if n_subjects != all_subjects:
+        reasons.append(f"{n_subjects} of {all_subjects} subjects")
+    elif n_trials != (all_trials := N_TRIALS.get(record["dataset"], n_trials)):
+        reasons.append(f"{n_trials} trials, not {all_trials}")
+    if of_kind(result.marks, "incomplete") or result.lost_seeds:
+        reasons.append("run incomplete")
+    return reasons
+
+
+def figure_of(record: Record) -> Published:
     notes = [f"Published: {record['table']} of {PAPERS[record['paper']]}."]
     notes.append(PAPER_NOTES.get(record["paper"], ""))
     notes += [CHOSEN_ON_TEST.get(record["chosen_on_test"], ""), record["note"]]
@@ -92,11 +112,12 @@ def _figure_of(record: Record) -> Published:
         **{name: float(record[name] or "nan") for name in scores},
         chosen_on_test=bool(record["chosen_on_test"]),
         notes=list(filter(None, notes)),
+        record=record,
     )
 
 
-def _gap(run: StoredRun, paper: Config) -> list[str]:
-    """The used settings in which `run` is not the paper's experiment."""
+def _gaps(run: StoredRun, candidates: list[Record]) -> Iterator[tuple[Record, list[str]]]:
+    """Each candidate, with the used settings in which `run` is not that experiment."""
     used = run.method.settings
     facts = DataInfo(
         run.info["ch_names"],
@@ -104,10 +125,15 @@ def _gap(run: StoredRun, paper: Config) -> list[str]:
         continuous="preprocess.continuous" in used,
         overlapping="protocol.purge" in used,
     )
-    theirs = used_settings(paper, run.models, facts)[0] | _data_of(paper)
-    # A setting that is newer than the run had its default.
-    newer = {key: value for key, value in flat_settings(run.config).items() if key in theirs}
-    return differing(newer | used | _data_of(run.config), theirs)
+    ours, stored = used | _data_of(run.config), flat_settings(run.config)
+    for record in candidates:
+        paper = paper_config(record)
+        theirs = used_settings(paper, run.models, facts)[0] | _data_of(paper)
+        # A setting that is newer than the run had its default.
+        newer = {key: value for key, value in stored.items() if key in theirs}
+        yield record, (gap := differing(newer | ours, theirs))
+        if not gap:
+            return
 
 
 def _data_of(config: Config) -> Settings:

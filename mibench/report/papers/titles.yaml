@@ -36,6 +36,20 @@ papers:
   alphagrad: 'the AlphaGrad paper ("AlphaGrad: Normalized Gradient Descent for Adaptive Multi-loss
     Functions in EEG-based Motor Imagery Classification")'
   wmb: the WMB paper (Wang, Jiang, Gan and Wang)
+  eegsym: 'the EEGSym paper ("EEGSym: Overcoming Inter-subject Variability in Motor Imagery Based
+    BCIs with Deep Learning")'
+  sfcnn: 'the spatial-frequency CNN paper (Miao, Hu, Yin and Zhang, "Spatial-Frequency Feature
+    Learning and Classification of Motor Imagery EEG Based on Deep Convolution Neural Network")'
+# What `mibench published NAME` prints: a paper, and its tables in scores.csv. Each is an experiment.
+tables:
+  min2net_baselines: [min2net, [Table V, Table IV, Table VII]]
+  min2net_beta_grid: [min2net, [Table S3, Table S4]]
+  min2net_latent: [min2net, [latent-size table]]
+  min2net_margin: [min2net, [margin table]]
+  wmb: [wmb, [Table I, Table II, Table III]]
+  wmb_pruning: [wmb, [Table V]]
+  eegsym: [eegsym, [abstract]]
+  sfcnn: [sfcnn, [text]]
 paper_notes:
   min2net: That paper averages over subjects and folds, so its SD may not be comparable.
 chosen_on_test:

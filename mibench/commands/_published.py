@@ -1,0 +1,34 @@
+"""`mibench published [NAME]`: the papers' tables."""
+
+from argparse import ArgumentParser, Namespace
+
+
+def add_published_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("name", nargs="?", help="the table to print, such as min2net_latent")
+
+
+def run_published(arguments: Namespace) -> None:
+    from mibench.report.papers._tables import COMPLEXITY, overview, paper_tables
+    from mibench.terminal import say
+    from mibench.terminal._published import show_with_text
+
+    if not arguments.name:
+        show_with_text(overview(), left=3)
+        say("`mibench published NAME` prints one of them, with its source.")
+        return
+    name = arguments.name.lower().removeprefix("experiment=")
+    tables = paper_tables(name)
+    for table in tables:
+        say(table.title, "bold")
+        show_with_text(table)
+        say("")
+    for note in dict.fromkeys(note for table in tables for note in table.notes):
+        say(note)
+    say("These are the papers' figures. None was measured with mibench.", "yellow")
+    if name == COMPLEXITY:
+        say("`mibench complexity` with a row's overrides gives mibench's own.")
+    else:
+        say(
+            f"`mibench experiment={name}` runs this experiment. To run one row, give mibench its "
+            "overrides and those in its table's heading."
+        )
