@@ -44,7 +44,7 @@ _SHARED = {
 EPILOG = """examples:
   mibench                                   MIN2Net on simulated EEG
   mibench model=min2net dataset=openbmi
-  mibench model=eegnet dataset=physionet protocol=loso subjects=[1,2,3] n_jobs=2
+  mibench model=eegnet dataset=physionet protocol=loso 'subjects=[1,2,3]' n_jobs=2
   mibench -m loss.beta1=0.1,0.5,1 loss.beta2=0.1,0.5,1
   mibench -m 'model=glob(eeg*)' 'seed=range(3)'
   mibench model=eegnet --origins            each value, and the file that gave it

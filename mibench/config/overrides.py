@@ -1,6 +1,7 @@
 """Overrides in Hydra's grammar, read leniently."""
 
 import re
+import shlex
 from collections.abc import Iterable
 from functools import cache
 
@@ -63,7 +64,7 @@ def _parse(text: str) -> Override:
             return _parser().parse_override(f"{key}{equals}{spelling}")
         except HydraException:
             continue
-    raise MibenchError(f"Cannot read {text}. Write key=value, or key=[a,b] with no spaces.")
+    raise MibenchError(f"Cannot read {text}. Write key=value, or 'key=[a,b]' with no spaces.")
 
 
 def _spellings(value: str) -> list[str]:
@@ -96,7 +97,7 @@ def refuse_sweeps(overrides: Iterable[Override]) -> None:
         if not override.is_sweep_override():
             continue
         key, text = override.get_key_element(), as_text(override)
-        remedy = f"Sweep over them with -m {text}."
+        remedy = f"Sweep over them with -m {shlex.quote(text)}."
         if key not in GROUPS and "(" not in text:
-            remedy = f"Sweep over them with -m {key}=a,b, or write a list as {key}=[a,b]."
+            remedy = f"Sweep over them with -m {key}=a,b, or write a list as '{key}=[a,b]'."
         raise MibenchError(f"{text} has several values. {remedy}")
