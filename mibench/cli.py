@@ -1,8 +1,6 @@
 """The `mibench` command. Heavy libraries are imported only by the command that needs them."""
 
 import argparse
-import atexit
-import gc
 import logging
 import os
 import signal
@@ -12,7 +10,7 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import NoReturn
 
-from mibench import __version__
+from mibench import __version__, _garbage
 from mibench.arguments import config_name_override
 from mibench.errors import MibenchError
 from mibench.secrets import redact
@@ -26,6 +24,7 @@ COMMANDS = {
     "list": "list the models, datasets, protocols and experiments",
     "published": "list the papers' tables, or print one with its source",
     "cache": "show and trim the prepared trials",
+    "doctor": "show versions, devices and free space, and test each device",
     "report": "write an HTML report, with its tables and figures",
     "ui": "open MLflow's UI on localhost",
     "predict": "apply a saved decoder to a recording",
@@ -110,7 +109,7 @@ def _shown_on_terminal(logger_name: str) -> Iterator[None]:
 def main(argv: Sequence[str] | None = None) -> int:
     run, arguments = _parse(list(sys.argv[1:] if argv is None else argv))
     if argv is None:
-        atexit.register(gc.freeze)  # or Python collects every library's objects before it exits
+        _garbage.freeze_at_exit()
     previous = signal.signal(signal.SIGTERM, _terminate)
     try:
         with _shown_on_terminal("mibench"), _shown_on_terminal("hydra_plugins"):

@@ -3,6 +3,7 @@
 All take and give (batch, channels, time).
 """
 
+from mibench.layers._precision import in_float32
 from mibench.layers.constraints import constrain, glorot, he_normal, max_norm
 from mibench.layers.convolution import Conv, MultiScale, TransposedConv
 from mibench.layers.elementwise import ELU, Dropout, Log, Square
@@ -31,6 +32,7 @@ __all__ = [
     "constrain",
     "glorot",
     "he_normal",
+    "in_float32",
     "max_norm",
     "use_plain_form",
 ]

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from mibench.layers._precision import in_float32
 from mibench.layers.form import TwoForms, chunks, run_loop
 
 
@@ -95,10 +96,12 @@ class _Square(torch.autograd.Function):
 
 
 class Square(TwoForms, nn.Module):
+    @in_float32
     def forward(self, x: Tensor) -> Tensor:
         return _Square.apply(x) if self.takes_fast_form(x) else x * x
 
 
 class Log(nn.Module):
+    @in_float32
     def forward(self, x: Tensor) -> Tensor:
         return x.clamp(min=1e-6).log()

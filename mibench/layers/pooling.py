@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from mibench.layers._precision import in_float32
 from mibench.layers.form import TwoForms
 
 
@@ -116,6 +117,7 @@ class LogVariance(TwoForms, nn.Module):
         super().__init__()
         self.n_windows = n_windows
 
+    @in_float32
     def forward(self, x: Tensor) -> Tensor:
         length = x.shape[-1] // self.n_windows
         if length * self.n_windows < x.shape[-1]:

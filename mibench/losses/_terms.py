@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from mibench.layers import in_float32
+
 
 def _pairs(labels: Tensor) -> tuple[Tensor, Tensor]:
     """Masks (batch, batch) of each anchor's positives and negatives."""
@@ -13,6 +15,7 @@ def _pairs(labels: Tensor) -> tuple[Tensor, Tensor]:
     return (~negative).fill_diagonal_(False), negative
 
 
+@in_float32
 def semi_hard_triplet(features: Tensor, labels: Tensor, margin: float) -> Tensor:
     """MIN2Net's triplet loss, on squared distances; zero for a batch without a triplet.
 
@@ -32,6 +35,7 @@ def semi_hard_triplet(features: Tensor, labels: Tensor, margin: float) -> Tensor
     return ((distances - distances.gather(1, chosen) + margin).relu() * shares).sum()
 
 
+@in_float32
 def normalised_triplet(features: Tensor, labels: Tensor, margin: float) -> Tensor:
     """The mean hinge over all semi-hard triplets of unit-length features; zero if none is."""
     unit = functional.normalize(features, dim=1)
@@ -62,6 +66,7 @@ class CentreLoss(nn.Module):
         self.register_buffer("centres", torch.randn(n_classes, n_features))
         self.rate = rate
 
+    @in_float32
     def forward(self, features: Tensor, labels: Tensor) -> Tensor:
         offsets = features - self.centres[labels]
         if self.training:
@@ -83,5 +88,6 @@ class _MeanSquare(torch.autograd.Function):
         return error * (grad * (2 / error.numel()))
 
 
+@in_float32
 def mean_square(error: Tensor) -> Tensor:
     return _MeanSquare.apply(error)

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
+from mibench.layers import in_float32
 from mibench.settings import Loss
 
 
@@ -17,46 +19,69 @@ class Fixed:
     def __init__(self, settings: Loss, names: list[str]) -> None:
         self.settings, self.names = settings, names
         self.initial = np.array([settings.weights.get(name, 1.0) for name in names])
-        self.weights = self.initial.copy()
+        self.tensor = torch.tensor(self.initial, dtype=torch.float64)  # what a step reads and moves
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The current weights. On a GPU this waits for the device, so a step uses `tensor`."""
+        return self.tensor.cpu().double().numpy()
+
+    @weights.setter
+    def weights(self, weights: np.ndarray) -> None:
+        self.tensor = self.tensor.new_tensor(weights)
+
+    def move_to(self, device: torch.device) -> None:
+        """Keep the weights on `device`. An Apple GPU has no float64."""
+        self.tensor = self.tensor.to(device, torch.float32 if device.type == "mps" else None)
 
     def before_step(self, losses: list[Tensor], shared: Tensor | None) -> None:
-        """See a batch's losses and the weight matrix through which they all pass."""
+        """See a batch's losses and the weight matrix through which they all pass.
+
+        Under `16-mixed`, the losses are all multiplied by the same factor.
+        """
 
     def after_epoch(self, train: np.ndarray, validation: np.ndarray, n_batches: list[int]) -> None:
         """See an epoch's mean losses, and how many training and validation batches it had."""
 
     def state_dict(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "settings"}
+        state = vars(self) | {"weights": self.weights}
+        return {name: value for name, value in state.items() if name not in ("settings", "tensor")}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        for name, value in state.items():
+            setattr(self, name, value)
 
+    @in_float32
     def _gradients(self, losses: list[Tensor], shared: Tensor | None) -> list[Tensor]:
         assert shared is not None
         return [
             weight * torch.autograd.grad(loss, shared, retain_graph=True)[0]
-            for weight, loss in zip(self.weights.tolist(), losses, strict=True)
+            for weight, loss in zip(self.tensor.unbind(), losses, strict=True)
         ]
 
-    def _rescale(self, weights: np.ndarray) -> None:
-        self.weights = len(weights) * weights / weights.sum()
+    def _rescale(self, weights: Tensor) -> None:
+        """The weights stay as they are if a gradient has overflowed, as it may in `16-mixed`."""
+        total = weights.sum()
+        self.tensor = torch.where(total.isnan(), self.tensor, len(weights) * weights / total)
 
 
 class AlphaGrad(Fixed):
     """Each weight falls by its loss's share of the gradient's norm."""
 
     def before_step(self, losses: list[Tensor], shared: Tensor | None) -> None:
-        norms = np.array([gradient.norm().item() for gradient in self._gradients(losses, shared)])
-        step = self.settings.alpha * norms / (np.linalg.norm(norms) + 1e-7)
-        self._rescale(np.maximum(self.weights - step, 1e-4))
+        gradients = self._gradients(losses, shared)
+        norms = torch.stack([vector_norm(each) for each in gradients]).to(self.tensor)
+        step = self.settings.alpha * norms / (vector_norm(norms) + 1e-7)
+        self._rescale((self.tensor - step).clamp_(min=1e-4))
 
 
 class AdaMT(Fixed):
     """Each weight is its loss's share of the summed mean gradient."""
 
     def before_step(self, losses: list[Tensor], shared: Tensor | None) -> None:
-        means = np.array([gradient.mean().item() for gradient in self._gradients(losses, shared)])
-        self._rescale(np.maximum(means / (means.sum() + 1e-7), 0.1))
+        gradients = self._gradients(losses, shared)
+        means = torch.stack([each.mean() for each in gradients]).to(self.tensor)
+        self._rescale((means / (means.sum() + 1e-7)).clamp_(min=0.1))
 
 
 class GradApprox(Fixed):

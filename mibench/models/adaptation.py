@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from mibench.errors import MibenchError
+from mibench.layers import in_float32
 from mibench.models.base import Batch, Network
 from mibench.models.build import Shape, build_model, given_weights, model_class_of
 
@@ -29,6 +30,7 @@ def reverse_gradient(x: Tensor, scale: float = 1.0) -> Tensor:
     return x.detach() - scale * (x - x.detach())
 
 
+@in_float32
 def coral_loss(source: Tensor, target: Tensor) -> Tensor:
     """The squared distance between the covariances of two sets (n_trials, d), over 4 d²."""
 

@@ -179,6 +179,8 @@ class Network(LightningModule):
         """From here on `training_step` takes whole steps, until Lightning is told to optimise."""
         self.automatic_optimization = False
         self.rule, self.optimizer = rule, optimizer
+        rule.move_to(self.device)
+        self.loss_scaler: torch.amp.GradScaler | None = None  # Lightning's, under 16-mixed
         self.limited = [layer for layer in self.modules() if vars(layer).get("weight_limit")]
         self.step_losses: list[Tensor] = []  # of this epoch: each step's, in the rule's order
         self.returned_losses: list[Tensor] = []  # and what `training_step` returned
@@ -193,9 +195,11 @@ class Network(LightningModule):
         """The weighted loss; or, where Lightning does not optimise, the whole step."""
         named = self.losses(batch, self.rule.names)[1]
         losses = [named[name] for name in self.rule.names]
-        self.rule.before_step(losses, self.shared_weight)
+        # Without the scale, the small gradients that a rule compares would vanish in float16.
+        scaled = self.loss_scaler.scale(losses) if self.loss_scaler else losses
+        self.rule.before_step(scaled, self.shared_weight)
         stacked = torch.stack(losses)
-        weights = stacked.new_tensor(self.rule.weights)
+        weights = self.rule.tensor.to(stacked.dtype)
         self.step_losses.append(stacked.detach())
         if self.automatic_optimization:
             self.objective = (weights * stacked).sum()

@@ -29,6 +29,7 @@ from mibench.runs.workload import (
 )
 from mibench.settings import Config
 from mibench.storage import digest
+from mibench.training._devices import pick_device
 from mibench.training.augment import Augmenter
 from mibench.training.environment import fold_environment, seeded
 from mibench.training.search import has_range
@@ -235,11 +236,9 @@ def _add_training(found: Estimate, works: list[Work], config: Config) -> None:
 
 
 def _has_gpu(config: Config) -> bool:
-    import torch
-
     if config.trainer.accelerator in ("cuda", "mps") or config.launcher.gpus:
         return True
-    return config.trainer.accelerator == "auto" and torch.cuda.is_available()
+    return pick_device(config.trainer.model_copy(update={"precision": "32"})) != "cpu"
 
 
 def _job_cost(work: Work, timings: _Timings, assumptions: list[str]) -> _JobCost:

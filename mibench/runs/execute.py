@@ -85,7 +85,7 @@ def check_launcher(config: Config) -> None:
     if config.launcher.name != "local":
         _check_cluster(config.launcher, config.n_jobs)
     elif config.trainer.accelerator in ("cuda", "mps") or config.trainer.precision == "16-mixed":
-        from mibench.training.environment import pick_device
+        from mibench.training._devices import pick_device
 
         pick_device(config.trainer)
 

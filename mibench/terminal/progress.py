@@ -14,9 +14,10 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
+from mibench.errors import MibenchError
 from mibench.runs.job import Job
 from mibench.sweep import Sweep
-from mibench.terminal import console, say
+from mibench.terminal import console, say, show_notes
 
 LINE_SECONDS = 60.0  # between reports on open folds, off a terminal
 MOST_WORKERS = 16  # that are shown
@@ -72,6 +73,8 @@ def _clock(seconds: float) -> str:
 
 def show_progress(sweep: Sweep) -> None:
     """Execute the sweep."""
+    if sweep.config.launcher.name == "local" and sweep.pending:
+        _show_device(sweep)
     watch, started = Watch(sweep), time.monotonic()
     total = len(watch.jobs)
     columns = BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
@@ -85,6 +88,22 @@ def show_progress(sweep: Sweep) -> None:
             if outcome.error or not live:
                 result = "failed" if outcome.error else "done"
                 say(f"[{count}/{total}] {watch.name(outcome.job)}: {result}, {left}")
+
+
+def _show_device(sweep: Sweep) -> None:
+    """Where the networks will train. Classical models need no device, and no PyTorch."""
+    from mibench.models.build import is_classical
+    from mibench.training._devices import describe_choice, fallback_notes
+
+    trainers = {
+        run.config.trainer.accelerator: run.config.trainer
+        for run in sweep.runs
+        if run.pending and not all(map(is_classical, [run.config.model, *run.config.ensemble.also]))
+    }
+    for trainer in trainers.values():
+        with suppress(MibenchError):  # which that cell's folds report
+            say(f"Device: {describe_choice(trainer)}")
+            show_notes(fallback_notes(trainer))
 
 
 def _live(bar: Progress, watch: Watch) -> Live:

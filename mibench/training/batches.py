@@ -4,21 +4,18 @@ import inspect
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
-import torch
 
 from mibench.data.trials import by_session, sorted_by_class
 from mibench.models.base import Batch, Network
 from mibench.settings import Trainer
+from mibench.training._feed import Feed, as_batch
 from mibench.training.augment import Augmenter
 from mibench.training.task import Examples
 
 TRIALS_PER_SESSION = 10  # the fewest in a batch of `session_batches`, unless it has no more
-
-
-def as_batch(inputs: np.ndarray, labels: np.ndarray, domains: np.ndarray) -> Batch:
-    return Batch(*map(torch.from_numpy, (inputs, labels, domains)))
 
 
 def counts_subjects(network: Network) -> bool:
@@ -49,9 +46,10 @@ class TrainingBatches:
         seed: int,
         unlabelled: Examples | None = None,
     ) -> None:
-        self.unlabelled = unlabelled and unlabelled.transformed(transform)
+        self.unlabelled = Feed(unlabelled.transformed(transform)) if unlabelled else None
         # Augmentation works on signals, so only then must the transform wait for each batch.
         self.examples = examples if augmenter.active else examples.transformed(transform)
+        self.feed = Feed(self.examples)
         self.settings, self.transform, self.augmenter = settings, transform, augmenter
         self.shuffle = settings.shuffle or sorted_by_class(examples.labels)
         self.seed, self.epoch = seed, 0
@@ -67,26 +65,33 @@ class TrainingBatches:
         order = rng.permutation(count) if self.shuffle else np.arange(count)
         return plain_batches(order, self.settings.batch_size)
 
+    @property
+    def feeds(self) -> list[Feed]:
+        """Those that could stay on a GPU. Augmentation changes the trials on the host."""
+        labelled = [] if self.augmenter.active else [self.feed]
+        return [*labelled, self.unlabelled] if self.unlabelled else labelled
+
     def __iter__(self) -> Iterator[Batch]:
         self.epoch += 1
-        yield from self._with_unlabelled(self.unlabelled) if self.unlabelled else self._labelled()
-
-    def _with_unlabelled(self, unlabelled: Examples) -> Iterator[Batch]:
-        # A generator of its own, so that the labelled trials are those of any other network.
-        rng = np.random.default_rng([self.seed, self.epoch, 1])
-        for batch in self._labelled():
-            drawn = rng.permutation(len(unlabelled))[: len(batch.labels)]
-            yield batch.with_unlabelled(torch.from_numpy(unlabelled.take(drawn).inputs()))
-
-    def _labelled(self) -> Iterator[Batch]:
         rng = np.random.default_rng([self.seed, self.epoch])
-        for positions in self._positions(rng):
-            batch = self.examples.take(positions)
-            if self.augmenter.active:
-                signals, labels = self._augmented(batch, rng)
-                yield as_batch(self.transform(signals), labels, batch.domains)
-            else:
-                yield as_batch(batch.inputs(), batch.labels, batch.domains)
+        positions = self._positions(rng)
+        batches = self._labelled(positions, rng)
+        if self.unlabelled:
+            # A generator of its own, so that the labelled trials are those of any other network.
+            own = np.random.default_rng([self.seed, self.epoch, 1])
+            count = len(self.unlabelled.examples)
+            drawn = [own.permutation(count)[: len(each)].copy() for each in positions]
+            inputs = (batch.inputs for batch in self.unlabelled.batches(drawn))
+            batches = map(Batch.with_unlabelled, batches, inputs)
+        yield from batches
+
+    def _labelled(self, positions: list[np.ndarray], rng: np.random.Generator) -> Iterator[Batch]:
+        if not self.augmenter.active:
+            yield from self.feed.batches(positions)
+            return
+        for batch in map(self.examples.take, positions):
+            signals, labels = self._augmented(batch, rng)
+            yield as_batch(self.transform(signals), labels, batch.domains)
 
     def _augmented(
         self, batch: Examples, rng: np.random.Generator
@@ -111,13 +116,15 @@ class SessionBatches(TrainingBatches):
 
 class ValidationBatches:
     def __init__(self, parts: list[Examples]) -> None:
-        self.parts = parts
+        self.feed = Feed(reduce(Examples.join, parts))
+        ends = np.cumsum([len(part) for part in parts])
+        self.positions = np.split(np.arange(ends[-1]), ends[:-1])
 
     def __len__(self) -> int:
-        return len(self.parts)
+        return len(self.positions)
 
     def __iter__(self) -> Iterator[Batch]:
-        return (as_batch(part.inputs(), part.labels, part.domains) for part in self.parts)
+        return self.feed.batches(self.positions)
 
 
 def validation_batches(examples: Examples, batch_size: int) -> list[Examples]:

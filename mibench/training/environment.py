@@ -1,30 +1,19 @@
-"""The process in which a job trains: its threads, its random generators and its device."""
+"""The process in which a job trains: its threads and its random generators."""
 
 # ruff: noqa: NPY002
 import ctypes
-import gc
-import os
 import random
 import sys
-import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from itertools import count
-from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
-from filelock import FileLock, Timeout
 from threadpoolctl import ThreadpoolController
 
-from mibench.errors import MibenchError
-from mibench.settings import Trainer
-from mibench.storage import digest
-
-if TYPE_CHECKING:
-    import torch
+from mibench import _garbage
+from mibench.training._devices import claim_device, pick_device  # noqa: F401  (for moved.json)
 
 
 @contextmanager
@@ -57,7 +46,7 @@ def _prepare_process(with_torch: bool) -> ThreadpoolController:
         trim_threshold, mmap_threshold = -1, -3
         libc.mallopt(trim_threshold, 2**30)
         libc.mallopt(mmap_threshold, 2**30)
-    gc.freeze()  # or every full collection walks all of PyTorch's objects
+    _garbage.freeze()
     return ThreadpoolController()
 
 
@@ -78,50 +67,3 @@ def seeded(seed: int, with_torch: bool = True) -> Iterator[None]:
         np.random.seed(seed)
         random.seed(seed)
         yield
-
-
-def pick_device(settings: Trainer) -> str:
-    """The kind of device: "cpu", "cuda" or "mps". Ask where the fold runs, not on a login node."""
-    import torch
-
-    kind = settings.accelerator
-    if kind == "auto":
-        kind = "cuda" if torch.cuda.is_available() else "cpu"
-    if kind == "cuda" and not torch.cuda.is_available():
-        raise MibenchError(
-            "PyTorch sees no CUDA device. Set trainer.accelerator=auto, or on a cluster ask for "
-            "one with launcher.gpus=1."
-        )
-    if kind == "mps" and not torch.backends.mps.is_available():
-        raise MibenchError("PyTorch sees no Apple GPU (mps). Set trainer.accelerator=auto.")
-    if kind == "cpu" and settings.precision == "16-mixed":
-        raise MibenchError(
-            "trainer.precision=16-mixed needs a GPU. On the CPU, set trainer.precision=bf16-mixed."
-        )
-    return kind
-
-
-def claim_device(settings: Trainer) -> "torch.device":
-    """As `pick_device`, with the processes of one machine dealt in turn to its visible GPUs."""
-    import torch
-
-    kind = pick_device(settings)
-    if kind != "cuda":
-        return torch.device(kind)
-    n_gpus = torch.cuda.device_count()
-    return torch.device(kind, _seat()[0] % n_gpus if n_gpus > 1 else 0)
-
-
-@cache
-def _seat() -> tuple[int, FileLock]:
-    """The lowest number that no living process with the same GPUs holds, and the hold on it."""
-    shared = [os.environ.get(name) for name in ("CUDA_VISIBLE_DEVICES", "SLURM_JOB_ID")]
-    prefix = f"mibench-gpu-{digest([str(Path.home()), *shared])}"
-    for number in count():
-        lock = FileLock(Path(tempfile.gettempdir(), f"{prefix}-{number}"), thread_local=False)
-        try:
-            lock.acquire(blocking=False)
-        except Timeout:
-            continue
-        break
-    return number, lock

@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import os
 import signal
 import threading
 import warnings
@@ -29,19 +30,19 @@ from mibench.models.build import build_model, given_weights, model_class_of
 from mibench.models.construction import TARGET
 from mibench.settings import Loss, Method, Trainer
 from mibench.storage import digest
+from mibench.training._devices import claim_device
+from mibench.training._feed import as_batch, kept_on
 from mibench.training._plan import Stage, stages_of
+from mibench.training._skipped_steps import SkippedSteps
 from mibench.training.augment import Augmenter
 from mibench.training.batches import (
     SessionBatches,
     TrainingBatches,
-    ValidationBatches,
-    as_batch,
     counts_subjects,
     unlabelled_for,
     validation_batches,
     with_domains_for,
 )
-from mibench.training.environment import claim_device
 from mibench.training.extensions import (
     Habits,
     hook_notes,
@@ -62,6 +63,8 @@ from mibench.training.workspace import StageStore, Workspace
 for _name in ("lightning", "lightning.pytorch", "lightning.fabric"):
     logging.getLogger(_name).setLevel(logging.ERROR)
 log = logging.getLogger(__name__)
+
+_CUBLAS_WORKSPACE = "CUBLAS_WORKSPACE_CONFIG"
 
 
 @dataclass(frozen=True)
@@ -264,12 +267,14 @@ def fit_network(
     n_classes: int = 0,
     stage: StageStore | None = None,
     unlabelled: Examples | None = None,
+    device: torch.device | None = None,
 ) -> list[dict[str, float]]:
     """Train in place, ending on the weights that validation chose. Returns a row an epoch.
 
     What `stage` has saved is not trained again. Give `n_classes` if `train` may lack a class.
+    A `device` takes the place of the one that `settings` would choose.
     """
-    stage, device = stage or StageStore(Workspace()), claim_device(settings)
+    stage, device = stage or StageStore(Workspace()), device or claim_device(settings)
     train, validation = (with_domains_for(network, each) for each in (train, validation))
     unlabelled = unlabelled_for(network, unlabelled)
     batching = SessionBatches if network.adapts_to_sessions else TrainingBatches
@@ -340,6 +345,23 @@ class _KeepSignals(lightning.Callback):
                     signal.signal(number, handler)
 
 
+@contextmanager
+def _restored_determinism() -> Iterator[None]:
+    """Undoes Lightning's `deterministic`, which it sets for the whole process."""
+    mode, benchmark = torch.get_deterministic_debug_mode(), torch.backends.cudnn.benchmark
+    workspace = os.environ.get(_CUBLAS_WORKSPACE)
+    try:
+        yield
+    finally:
+        if torch.get_deterministic_debug_mode() != mode:  # setting it imports PyTorch's compiler
+            torch.use_deterministic_algorithms(mode > 0, warn_only=mode == 1)
+        torch.backends.cudnn.benchmark = benchmark
+        if workspace is None:
+            os.environ.pop(_CUBLAS_WORKSPACE, None)
+        else:
+            os.environ[_CUBLAS_WORKSPACE] = workspace
+
+
 class _AfterStep(lightning.Callback):
     """Completes a step that Lightning or the network's own `training_step` took."""
 
@@ -364,11 +386,11 @@ def _run(
     callbacks: list[lightning.Callback] = [selection, resume, signals]
     # The bare loop takes the same steps, without Lightning's logging, closures and validation.
     held_out, logger = None, None
+    feeds = [*batches.feeds, selection.held_out.feed] if selection.held_out else batches.feeds
     if selection.is_extended:
-        callbacks += [_AfterStep(), *make_callbacks(settings)]
-        held_out = ValidationBatches(selection.validation) if selection.validation else None
-        logger = make_logger(settings, stage.logs)
-    with warnings.catch_warnings():
+        callbacks += [_AfterStep(), SkippedSteps(), *make_callbacks(settings)]
+        held_out, logger = selection.held_out, make_logger(settings, stage.logs)
+    with warnings.catch_warnings(), _restored_determinism(), kept_on(device, feeds):
         warnings.filterwarnings("ignore", module="lightning")
         trainer = lightning.Trainer(
             accelerator=device.type,

@@ -14,9 +14,10 @@ from mibench.models.classical import Classical
 from mibench.models.construction import TARGET
 from mibench.provenance import provenance
 from mibench.settings import Method
+from mibench.training._devices import claim_device, fallback_notes
 from mibench.training._plan import TrainingPlan, check_validation
 from mibench.training.augment import Augmenter
-from mibench.training.environment import claim_device, seeded
+from mibench.training.environment import seeded
 from mibench.training.scoring import score_rows
 from mibench.training.search import Merit, make_search
 from mibench.training.task import Task
@@ -115,7 +116,13 @@ def _fit_candidate(
         held = task.validation
         probabilities = score_rows(unseen, held.store, held.rows, task.cache, held.sessions)
     device = str(claim_device(method.trainer)) if history else "cpu"
-    return Fitted(decoder, history, probabilities, choice, device, _collapse_notes(method, history))
+    notes = _collapse_notes(method, history)
+    if history and device == "cpu" and fallback_notes(method.trainer):
+        notes.append(
+            "Some folds trained on the CPU, since PyTorch could not use their machine's GPU. Run "
+            "`mibench doctor` there to see the cause and the remedy."
+        )
+    return Fitted(decoder, history, probabilities, choice, device, notes)
 
 
 def _collapse_notes(method: Method, history: History) -> list[str]:

@@ -42,6 +42,7 @@ class EpochSelector(lightning.Callback):
 
     def __init__(self, network: Network, validation: list[Examples], settings: Trainer) -> None:
         self.network, self.validation, self.settings = network, validation, settings
+        self.held_out = ValidationBatches(validation) if validation else None
         self.is_extended = is_extended(network, settings)
         self.first_of_ties = settings.ties == "first" and settings.monitor == "accuracy"
         self.stopping = Patience(settings.min_delta, self.first_of_ties)
@@ -154,15 +155,16 @@ class EpochSelector(lightning.Callback):
         network, names = self.network, self.network.rule.names
         training = [module for module in network.modules() if module.training]
         _set_training(training, False)
-        totals, n_right = torch.zeros(len(names), device=network.device), 0
-        for tensors in ValidationBatches(self.validation):
+        totals = torch.zeros(len(names), device=network.device)
+        n_right = torch.zeros((), dtype=torch.int64, device=network.device)
+        for tensors in self.held_out or []:
             batch = Batch(*(tensor.to(network.device) for tensor in tensors))
             logits, losses = network.losses(batch, names)
             totals += len(batch.labels) * torch.stack([losses[name] for name in names])
-            n_right += int((logits.argmax(1) == batch.labels).sum())
+            n_right += (logits.argmax(1) == batch.labels).sum()
         _set_training(training, True)
         count = sum(map(len, self.validation))
-        return totals.cpu().double().numpy() / count, n_right / count
+        return totals.cpu().double().numpy() / count, int(n_right) / count
 
     def _remember(self, cost: tuple[float, float], epoch: int) -> None:
         if len(self.best) < self.settings.average_epochs or cost < self.best[-1][0]:

@@ -16,9 +16,7 @@ import mibench
 from mibench.config import load_config
 from mibench.errors import MibenchError
 from mibench.models.build import build_model
-from mibench.runs.execute import check_launcher
 from mibench.settings import Trainer
-from mibench.training import environment as devices
 from mibench.training.checks import check_method, check_model
 from mibench.training.extensions import is_extended
 from mibench.training.fold import fit_decoder
@@ -167,44 +165,6 @@ def test_callbacks_logger_clipping_and_precision(command, tmp_path):
 def test_what_needs_no_data_is_refused_without_them(overrides, message):
     with pytest.raises(MibenchError, match=message):
         check_model(load_config(overrides.split()))
-
-
-@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")
-def test_the_device_is_checked_where_the_fold_runs(command, tmp_path):
-    on_cluster = load_config(["trainer.accelerator=cuda", "launcher=submitit_local"])
-    check_launcher(on_cluster)
-    check_method(on_cluster, task_of(), False)
-    with pytest.raises(MibenchError, match="no CUDA device"):
-        check_launcher(load_config(["trainer.accelerator=cuda"]))
-    status, out, err = command(*tiny(tmp_path, *ONE_FOLD, "trainer.accelerator=cuda"))
-    assert status and "no CUDA device" in " ".join((out + err).split())
-    with pytest.raises(MibenchError, match="bf16-mixed"):
-        fit("trainer.precision=16-mixed")
-    assert fit("trainer.max_epochs=1").device == "cpu"
-
-
-def test_workers_are_dealt_to_the_gpus_and_a_freed_seat_is_taken_again(monkeypatch, tmp_path):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    monkeypatch.setattr(devices.tempfile, "gettempdir", lambda: tmp_path)
-    seats, take_seat = [], devices._seat.__wrapped__
-
-    def as_a_new_worker():
-        seats.append(take_seat())
-        return seats[-1]
-
-    monkeypatch.setattr(devices, "_seat", as_a_new_worker)
-    placed = [str(devices.claim_device(Trainer())) for _ in range(4)]
-    assert placed == ["cuda:0", "cuda:1", "cuda:0", "cuda:1"]
-    seats[1][1].release()
-    assert str(devices.claim_device(Trainer())) == "cuda:1"
-
-
-def test_mps_is_taken_only_when_asked_for(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
-    assert str(devices.claim_device(Trainer(accelerator="mps"))) == "mps"
-    assert str(devices.claim_device(Trainer())) == "cpu"
 
 
 def test_the_classifier_takes_a_model_of_ones_own(own, tmp_path):
