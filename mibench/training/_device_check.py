@@ -16,10 +16,11 @@ from mibench.training.fit import fit_network
 from mibench.training.task import Task
 
 # Devices must differ by rounding alone. MIN2Net has no dropout, which each would draw differently,
-# and Adadelta, unlike Adam, does not turn the rounding of a zero gradient into a whole step.
+# and Adadelta, unlike Adam, does not turn the rounding of a zero gradient into a whole step. The
+# triplet loss is off, since rounding changes which triplets it picks.
 STUDY = """model=min2net dataset=simulated dataset.n_subjects=1 dataset.n_trials=60 dataset.effect=1
 preprocess.channels=[C3,Cz,C4] preprocess.tmin=0.5 preprocess.tmax=1.5 trainer.optimizer=adadelta
-trainer.lr=1 trainer.schedule=constant trainer.monitor=last trainer.max_epochs=5"""
+trainer.lr=1 trainer.schedule=constant trainer.monitor=last trainer.max_epochs=5 loss.beta2=0"""
 TOLERANCE = 0.02  # in a probability; recent NVIDIA GPUs convolve with only 10 bits of mantissa
 
 
