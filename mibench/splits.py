@@ -36,12 +36,13 @@ class Split:
     def describe(self, trials: Trials) -> dict[str, dict[str, str]]:
         """Each set's trial numbers by subject, as text such as "0-79,100"."""
         return {
-            name: {
-                subject: _ranges(trials.trial[rows[trials.subject[rows] == subject]])
-                for subject in dict.fromkeys(trials.subject[rows].tolist())
-            }
+            name: _by_subject(trials.trial[rows], trials.subject[rows])
             for name, rows in self.sets.items()
         }
+
+
+def _by_subject(numbers: np.ndarray, owners: np.ndarray) -> dict[str, str]:
+    return {name: _ranges(numbers[owners == name]) for name in dict.fromkeys(owners.tolist())}
 
 
 def _ranges(numbers: np.ndarray) -> str:

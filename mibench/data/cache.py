@@ -5,13 +5,13 @@ import time
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from mibench._versions import raised
 from mibench.code import Code, load_code
@@ -184,7 +184,8 @@ class TrialCache:
         if prepared := self.find(subject):
             return prepared
         folder = self._place(subject)
-        with _one_thread():
+        # Sums depend on the number of threads, and workers that each took all cores would crawl.
+        with _thread_pools().limit(limits=1):
             signals, record = prepare_subject(self.source, subject, self.steps)
         with atomic(folder) as draft:
             arrays = {name: record.pop(name) for name in ARRAYS if name in record}
@@ -213,10 +214,10 @@ class TrialCache:
         return self.folder / f"{digest(subject)}-{digest(contents)}"
 
 
-def _one_thread() -> threadpool_limits:
-    """Sums depend on the number of threads, and workers that each took all cores would crawl."""
+@lru_cache
+def _thread_pools() -> ThreadpoolController:
     import_module("scipy.linalg")  # it brings a BLAS of its own, which must be there to be limited
-    return threadpool_limits(1)
+    return ThreadpoolController()
 
 
 def _read_checked(folder: Path) -> Prepared:

@@ -3,6 +3,7 @@
 import sys
 from dataclasses import dataclass, field
 from functools import cache
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, Literal
 
@@ -163,9 +164,13 @@ def sorted_by_class(labels: np.ndarray) -> bool:
 
 def session_numbers(trials: Trials) -> np.ndarray:
     """(n_trials,), from 0. Subjects never share a number, whatever their sessions are called."""
-    pairs = list(zip(trials.subject.tolist(), trials.session.tolist(), strict=True))
+    subject, session = trials.subject, trials.session
+    starts = np.flatnonzero(
+        np.r_[True, (subject[1:] != subject[:-1]) | (session[1:] != session[:-1])]
+    )
+    pairs = list(zip(subject[starts].tolist(), session[starts].tolist(), strict=True))
     numbers = {pair: number for number, pair in enumerate(dict.fromkeys(pairs))}
-    return np.array([numbers[pair] for pair in pairs])
+    return np.repeat([numbers[pair] for pair in pairs], np.diff(starts, append=len(subject)))
 
 
 def by_session(sessions: np.ndarray) -> list[np.ndarray]:
@@ -199,8 +204,12 @@ class Joined(NDArrayOperatorsMixin):
             return np.asarray(self)[index]
         places = self.places[index]
         chosen = np.empty((places.size // 2, *self.shape[1:]), dtype=self.dtype)
-        for position, (owner, row) in enumerate(places.reshape(-1, 2).tolist()):
-            chosen[position] = self.parts[owner][row, self.channels[owner]]
+        owners, rows = places.reshape(-1, 2).T
+        # Neighbouring rows of one part are copied together.
+        breaks = (np.flatnonzero(np.diff(owners) | (np.diff(rows) - 1)) + 1).tolist()
+        for start, end in pairwise([0, *breaks, len(rows)] if len(rows) else []):
+            owner, first = owners[start], rows[start]
+            chosen[start:end] = self.parts[owner][first : first + end - start, self.channels[owner]]
         return chosen.reshape(*places.shape[:-1], *self.shape[1:])
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:

@@ -70,7 +70,8 @@ def seen_by(config: Config, study: Study, rows: np.ndarray) -> list[str]:
 def _files(trials: Trials, rows: np.ndarray) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """For each file that `rows` lie in: its subject, and all its trials' landmarks and names."""
     owners = np.ascontiguousarray(trials.landmarks[:, 1])
-    for subject, recording in set(zip(trials.subject[rows], trials.recording[rows], strict=True)):
+    columns = trials.subject[rows].tolist(), trials.recording[rows].tolist()
+    for subject, recording in set(zip(*columns, strict=True)):
         file = np.flatnonzero((trials.recording == recording) & (trials.subject == subject))
         first, end = np.searchsorted(owners, np.array([file[0], file[-1] + 1], dtype=np.uint64))
         yield subject, trials.landmarks[first:end, 0], trials.name[file]

@@ -35,6 +35,7 @@ class Study:
     pretraining: list[Trials]
     loaded: float = field(default_factory=time.time, compare=False)
     _inputs: dict[tuple[str, str, int], str] = field(default_factory=dict, compare=False)
+    opened: dict[Any, np.ndarray] = field(default_factory=dict, compare=False)  # see `StudyCache`
 
     @classmethod
     def of(cls, config: Config, trials: Trials, pretraining: list[Trials]) -> Self:

@@ -42,7 +42,7 @@ def do_job(job: Job) -> None:
     study = _study(job)
     trials = study.trials
     # Folds whose steps are fitted have no trials in common.
-    cache = _cache(job, trials) if trials.unfinished is None else None
+    cache = _cache(job, study) if trials.unfinished is None else None
     # The seed depends on the fold alone, so results are the same in any order and on any worker.
     seed = int(digest([config.seed, job.kind, job.subject, job.fold]), 16)
     # `require_code` has imported the models, and with a network PyTorch.
@@ -108,13 +108,13 @@ def _trained_on_unlabelled(fitted: Fitted, task: Task) -> bool:
     return declared and bool(task.unlabelled and fitted.history)
 
 
-def _cache(job: Job, trials: Trials) -> StudyCache:
+def _cache(job: Job, study: Study) -> StudyCache:
+    trials = study.trials
     data = job.config.model_dump(mode="json", include={"dataset", "preprocess"})
     setup = digest([job.code, sealed()["modules"], versions(), data, trials.ch_names])
     folder = job.config.output_dir / "cache"
-    return StudyCache(
-        folder, setup, trials.signals, trials.subject, trials.content, job.run_folder.name
-    )
+    columns = trials.signals, trials.subject, trials.content
+    return StudyCache(folder, setup, *columns, job.run_folder.name, study.opened)
 
 
 def _described(

@@ -4,7 +4,7 @@ import hashlib
 import shutil
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self, cast
 
@@ -18,6 +18,7 @@ from mibench.storage import atomic, digest, read_json, write_json
 
 Transform = Callable[[np.ndarray], np.ndarray]
 CHUNK = 128  # trials at a time
+MOST_OPEN = 1000  # files that stay mapped for the next fold
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class StudyCache:
     subject: np.ndarray  # of each trial
     content: np.ndarray  # each trial's digest
     run: str = ""  # the name of the run that asks
+    opened: dict[tuple[Path, str], np.ndarray] = field(default_factory=dict)  # by earlier folds
 
 
 @dataclass(frozen=True)
@@ -62,17 +64,20 @@ class Transformed:
         """A mapped array that holds the study's `rows`, and their rows in it."""
         subjects = list(dict.fromkeys(self.study.subject[rows].tolist()))
         groups = [np.flatnonzero(self.study.subject == subject) for subject in subjects]
-        parts: list[np.ndarray | None] = [None] * len(groups)
+        opened = self.study.opened
+        if len(opened) > MOST_OPEN:
+            opened.clear()
         # What another worker is making is passed over at first, so that they share the work.
         for wait in (False, True):
-            for number, group in enumerate(groups):
-                if parts[number] is None:
+            for subject, group in zip(subjects, groups, strict=True):
+                if (self.folder, subject) not in opened:
                     with suppress(Timeout):
-                        parts[number] = self._part(subjects[number], group, wait)
+                        opened[self.folder, subject] = self._part(subject, group, wait)
+        parts = [opened[self.folder, subject] for subject in subjects]
         held = np.concatenate(groups)
         positions = np.empty(len(self.study.subject), dtype=int)
         positions[held] = np.arange(len(held))
-        return cast(np.ndarray, Joined(cast(list[np.ndarray], parts))), positions[rows]
+        return cast(np.ndarray, Joined(parts)), positions[rows]
 
     def _part(self, subject: str, rows: np.ndarray, wait: bool) -> np.ndarray:
         name = digest(subject)
