@@ -8,7 +8,7 @@ import pandas as pd
 
 from mibench.storage import write_text
 
-TEXT_COLUMNS = ("subject", "session", "label", "predicted", "stage", "chosen")
+TEXT_COLUMNS = ("subject", "session", "label", "predicted", "stage", "chosen", "name")
 _FORMULA = re.compile(r"(?![+-]?\d+(\.\d+)?$)\s*[=+\-@']|[\t\r]")
 
 

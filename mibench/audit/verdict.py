@@ -1,25 +1,17 @@
-"""A run's audit: what its decoders lose without a band or a region, and the verdict.
-
-A removed part is swapped with that of another test trial. That removes what it says of the class
-and, unlike zeros, leaves a signal of the kind that the decoder knows.
-"""
+"""A run's audit: what its decoders lose without a band or a region, and the verdict."""
 
 from collections import defaultdict
 from dataclasses import asdict, dataclass
 
 import numpy as np
 
+from mibench.audit._removal import Part, passes, tested_folds
 from mibench.audit.controls import ALPHA, MARGIN, MUSCLE_BAND, Control, Controls, permutation_test
-from mibench.data._edges import mains_at, subtracted
 from mibench.data.channels import electrode
-from mibench.data.subject import finished
-from mibench.data.trials import Trials, session_numbers
-from mibench.decoder import Decoder, likeliest
 from mibench.runs.plan import Run
-from mibench.runs.store import AUDIT_FORMAT, StoredRun, by_subject, fold_folder
+from mibench.runs.store import AUDIT_FORMAT, StoredRun, by_subject
 from mibench.storage import write_json
 from mibench.training.environment import fold_environment
-from mibench.training.scoring import score_rows
 
 BANDS = {
     "below 4 Hz": (0, 4),
@@ -56,70 +48,27 @@ def region_of(ch_name: str) -> str | None:
     return None
 
 
-def passes(run: Run, band: tuple[float, float]) -> bool:
-    """Whether the run's filter and rate let part of `band` through."""
-    low, high = run.config.preprocess.band or (None, None)
-    return max(band[0], low or 0) < min(band[1], high or run.config.preprocess.sfreq / 2)
-
-
 def score_removals(run: Run) -> list[Removal]:
-    trials = run.study.trials
-    bands, present = [name for name, band in BANDS.items() if passes(run, band)], set()
+    bands = [Part("band", name, band) for name, band in BANDS.items() if passes(run, band)]
     losses: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
-    sessions = session_numbers(trials)
-    for subject, fold in run.requested:
-        decoder = Decoder.load(fold_folder(run.folder, subject, fold))
-        rows = run.study.splits[subject, fold].test
-        trials = finished(run.study.trials, decoder.chain, [subject], rows)
-        # Fitted steps can leave each fold other channels. Swapping none of them costs nothing.
-        present |= {*bands, *map(region_of, trials.ch_names)}
-        signals, labels = trials.signals[rows], trials.labels[rows]
-        donors = signals[np.random.default_rng(fold).permutation(len(rows))]
-        whole = np.mean(_predict(decoder, signals, sessions[rows]) == labels)
-        for name in [*bands, *REGIONS]:
-            if name in REGIONS and name not in map(region_of, trials.ch_names):
-                losses[name][subject].append(0.0)
-                continue
-            predicted = _predict(decoder, _swap(signals, donors, name, trials), sessions[rows])
-            losses[name][subject].append(whole - np.mean(predicted == labels))
+    for fold in tested_folds(run):
+        donors = np.random.default_rng(fold.number).permutation(len(fold.labels))
+        regions = [
+            Part("channel", region, ch_names=ch_names)
+            for region in REGIONS
+            if (ch_names := tuple(name for name in fold.chain.inputs if region_of(name) == region))
+        ]
+        for part in bands + regions:
+            losses[part.name][fold.subject].append(fold.loss(part, donors))
     removals = []
     for kind, names in (("band", BANDS), ("region", REGIONS)):
         for name in names:
-            if name in present:
+            if name in losses:
                 by_subject = [np.mean(folds) for folds in losses[name].values()]
                 removals.append(Removal(kind, name, float(np.mean(by_subject))))
             else:
                 removals.append(Removal(kind, name, not_run="It is not in the model's input."))
     return removals
-
-
-def _predict(decoder: Decoder, signals: np.ndarray, sessions: np.ndarray) -> np.ndarray:
-    return likeliest(score_rows(decoder, signals, np.arange(len(signals)), None, sessions))
-
-
-def _swap(signals: np.ndarray, donors: np.ndarray, name: str, trials: Trials) -> np.ndarray:
-    if name in REGIONS:
-        inside = np.array([region_of(channel) == name for channel in trials.ch_names])
-        return np.where(inside[:, None], donors, signals)
-    low, high = BANDS[name]
-    if trials.edges == "wrap":
-        return _swap_bins(signals, donors, low, high, trials.sfreq)
-    # The FFT would spread drift and mains over all bands, so they are swapped whole with their own.
-    change, mains = donors.astype(np.float64) - signals, mains_at(trials.sfreq)
-    rest = subtracted(change, trials.sfreq, mains, line=True)
-    others = [tone for tone in mains if not low <= tone < high]
-    own = subtracted(change - rest, trials.sfreq, others, line=low > 0)
-    in_band = _swap_bins(np.zeros_like(rest), rest, low, high, trials.sfreq)
-    return (signals + own + in_band).astype(np.float32)
-
-
-def _swap_bins(
-    signals: np.ndarray, donors: np.ndarray, low: float, high: float, sfreq: float
-) -> np.ndarray:
-    freqs = np.fft.rfftfreq(signals.shape[-1], 1 / sfreq)
-    inside = (freqs >= low) & (freqs < high)
-    spectra = np.where(inside, np.fft.rfft(donors), np.fft.rfft(signals))
-    return np.fft.irfft(spectra, signals.shape[-1]).astype(np.float32)
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import logging
 import sys
 from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
 from contextlib import redirect_stdout
 from typing import TYPE_CHECKING
 
@@ -12,6 +13,8 @@ from mibench.errors import MibenchError
 if TYPE_CHECKING:
     from mibench.audit.controls import Control
     from mibench.audit.verdict import Audit
+    from mibench.runs.plan import Run
+    from mibench.runs.store import StoredRun
     from mibench.sweep import Sweep
 
 INFO_TOPICS = ["all", "config", "defaults", "defaults-tree", "plugins", "searchpath"]
@@ -98,23 +101,29 @@ def train(arguments: Namespace) -> "Sweep":
     return sweep
 
 
-add_audit_arguments = add_overrides
-
-
-def run_audit(arguments: Namespace) -> None:
-    """`mibench audit [OVERRIDES]`: finish the run if need be, then audit it."""
+def examined_cells(arguments: Namespace, title: str) -> "Iterator[tuple[Sweep, Run, StoredRun]]":
+    """Finish the runs if need be, and yield each after printing its heading."""
     sweep = train(arguments)
 
-    from mibench.audit.verdict import audit_run
     from mibench.terminal import say
 
     for cell in sweep.cells:
         assert cell.run and cell.stored
         marks = "".join(f" [{mark}]" for mark in cell.marks)
-        say(f"\nAudit of {cell.label or cell.run.folder.name}{marks}", "bold")
-        audit = audit_run(cell.run)
-        _show(audit)
-        sweep.tracker.log_audit(cell.stored)
+        say(f"\n{title} of {cell.label or cell.run.folder.name}{marks}", "bold")
+        yield sweep, cell.run, cell.stored
+
+
+add_audit_arguments = add_overrides
+
+
+def run_audit(arguments: Namespace) -> None:
+    """`mibench audit [OVERRIDES]`: finish the run if need be, then audit it."""
+    for sweep, finished, stored in examined_cells(arguments, "Audit"):
+        from mibench.audit.verdict import audit_run
+
+        _show(audit_run(finished))
+        sweep.tracker.log_audit(stored)
 
 
 def _control_row(control: "Control") -> list[str]:

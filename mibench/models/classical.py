@@ -52,9 +52,7 @@ class Classical(ABC):
 
     def transform(self, signals: np.ndarray) -> np.ndarray:
         """Covariances (n_trials, n_bands * n_windows, n_chans, n_chans); no `bands` means one."""
-        bank = signals[:, None]
-        if self.bands:
-            bank = filter_bank(signals, self.sfreq, self.bands, self.edges)
+        bank = self._bank(signals)
         length = bank.shape[-1] // self.n_windows
         if length < 2:
             raise MibenchError(
@@ -63,6 +61,18 @@ class Classical(ABC):
         windows = np.split(bank[..., : length * self.n_windows], self.n_windows, axis=-1)
         cells = [window[:, band] for window in windows for band in range(bank.shape[1])]
         return np.stack([_covariances(self.embed(cell)) for cell in cells], axis=1)
+
+    def _bank(self, signals: np.ndarray) -> np.ndarray:
+        if not self.bands:
+            return signals[:, None]
+        return filter_bank(signals, self.sfreq, self.bands, self.edges)
+
+    def spatial_filters(self, signals: np.ndarray) -> np.ndarray | None:
+        """The outputs (n_trials, n_filters, n_times) of its linear spatial filters, if it has any.
+
+        Activation patterns are drawn from them.
+        """
+        return None
 
     def embed(self, windows: np.ndarray) -> np.ndarray:
         """The series (..., n_series, n_times) whose covariances are taken: here, the channels."""
@@ -168,6 +178,10 @@ class CSP(Classical):
 
     def features(self, covariances: np.ndarray) -> np.ndarray:
         return self._log_variance(covariances)[:, self.state["selected"]]
+
+    def spatial_filters(self, signals: np.ndarray) -> np.ndarray:
+        outputs = self.state["filters"] @ self._bank(signals)
+        return outputs.reshape(len(signals), -1, signals.shape[-1])[:, self.state["selected"]]
 
 
 class FBCSP(CSP):

@@ -41,3 +41,6 @@ class CNNLSTM(Network):
         samples = self.norm(x)[..., : n_frames * self.frame].mT
         states = self.lstm(samples.reshape(x.shape[0], n_frames, -1))[0]
         return self.top(torch.cat([self.base(x), states.mean(1)], dim=1))
+
+    def spatial_filters(self, x: Tensor) -> Tensor:
+        return self.base[0](x)

@@ -1,7 +1,7 @@
 """Deep ConvNet. The defaults are the multi-branch paper's; its YAML file has MIN2Net's."""
 
 from pydantic import PositiveFloat, PositiveInt
-from torch import nn
+from torch import Tensor, nn
 
 from mibench.layers import (
     ELU,
@@ -56,3 +56,6 @@ class DeepConvNet(Network):
         n_features = self.count_features(n_chans, n_times)
         self.final_layer = max_norm(nn.Linear(n_features, n_classes), head_norm)
         glorot(self)
+
+    def spatial_filters(self, x: Tensor) -> Tensor:
+        return self.base[0](x)

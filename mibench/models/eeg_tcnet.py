@@ -48,6 +48,9 @@ class EEGTCNet(Network):
         )
         self.final_layer = max_norm(nn.Linear(tcn_maps, n_classes), 0.25)
 
+    def spatial_filters(self, x: Tensor) -> Tensor:
+        return self.base.get_submodule("0.0")(x)
+
 
 class LastStep(nn.Module):
     def forward(self, x: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 from typing import Any, Literal
 
 from pydantic import PositiveFloat, PositiveInt
-from torch import nn
+from torch import Tensor, nn
 
 from mibench.layers import (
     BatchNorm,
@@ -68,3 +68,6 @@ class EEGNet(Network):
         n_features = self.count_features(n_chans, n_times)
         self.final_layer = max_norm(nn.Linear(n_features, n_classes), head_norm)
         glorot(self)
+
+    def spatial_filters(self, x: Tensor) -> Tensor:
+        return self.base[0](x)

@@ -1,5 +1,6 @@
 """Networks from elsewhere: a user's own module, or one of braindecode's."""
 
+import inspect
 from typing import Any
 
 import torch
@@ -35,6 +36,11 @@ class External(Network):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.base(x)
+
+    def spatial_filters(self, x: Tensor) -> Tensor | None:
+        declared = getattr(self.base, "spatial_filters", None)
+        # A layer of that name need not be the first, so only a method counts.
+        return declared(x) if inspect.ismethod(declared) else None
 
 
 class Braindecode(External):

@@ -71,3 +71,6 @@ class FBCNet(FilterBankNetwork):
         self.base = nn.Sequential(*variance_features(len(BANDS), n_maps, n_chans, n_windows))
         self.top = nn.Identity()
         self.final_layer = max_norm(nn.Linear(n_maps * n_windows, n_classes), 0.5)
+
+    def spatial_filters(self, x: Tensor) -> Tensor:
+        return self.base[0](x)

@@ -67,3 +67,6 @@ class FBMSNet(FilterBankNetwork):
         if "metric" in wanted:
             losses["metric"] = self.centre_loss(features, batch.labels)
         return logits, losses
+
+    def spatial_filters(self, x: Tensor) -> Tensor:
+        return self.base[:2](x)

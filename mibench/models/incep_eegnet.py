@@ -63,3 +63,6 @@ class IncepEEGNet(Network):
             nn.Flatten(),
         )
         self.final_layer = nn.Linear(self.count_features(n_chans, n_times), n_classes)
+
+    def spatial_filters(self, x: Tensor) -> Tensor:
+        return self.base[0](x)

@@ -41,6 +41,9 @@ class _MultiTaskAutoencoder(Network):
         )
         self.top = max_norm(nn.Linear(n_maps * self.n_steps, latent_dim), 0.5)
 
+    def spatial_filters(self, x: Tensor) -> Tensor:
+        return self.base[0](x)
+
     @property
     def shared_weight(self) -> Tensor:
         return self.top.weight

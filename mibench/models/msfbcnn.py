@@ -1,7 +1,7 @@
 """MSFBCNN: Shallow ConvNet with temporal filters of four lengths."""
 
 from pydantic import PositiveInt
-from torch import nn
+from torch import Tensor, nn
 
 from mibench.layers import BatchNorm, MultiScale, SpatialConv, TemporalNormSpatial, glorot
 from mibench.models.base import Network
@@ -33,3 +33,6 @@ class MSFBCNN(Network):
         self.top = nn.Flatten()
         self.final_layer = nn.Linear(self.count_features(n_chans, n_times), n_classes)
         glorot(self)
+
+    def spatial_filters(self, x: Tensor) -> Tensor:
+        return self.base[0](x)

@@ -48,3 +48,6 @@ class ResNet(Network):
         self.top = nn.Sequential(blocks[-1], nn.AdaptiveAvgPool1d(1), nn.Flatten())
         self.final_layer = nn.Linear(widths[-1], n_classes)
         he_normal(self)
+
+    def spatial_filters(self, x: Tensor) -> Tensor:
+        return self.base[0](x)

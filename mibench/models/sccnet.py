@@ -1,7 +1,7 @@
 """SCCNet: spatial components first, then their band power."""
 
 from pydantic import PositiveInt
-from torch import nn
+from torch import Tensor, nn
 
 from mibench.layers import BatchNorm, Conv, Dropout, Log, MeanPool, Square
 from mibench.models.base import Network
@@ -35,3 +35,6 @@ class SCCNet(Network):
         )
         self.top = nn.Flatten()
         self.final_layer = nn.Linear(self.count_features(n_chans, n_times), n_classes)
+
+    def spatial_filters(self, x: Tensor) -> Tensor:
+        return self.base[0](x)

@@ -90,6 +90,17 @@ class _Adapter(Classical):
     def predict_proba(self, signals: np.ndarray) -> np.ndarray:
         return self.classify(signals)
 
+    def spatial_filters(self, signals: np.ndarray) -> np.ndarray | None:
+        """Those of a pipeline that starts with MNE's or pyRiemann's CSP, or their like."""
+        from pyriemann.estimation import Covariances
+
+        steps = [step for _, step in getattr(self.estimator, "steps", [])]
+        first = next((step for step in steps if type(step) is not Covariances), None)
+        filters = getattr(first, "filters_", None)
+        if not isinstance(filters, np.ndarray) or filters.shape[1:] != signals.shape[1:2]:
+            return None
+        return filters[: getattr(first, "n_components", None)] @ signals
+
     def arrays(self) -> Arrays:
         return {"skops": np.frombuffer(to_bytes(self.estimator), np.uint8).copy()}
 

@@ -1,7 +1,7 @@
 """Shallow ConvNet: learned band power, after the pattern of FBCSP."""
 
 from pydantic import PositiveInt
-from torch import nn
+from torch import Tensor, nn
 
 from mibench.layers import (
     BatchNorm,
@@ -45,3 +45,6 @@ class ShallowConvNet(Network):
         self.top = nn.Flatten()
         self.final_layer = nn.Linear(self.count_features(n_chans, n_times), n_classes)
         glorot(self)
+
+    def spatial_filters(self, x: Tensor) -> Tensor:
+        return self.base[0](x)

@@ -32,25 +32,32 @@ class Covariances(nn.Module):
         self.subspace = nn.Parameter(nn.init.orthogonal_(torch.empty(size, n_spatial)))
 
     def forward(self, x: Tensor) -> Tensor:
-        subspace = self.subspace.double()
-        orthonormal = spd.power(subspace @ subspace.T, -0.5) @ subspace
-        # Projecting the filters equals projecting their covariance (BiMap), and costs less.
-        filters = orthonormal.float() @ self.spatial.weight
+        filters = self.filters()
         covariances = torch.cat([self._covariances(part, filters) for part in x.split(64)])
         return spd.rectify(covariances, EIGENVALUE_FLOOR)
 
-    def _covariances(self, x: Tensor, filters: Tensor) -> Tensor:
+    def filters(self) -> Tensor:
+        subspace = self.subspace.double()
+        orthonormal = spd.power(subspace @ subspace.T, -0.5) @ subspace
+        # Projecting the filters equals projecting their covariance (BiMap), and costs less.
+        return orthonormal.float() @ self.spatial.weight
+
+    def sources(self, x: Tensor, filters: Tensor) -> Tensor:
         n_trials, _, n_times = x.shape
         bands = self.temporal(x.reshape(-1, 1, n_times)).view(n_trials, -1, n_times)
-        sources = (filters.expand(n_trials, -1, -1) @ bands).double()
+        return filters.expand(n_trials, -1, -1) @ bands
+
+    def _covariances(self, x: Tensor, filters: Tensor) -> Tensor:
+        sources = self.sources(x, filters).double()
         sources = sources - sources.mean(-1, keepdim=True)
-        return sources @ sources.mT / (n_times - 1)
+        return sources @ sources.mT / (x.shape[-1] - 1)
 
 
 class TSMNet(Network):
     title = "TSMNet"
     citations = ("kobler2022",)
     adapts_to_sessions = True
+    base: Covariances
     top: spd.SessionNorm
 
     def __init__(
@@ -80,6 +87,9 @@ class TSMNet(Network):
         self.base = Covariances(n_chans, n_temporal, kernel, n_spatial, size)
         self.top = spd.SessionNorm(size)
         self.final_layer = nn.Linear(size * (size + 1) // 2, n_classes)
+
+    def spatial_filters(self, x: Tensor) -> Tensor:
+        return self.base.sources(x, self.base.filters())
 
     def embed(self, x: Tensor, sessions: Tensor | None = None) -> Tensor:
         """The upper triangles of the tangent matrices, weighted so as to keep their norm."""

@@ -78,6 +78,7 @@ class WMB(Network):
         settings = sizes | (backbone_args or {})
         nets = [construct(BACKBONES[backbone], shape, settings) for _ in range(shape.n_sources)]
         self.keep, self.base = keep, nets[0].base
+        self.backbone_class: Any = BACKBONES[backbone]
         self.tops = nn.ModuleList(net.top for net in nets)
         self.final_layer: nn.ModuleList = nn.ModuleList(net.final_layer for net in nets)
         self.mixture = nn.Parameter(torch.zeros(len(nets)), requires_grad=weighted)
@@ -86,6 +87,9 @@ class WMB(Network):
     def branch_weights(self) -> dict[int, float]:
         """Each remaining branch's share of the prediction, by its source's domain."""
         return dict(zip(self.sources.tolist(), self.mixture.softmax(0).tolist(), strict=True))
+
+    def spatial_filters(self, x: Tensor) -> Tensor:
+        return self.backbone_class.spatial_filters(self, x)  # which reads only the base
 
     def embed(self, x: Tensor) -> Tensor:
         shared = self.base(x)

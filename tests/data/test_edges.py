@@ -249,16 +249,16 @@ def test_wrap_is_fft_resampling_and_scipys_filter():
 
 @pytest.mark.parametrize("kind", ["drift", 49.9])
 def test_the_audit_swaps_drift_and_mains_with_their_own_band_only(kind):
-    from mibench.audit.verdict import _swap
+    from mibench.audit._removal import swap_band
 
     trials = object.__new__(Trials)
     vars(trials).update(sfreq=250, edges="extend")
     clean, donors = noise(2, 4, 3, 500)
     ringing = disturbed(donors, 250, kind)
-    found, expected = (_swap(clean, each, "8-13 Hz", trials) for each in (ringing, donors))
+    found, expected = (swap_band(clean, each, (8, 13), trials) for each in (ringing, donors))
     np.testing.assert_allclose(found, expected, atol=0.5)
-    own = "below 4 Hz" if kind == "drift" else "above 30 Hz"
-    change = _swap(clean, ringing, own, trials) - _swap(clean, donors, own, trials)
+    own = (0, 4) if kind == "drift" else (30, np.inf)
+    change = swap_band(clean, ringing, own, trials) - swap_band(clean, donors, own, trials)
     np.testing.assert_allclose(change, ringing - donors - 2e5 * (kind != "drift"), atol=4.2)  # 1 %
 
 

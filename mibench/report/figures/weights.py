@@ -1,4 +1,4 @@
-"""Figures of what a model learned: its learning curves, branch weights and spatial filters."""
+"""Figures of what a model learned: its learning curves, branch weights and activation patterns."""
 
 from itertools import product
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from matplotlib.patches import Circle
 
 from mibench.csv_files import read_csv
 from mibench.data.channels import canonical
-from mibench.models.classical import Classical
+from mibench.report._patterns import Patterns, class_patterns, common_pattern
 from mibench.report.figures.example import Example
 from mibench.report.figures.scores import annotated
 from mibench.report.figures.style import (
@@ -24,10 +24,11 @@ from mibench.report.figures.style import (
     colour,
     name_ticks,
     panels,
+    wrapped,
 )
+from mibench.report.results import is_ensemble
 from mibench.report.wording import counted
 
-MOST_FILTERS = 6
 LEAST_TO_INTERPOLATE = 12  # electrodes
 MOST_FOLDS = 12
 DASHES = ("-", "--", "-.")
@@ -59,65 +60,32 @@ def branch_weights(example: Example) -> Plot | None:
 
 
 def scalp_maps(example: Example) -> Plot | None:
-    ch_names = example.decoder.shape.ch_names
-    filters, remark = spatial_filters(example.decoder.members[0].model, len(ch_names))
-    if not filters:
-        return None
-    places = electrode_places(ch_names)
-    known = np.isfinite(places[:, 0])
-    if known.sum() < 2:
+    patterns = class_patterns(example)
+    return patterns and pattern_maps(patterns, example)
+
+
+def pattern_maps(patterns: Patterns, example: Example) -> Plot:
+    ch_names = list(patterns.table.columns)
+    if not can_draw_head(ch_names):
         raise Missing("Fewer than two channels have names of the 10-05 system.")
-    figure, axes_list = panels(len(filters), 3, 1.95, 0.8 + 1.7 * min(len(filters), 3))
+    classes = patterns.table.groupby("label", sort=False)
+    figure, axes_list = panels(len(classes), 4, 2.5, min(0.8 + 2.1 * len(classes), WIDTH))
     colours = ScalarMappable(Normalize(-1, 1), "RdBu_r")
-    names = [_electrode_name(name) for name in np.array(ch_names)[known]]
-    for axes, (title, weights) in zip(axes_list, filters.items(), strict=True):
-        peak = weights[np.abs(weights).argmax()] or 1
-        _draw_head(axes, names, places[known], weights[known] / peak, colours)
-        axes.set_title(title)
-    figure.colorbar(colours, ax=axes_list, label="Weight", ticks=[-1, 0, 1], shrink=0.5, aspect=14)
+    for axes, (label, own) in zip(axes_list, classes, strict=True):
+        common, share = common_pattern(own.to_numpy())
+        draw_head(axes, pd.Series(common / common.max(), ch_names), colours)
+        agreement = f", {100 * share:.0f} % shared" if len(own) > 1 else ""
+        axes.set_title(f"{wrapped(str(label))}\n{counted(len(own), 'subject')}{agreement}")
+    figure.colorbar(colours, ax=axes_list, label="Pattern", ticks=[-1, 0, 1], shrink=0.5, aspect=14)
     caption = (
-        f"Spatial filters of {example.origin}, each divided by its largest weight. {remark} A "
-        "filter also cancels noise, so a large weight need not lie over a source."
+        f"Activation patterns (Haufe et al. 2014) from {counted(patterns.n_folds, 'fold')}. Each "
+        "fold gives the pattern of the spatial filter whose power falls most in that class's "
+        "training trials, if any falls. A map is the first principal component of the subjects' "
+        "patterns, with its peak at 1; its title gives the share of their variance that it holds."
     )
-    if not known.all():
-        caption += f" Left out for an unknown position: {counted((~known).sum(), 'channel')}."
-    return Plot(figure, caption, example.result.marks)
-
-
-def spatial_filters(model: Any, n_chans: int) -> tuple[dict[str, np.ndarray], str]:
-    """Some filters (n_chans,) by title, and a sentence on which; none if the model has none."""
-    if "filters" in getattr(model, "state", {}):
-        bank, filters = model.state["filters"], {}
-        for index in model.state["selected"][:MOST_FILTERS]:
-            band, number = divmod(int(index), bank.shape[1])
-            edges = ", {:g}-{:g} Hz".format(*model.bands[band]) if model.bands else ""
-            filters[f"CSP {number + 1}{edges}"] = bank[band, number]
-        return filters, f"Shown: {len(filters)} of {len(model.state['selected'])} in use."
-    if (kernels := _first_spatial_layer(model, n_chans)) is None:
-        return {}, ""
-    shown = np.unique(np.linspace(0, len(kernels) - 1, MOST_FILTERS).round().astype(int))
-    filters = {f"Filter {i + 1}": np.linalg.svd(kernels[i], False)[0][:, 0] for i in shown}
-    remark = f"Shown: {len(filters)} of {len(kernels)}, evenly spaced"
-    if kernels.shape[2] > 1:
-        remark += ", by their leading singular vectors"
-    return filters, f"{remark}."
-
-
-def _first_spatial_layer(model: Any, n_chans: int) -> np.ndarray | None:
-    """Its weights as (n_filters, n_chans, n_other), the last axis being maps or time."""
-    if isinstance(model, Classical):
-        return None
-    from torch import nn
-
-    from mibench.layers import SpatialConv
-
-    for layer in model.base.modules():
-        if isinstance(layer, SpatialConv):
-            return layer.weight.detach()[..., 0].mT.numpy()
-    first = model.base[0] if isinstance(model.base, nn.Sequential) else None
-    if isinstance(first, nn.Conv1d) and first.weight.shape[1] == n_chans:
-        return first.weight.detach().numpy()
-    return None
+    if is_ensemble(example.run):
+        caption += " The filters are those of the ensemble's first member."
+    return Plot(figure, caption + unplaced_remark(ch_names), example.result.marks)
 
 
 def electrode_places(ch_names: list[str]) -> np.ndarray:
@@ -139,24 +107,39 @@ def _electrode_name(ch_name: str) -> str:
     return canonical(ch_name).replace("FP", "Fp").replace("Z", "z").replace("H", "h")
 
 
-def _draw_head(
-    axes: Axes, names: list[str], places: np.ndarray, values: np.ndarray, colours: ScalarMappable
-) -> None:
+def _is_placed(ch_names: list[str]) -> np.ndarray:
+    return np.isfinite(electrode_places(ch_names)[:, 0])
+
+
+def can_draw_head(ch_names: list[str]) -> bool:
+    return bool(_is_placed(ch_names).sum() >= 2)
+
+
+def unplaced_remark(ch_names: list[str]) -> str:
+    """For a map's caption, with a space before it."""
+    count = int((~_is_placed(ch_names)).sum())
+    return f" Left off the map for an unknown position: {counted(count, 'channel')}." * bool(count)
+
+
+def draw_head(axes: Axes, by_channel: pd.Series, colours: ScalarMappable) -> None:
     from scipy.interpolate import griddata
 
+    placed = by_channel[_is_placed(list(by_channel.index))]
+    names, values = list(map(_electrode_name, placed.index)), placed.to_numpy()
+    places, (low, high) = electrode_places(list(placed.index)), colours.get_clim()
     scale: dict[str, Any] = {"cmap": colours.cmap, "norm": colours.norm}
     if len(places) >= LEAST_TO_INTERPOLATE and np.linalg.matrix_rank(places - places[0], 1e-3) == 2:
         # Only between the electrodes: beyond them nothing was measured.
         x, y = np.meshgrid(*np.linspace(places.min(0), places.max(0), 120).T)
-        surface = griddata(places, values, (x, y), "cubic").clip(-1, 1)
-        axes.contourf(x, y, surface, np.linspace(-1, 1, 22), **scale).set_edgecolor("face")
+        surface = griddata(places, values, (x, y), "cubic").clip(low, high)
+        axes.contourf(x, y, surface, np.linspace(low, high, 22), **scale).set_edgecolor("face")
         axes.scatter(places[:, 0], places[:, 1], s=3, color="black", linewidths=0)
     else:
         axes.scatter(
             places[:, 0], places[:, 1], s=190, c=values, edgecolor="0.3", linewidths=0.4, **scale
         )
         for name, (left, up), value in zip(names, places, values, strict=True):
-            ink = "white" if abs(value) > 0.6 else "black"
+            ink = "white" if abs(value) > 0.6 * high else "black"
             axes.text(left, up, name, ha="center", va="center_baseline", size=5.5, color=ink)
     axes.add_patch(Circle((0, 0), 1, fill=False, linewidth=0.8))
     axes.plot([-0.14, 0, 0.14], [0.99, 1.14, 0.99], color="black", linewidth=0.8)
