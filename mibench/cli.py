@@ -19,6 +19,7 @@ from mibench.secrets import redact
 COMMANDS = {
     "inspect": "show the data that would be trained on",
     "audit": "ask whether a run decodes motor imagery or something else",
+    "explain": "show which channels, bands and times a run's decoders use",
     "complexity": "count a model's parameters and operations, and time it",
     "new": "write a small working model, step, protocol or other component to edit",
     "list": "list the models, datasets, protocols and experiments",
@@ -37,6 +38,7 @@ _SHARED = {
     **dict.fromkeys(["list", "cache", "ui"], "_browsing"),
     **dict.fromkeys(["predict", "replay", "export"], "decoding"),
     "audit": "train",
+    "explain": "_explain",
     "new": "_new",
     "published": "_published",
 }

@@ -71,8 +71,8 @@ def _show_selection(stored: "StoredRun", explanation: "Explanation") -> list[Pat
 def _draw(stored: "StoredRun", explanation: "Explanation") -> list[Path]:
     """Write each figure with its caption, and the patterns' table. Returns the files to name."""
     from mibench.csv_files import write_csv
-    from mibench.report._patterns import class_patterns
     from mibench.report.figures._importance import explanation_figures
+    from mibench.report.figures._patterns import class_patterns
     from mibench.report.figures.example import Example
     from mibench.report.figures.style import Missing, Plot, paper_style
     from mibench.report.figures.weights import pattern_maps

@@ -119,6 +119,10 @@ class DomainAdaptation(Network):
         offered = getattr(self.backbone, "transform_module", None)
         return offered(n_times) if offered else self.backbone.transform
 
+    def spatial_filters(self, x: Tensor) -> Tensor | None:
+        offered = getattr(self.backbone, "spatial_filters", None)
+        return offered(x) if offered else None
+
     def calibrate(self, inputs: np.ndarray, rows: np.ndarray) -> None:
         self.backbone.calibrate(inputs, rows)
 

@@ -124,6 +124,9 @@ class Network(LightningModule):
     # To be exported to ONNX, a `transform` must work on tensors too. Otherwise, give the class a
     # method `transform_module(n_times)` that returns an `nn.Module` which does the same.
 
+    # For activation patterns, give the class a method `spatial_filters(x)` that returns the outputs
+    # (batch, n_filters, time) of its linear spatial filters.
+
     def calibrate(self, inputs: np.ndarray, rows: np.ndarray) -> None:
         """Fit what gradients do not to the training trials, `inputs[rows]`."""
 

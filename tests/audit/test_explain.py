@@ -13,7 +13,7 @@ from mibench.errors import MibenchError
 from mibench.models._spatial import spatial_outputs
 from mibench.models.build import Shape, build_model
 from mibench.report._explanation import Explanation
-from mibench.report._patterns import activation_pattern, common_pattern
+from mibench.report.figures._patterns import activation_pattern, common_pattern
 from mibench.runs.schedule import Cell, Schedule
 
 CHANNELS = ["Fz", "C3", "Cz", "C4", "Pz"]
@@ -174,7 +174,7 @@ def test_on_noise_few_intervals_exclude_zero(tmp_path):
     "method", ["model=csp", "model=csp preprocess.align=euclidean", f"model=sklearn {MNE_CSP}"]
 )
 def test_the_pattern_shows_the_source_and_not_the_channel_that_cancels_noise(tmp_path, method):
-    from mibench.report._patterns import class_patterns
+    from mibench.report.figures._patterns import class_patterns
     from mibench.report.figures.example import Example
     from mibench.report.results import Result
     from mibench.runs.store import StoredRun
@@ -210,8 +210,6 @@ OTHERS = {
     "fbcsp",
     "sfbcsp",
     "tangent_space",
-    "dann",
-    "coral",
 }
 
 

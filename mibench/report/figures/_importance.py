@@ -81,9 +81,9 @@ def _map_and_list(
     names = list(values.sort_values(ascending=False, kind="stable").index[:MOST_CHANNELS])
     remark = "" if len(names) == len(values) else f" The {len(names)} highest are listed."
     if can_draw_head(list(values.index)):
-        figure, (head, axes) = panels(2, 2, 2.7, width_ratios=[2, 3])
+        figure, (head, axes) = panels(2, 2, 2.7, width_ratios=[3, 4])
         draw_head(head, values, colours)
-        figure.colorbar(colours, ax=head, label=label, location="bottom", shrink=0.8, aspect=24)
+        figure.colorbar(colours, ax=head, label=label, location="left", shrink=0.7, aspect=18)
         remark += unplaced_remark(list(values.index))
     else:
         _, (axes,) = panels(1, 1, 2.7, 4.6)

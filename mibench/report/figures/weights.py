@@ -12,7 +12,7 @@ from matplotlib.patches import Circle
 
 from mibench.csv_files import read_csv
 from mibench.data.channels import canonical
-from mibench.report._patterns import Patterns, class_patterns, common_pattern
+from mibench.report.figures._patterns import Patterns, class_patterns, common_pattern
 from mibench.report.figures.example import Example
 from mibench.report.figures.scores import annotated
 from mibench.report.figures.style import (
@@ -122,7 +122,8 @@ def unplaced_remark(ch_names: list[str]) -> str:
 
 
 def draw_head(axes: Axes, by_channel: pd.Series, colours: ScalarMappable) -> None:
-    from scipy.interpolate import griddata
+    from scipy.interpolate import RBFInterpolator
+    from scipy.spatial import Delaunay
 
     placed = by_channel[_is_placed(list(by_channel.index))]
     names, values = list(map(_electrode_name, placed.index)), placed.to_numpy()
@@ -131,8 +132,11 @@ def draw_head(axes: Axes, by_channel: pd.Series, colours: ScalarMappable) -> Non
     if len(places) >= LEAST_TO_INTERPOLATE and np.linalg.matrix_rank(places - places[0], 1e-3) == 2:
         # Only between the electrodes: beyond them nothing was measured.
         x, y = np.meshgrid(*np.linspace(places.min(0), places.max(0), 120).T)
-        surface = griddata(places, values, (x, y), "cubic").clip(low, high)
-        axes.contourf(x, y, surface, np.linspace(low, high, 22), **scale).set_edgecolor("face")
+        points = np.column_stack([x.ravel(), y.ravel()])
+        spline = RBFInterpolator(places, values, smoothing=1e-9)(points).clip(low, high)
+        surface = np.where(Delaunay(places).find_simplex(points) < 0, np.nan, spline)
+        levels = np.linspace(low, high, 22)
+        axes.contourf(x, y, surface.reshape(x.shape), levels, **scale).set_edgecolor("face")
         axes.scatter(places[:, 0], places[:, 1], s=3, color="black", linewidths=0)
     else:
         axes.scatter(
