@@ -14,6 +14,7 @@ import submitit
 from joblib import Parallel, delayed
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 from submitit.core.utils import FailedJobError, UncompletedJobError
+from submitit.slurm.slurm import SlurmInfoWatcher
 
 from mibench.data.workers import start_worker
 from mibench.errors import MibenchError
@@ -71,6 +72,19 @@ def run_locally(jobs: list[Job], n_jobs: int) -> Iterator[Outcome]:
 
 
 MAX_REQUEUES = 100
+SECONDS_BETWEEN_QUERIES = 600  # at most; submitit asks SLURM more often at first
+FINAL_STATES = (
+    *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL", "OUT_OF_MEMORY"),
+    *("REVOKED", "TIMEOUT"),
+)
+
+
+class _Watcher(SlurmInfoWatcher):
+    """submitit's own takes any state that it does not know, such as SUSPENDED, for the end."""
+
+    def is_done(self, job_id: str, mode: str = "standard") -> bool:
+        # A state may be followed by more, as in "CANCELLED by 1000".
+        return self.get_state(job_id, mode).upper().startswith(FINAL_STATES)
 
 
 class Share(submitit.helpers.Checkpointable):
@@ -113,6 +127,11 @@ def run_on_cluster(
             f"SLURM refused the job array ({error}). Check launcher.partition, launcher.account "
             "and launcher.max_jobs."
         ) from error
+    if launcher.name == "slurm":
+        watcher = _Watcher(SECONDS_BETWEEN_QUERIES)
+        for task in tasks:
+            task.watcher = watcher
+            watcher.register_job(task.job_id)
     waiting = dict(zip(tasks, shares, strict=True))
     try:
         while waiting:
