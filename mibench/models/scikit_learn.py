@@ -210,7 +210,7 @@ class Pipeline(_Adapter):
             if name in self.params and name in searched:
                 raise MibenchError(
                     f"model.params and model.param_grid both set {name}. Keep one, or drop the "
-                    "grid with model.param_grid=[]."
+                    "grid with 'model.param_grid=[]'."
                 )
         return pipeline.set_params(**_made(self.params))
 
