@@ -129,17 +129,19 @@ def cut_trials(
     steps: Preprocess,
     *,
     apart: bool = True,
+    among_others: bool = False,
     then: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Cut:
     """Cut the window of `steps` around each cue, on `ch_names` in that order, and preprocess it.
 
     With `apart`, no trial's filter reads another trial's samples. If there are `steps.steps`, it
-    stops before the first of them, and leaves the rest to `then`.
+    stops before the first of them, and leaves the rest to `then`. A recording `among_others` may
+    lose all its trials to `steps.bad_trials`.
     """
     own = before_steps(steps)
     notes = check_filters(recording.name, recording.sfreq, steps)
     windows = Windows.of(recording, ch_names, steps)
-    kept = _usable(windows, ch_names, steps, notes)
+    kept = _usable(windows, ch_names, steps, notes, among_others)
     n_times, sfreq = round((windows.tmax - steps.tmin) * steps.sfreq), recording.sfreq
     leads = lead_lengths(recording, windows.starts, windows.n_samples, apart)
 
@@ -183,7 +185,7 @@ def sliding(recording: Recording, steps: Preprocess, step: float | None) -> Reco
 
 
 def _usable(
-    windows: Windows, ch_names: list[str], steps: Preprocess, notes: list[str]
+    windows: Windows, ch_names: list[str], steps: Preprocess, notes: list[str], among_others: bool
 ) -> np.ndarray:
     """The positions of the trials to keep. Adds to `notes` why the others are dropped."""
     name = windows.recording.name
@@ -196,11 +198,14 @@ def _usable(
         if len(indices) > 5:
             listed += ", ..."
         message = f"{name}: {len(indices)} of {len(windows)} trials ({listed}) {cause}."
-        if len(indices) == len(windows):
+        # A channel that is bad in every trial calls for its remedy, and a short fragment does not.
+        may_drop = among_others and (steps.bad_trials == "drop" or not windows.inside(indices[0]))
+        if len(indices) == len(windows) and not may_drop:
             raise MibenchError(f"{message} {remedy}.")
         if steps.bad_trials == "error":
             raise MibenchError(f"{message} {remedy}, or set preprocess.bad_trials=drop.")
-        notes.append(f"{message} They are dropped.")
+        is_none_left = sum(map(len, faults.values())) == len(windows)
+        notes.append(f"{message} They are dropped." + (f" {remedy}." if is_none_left else ""))
 
     kept = np.setdiff1d(np.arange(len(windows)), [i for found in faults.values() for i in found])
     if len(leaking := _leaking(windows.recording, kept, windows.n_samples)):

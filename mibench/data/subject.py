@@ -40,6 +40,7 @@ def prepare_subject(source: Source, subject: str, steps: Preprocess) -> tuple[np
     blocks: list[np.ndarray] = []
     landmarks: list[np.ndarray] = []
     unfinished: list[np.ndarray] = []
+    causes: list[str] = []  # of recordings that lose all their trials
     chain: Chain | None = None
     columns: dict[str, list[Any]] = defaultdict(list)
     record: Record = {"notes": [], "reading": [], "continuous": False, "ordered": True}
@@ -56,7 +57,10 @@ def prepare_subject(source: Source, subject: str, steps: Preprocess) -> tuple[np
         continuous = recording.onsets is not None
         # What precedes an epoch's window may be another epoch's, so no filter starts there.
         own_steps = steps if continuous else steps.model_copy(update={"continuous": False})
-        cut = cut_trials(recording, chain.inputs if chain else record["ch_names"], own_steps)
+        inputs = chain.inputs if chain else record["ch_names"]
+        cut = cut_trials(recording, inputs, own_steps, among_others=True)
+        if not len(cut.kept):
+            causes.append(" ".join(cut.notes))
         check_alike(record, {"name": recording.name, "ch_names": ch_names}, blocks, cut.signals)
         windows = Windows.of(recording, record["ch_names"], steps)
         offset = np.array([0, len(columns["label"])], dtype=np.uint64)
@@ -90,9 +94,10 @@ def prepare_subject(source: Source, subject: str, steps: Preprocess) -> tuple[np
             n_seen += len(recording.labels)
         del recording  # or it would stay in memory while the next one is read
     if not columns["label"]:
+        cause = causes[0] if causes else "Check the dataset's classes or events."
         raise MibenchError(
-            f"Subject {subject} has no usable trial. Check the dataset's classes or events, or "
-            "leave the subject out with 'subjects=[...]'."
+            f"Subject {subject} has no usable trial. {cause} Or leave the subject out with "
+            "'subjects=[...]'."
         )
     signals = np.concatenate([block for block in blocks if len(block)])
     if chain:

@@ -265,8 +265,14 @@ def unknown_sensor_in_edf(folder):
     return truth_of(x, classes + 1, 128, THREE, onsets, BY_CODE, n_remedies=1)
 
 
-def write_xdf(path, streams):
-    """Streams of (name, type, rate, time stamps, values); texts are markers."""
+def write_xdf(path, streams, channels=()):
+    """Streams of (name, type, rate, time stamps, values); texts are markers.
+
+    `channels` holds the fields that describe each channel of the first stream.
+    """
+
+    def tags(fields):
+        return "".join(f"<{tag}>{value}</{tag}>" for tag, value in fields.items())
 
     def chunk(tag, body):
         return struct.pack("<BIH", 4, len(body) + 2, tag) + body
@@ -277,7 +283,10 @@ def write_xdf(path, streams):
         fields = {"name": name, "type": kind, "nominal_srate": rate}
         fields |= {"channel_count": 1 if is_text else values.shape[1]}
         fields |= {"channel_format": "string" if is_text else "double64"}
-        xml = "".join(f"<{tag}>{value}</{tag}>" for tag, value in fields.items())
+        if channels and not number:
+            described = "".join(tags({"channel": tags(each)}) for each in channels)
+            fields["desc"] = tags({"channels": described})
+        xml = tags(fields)
         rows = [bytes([1, len(v)]) + v.encode() if is_text else v.tobytes() for v in values]
         body = b"".join(
             struct.pack("<Bd", 8, at) + row for at, row in zip(stamps, rows, strict=True)

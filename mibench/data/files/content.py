@@ -13,6 +13,10 @@ from mibench.errors import MibenchError
 from mibench.settings import Preprocess, Section
 
 MICROVOLTS = {"V": 1e6, "mV": 1e3, "uV": 1.0, "nV": 1e-3}
+OWN_READER = (
+    "A function of your own can read any file: name it with dataset.reader (`mibench new reader` "
+    "writes one to start from)."
+)
 
 
 def microvolts_in(unit: str) -> float | None:
@@ -29,7 +33,7 @@ def _listed(value: Any) -> Any:
 
 Names = Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)]
 Axis = Literal["trials", "channels", "time"]
-OnsetUnit = Literal["s", "ms", "samples0", "samples1", "clock", "nominal"]
+OnsetUnit = Literal["s", "ms", "samples0", "samples1", "clock", "nominal", "counter"]
 
 
 class NoSuchName(MibenchError):
@@ -132,6 +136,8 @@ class Content:
     zero_is_off: bool = False  # channels of zeros were switched off
     may_be_volts: bool = False  # the producer writes volts or microvolts, and does not say which
     clock: np.ndarray | None = None  # each sample's time stamp, in seconds
+    counter: np.ndarray | None = None  # each sample's number, if a column counts them
+    first_sample: int = 0  # MNE's `first_samp`: the samples that were cropped before the first
 
     label_source: str = ""
     label_hints: list[str] = field(default_factory=list)  # what dataset.labels could name
@@ -180,6 +186,14 @@ def quoted(name: str) -> str:
     if re.fullmatch(r"[\w./:-]+", name, re.ASCII):
         return name
     return '"' + name.replace('"', '\\"') + '"'
+
+
+def missing_package(name: str) -> MibenchError:
+    """The error for a format whose optional package is not installed."""
+    return MibenchError(
+        f"Reading it needs the package {name}. Run pip install {name}, or install mibench with "
+        "its extra `formats`."
+    )
 
 
 def check_promise(promised: float, held: float, what: str) -> None:

@@ -28,13 +28,14 @@ from mibench.data.files._events.parts import starts_of
 from mibench.data.files._events.timing import mark_gaps
 from mibench.data.files._finding.sidecars import (
     ARRAY_SUFFIXES,
-    MNE_SUFFIXES,
-    RECORDER_SUFFIXES,
-    SUFFIXES,
+    TABLE_SUFFIXES,
     events_file,
+    files_read,
+    is_lfs_pointer,
     suffix_of,
+    vendor_header,
 )
-from mibench.data.files.content import Content, NoSuchName, Reading
+from mibench.data.files.content import OWN_READER, Content, NoSuchName, Reading
 from mibench.data.source import Recording
 from mibench.errors import MibenchError
 
@@ -55,14 +56,19 @@ def blaming(name: str) -> Iterator[None]:
         cause = " ".join(str(error).split())[:300] or type(error).__name__
         raise MibenchError(
             f"{name} cannot be read ({cause}). Copy or export it again, or leave it out with "
-            "dataset.pattern."
+            f"dataset.pattern. {OWN_READER}"
         ) from error
 
 
 def read_content(path: Path, reading: Reading, event_file: Path | None = None) -> Content:
     """What a file holds, with the events of `event_file`, or of one that its name points to."""
-    if not path.is_file():
+    if not path.exists():
         raise MibenchError("There is no such file. Check the path.")
+    for file in filter(is_lfs_pointer, [*files_read(path), *filter(None, [event_file])]):
+        raise MibenchError(
+            f"{'It' if file == path else file.name} is only a Git LFS pointer, without the data. "
+            "Run `git lfs pull` in its repository, or download the file itself."
+        )
     beside = event_file or events_file(path)
     is_wanted = event_file is not None or (beside is not None and reading.onsets is not None)
     if not is_wanted:
@@ -85,7 +91,7 @@ def read_content(path: Path, reading: Reading, event_file: Path | None = None) -
         from mibench.data.files._readers.event_files import read_event_file
 
         with blaming(beside.name):
-            read_event_file(content, beside, reading)
+            content = read_event_file(content, beside, reading)
     elif beside and not has_own:
         raise MibenchError(f"Its file of events, {beside}, is missing. Correct dataset.event_file.")
     elif beside and suffix_of(beside) != ".mat":
@@ -101,28 +107,23 @@ def read_content(path: Path, reading: Reading, event_file: Path | None = None) -
 
 
 def _read_format(path: Path, reading: Reading) -> Content:
-    suffix = ".fif" if reading.reader else suffix_of(path)  # a reader gives MNE's objects too
-    if suffix in MNE_SUFFIXES:
-        from mibench.data.files._readers.mne_formats import read_mne as read
-    elif suffix in ARRAY_SUFFIXES:
+    suffix = None if reading.reader or vendor_header(path) else suffix_of(path)
+    if suffix in ARRAY_SUFFIXES:
         from mibench.data.files._readers.arrays import read_arrays as read
+    elif suffix in TABLE_SUFFIXES:
+        from mibench.data.files._readers.csv import read_csv as read
     elif suffix == ".xdf":
         from mibench.data.files._readers.xdf import read_xdf as read
     elif suffix == ".dat":
         from mibench.data.files._readers.bci2000 import read_bci2000 as read
-    elif suffix:
-        from mibench.data.files._readers.csv import read_csv as read
     else:
-        raise MibenchError(
-            f"Its format is not known. Use one of {', '.join(SUFFIXES)}, or name a function that "
-            "reads it with dataset.reader."
-        )
+        from mibench.data.files._readers.mne_formats import read_mne as read
     content = read(path, reading)
     if not content.signals.size:
         raise MibenchError("It holds no samples. Leave it out with dataset.pattern.")
     if content.sfreq is not None and not 1 <= content.sfreq <= 1e6:
         raise MibenchError(f"It states a rate of {content.sfreq:g} Hz. Copy or export it again.")
-    if suffix in MNE_SUFFIXES + RECORDER_SUFFIXES:
+    if suffix not in ARRAY_SUFFIXES + TABLE_SUFFIXES:
         content.chosen = reading.signals or []
     if suffix in (*ARRAY_SUFFIXES, ".xdf") and not (content.label_source or content.labels):
         _labels_from_channel(content, reading)

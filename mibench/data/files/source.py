@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -11,6 +11,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from mibench._notes import Note
+from mibench.data.files._channels.names import shortened
 from mibench.data.files._events.labels import changes, encoding_advice, example, is_among, listing
 from mibench.data.files._events.parts import Place, check_one_subject, divide
 from mibench.data.files._finding.layout import (
@@ -24,15 +25,19 @@ from mibench.data.files._finding.sidecars import (
     ARRAY_SUFFIXES,
     TABLE_SUFFIXES,
     files_read,
+    is_recording,
+    namesakes,
     suffix_of,
 )
-from mibench.data.files.content import Content, Names, Reading, choices
+from mibench.data.files.content import OWN_READER, Content, Names, Reading, choices
 from mibench.data.files.reader import blaming, label_whole, read_content, to_recording
 from mibench.data.source import Recording, Source, match_names, natural_order
 from mibench.data.trials import sorted_by_class
 from mibench.errors import MibenchError
 from mibench.settings import Preprocess, Share, UserPath
 
+SIDE_FILE_BYTES = 2**20  # a file of labels or settings is no larger
+_LISTS = TABLE_SUFFIXES + ARRAY_SUFFIXES  # the formats in which events are saved too
 _OWN_TEST_NOTE = Note("named_test_part")
 _ORDER_NOTE = (
     "The files do not tell in which order the trials of different classes were recorded. If the "
@@ -52,7 +57,7 @@ class _Layout:
 class Files(Source, Reading):
     """The recordings under `path`; conf/dataset/files.yaml describes each setting."""
 
-    results_version: ClassVar[int] = 2
+    results_version: ClassVar[int] = 3
     incidental: ClassVar[set[str]] = Source.incidental | {"max_gb"}
 
     path: UserPath
@@ -85,6 +90,10 @@ class Files(Source, Reading):
         entries = self._layout.entries[subject]
         files = [file for entry in entries for file in files_read(entry.path)]
         files += [e.event_file for e in entries if e.event_file and e.event_file.is_file()]
+        if self.reader:  # it may open other files too
+            files += [file for entry in entries for file in namesakes(entry.path)]
+            folders = dict.fromkeys(entry.path.parent for entry in entries)
+            files += [file for folder in folders for file in self._side_files[folder]]
         return list(dict.fromkeys(files))
 
     def recordings(self, subject: str) -> Iterator[Recording]:
@@ -140,6 +149,20 @@ class Files(Source, Reading):
         for entry in entries:
             by_subject.setdefault(entry.subject, []).append(entry)
         return _Layout(by_subject, notes)
+
+    @cached_property
+    def _side_files(self) -> dict[Path, list[Path]]:
+        """The small files, other than code, that lie beside the recordings in each folder."""
+        recordings = {entry.path for entry in self._layout.all_entries()}
+        return {
+            folder: [
+                file
+                for file in sorted(set(folder.glob("[!.]*")) - recordings)
+                if file.is_file() and file.suffix not in (".py", ".ipynb", ".yaml", ".log")
+                if file.stat().st_size <= SIDE_FILE_BYTES
+            ]
+            for folder in {path.parent for path in recordings}
+        }
 
     @cached_property
     def _last_shared(self) -> dict[tuple[Path, str], Content]:
@@ -224,9 +247,11 @@ class Files(Source, Reading):
     ) -> list[tuple[Place, Recording]]:
         """A subject's parts of one file. Adds its events to those `found` and `ignored`."""
         recordings, unlabelled = [], []
-        with blaming(entry.name):
+        with self._naming_neighbours(entry.path), blaming(entry.name):
             content = self._content(entry)
             self._check_labelled(content, entry.subject)
+            faults = [f"{entry.name}: {fault}" for fault in content.faults]  # once for all parts
+            content = replace(content, notes=content.notes + faults, faults=[])
             parts = list(
                 divide(content, entry.subject if entry.is_shared else None, content.rate(self))
             )
@@ -249,6 +274,30 @@ class Files(Source, Reading):
             note = f"Parts of files that have no labels are left out: {'; '.join(unlabelled)}."
             recordings[0] = place, _noted(first, [note])
         return recordings
+
+    @contextmanager
+    def _naming_neighbours(self, path: Path) -> Iterator[None]:
+        """Add to an error that the file may be no recording, if far larger ones lie beside it."""
+        try:
+            yield
+        except MibenchError as error:
+            is_chosen = self.reader or self.pattern or path == self.path
+            if is_chosen or not path.is_file() or suffix_of(path) not in _LISTS:
+                raise
+            beside = sorted(filter(Path.is_file, path.parent.glob("[!.]*")))
+            larger = [file for file in beside if file.stat().st_size > 10 * path.stat().st_size]
+            if not larger:
+                raise
+            raise MibenchError(
+                f"{error} Or it is no recording: {shortened([file.name for file in larger], 3)} "
+                "beside it is far larger. Then name the recordings with dataset.pattern, and "
+                "their events or labels with dataset.event_file."
+                + (
+                    ""
+                    if all(map(is_recording, larger)) or OWN_READER in str(error)
+                    else f" {OWN_READER}"
+                )
+            ) from error
 
     def _check_labelled(self, content: Content, subject: str) -> None:
         """Refuse a file whose classes are not known."""

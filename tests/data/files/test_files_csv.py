@@ -139,7 +139,7 @@ def test_a_rate_at_odds_with_the_clock_is_noted(tmp_path):
             each_line(lambda line: f"{line.split(',')[-1]},{line}").replace("label", "marker", 1),
             "marker or label.*dataset.labels",
         ),
-        (PLAIN.replace("\n1.00,", "\n7.00,"), "dataset.sfreq"),
+        (PLAIN.replace("\n1.0", "\n7.0"), "dataset.sfreq"),
         (HEADER, "no table"),
     ],
     ids=["word", "long row", "thousands", "two labels", "uneven clock", "no rows"],

@@ -25,6 +25,7 @@ class Device:
     event_rows: bool = False  # an event has a row of its own, which is no sample
     zero_is_off: bool = False  # a channel that is switched off is written as zeros
     may_be_volts: bool = False
+    microvolts: float | None = None  # in one unit of its numbers, if it is always the same
 
     def has(self, role: str, name: str) -> bool:
         """Whether the column `name` has the role of one of the fields above."""
@@ -68,6 +69,7 @@ MENTALAB = Device(
     signature=("(?-i:TimeStamp)", "(?-i:ch1)"),
     rates=(250, 500, 1000),
 )
+NEUROELECTRICS = Device("Neuroelectrics", (), eeg=r"ch \d+", rates=(500,), microvolts=1e-3)
 DEVICES = (
     OPENBCI,
     UNICORN,
@@ -135,6 +137,20 @@ def recognise_unnamed(
         if name and np.mean(np.diff(packages) >= 0) > 0.9:
             board = Device(f"BrainFlow ({name})", (), r"ch \d+", rates=rates, zero_is_off=True)
             return board, [*_roles(width - 2, rows, "ch"), "timestamp", "marker"]
+    if (
+        width >= 3
+        and _is_unix_time(column(width - 1) / 1000)
+        and not np.nanmedian(column(width - 2))
+    ):
+        # The EEG is followed by three columns of acceleration or none, the marker and the time.
+        stated = re.search(r"Number of EEG channels: *(\d+)", preamble)
+        sizes = [int(stated[1])] if stated else [n for n in (8, 20, 32) if width - n in (2, 5)]
+        if sizes and sizes[0] <= width - 2 and not np.nansum(column(0) % 1):
+            return NEUROELECTRICS, [
+                *_roles(width - 2, range(sizes[0]), "ch"),
+                "marker",
+                "timestamp",
+            ]
     if 17 <= width <= 19 and is_counter(column(15)) and np.nanmedian(column(16)) == 1:
         roles = _roles(width, range(8), "EEG")
         return UNICORN, roles if width == 17 else [*roles[:-1], "STATUS"]
@@ -146,4 +162,5 @@ def _roles(width: int, eeg: range, prefix: str) -> list[str]:
 
 
 def _is_unix_time(values: np.ndarray) -> bool:
-    return bool(9e8 < np.nanmedian(values) < 5e9 and values[-1] > values[0])
+    early, late = map(np.nanmedian, np.array_split(values, 2))
+    return bool(9e8 < early < late < 5e9)

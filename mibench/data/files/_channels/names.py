@@ -20,7 +20,8 @@ class Kind(Enum):
 
 LABEL = re.compile(
     r"(?i)y|(class|event|trial)?[ _.]?(label|class|marker|event|trigger|stim|stimulus|target"
-    r"|condition|direction|annotation|task|cue)(e?s)?[ _.]?(channel|id|code|name|value|type|\d)?"
+    r"|condition|direction|annotation|task|cue)(e?s)?[ _.]?"
+    r"(channel|stream|id|code|name|value|type|\d)?"
 )
 STATUS = re.compile(r"(?i)status|trig|trg|sti ?\d*")  # labels, unless a column above has them
 TIME = re.compile(r"(?i)t|(time|sec|second|timestamp|time[ _]stamp)s?([ _]m?s)?( ?[(\[].*)?")

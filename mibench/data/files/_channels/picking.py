@@ -97,7 +97,9 @@ def _kinds(content: Content, names: list[str]) -> list[Kind]:
             return Kind.EEG
         if named is Kind.OTHER or at in content.not_eeg or device.rules_out(name):
             return Kind.OTHER
-        if at in content.known_eeg or device.has("eeg", name):
+        if at in content.known_eeg:
+            return Kind.EEG
+        if device.has("eeg", name):
             named = Kind.EEG
         return Kind.OTHER if _keeps_books(_values(content, at), named) else named
 
@@ -113,6 +115,8 @@ def _keeps_books(values: np.ndarray, kind: Kind) -> bool:
     head = values[:2000]
     if np.mean(head[1:] != head[:-1]) < 0.1:
         return is_code(values)
+    if kind is Kind.EEG and len(np.unique(np.diff(head).round(6))) > 64:
+        return False  # an electrode that drifts fast only rises too, but in uneven steps
     return is_counter(head) and is_counter(values)
 
 
@@ -177,7 +181,19 @@ def _judge(
     if not sure and not numbered:
         return [], []
 
-    family = _main_family(amplitudes, sure, numbered)
+    families = _families(amplitudes, sure, numbered)
+    family = families[0]
+    if not (sure or reading.names_all_channels) and len(family) < max(map(len, families)):
+        # Either the unit is not the assumed one, or most channels are other sensors.
+        options = ", or ".join(
+            f"{_listing(content, reading, names, sorted(each))} (about "
+            f"{np.median(amplitudes[each]):.2g})"
+            for each in sorted(families, key=len, reverse=True)[:4]
+        )
+        raise MibenchError(
+            "Its channels fall into groups of different amplitudes, and it does not say which is "
+            f"the EEG. Set {options}."
+        )
     typical = np.median(amplitudes[family])
     # Among many channels of ordinary EEG, a few loud ones are poor contacts.
     allows_loud = len(family) >= 2 / 3 * len(sure + numbered) and typical > 2
@@ -198,8 +214,8 @@ def _judge(
     return foreign, sorted(doubtful)
 
 
-def _main_family(amplitudes: np.ndarray, sure: list[int], numbered: list[int]) -> list[int]:
-    """Of the groups of channels with like amplitudes, the one that is most like EEG."""
+def _families(amplitudes: np.ndarray, sure: list[int], numbered: list[int]) -> list[list[int]]:
+    """The groups of channels with like amplitudes, the one that is most like EEG first."""
     order = np.array(sorted(sure + numbered, key=lambda at: amplitudes[at]))
     gaps = np.flatnonzero(amplitudes[order[1:]] > FAMILY_GAP * amplitudes[order[:-1]])
     families = [family.tolist() for family in np.split(order, gaps + 1)]
@@ -207,19 +223,26 @@ def _main_family(amplitudes: np.ndarray, sure: list[int], numbered: list[int]) -
     def merit(family: list[int]) -> tuple[int, bool, int]:
         return len({*family} & {*sure}), 2 < np.median(amplitudes[family]) < 200, len(family)
 
-    return max(families[::-1], key=merit)
+    return sorted(families, key=merit)[::-1]
+
+
+def _listing(content: Content, reading: Reading, names: list[str], channels: list[int]) -> str:
+    """The dataset.signals that takes these channels."""
+    variables = [name for name in reading.signals or () if name not in content.chosen]
+    return setting("signals", variables + [(content.columns or names)[at] for at in channels])
 
 
 def _question(
     content: Content, reading: Reading, names: list[str], picks: list[int], doubtful: list[int]
 ) -> MibenchError:
-    variables = [name for name in reading.signals or () if name not in content.chosen]
-    names = content.columns or names
-    sure = [names[at] for at in picks if at not in doubtful]
-    asked = shortened([names[at] for at in doubtful])
-    if sure:
-        remedy = f"If not, set {setting('signals', variables + sure)}; add any that is."
+    # What stands still, as a battery's level does, is never suggested.
+    amplitudes = compare(content.signals, content.rate(reading))[0]
+    picks = [at for at in picks if amplitudes[at]]
+    asked = shortened([(content.columns or names)[at] for at in doubtful])
+    sure = [at for at in picks if at not in doubtful]
+    if any(kind_of(names[at]) is not Kind.EOG for at in sure):
+        remedy = f"If not, set {_listing(content, reading, names, sure)}; add any that is."
     else:
-        every = setting("signals", variables + [names[at] for at in picks])
+        every = _listing(content, reading, names, picks)
         remedy = f"List those that are in dataset.signals; if all are, set {every}."
     return MibenchError(f"Cannot tell from name or values whether {asked} may be EEG. {remedy}")

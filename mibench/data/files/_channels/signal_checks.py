@@ -39,10 +39,11 @@ def may_be_positions(values: np.ndarray) -> bool:
     return bool((steps >= 0).all() and np.mean(steps > 0) >= 0.5)
 
 
-def compare(signals: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
-    """Each channel's amplitude in the band of EEG, and the channels' absolute correlations there.
+def band_spectra(signals: np.ndarray, sfreq: float, band: tuple[float, float]) -> np.ndarray:
+    """The spectra (n_excerpts, n_chans, n_bins) of seconds that are spread over the signals.
 
-    `signals` is (n_chans, n_samples) or (n_trials, n_chans, n_times). A flat channel gives 0.
+    `signals` is (n_chans, n_samples) or (n_trials, n_chans, n_times). The norm of a spectrum is the
+    standard deviation within `band`, which neither drift nor the mains enter.
     """
     width = min(max(round(sfreq), 8), signals.shape[-1])
     trials = signals.reshape(-1, *signals.shape[-2:])
@@ -51,18 +52,29 @@ def compare(signals: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
     excerpts = np.array(
         [trials[row, :, at : at + width] for row, at in zip(rows, starts, strict=True)], dtype=float
     )
-    excerpts = np.nan_to_num(excerpts - excerpts[..., :1], posinf=0, neginf=0)
-    excerpts -= excerpts[..., -1:] * np.linspace(0, 1, width)
-    excerpts -= excerpts.mean(axis=-1, keepdims=True)
+    excerpts[~np.isfinite(excerpts).all(axis=-1)] = 0
+    excerpts -= excerpts[..., :1].copy()
+    # The line is fitted where the window has its weight, so that the ends do not tilt it.
+    window, line = np.hanning(width), np.vander(np.linspace(-1, 1, width), 2)
+    excerpts *= window
+    basis = np.linalg.qr(line * window[:, None])[0]
+    excerpts -= excerpts @ basis @ basis.T
     frequencies = np.fft.rfftfreq(width, 1 / sfreq)
-    in_band = (frequencies >= BAND[0]) & (frequencies <= BAND[1])
-    spectra = np.fft.rfft(excerpts * np.hanning(width))[..., in_band]
+    in_band = (frequencies >= band[0]) & (frequencies <= band[1])
+    return np.fft.rfft(excerpts)[..., in_band] / (np.sqrt(3 / 16) * width)
+
+
+def compare(signals: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each channel's amplitude in the band of EEG, and the channels' absolute correlations there.
+
+    `signals` is (n_chans, n_samples) or (n_trials, n_chans, n_times). A flat channel gives 0.
+    """
+    spectra = band_spectra(signals, sfreq, BAND)
     norms = np.linalg.norm(spectra, axis=-1, keepdims=True)
     # Excerpts count alike, so that one artefact does not make channels look related.
     shapes = np.hstack(list(spectra / np.where(norms > 0, norms, 1)))
     correlations = np.abs((shapes @ shapes.conj().T).real) / N_EXCERPTS
-    window_gain = np.sqrt(3 / 16) * width
-    return np.median(norms[..., 0], axis=0) / window_gain, correlations
+    return np.median(norms[..., 0], axis=0), correlations
 
 
 def runs_across(signals: np.ndarray) -> bool:

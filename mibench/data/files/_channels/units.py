@@ -6,13 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from mibench.data.files._channels.names import Kind, kind_of, shortened, split_unit
+from mibench.data.files._channels.signal_checks import band_spectra
 from mibench.data.files.content import MICROVOLTS, Content, Reading, microvolts_in
 from mibench.errors import MibenchError
 
 # Microvolts. Narrower than a factor of 1000 around ordinary EEG, so a wrong prefix falls outside.
 PLAUSIBLE = (0.2, 1000.0)
+AMPLITUDE_BAND = (2.0, 40.0)  # Hz; low enough for signals that were filtered to their slow waves
 
-_ASSUMED_RATE = 200.0  # Hz; the real one may not be known yet, and only sets a window's length
+_ASSUMED_RATE = 200.0  # Hz; where the real one is not known yet
 _USUAL_MICROVOLTS = 15.0
 _VERTICAL_EOG = re.compile(r"(?i)EOG[ _/]+V$")  # this V need not mean volts
 
@@ -22,18 +24,22 @@ def scale_of(unit: float | str | None) -> float | None:
     return microvolts_in(unit) if isinstance(unit, str) else unit
 
 
+def scaling_factor(text: str) -> float:
+    """The factor that a channel of an LSL stream states, or 1 if it states none."""
+    try:
+        factor = float(text.replace(",", "."))
+    except ValueError:
+        return 1.0
+    return factor if 0 < factor < np.inf else 1.0
+
+
 def typical_amplitude(signals: np.ndarray, sfreq: float) -> float | None:
-    """The median standard deviation within half a second, which offsets and drift hardly touch.
+    """The median standard deviation within the band of EEG, so without drift and the mains.
 
     `signals` is (..., n_chans, n_samples). None if all of it is flat or NaN.
     """
-    width = min(max(round(sfreq / 2), 2), signals.shape[-1])
-    starts = np.linspace(0, signals.shape[-1] - width, 4 if signals.ndim == 3 else 64, dtype=int)
-    pieces = (signals[..., at : at + width] for at in starts)
-    with np.errstate(invalid="ignore"):  # infinity gives NaN, which is left out
-        spreads = np.array([piece.std(axis=-1, dtype=float) for piece in pieces])
-    spreads = spreads[np.isfinite(spreads) & (spreads > 0)]
-    return float(np.median(spreads)) if spreads.size else None
+    spreads = np.linalg.norm(band_spectra(signals, sfreq, AMPLITUDE_BAND), axis=-1)
+    return float(np.median(spreads[spreads > 0])) if (spreads > 0).any() else None
 
 
 def choose_scale(
@@ -105,9 +111,10 @@ def use_units(content: Content, scales: Sequence[float | None], reading: Reading
     ]
     if bare:
         electrodes = [at for at in bare if kind_of(names[at]) in (Kind.EEG, Kind.EOG)]
-        own = _amplitude(content, dict.fromkeys(electrodes or bare, 1.0))
+        sfreq = content.sfreq or reading.sfreq or _ASSUMED_RATE
+        own = _amplitude(content, sfreq, dict.fromkeys(electrodes or bare, 1.0))
         eeg = {at: stated[at] for at in stated if kind_of(names[at]) in (Kind.EEG, Kind.NUMBERED)}
-        others = _amplitude(content, eeg) or _USUAL_MICROVOLTS
+        others = _amplitude(content, sfreq, eeg) or _USUAL_MICROVOLTS
         common = _likely_unit(own, others, [*stated.values()], reading)
         unit = next((name for name in MICROVOLTS if MICROVOLTS[name] == common), f"{common:g} uV")
         content.notes.append(
@@ -120,12 +127,12 @@ def use_units(content: Content, scales: Sequence[float | None], reading: Reading
         content.signals = content.signals * factors[:, None]
 
 
-def _amplitude(content: Content, scales: dict[int, float]) -> float | None:
+def _amplitude(content: Content, sfreq: float, scales: dict[int, float]) -> float | None:
     """The median amplitude of some channels, each times its scale. None if all are flat."""
     found = [
         scale * amplitude
         for at, scale in scales.items()
-        if (amplitude := typical_amplitude(content.signals[..., at : at + 1, :], _ASSUMED_RATE))
+        if (amplitude := typical_amplitude(content.signals[..., at : at + 1, :], sfreq))
     ]
     return float(np.median(found)) if found else None
 

@@ -97,6 +97,9 @@ def set_sample_labels(
     starts = changes(names) if trials is None else np.union1d(changes(names), changes(trials))
     lengths, values = np.diff(starts, append=len(names)), names[starts]
     is_event = ~np.isin(values, ("", "0"))
+    others = lengths[is_event & (values != "-1")]
+    if others.size and np.median(others) < MARKER_SECONDS * sfreq and np.mean(names == "-1") > 0.5:
+        is_event &= values != "-1"  # the value of an idle trigger channel, and no class
     if len(starts) > max(len(names) / 5, 8) and np.mean(names != "") > 0.9 and is_event.any():
         raise MibenchError(
             f"Its label changes {len(starts) - 1} times in {len(names)} rows, so these are not "

@@ -79,15 +79,25 @@ def _as_parts(values: np.ndarray, name: str) -> np.ndarray:
     return np.where(np.isin(values, tested), "test", "train")
 
 
-def join(contents: Sequence[Content], group: str, names: Sequence[str]) -> Content:
+def join(
+    contents: Sequence[Content],
+    group: str,
+    names: Sequence[str],
+    remedy: str = "Name the one to read with dataset.signals.",
+) -> Content:
     """The contents one after the other, each marked as that part or run of the whole."""
     first, axis = contents[0], 0 if contents[0].is_epochs else -1
     shapes = {tuple(np.delete(each.signals.shape, axis)) for each in contents}
     if len(shapes) > 1 or len({(e.sfreq, e.tmin, *(e.ch_names or ())) for e in contents}) > 1:
         raise MibenchError(
-            f"Its parts {', '.join(names)} differ in channels, rate or times. Name the one to read "
-            "with dataset.signals."
+            f"Its parts {', '.join(names)} differ in channels, rate or times. {remedy}"
         )
+    meanings = {pair for each in contents if each.labels for pair in each.aliases.items()}
+    if len(meanings) > len(dict(meanings)):  # a code stands for other classes in other parts
+        contents = [
+            replace(each, labels=[each.aliases.get(code, code) for code in each.labels], aliases={})
+            for each in contents
+        ]
     sizes = [each.signals.shape[axis] for each in contents]
     labels, rejected, onsets, bad_spans = [], [], [], []
     for each, start in zip(contents, np.cumsum([0, *sizes]), strict=False):
@@ -101,6 +111,7 @@ def join(contents: Sequence[Content], group: str, names: Sequence[str]) -> Conte
     shared = set.intersection(*(set(each.groups) for each in contents))
     groups = {key: np.concatenate([each.groups[key] for each in contents]) for key in shared}
     lengths = [each.lengths for each in contents if each.lengths is not None]
+    positions = [each.positions for each in contents if each.positions is not None]
     return replace(
         next((each for each in contents if each.labels), first),
         signals=np.concatenate([each.signals for each in contents], axis=axis),
@@ -110,7 +121,7 @@ def join(contents: Sequence[Content], group: str, names: Sequence[str]) -> Conte
         rejected=np.concatenate(rejected),
         bad_spans=bad_spans,
         ordered=all(each.ordered for each in contents),
-        positions=None,
+        positions=np.concatenate(positions) if len(positions) == len(contents) else None,
         clock=None,
         faults=[fault for each in contents for fault in each.faults],
         groups=groups | {group: np.repeat(names, sizes)},

@@ -15,6 +15,7 @@ MEANINGS: dict[OnsetUnit, str] = {
     "samples0": "samples counted from 0",
     "samples1": "samples counted from 1",
     "nominal": "numbers of samples divided by the rate",
+    "counter": "values of the recording's counter of samples",
 }
 REACH = 0.6  # events reach at least this far into a recording, or their unit is in doubt
 
@@ -97,6 +98,11 @@ def _to_samples(
         if content.clock is None:
             raise MibenchError("It has no clock to match time stamps to. Set dataset.onset_unit=s.")
         return nearest_samples(content.clock, in_seconds(values))
+    if unit == "counter":
+        if content.counter is None:
+            raise MibenchError("It has no counter of samples. Set dataset.onset_unit=samples0.")
+        rows = np.minimum(np.searchsorted(content.counter, values), len(content.counter) - 1)
+        return np.where(np.abs(content.counter[rows] - values) <= 1, rows, np.nan)
     if unit in ("samples0", "samples1"):
         return np.round(values - 1 if unit == "samples1" else values)
     seconds, sfreq = values / 1000 if unit == "ms" else values, content.rate(reading)
@@ -121,18 +127,24 @@ def _infer_unit(
         units.insert(0, "clock")
     if (values == np.round(values)).all() or where.from_one:
         units.insert(-1, counted)
+    says_counter = bool(words & {"counter", "count", "cnt"})
+    says_samples = bool(words & {"sample", "samples", "index", "idx", "frame"})
+    if content.counter is not None and (says_counter or says_samples):
+        units.append("counter")
     samples = {unit: _to_samples(values, unit, content, reading) for unit in units}
     fitting = [unit for unit in units if _is_inside(samples[unit], content).mean() >= 0.9]
 
     if words & {"ms", "msec", "milliseconds"} and "ms" in fitting:
         return "ms"
-    if words & {"sample", "samples", "index", "idx", "frame"} and counted in fitting:
-        return counted
-    if words & {"timestamp", "timestamps", "stamp", "clock"} and "clock" in fitting:
+    if says_counter and "counter" in fitting:
+        return "counter"
+    if says_samples and {counted, "counter"} & set(fitting):
+        fitting = [unit for unit in fitting if unit in (counted, "counter")]
+    elif words & {"timestamp", "timestamps", "stamp", "clock"} and "clock" in fitting:
         return "clock"
-    if words & {"onset", "latency"} and "s" in fitting:
+    elif words & {"onset", "latency"} and "s" in fitting:
         return "s"
-    if "s" in fitting or "clock" in fitting:  # as anything finer, all would fall in a moment
+    elif "s" in fitting or "clock" in fitting:  # as anything finer, all would fall in a moment
         fitting = [unit for unit in fitting if unit in ("clock", "s")]
     else:
         end = REACH * content.signals.shape[-1]
@@ -149,6 +161,22 @@ def _infer_unit(
         )
     options = ", or ".join(f"dataset.onset_unit={unit} for {MEANINGS[unit]}" for unit in fitting)
     raise MibenchError(f"The unit of the positions in {where.name} is not clear. Set {options}.")
+
+
+def without_strays(times: np.ndarray) -> np.ndarray:
+    """Time stamps with NaN for those of damaged rows, which lie far from all their neighbours."""
+    from scipy.ndimage import median_filter
+
+    rows = np.flatnonzero(np.isfinite(times))
+    if len(rows) < 100:
+        return times
+    # Where whole packets share a stamp, only the longer steps tell how far neighbours may lie.
+    steps = np.sort(np.abs(np.diff(times[rows])))
+    limit = 10 * steps[-max(len(steps) // 200, 10)]
+    is_stray = np.abs(times[rows] - median_filter(times[rows], 5, mode="mirror")) > limit
+    mended = times.copy()
+    mended[rows[is_stray & (limit > 0)]] = np.nan
+    return mended
 
 
 def steps_of(times: np.ndarray) -> np.ndarray:
@@ -172,6 +200,18 @@ def even_step(times: np.ndarray) -> float | None:
     if len(usual) > 0.95 * len(steps) and is_even(usual) and steps.sum() < 2 * usual.sum():
         return float(usual.mean())
     return None
+
+
+def steady_clock(stamps: np.ndarray, sfreq: float) -> np.ndarray:
+    """When the samples were taken, from stamps that jitter, come in bursts or skip lost samples."""
+    from scipy.ndimage import grey_closing, grey_opening
+
+    counted, size = np.arange(len(stamps)) / sfreq, round(STALL_SECONDS * sfreq) | 1
+    size = min(size, len(stamps) | 1)
+    lag = grey_closing(grey_opening(stamps - counted, size, mode="nearest"), size, mode="nearest")
+    if np.ptp(stamps[:size] - counted[:size] - lag[:size]) > TOLERANCE:
+        lag[:size] = np.minimum.accumulate(lag[:size][::-1])[::-1]  # the first burst was late too
+    return counted + lag
 
 
 def time_lost(content: Content, sfreq: float) -> np.ndarray | None:
@@ -198,7 +238,13 @@ def mark_gaps(content: Content, sfreq: float) -> None:
     lost = time_lost(content, sfreq)
     if lost is None:
         return
-    gaps = np.flatnonzero(np.diff(lost) > TOLERANCE) + 1
+    steps, half = np.diff(lost), round(sfreq / 4)
+    at = np.arange(len(steps))
+    nearby = lost[np.minimum(at + 1 + half, len(steps))] - lost[np.maximum(at - half, 0)]
+    # Many small losses within half a second count as a large one does.
+    gaps = (
+        np.flatnonzero((steps > TOLERANCE) | ((steps > 0.5 / sfreq) & (nearby > 2 * TOLERANCE))) + 1
+    )
     if content.lengths is not None:
         gaps = np.setdiff1d(gaps, content.onsets)
     for values in content.groups.values():

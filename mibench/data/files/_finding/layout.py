@@ -10,27 +10,43 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from mibench.data.files._channels.names import shortened
 from mibench.data.files._finding.sidecars import (
     ARRAY_SUFFIXES,
     BIDS_NAME,
+    COMPRESSED_SUFFIXES,
+    FOLDER_SUFFIXES,
     MNE_SUFFIXES,
     RECORDER_SUFFIXES,
-    SUFFIXES,
     TABLE_SUFFIXES,
     is_recording,
     secondary_files,
     stem_of,
     suffix_of,
 )
+from mibench.data.files.content import OWN_READER
 from mibench.data.source import match_names, natural_order
 from mibench.errors import MibenchError
 
 # BCI Competition IV and BNCI: A01T and A01E, or B0101T to B0105E.
 _COMPETITION = re.compile(r"[ABS](?P<subject>\d\d)(?P<session>(?:\d\d)?[TE])\.(gdf|mat)")
+_SUBJECT = re.compile(
+    r"(?i)(?<![a-z])(?:sub-|(?:sub|subj|subject|participant|patient)[-_ ]?(?=\d))([a-z0-9]+?)"
+    r"(?![0-9])(?=[^a-z]|ses|day|run|$)"
+)
+_SESSION = re.compile(r"(?i)(?<![a-z])(?:ses-([a-z0-9]+)|(?:ses|sess|session|day)[-_ ]?(\d+))")
+_RUN = re.compile(r"(?i)(?<![a-z])run[-_ ]?(\d+)")
+_PART = re.compile(r"(?i)(?<![a-z])(train|test|eval)")
+# Of files that differ only in these suffixes, the first is read, unless one has another suffix.
+_COPIES = (".parquet", ".easy", *COMPRESSED_SUFFIXES, *RECORDER_SUFFIXES)
 TABLE_OF_SAMPLES_BYTES = 50_000  # a smaller table beside an XDF file is no export of it
 _A_SUBJECT_A_FILE = (
     "Each file is taken for a different subject. If a subject has several, say so with "
     "dataset.pattern, or that subject is on both sides of a split across subjects."
+)
+_BY_WORDS = (
+    "Subjects, sessions and runs are taken from the words in the files' names, such as ses-01. "
+    "dataset.pattern describes the names otherwise."
 )
 _ONE_SUBJECT = "dataset.pattern has no {subject}, so all files are taken for one subject's."
 
@@ -71,7 +87,7 @@ def discover(
     `subjects_in` names the subjects of a file that tells them apart itself. With `any_format`,
     every file that `pattern` matches is a recording.
     """
-    if root.is_file():
+    if root.is_file() or (root.is_dir() and suffix_of(root) in FOLDER_SUFFIXES):
         entries = [StudyFile(root, root.name, fields=fields_of(root, pattern))]
         return _in_order(_completed(entries, root.parent, event_file, subjects_in)), []
     if not root.is_dir():
@@ -81,11 +97,13 @@ def discover(
             "dataset.reader takes the files that dataset.pattern matches. Set that, as in "
             "'dataset.pattern={subject}.json'."
         )
-    found = _walk(root, Path.is_file if any_format else is_recording)
+    every = _walk(root)
+    found = _recordings(every, pattern, any_format)
     if not found:
+        seen = f", only {shortened([entry.name for entry in every], 8)}" if every else ""
         raise MibenchError(
-            f"{root} holds no recording ({', '.join(SUFFIXES)}). Set dataset.path to a folder "
-            "that does, or name a function that reads its files with dataset.reader."
+            f"{root} holds no recording of a known format{seen}. Set dataset.path to a folder "
+            f"that does. {OWN_READER}"
         )
     if event_file:
         found = _without_event_files(found, root, pattern, event_file)
@@ -95,8 +113,9 @@ def discover(
     elif (root / "dataset_description.json").exists() or any(map(BIDS_NAME.fullmatch, names)):
         entries, notes, assumed = _by_bids(root, found, task), [], ""
     else:
-        entries, notes, assumed = _by_folders(found)
-    entries = _completed(_without_originals(entries), root, event_file, subjects_in)
+        entries, notes, assumed = _by_folders(root, found, task)
+    entries = entries if any_format else _without_copies(entries)
+    entries = _completed(entries, root, event_file, subjects_in)
     shared = [entry.is_shared for entry in entries]
     if assumed and not all(shared):
         but = " That does not hold for the files that name their subjects within."
@@ -123,17 +142,30 @@ def has_known_order(entries: list[StudyFile]) -> bool:
     return all(len(labels) == 1 for labels in classes.values())
 
 
-def _walk(root: Path, is_wanted: Callable[[Path], bool]) -> list[StudyFile]:
+def _walk(root: Path) -> list[StudyFile]:
     paths: list[Path] = []
     for folder, subfolders, names in os.walk(root, followlinks=True):
-        subfolders[:] = [name for name in subfolders if not name.startswith((".", "__MACOSX"))]
-        paths += filter(is_wanted, (Path(folder, name) for name in names if name[0] not in ".~"))
-    secondary = {other for path in paths for other in secondary_files(path)}
+        whole = [name for name in subfolders if suffix_of(name) in FOLDER_SUFFIXES]
+        hidden = [name for name in subfolders if name.startswith((".", "__MACOSX"))]
+        subfolders[:] = [name for name in subfolders if name not in whole + hidden]
+        paths += [Path(folder, name) for name in names + whole if name[0] not in ".~"]
     entries = [
         StudyFile(path, unicodedata.normalize("NFC", path.relative_to(root).as_posix()))
-        for path in set(paths) - secondary
+        for path in paths
     ]
     return sorted(entries, key=lambda entry: entry.name)
+
+
+def _recordings(every: list[StudyFile], pattern: str | None, any_format: bool) -> list[StudyFile]:
+    """The files of known formats, or those that the pattern matches if none of them is known."""
+    found = [entry for entry in every if is_recording(entry.path)]
+    if pattern:
+        regex = compile_pattern(pattern)
+        matched = [entry for entry in every if _match(regex, entry.name)]
+        if any_format or (matched and set(matched).isdisjoint(found)):
+            found = matched or every
+    secondary = {other for entry in found for other in secondary_files(entry.path)}
+    return [entry for entry in found if entry.path not in secondary]
 
 
 def _without_event_files(
@@ -149,14 +181,14 @@ def _without_event_files(
     return [entry for entry in found if entry.path.resolve() not in named] or found
 
 
-def _without_originals(entries: list[StudyFile]) -> list[StudyFile]:
-    """Leave out a recorder's own file where its export lies beside it."""
-    exports = {_stem(e.name) for e in entries if suffix_of(e.name) not in RECORDER_SUFFIXES}
-    return [
-        entry
-        for entry in entries
-        if suffix_of(entry.name) not in RECORDER_SUFFIXES or _stem(entry.name) not in exports
-    ]
+def _without_copies(entries: list[StudyFile]) -> list[StudyFile]:
+    """Leave out a recorder's own file, or a compressed one, where its export lies beside it."""
+
+    def rank(entry: StudyFile) -> int:
+        return _COPIES.index(suffix) if (suffix := suffix_of(entry.name)) in _COPIES else -1
+
+    best = {_stem(entry.name): rank(entry) for entry in sorted(entries, key=rank, reverse=True)}
+    return [entry for entry in entries if rank(entry) == best[_stem(entry.name)]]
 
 
 def _completed(
@@ -189,17 +221,20 @@ def _match(regex: re.Pattern[str], name: str) -> re.Match[str] | None:
     return regex.fullmatch(_stem(name)) or regex.fullmatch(name)
 
 
-def _by_folders(found: list[StudyFile]) -> _Chosen:
+def _by_folders(root: Path, found: list[StudyFile], task: str | None) -> _Chosen:
     def of(*suffixes: str) -> list[StudyFile]:
         return [entry for entry in found if suffix_of(entry.name) in suffixes]
 
     # Beside other recordings, tables are lists of participants or events; .txt is mostly prose.
     large = [e for e in of(*TABLE_SUFFIXES) if e.path.stat().st_size > TABLE_OF_SAMPLES_BYTES]
     recorded = [] if large else of(*RECORDER_SUFFIXES)
-    chosen = of(*MNE_SUFFIXES, *ARRAY_SUFFIXES) or recorded or of(".csv", ".tsv") or of(".txt")
+    tables = of(*(suffix for suffix in TABLE_SUFFIXES if not suffix.startswith(".txt")))
+    chosen = of(*MNE_SUFFIXES, *ARRAY_SUFFIXES) or recorded or tables or of(*TABLE_SUFFIXES)
     notes = _left_out(found, chosen, "Files in other formats beside the recordings are not read")
     if named := _by_competition(chosen):
         return named, notes, ""
+    if named := _by_words(_without_copies(chosen)):
+        return _of_task(root, named, task), notes, _BY_WORDS
     depths = {entry.name.count("/"): entry.name for entry in chosen}
     if len(depths) > 1 or max(depths) > 2:
         raise MibenchError(
@@ -216,6 +251,27 @@ def _in_folders(entry: StudyFile) -> StudyFile:
 
 def _placed(entry: StudyFile, fields: dict[str, Any]) -> StudyFile:
     return replace(entry, fields=fields, **fields)
+
+
+def _by_words(found: list[StudyFile]) -> list[StudyFile]:
+    """The files by words such as `sub-01` and `session2`, if a subject would else be several."""
+    entries, tops = [], set()
+    for entry in found:
+        name = _stem(entry.name)
+        top = name.partition("/")[0]
+        if top != name and not _SESSION.fullmatch(top):
+            return []
+        subject, run = _SUBJECT.search(name), _RUN.search(name)
+        session = _SESSION.search(name) or _PART.search(name)
+        rest = _RUN.sub("", _SESSION.sub("", name)).strip("-_ /")
+        fields = {
+            "subject": subject[1] if subject else rest or "1",
+            "session": session[session.lastindex or 0] if session else "0",
+            "run": run[1] if run else "",
+        }
+        entries.append(_placed(entry, fields))
+        tops.add((fields["subject"], top))
+    return entries if len(tops) > len({entry.subject for entry in entries}) else []
 
 
 def _by_competition(found: list[StudyFile]) -> list[StudyFile]:
@@ -243,20 +299,25 @@ def _by_bids(root: Path, found: list[StudyFile], task: str | None) -> list[Study
         for entry in found
         if entry.name.startswith("sub-") and BIDS_NAME.fullmatch(entry.path.name)
     }
-    tasks = natural_order(each.get("task", "") for each in entities.values())
-    if not tasks:
+    if not entities:
         raise MibenchError(f"The BIDS tree {root} holds no sub-*_eeg file. Check dataset.path.")
-    if task is None and len(tasks) > 1:
-        raise MibenchError(f"{root} holds the tasks {', '.join(tasks)}. Set dataset.task to one.")
-    chosen = match_names([task], tasks, "dataset.task") if task else tasks
-    return [
+    entries = [
         _placed(
             entry,
             {"subject": each["sub"], "session": each.get("ses", "0"), "run": each.get("run", "")},
         )
         for entry, each in entities.items()
-        if each.get("task", "") in chosen
     ]
+    return _of_task(root, entries, task)
+
+
+def _of_task(root: Path, entries: list[StudyFile], task: str | None) -> list[StudyFile]:
+    named = ["".join(re.findall(r"_task-([^_.]+)", entry.path.name)) for entry in entries]
+    tasks = natural_order(named)
+    if task is None and len(tasks) > 1:
+        raise MibenchError(f"{root} holds the tasks {', '.join(tasks)}. Set dataset.task to one.")
+    chosen = match_names([task], tasks, "dataset.task") if task else tasks
+    return [entry for entry, name in zip(entries, named, strict=True) if name in chosen]
 
 
 def _by_pattern(found: list[StudyFile], pattern: str) -> _Chosen:

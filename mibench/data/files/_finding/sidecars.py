@@ -1,17 +1,54 @@
 """Which files are recordings, and which lie beside a recording and belong to it."""
 
+import glob
 import re
 from contextlib import suppress
 from pathlib import Path
 
 MNE_SUFFIXES = (".edf", ".bdf", ".gdf", ".vhdr", ".set", ".fif", ".fif.gz")
+# The other formats of `mne.io.read_raw` that can hold EEG.
+VENDORS = {
+    ".ahdr": "BrainVision",
+    ".cdt": "Curry",
+    ".cnt": "CNT",
+    ".con": "KIT",
+    ".data": "Nicolet",
+    ".ds": "CTF",
+    ".eeg": "Nihon Kohden",
+    ".lay": "Persyst",
+    ".mefd": "MEF",
+    ".mff": "EGI",
+    ".nedf": "Neuroelectrics",
+    ".ns3": "Blackrock",
+    ".nxe": "eXimia",
+    ".sqd": "KIT",
+}
+FOLDER_SUFFIXES = (".mff", ".mefd", ".ds")  # such a folder is one recording
 ARRAY_SUFFIXES = (".npz", ".npy", ".mat")
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
-RECORDER_SUFFIXES = (".xdf", ".dat")  # often kept beside the files that were made from them
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".easy")
+COMPRESSED_SUFFIXES = tuple(
+    text + packing for text in TEXT_SUFFIXES for packing in (".gz", ".bz2", ".xz", ".zip")
+)
+TABLE_SUFFIXES = (*TEXT_SUFFIXES, ".parquet", *COMPRESSED_SUFFIXES)
+# These are often kept beside the files that were made from them.
+RECORDER_SUFFIXES = (".xdf", ".dat", *VENDORS)
 SUFFIXES = MNE_SUFFIXES + ARRAY_SUFFIXES + TABLE_SUFFIXES + RECORDER_SUFFIXES
+
+_LFS_POINTER = b"version https://git-lfs"
+# Many programs use these suffixes. Such a file is a recording only if it begins as BCI2000's or
+# Nihon Kohden's do, or has the header of Curry 7 or Nicolet beside it.
+_SIGNATURES = {
+    ".dat": (b"BCI2000V", b"HeaderLen", _LFS_POINTER),
+    ".eeg": (b"EEG-", b"QI-", b"DAE-"),
+    ".data": (),
+}
+_HEADERS = {".dat": ".dap", ".data": ".head"}
 
 BIDS_NAME = re.compile(r"sub-[^_]+(_[a-z]+-[^_]+)*_eeg\.\w+")
 EVENT_ENDINGS = ("_events", "_markers", "_Marker", "_intervalMarker", "-events")
+MNE_EVENTS = re.compile(r"(?i).*(\.eve|[-_]eve\.(fif|fif\.gz|txt|lst))")
+MNE_ANNOTATIONS = re.compile(r"(?i).*([-_]annot\.fif(\.gz)?|\.(bdf|edf|vmrk|amrk|cef))")
+_EVENT_TWINS = {"data.bdf": "evt.bdf", "cnt.mat": "mrk.mat"}  # of Neuracle and of BBCI
 LABELS_BYTES = 2**14  # a MATLAB file beside a GDF file that is larger holds more than labels
 
 
@@ -21,18 +58,39 @@ def suffix_of(path: Path | str) -> str | None:
 
 
 def is_recording(path: Path) -> bool:
-    """Whether a file has a known format. Of the many kinds of .dat, only BCI2000's is one."""
-    if suffix_of(path) != ".dat":
-        return suffix_of(path) is not None
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return file.read(9).startswith((b"BCI2000V", b"HeaderLen"))
+    """Whether a file has a known format of recordings."""
+    suffix = suffix_of(path)
+    if suffix in _SIGNATURES:
+        return bool(vendor_header(path)) or _beginning(path).startswith(_SIGNATURES[suffix])
+    return suffix is not None and not re.search(r"(?i)[-_](eve|annot)\.fif", path.name)
+
+
+def is_lfs_pointer(path: Path) -> bool:
+    """Whether a file is only the few lines that Git LFS leaves in place of its content."""
+    return _beginning(path).startswith(_LFS_POINTER)
+
+
+def _beginning(path: Path) -> bytes:
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(32)
+    return b""
+
+
+def vendor_header(path: Path) -> Path | None:
+    """The header beside a data file of Curry 7 or Nicolet."""
+    suffix = _HEADERS.get(suffix_of(path) or "")
+    return header if suffix and (header := path.with_suffix(suffix)).exists() else None
 
 
 def stem_of(path: Path) -> str:
     """A file's name without its suffix, which may have two parts."""
-    return path.name[: -len(suffix_of(path) or path.suffix)]
+    return path.name[: len(path.name) - len(suffix_of(path) or path.suffix)]
+
+
+def namesakes(path: Path) -> list[Path]:
+    """The files whose names differ from this one's only in their suffixes."""
+    others = path.parent.glob(f"{glob.escape(stem_of(path))}.*")
+    return sorted(other for other in others if other != path and other.is_file())
 
 
 def bids_root(path: Path) -> Path | None:
@@ -59,13 +117,13 @@ def events_file(path: Path) -> Path | None:
             if labels.exists() and labels.stat().st_size < LABELS_BYTES:
                 return labels
     stem = stem_of(path)
-    stems = dict.fromkeys([stem, re.sub(r"(?i)[-_](eeg|exg|raw)$|\.md(\.[a-z]+)*$", "", stem)])
-    names = (
-        f"{each}{ending}{suffix}"
-        for each in stems
-        for ending in EVENT_ENDINGS
-        for suffix in (".tsv", ".csv", ".txt")
-    )
+    bare = re.sub(r"(?i)[-_](eeg|exg|raw|samples|signals?|data)$|\.md(\.[a-z]+)*$", "", stem)
+    endings = [ending + suffix for ending in EVENT_ENDINGS for suffix in (".tsv", ".csv", ".txt")]
+    endings += ["-eve.fif", "_eve.fif", "-eve.txt", "_eve.txt", ".eve"]
+    if suffix_of(path) in (".parquet", *COMPRESSED_SUFFIXES):
+        endings += [ending + path.name[len(stem) :] for ending in EVENT_ENDINGS]
+    names = [each + ending for each in dict.fromkeys([stem, bare]) for ending in endings]
+    names += filter(None, [_EVENT_TWINS.get(path.name)])
     return next(filter(Path.exists, map(path.with_name, names)), None)
 
 
@@ -97,11 +155,17 @@ def companions(path: Path) -> list[Path]:
         case ".set":
             own = path.with_suffix(".fdt")
             return [own] if own.exists() else sorted(path.parent.glob("*.[fF][dD][tT]"))
-        case ".vhdr":
+        case ".vhdr" | ".ahdr":
             named = re.findall(rb"(?im)^(?:Data|Marker)File=([^\r\n]+)", path.read_bytes())
             others = [path.parent / name.decode(errors="replace").strip() for name in named]
-            others += [path.with_suffix(suffix) for suffix in (".eeg", ".vmrk")]
+            others += [path.with_suffix(suffix) for suffix in (".eeg", ".vmrk", ".amrk")]
             return list(dict.fromkeys(filter(Path.exists, others)))
+        case ".easy" | ".easy.gz":
+            return list(filter(Path.exists, [path.with_name(f"{stem_of(path)}.info")]))
+    if path.is_dir():
+        return sorted(filter(Path.is_file, path.rglob("[!.]*")))
+    if suffix_of(path) in VENDORS or vendor_header(path):
+        return [other for other in namesakes(path) if not is_recording(other)]
     return []
 
 
@@ -123,4 +187,4 @@ def files_read(path: Path) -> list[Path]:
     if root := bids_root(path):
         for folder in path.parents[: path.parents.index(root) + 1]:
             files += sorted([*folder.glob("[!.]*.tsv"), *folder.glob("[!.]*.json")])
-    return list(filter(Path.exists, files))
+    return list(filter(Path.is_file, files))

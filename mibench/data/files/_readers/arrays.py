@@ -23,7 +23,9 @@ from mibench.data.files._events.timing import (
     Positions,
     even_step,
     set_events,
+    steps_of,
     use_start,
+    without_strays,
 )
 from mibench.data.files._finding.sidecars import suffix_of
 from mibench.data.files._readers.axes import arrange, order_of, unflatten
@@ -31,13 +33,16 @@ from mibench.data.files._readers.structs import read_structs
 from mibench.data.files._readers.variables import (
     Variables,
     array_of,
+    cell_of,
+    cells_of,
+    in_cell,
     load_variables,
     named,
     overview,
     sizes_of,
     vector_of,
 )
-from mibench.data.files.content import Content, Reading, choices, microvolts_in
+from mibench.data.files.content import OWN_READER, Content, Reading, choices, microvolts_in, setting
 from mibench.errors import MibenchError
 
 # The usual names of variables, in lower case and without underscores.
@@ -59,18 +64,13 @@ _PART = re.compile(r"(?i)train(ing)?|test(ing)?|val(id|idation)?(?![a-z])")
 def read_arrays(path: Path, reading: Reading) -> Content:
     """Read a toolbox's struct, or else epochs, a variable a class, or a continuous recording."""
     variables = load_variables(path, reading)
-    content = read_structs(variables, reading)
-    if content is None:
-        is_matlab = suffix_of(path) == ".mat"
-        parts = split_parts(variables, reading)
-        contents: list[Content] = []
-        for own, settings in parts.values():
-            if contents:  # a part without labels could not tell its axes
-                settings = settings.model_copy(update={"axes": list(contents[0].axes)})
-            contents.append(_read_plain(own, settings, is_matlab))
-        content = contents[0]
-        if len(contents) > 1:
-            content = join(contents, "part", ["test" if p == "test" else "train" for p in parts])
+    is_matlab = suffix_of(path) == ".mat"
+    content = (
+        read_structs(variables, reading)
+        or _read_cells(variables, reading)
+        or _read_class_runs(variables, reading, is_matlab)
+        or _read_parts(variables, reading, is_matlab)
+    )
     if content.is_epochs and not content.groups:
         _add_groups(content, variables, reading)
     return content
@@ -79,6 +79,66 @@ def read_arrays(path: Path, reading: Reading) -> Content:
 def may_hold_subjects(path: Path) -> bool:
     """Whether a file has a vector that is named as one of subjects. Quick."""
     return any(size > 1 for size in sizes_of(path, GROUPS["subject"]))
+
+
+def _read_cells(variables: Variables, reading: Reading) -> Content | None:
+    """The runs of a MATLAB cell with a struct for each, if the signals lie in one."""
+    sizes = {name: array.size for name, array in variables.items() if array is not None}
+    asked = [name for name in reading.signals or () if name in variables]
+    names = asked or sorted(sizes, key=lambda name: -sizes[name])[:1]
+    if not names or not all(cell_of(name)[1] for name in names):
+        return None
+    struct = cell_of(names[0])[0]
+    numbers = [cell_of(name)[1] for name in asked] or cells_of(variables, struct)
+    channels = [name for name in reading.signals or () if name not in asked]
+    contents = []
+    for at, number in enumerate(numbers):
+        own, settings = in_cell(variables, reading, struct, number)
+        settings = settings.model_copy(update={"signals": asked[at : at + 1] + channels or None})
+        contents.append(_read_plain(own, settings, is_matlab=True))
+    if not reading.event_file and all(each.is_epochs and not each.labels for each in contents):
+        return None  # each may be a class
+    content = join(contents, "run", numbers)
+    if len(numbers) > 1 and not asked:
+        content.notes.append(
+            f"The cells of {struct} are taken for runs of one session. To read only some, list "
+            f"them as in {setting('signals', names)}."
+        )
+    return content
+
+
+def _read_class_runs(variables: Variables, reading: Reading, is_matlab: bool) -> Content | None:
+    """A continuous recording for each class, if dataset.signals names several that share cues."""
+    names = [name for name in reading.signals or () if np.ndim(variables.get(name)) == 2]
+    if len(names) < 2 or not reading.labels:
+        return None
+    channels = [name for name in reading.signals or () if name not in names]
+    contents = [
+        _read_plain(variables, reading.model_copy(update={"signals": [name, *channels]}), is_matlab)
+        for name in names
+    ]
+    if any(len(set(each.labels)) != 1 for each in contents):  # classes, and not mere cues
+        return None
+    content = join(contents, "run", names)
+    label_by_variable(content, names, [len(each.labels) for each in contents])
+    endings = [re.split(r"[._]", name)[-1] for name in names]
+    if len(set(endings)) == len(names) and endings != names:
+        content.aliases = dict(zip(names, endings, strict=True))
+    content.layout, content.are_classes = f"arrays, with the signals in {', '.join(names)}", True
+    return content
+
+
+def _read_parts(variables: Variables, reading: Reading, is_matlab: bool) -> Content:
+    """The one array of signals, or those of the training and the test part."""
+    parts = split_parts(variables, reading)
+    contents: list[Content] = []
+    for own, settings in parts.values():
+        if contents:  # a part without labels could not tell its axes
+            settings = settings.model_copy(update={"axes": list(contents[0].axes)})
+        contents.append(_read_plain(own, settings, is_matlab))
+    if len(contents) == 1:
+        return contents[0]
+    return join(contents, "part", ["test" if part == "test" else "train" for part in parts])
 
 
 def _read_plain(variables: Variables, reading: Reading, is_matlab: bool) -> Content:
@@ -143,7 +203,7 @@ def _read_plain(variables: Variables, reading: Reading, is_matlab: bool) -> Cont
     if labels is None:
         content.label_hints = _label_hints(variables, content)
     else:
-        content.aliases = _class_names(variables, label or "", labels)
+        content.aliases = class_names(variables, label or "", labels)
     return content
 
 
@@ -158,7 +218,7 @@ def _channel_names(variables: Variables, reading: Reading) -> list[str] | None:
     return [as_name(name) for name in own.ravel()]
 
 
-def _class_names(variables: Variables, label: str, labels: np.ndarray) -> dict[str, str]:
+def class_names(variables: Variables, label: str, labels: np.ndarray) -> dict[str, str]:
     """The file's names for the codes in its variable `label`."""
     classes = usual_value(variables, "class_names", needed=False)
     if classes is None:
@@ -253,9 +313,9 @@ def _take_board(content: Content, reading: Reading) -> None:
     content.layout, content.zero_is_off = device.name, device.zero_is_off
     content.left_out = [f"row {at + 1}" for at in range(len(rows)) if at not in eeg]
     if roles[-2] == "timestamp":
-        content.clock = rows[-2].astype(float)
+        content.clock = without_strays(rows[-2].astype(float))
     if not (content.sfreq or reading.sfreq):
-        rate = device.rates[0] if content.clock is None else rows.shape[1] / np.ptp(content.clock)
+        rate = device.rates[0] if content.clock is None else 1 / steps_of(content.clock).mean()
         content.sfreq = device.rate_near(rate, 0.02)
     names = [str(at + 1) for at in range(len(rows))]
     label = reading.labels or (names[-1] if roles[-1] != "other" else None)
@@ -369,7 +429,9 @@ def signal_names(
     if not names or names[0] not in ranks or (len(names) > 1 and not is_by_class):
         raise MibenchError(
             f"Cannot tell which variable holds its signals, among {overview(variables)}. Name an "
-            "array of two or three axes with dataset.signals, and its labels with dataset.labels."
+            "array of two or three axes with dataset.signals, and its labels with dataset.labels. "
+            "If each class has an array, list them all, and name any vector of their cues with "
+            f"dataset.labels. {OWN_READER}"
         )
     return names
 

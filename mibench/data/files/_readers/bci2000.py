@@ -8,7 +8,7 @@ import numpy as np
 
 from mibench.data.files._channels.names import position
 from mibench.data.files._events.labels import changes, choose_labels
-from mibench.data.files.content import Content, Reading, check_promise, microvolts_in
+from mibench.data.files.content import OWN_READER, Content, Reading, check_promise, microvolts_in
 from mibench.errors import MibenchError
 
 SAMPLE_TYPES = {"int16": "<i2", "int32": "<i4", "float32": "<f4"}
@@ -25,7 +25,9 @@ def read_bci2000(path: Path, reading: Reading) -> Content:
     sizes = [first.get(key, "") for key in ("HeaderLen", "SourceCh", "StatevectorLen")]
     sample_type = SAMPLE_TYPES.get(first.get("DataFormat", "int16"))
     if not all(map(str.isdecimal, sizes)) or sample_type is None:
-        raise MibenchError("It has no BCI2000 header. Leave it out with dataset.pattern.")
+        raise MibenchError(
+            f"It has no BCI2000 header. Leave it out with dataset.pattern. {OWN_READER}"
+        )
     n_header, n_chans, n_states = map(int, sizes)
     check_promise(n_header + 2 * n_chans + n_states, n_bytes, "bytes")
     header = data[:n_header].decode("latin1")

@@ -1,4 +1,4 @@
-"""The meaning of the columns of a CSV or TSV file."""
+"""The meaning of the columns of a table: a CSV, TSV, .easy or Parquet file."""
 
 import re
 from dataclasses import replace
@@ -24,13 +24,14 @@ from mibench.data.files._channels.signal_checks import is_code, is_measured, is_
 from mibench.data.files._channels.units import use_named_units
 from mibench.data.files._events.labels import as_name, as_names, changes, set_sample_labels
 from mibench.data.files._events.parts import add_groups, starts_of, suggest_groups
-from mibench.data.files._events.timing import nearest_samples
+from mibench.data.files._events.timing import nearest_samples, without_strays
+from mibench.data.files._finding.sidecars import TEXT_SUFFIXES, companions, suffix_of
 from mibench.data.files._readers.encoding import decode
+from mibench.data.files._readers.packed import opened, parquet_names, read_parquet, unpacked
 from mibench.data.files._readers.text import (
     TextTable,
     parse_table,
     read_clock,
-    read_table,
     use_clock,
 )
 from mibench.data.files._readers.wide import MIN_TIMES, read_trial_rows, upright
@@ -39,6 +40,7 @@ from mibench.errors import MibenchError
 
 EXCERPT_BYTES = 2**16
 _ANY_ROLE = re.compile(r"(?i)label|class|marker|time|timestamp|channel")
+_COUNTER = re.compile(r"(?i).*(count|cnt|index|sample).*")
 _RATE = re.compile(
     r"(?i)\b(?:sampl\w*[ _]?(?:rate|freq\w*)|sampling|sfreq|srate|fs)\W{1,6}(?:hz\W+|eeg_)?"
     r"(\d+(?:\.\d+)?)|^Time:([\d.]+)Hz"
@@ -47,9 +49,7 @@ _RATE = re.compile(
 
 def read_csv(path: Path, reading: Reading) -> Content:
     """Read a continuous recording, or epochs if the rows or a column tell the trials apart."""
-    reading.check_size(6 * path.stat().st_size)  # the text, its lines and the numbers
-    table = read_table(path, reading.encoding, _ANY_ROLE, reading.wanted_events)
-    table = _with_header(table, reading)
+    table = _with_header(_read_table(path, reading), reading)
     content = read_trial_rows(table, reading) or _read_samples(upright(table, reading), reading)
     content.notes += table.notes
     if table.footer:
@@ -57,10 +57,24 @@ def read_csv(path: Path, reading: Reading) -> Content:
     return content
 
 
+def _read_table(path: Path, reading: Reading) -> TextTable:
+    if suffix_of(path) == ".parquet":
+        return read_parquet(path, reading)
+    data = unpacked(path, reading, bytes_each=6)  # the text, its lines and the numbers
+    table = parse_table(*decode(data, reading.encoding, reading.wanted_events), _ANY_ROLE)
+    for info in companions(path):  # it tells the rate and the electrodes of an .easy file
+        table = replace(table, preamble=decode(info.read_bytes(), reading.encoding)[0])
+    return table
+
+
 def may_hold_subjects(path: Path, reading: Reading) -> bool:
     """Whether a column of subjects differs between the two ends of a file. Quick."""
-    with path.open("rb") as file:
+    if suffix_of(path) == ".parquet":
+        return bool(matching(parquet_names(path), GROUPS["subject"]))
+    with opened(path) as file:
         head = file.read(EXCERPT_BYTES)
+        if suffix_of(path) not in TEXT_SUFFIXES:  # its end cannot be reached quickly
+            return _names_subjects(head.replace(b"\0", b"").decode("latin1"))
         file.seek(max(path.stat().st_size - EXCERPT_BYTES, len(head)))
         tail = file.read()
     if b"\0" in head:  # UTF-16 cannot be cut at any byte
@@ -68,11 +82,15 @@ def may_hold_subjects(path: Path, reading: Reading) -> bool:
     if tail:
         head = head.rpartition(b"\n")[0] + b"\n" + tail.partition(b"\n")[2]
     text, _ = decode(head, reading.encoding)
-    if not any(map(GROUPS["subject"].fullmatch, re.findall(r"[^\W\d]+", text[:EXCERPT_BYTES]))):
+    if not _names_subjects(text[:EXCERPT_BYTES]):
         return False
     table = parse_table(text, [], _ANY_ROLE)
     columns = matching(table.header or [], GROUPS["subject"])
     return any(table.frame[at].nunique() > 1 for at in columns)
+
+
+def _names_subjects(text: str) -> bool:
+    return any(map(GROUPS["subject"].fullmatch, re.findall(r"[^\W\d]+", text)))
 
 
 def _with_header(table: TextTable, reading: Reading) -> TextTable:
@@ -96,6 +114,10 @@ def _read_samples(table: TextTable, reading: Reading) -> Content:
     content = _signals(table, columns, reading)
     content.layout = f"{device.name or 'table'}, {table.arrangement}"
     content.may_be_volts = device.may_be_volts
+    content.microvolts = content.microvolts or device.microvolts
+    montage = dict(re.findall(r"(?m)^\s+Channel (\d+): *(\S+)", table.preamble))
+    if content.columns and set(content.columns) <= set(montage):
+        content.ch_names = [montage[number] for number in content.columns]
     content.zero_is_off = device.zero_is_off and not reading.signals
     content.is_listed = bool(reading.signals)
     if device.eeg:
@@ -111,7 +133,7 @@ def _read_samples(table: TextTable, reading: Reading) -> Content:
     clock = next(iter(clocks + matching(roles, TIME)), None)
     trial = next(iter(matching(usable, TRIAL)), None)
     grouped = add_groups(content, names, table.words, reading)
-    times = None if clock is None else read_clock(table, clock)
+    times = None if clock is None else _read_times(table, clock, content)
     starts = _trial_starts(table, trial, times, content)
     are_epochs = _are_epochs(starts, labels, content.signals.shape[-1])
     if clock is not None and times is not None:
@@ -121,6 +143,7 @@ def _read_samples(table: TextTable, reading: Reading) -> Content:
 
     used = {*columns, *grouped, *marking, clock, trial}
     unused = [at for at in range(len(names)) if at not in used]
+    content.counter = _counter(table, unused)
     content.left_out = [_title(table, at) for at in unused]
     if unused and not reading.signals:
         content.notes.append(
@@ -145,6 +168,30 @@ def _read_samples(table: TextTable, reading: Reading) -> Content:
         codes = {names[at]: table.frame[at].ffill().factorize()[0] for at in unused}
         suggest_groups(content, codes, reading)
     return content
+
+
+def _read_times(table: TextTable, column: int, content: Content) -> np.ndarray | None:
+    """A column of times, without those of damaged rows."""
+    stamps = read_clock(table, column)
+    if stamps is None:
+        return None
+    times = without_strays(stamps)
+    if len(lines := table.frame.index[np.isnan(times) & ~np.isnan(stamps)]):
+        content.faults.append(
+            f"The time in line {shortened(list(map(str, lines)), 5)} is far from its neighbours, "
+            "and is not used. Check whether the other values there are damaged too."
+        )
+    return times
+
+
+def _counter(table: TextTable, columns: list[int]) -> np.ndarray | None:
+    """The column that numbers the samples, if there is one that never starts again."""
+    for at in columns:
+        if _COUNTER.fullmatch(table.names[at]):
+            values = table.numbers(at, strict=False)
+            if (values % 1 == 0).all() and (np.diff(values) > 0).all():
+                return values
+    return None
 
 
 def _title(table: TextTable, column: int) -> str:

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,13 +13,22 @@ from mibench.data.files._events.labels import (
     CUES,
     HIDDEN_CUE,
     as_names,
+    changes,
     decode_labels,
     holds_wanted,
     read_cue_codes,
 )
+from mibench.data.files._events.parts import divide, join
 from mibench.data.files._events.timing import Positions, set_events
-from mibench.data.files._finding.sidecars import ARRAY_SUFFIXES, suffix_of
+from mibench.data.files._finding.sidecars import (
+    ARRAY_SUFFIXES,
+    MNE_ANNOTATIONS,
+    MNE_EVENTS,
+    suffix_of,
+)
+from mibench.data.files._readers.arrays import class_names, usual_for
 from mibench.data.files._readers.encoding import decode
+from mibench.data.files._readers.packed import read_parquet, unpacked
 from mibench.data.files._readers.text import (
     COMMENT,
     NUMBER,
@@ -27,8 +37,14 @@ from mibench.data.files._readers.text import (
     seconds_of,
     split_cells,
 )
-from mibench.data.files._readers.variables import load_variables
-from mibench.data.files.content import Content, NoSuchName, Reading, choices
+from mibench.data.files._readers.variables import (
+    Variables,
+    cell_of,
+    cells_of,
+    in_cell,
+    load_variables,
+)
+from mibench.data.files.content import Content, NoSuchName, Reading, check_promise, choices
 from mibench.errors import MibenchError
 
 Columns = dict[str, np.ndarray]
@@ -49,28 +65,137 @@ _LABEL_NAMES = (
 )
 
 
-def read_event_file(content: Content, path: Path, reading: Reading) -> None:
-    """Replace the events of `content`, or only their classes if the file has no positions."""
-    is_array = suffix_of(path) in ARRAY_SUFFIXES
-    columns = _array_columns(path, reading) if is_array else _text_columns(path, reading, content)
+def read_event_file(content: Content, path: Path, reading: Reading) -> Content:
+    """`content` with the file's events, or only with its classes if the file has no positions."""
+    if MNE_EVENTS.fullmatch(path.name) or MNE_ANNOTATIONS.fullmatch(path.name):
+        _use_mne_events(content, path, reading)
+    elif suffix_of(path) in ARRAY_SUFFIXES:
+        return _with_variables(content, load_variables(path, reading), path, reading)
+    elif suffix_of(path) == ".parquet":
+        table = read_parquet(path, reading)
+        columns = {name: table.words(at) for at, name in enumerate(table.names)}
+        _use_columns(content, columns, path, reading)
+    else:
+        _use_columns(content, _text_columns(path, reading, content), path, reading)
+    return content
+
+
+def _use_mne_events(content: Content, path: Path, reading: Reading) -> None:
+    import mne
+
+    if reading.labels or reading.onsets:
+        raise MibenchError("It has no columns. Leave dataset.labels and dataset.onsets out.")
+    with mne.use_log_level("error"):
+        if MNE_EVENTS.fullmatch(path.name):
+            samples, _, labels = mne.read_events(path).T
+            where = Positions(samples - content.first_sample, path.name, "samples0")
+        else:
+            _check_whole(path)
+            sfreq = content.rate(reading)
+            found = mne.read_annotations(path, sfreq, encoding=reading.encoding or "utf8")
+            labels, where = found.description.tolist(), Positions(found.onset, path.name, "s")
+            if found.orig_time is not None:  # they count from the start of the measurement
+                where = replace(where, values=found.onset - content.first_sample / sfreq)
+            else:
+                _note_crop(content, reading)
+    _set(content, as_names(labels), where, reading)
+    content.label_source = "the file of events"
+
+
+def _check_whole(path: Path) -> None:
+    """Refuse an EDF or BDF file that is cut short, of which MNE would read the first events."""
+    if width := {".edf": 2, ".bdf": 3}.get(suffix_of(path) or ""):
+        data = path.read_bytes()
+        n_signals = int(data[252:256])
+        counts = data[256 + 216 * n_signals : 256 + 224 * n_signals]
+        n_samples = sum(int(counts[at : at + 8]) for at in range(0, 8 * n_signals, 8))
+        promised = int(data[184:192]) + int(data[236:244]) * n_samples * width
+        check_promise(promised, len(data), "bytes")
+
+
+def _with_variables(
+    content: Content, variables: Variables, path: Path, reading: Reading
+) -> Content:
+    """Where the events lie in a MATLAB cell, each run gets those of the cell with its number."""
+
+    def use(run: Content, variables: Variables, reading: Reading) -> Content:
+        label = _use_columns(run, _array_columns(variables), path, reading)
+        if label in variables:
+            run.aliases = class_names(variables, label, np.array(run.labels)) or run.aliases
+        return run
+
+    struct, named = cell_of(reading.labels or next(iter(usual_for(variables, "labels")), ""))
+    struct = struct or next(filter(None, (cell_of(name)[0] for name in variables)), "")
+    cells = cells_of(variables, struct)
+    if len(cells) < 2 or not all(cell_of(name)[1] for name in usual_for(variables, "labels")):
+        return use(content, variables, reading)
+    if "run" not in content.groups and reading.labels and named:
+        return use(content, *in_cell(variables, reading, struct, named))
+    runs = {place.get("run"): run for place, run in divide(content, None, content.rate(reading))}
+    if not set(runs) <= set(cells):
+        raise MibenchError(
+            f"It has the events of {len(cells)} runs, which do not match the recording's. Name "
+            f"one cell's labels with dataset.labels, from {shortened(list(variables), 12)}."
+        )
+    parts = [use(runs[n], *in_cell(variables, reading, struct, n)) for n in cells if n in runs]
+    return join(parts, "run", [n for n in cells if n in runs])
+
+
+def _use_columns(content: Content, columns: Columns, path: Path, reading: Reading) -> str:
+    """Set the events from a table's columns. Returns the name of the column of labels."""
     if not columns:
         content.faults.append(f"{path.name} lists no event.")
-        return
+        return ""
     onsets = _onset_column(columns, reading)
     label = _label_column({n: v for n, v in columns.items() if n != onsets}, reading)
-    labels = as_names(columns[label])
-    if onsets is None or content.is_epochs:
-        _set_classes(content, labels)
-    else:
+    where = None
+    if onsets is not None and not content.is_epochs:
         where = _positions(columns[onsets], onsets, from_one=suffix_of(path) == ".mat")
-        content.rejected, content.cue_delay, content.aliases = None, 0.0, {}
-        set_events(content, labels, where, reading)
+        if content.first_sample and _are_mne_events(columns) and not reading.onset_unit:
+            where = Positions(where.values - content.first_sample, onsets, "samples0")
+            content.notes.append("The events are taken for MNE's, which count from before a crop.")
+        else:
+            _note_crop(content, reading)
+    _set(content, as_names(columns[label]), where, reading)
     content.label_source = f"{label} in the file of events"
+    return label
 
 
-def _array_columns(path: Path, reading: Reading) -> Columns:
-    columns = {}
-    for name, array in load_variables(path, reading).items():
+def _are_mne_events(columns: Columns) -> bool:
+    """Whether these are three unnamed columns of whole numbers, the second mostly of zeros."""
+    if [name.rpartition(":")[2] for name in columns] != ["1", "2", "3"]:
+        return False
+    values = np.array([_numbers(cells) for cells in columns.values()])
+    return bool((values % 1 == 0).all() and not np.median(values[1]))
+
+
+def _note_crop(content: Content, reading: Reading) -> None:
+    if content.first_sample:
+        content.faults.append(
+            f"Its first {content.first_sample / content.rate(reading):g} s were cropped, and the "
+            "events are counted from what is left. If they count from before the crop, as MNE's "
+            "do, save them with mne.write_events."
+        )
+
+
+def _set(content: Content, labels: np.ndarray, where: Positions | None, reading: Reading) -> None:
+    if where is None or content.is_epochs:
+        _set_classes(content, labels)
+        return
+    if content.clock is None and len(changes(content.groups.get("run", np.zeros(1)))) > 1:
+        raise MibenchError(
+            "It has one list of events, and the recording has several runs. Name one run with "
+            "dataset.signals, or let dataset.reader give each run its events."
+        )
+    content.rejected, content.cue_delay, content.aliases = None, 0.0, {}
+    set_events(content, labels, where, reading)
+
+
+def _array_columns(variables: Variables) -> Columns:
+    columns, names_of_classes = {}, usual_for(variables, "class_names")
+    for name, array in variables.items():
+        if name in names_of_classes and usual_for(variables, "labels"):
+            continue
         if array is None or array.dtype.hasobject or array.size < 2:
             continue
         array = np.squeeze(array)
@@ -84,8 +209,8 @@ def _array_columns(path: Path, reading: Reading) -> Columns:
 
 
 def _text_columns(path: Path, reading: Reading, content: Content) -> Columns:
-    reading.check_size(50 * path.stat().st_size)  # every cell is a Python string
-    text, notes = decode(path.read_bytes(), reading.encoding, reading.wanted_events)
+    data = unpacked(path, reading, bytes_each=50)  # every cell is a Python string
+    text, notes = decode(data, reading.encoding, reading.wanted_events)
     content.notes += notes
     lines = {n: line for n, line in lines_of(text).items() if not COMMENT.match(line)}
     last = list(lines.values())[-20:]

@@ -1,4 +1,4 @@
-"""The formats that MNE reads: EDF, BDF, GDF, BrainVision, EEGLAB and FIF, in BIDS or not."""
+"""The formats that MNE reads, in BIDS or not, and the MNE objects that dataset.reader returns."""
 
 import re
 import warnings
@@ -10,13 +10,28 @@ import numpy as np
 
 from mibench.data.files._channels.devices import recognise
 from mibench.data.files._channels.names import STATUS
+from mibench.data.files._channels.units import typical_amplitude
 from mibench.data.files._events.labels import as_name, changes, choose_labels, holds_wanted
+from mibench.data.files._events.parts import join
 from mibench.data.files._events.timing import CUT, cuts_at
-from mibench.data.files._finding.sidecars import bids_root, files_read, suffix_of
+from mibench.data.files._finding.sidecars import (
+    VENDORS,
+    bids_root,
+    files_read,
+    suffix_of,
+    vendor_header,
+)
 from mibench.data.files._readers.encoding import guess_code_page
-from mibench.data.files._readers.structs import eeglab_positions
+from mibench.data.files._readers.structs import label_eeglab_epochs
 from mibench.data.files._readers.variables import check_mat5, load_variables
-from mibench.data.files.content import Content, NoSuchName, Reading, check_promise
+from mibench.data.files.content import (
+    OWN_READER,
+    Content,
+    NoSuchName,
+    Reading,
+    check_promise,
+    missing_package,
+)
 from mibench.errors import MibenchError
 from mibench.settings import locate
 
@@ -28,56 +43,89 @@ FORMAT_NAMES = {
     ".set": "EEGLAB",
     ".fif": "FIF",
     ".fif.gz": "FIF",
+    ".dat": "Curry",
+    **VENDORS,
 }
+MOST_VOLTS = 0.02  # far above any EEG, and far below EEG times 2**16
 
 
 def read_mne(path: Path, reading: Reading) -> Content:
-    """Read a continuous recording or a file of epochs."""
-    n_bytes = sum(file.stat().st_size for file in files_read(path))
-    reading.check_size(n_bytes)
-    suffix = None if reading.reader else suffix_of(path)
-    if suffix == ".set":
-        check_mat5(path, reading)
+    """Read a continuous recording, a file of epochs, or the runs that dataset.reader returns."""
+    reading.check_size(sum(file.stat().st_size for file in files_read(path)))
     with warnings.catch_warnings(record=True) as caught, mne.use_log_level("warning"):
         warnings.simplefilter("always")
-        data = _call(reading.reader, path) if reading.reader else _open(path, reading)
-        is_raw = isinstance(data, mne.io.BaseRaw)
-        n_samples = data.n_times if is_raw else len(data.events) * len(data.times)
-        n_values = len(data.ch_names) * n_samples
-        if suffix in (".vhdr", ".fif"):
-            check_promise(n_values, n_bytes, "values")
-        reading.check_size(8.0 * n_values)
-        content = _signals(data, is_typed=bids_root(path) is not None)
-        content.layout = reading.reader or FORMAT_NAMES[suffix or ""]
-        if device := recognise(data.ch_names).name:
-            content.layout = f"{device}, {content.layout}"
-        if is_raw:
-            content.faults += _check_length(path, data) if suffix else []
-            _add_events(content, data, reading)
-            content.bad_spans = _bad_spans(data)
-        else:
-            names = {code: name for name, code in data.event_id.items()}
-            content.labels = [as_name(names[code]) for code in data.events[:, 2]]
-            content.rejected = np.array(["boundary" in name.split("/") for name in content.labels])
-            content.tmin = float(data.tmin)
-            content.positions = _positions(path, data, reading)
-            content.label_source = "the events of the epochs"
+        content = _read_own(path, reading) if reading.reader else _read_file(path, reading)
     for warning in caught:
         if lost := re.match(r"Omitted (\d+) annotation", str(warning.message)):
             content.faults.append(f"{lost[1]} events lie outside the recording and give no trial.")
     return content
 
 
-def _positions(path: Path, epochs: Any, reading: Reading) -> np.ndarray | None:
-    """Each cue's time in the recording that the epochs were cut from, in seconds."""
-    if suffix_of(path) == ".set" and not reading.reader:
-        variables = load_variables(path, reading)
-        return eeglab_positions(variables, "EEG." if "EEG.srate" in variables else "")
-    samples = epochs.events[:, 0]
-    if (np.diff(np.sort(samples)) == 1).all():  # EpochsArray's default merely counts
-        return None
-    # Events keep the rate of the raw recording when epochs are resampled or decimated.
-    return samples / float(np.ravel(epochs._raw_sfreq)[0])
+def _read_file(path: Path, reading: Reading) -> Content:
+    suffix = suffix_of(path) or path.suffix
+    if suffix == ".set":
+        check_mat5(path, reading)
+    data = _open(path, reading)
+    if suffix in (".vhdr", ".ahdr", ".fif", ".cdt", ".dat", ".nedf"):  # none is compressed
+        n_bytes = sum(file.stat().st_size for file in files_read(path))
+        check_promise(_n_values(data), n_bytes, "values")
+    content = _content(data, FORMAT_NAMES.get(suffix, suffix), path, reading)
+    if not content.is_epochs:
+        content.faults += _check_length(path, data)
+    elif suffix == ".set":  # MNE names an epoch after all the events within it
+        content.positions = None
+        label_eeglab_epochs(content, load_variables(path, reading), reading)
+    return content
+
+
+def _read_own(path: Path, reading: Reading) -> Content:
+    name = str(reading.reader)
+    read = locate(name)
+    try:
+        returned = read(path)
+    except Exception as error:
+        raise MibenchError(
+            f"dataset.reader={name} failed with {error!r}. Correct it, or leave the file out "
+            "with dataset.pattern."
+        ) from error
+    runs = list(returned) if isinstance(returned, list | tuple) and returned else [returned]
+    for run in runs:
+        if not isinstance(run, mne.io.BaseRaw | mne.BaseEpochs):
+            raise MibenchError(
+                f"dataset.reader={name} returned a {type(run).__name__}. Return an MNE Raw or "
+                "Epochs, such as a mne.io.RawArray in volts, or a list with one for each run."
+            )
+    contents = [_content(run, name, path, reading) for run in runs]
+    if len(contents) == 1:
+        return contents[0]
+    remedy = f"Let {name} return runs that are alike."
+    return join(contents, "run", [str(at + 1) for at in range(len(runs))], remedy)
+
+
+def _n_values(data: Any) -> int:
+    is_raw = isinstance(data, mne.io.BaseRaw)
+    return len(data.ch_names) * int(data.n_times if is_raw else len(data.events) * len(data.times))
+
+
+def _content(data: Any, layout: str, path: Path, reading: Reading) -> Content:
+    """The signals and events of a Raw or Epochs."""
+    reading.check_size(8.0 * _n_values(data))
+    is_typed = bids_root(path) is not None or type(data).__name__ == "RawANT"
+    content = _signals(data, is_typed)
+    content.layout = ", ".join(filter(None, [recognise(data.ch_names).name, layout]))
+    if not content.is_epochs:
+        _add_events(content, data, reading)
+        content.bad_spans, content.first_sample = _bad_spans(data), int(data.first_samp)
+        return content
+    names = {code: name for name, code in data.event_id.items()}
+    content.labels = [as_name(names[code]) for code in data.events[:, 2]]
+    content.rejected = np.array(["boundary" in name.split("/") for name in content.labels])
+    content.tmin, content.label_source = float(data.tmin), "the events of the epochs"
+    samples = data.events[:, 0]
+    if not (np.diff(np.sort(samples)) == 1).all():  # EpochsArray's default merely counts
+        # Events keep the rate of the raw recording when epochs are resampled or decimated.
+        content.positions = samples / float(np.ravel(data._raw_sfreq)[0])
+    return content
 
 
 def _bad_spans(raw: Any) -> list[tuple[float, float]]:
@@ -91,23 +139,6 @@ def _bad_spans(raw: Any) -> list[tuple[float, float]]:
     return [*spans, *cuts_at(starts[is_cut])]
 
 
-def _call(reader: str, path: Path) -> Any:
-    read = locate(reader)
-    try:
-        data = read(path)
-    except Exception as error:
-        raise MibenchError(
-            f"dataset.reader={reader} failed with {error!r}. Correct it, or leave the file out "
-            "with dataset.pattern."
-        ) from error
-    if not isinstance(data, mne.io.BaseRaw | mne.BaseEpochs):
-        raise MibenchError(
-            f"dataset.reader={reader} returned a {type(data).__name__}. Return one MNE Raw or "
-            "Epochs, such as a mne.io.RawArray in volts."
-        )
-    return data
-
-
 def _open(path: Path, reading: Reading) -> Any:
     suffix = suffix_of(path)
     if suffix in (".fif", ".fif.gz"):
@@ -118,7 +149,11 @@ def _open(path: Path, reading: Reading) -> Any:
     try:
         return _open_raw(path, options)
     except Exception as error:
-        # MNE tells these two cases apart by their messages alone.
+        # MNE tells these cases apart by their messages alone.
+        if package := re.search(r"the module (\w+).* is needed", str(error)):
+            raise missing_package(package[1]) from error
+        if str(error).startswith("Unsupported file type"):
+            raise MibenchError(f"Its format is not known. {OWN_READER}") from error
         if suffix == ".set" and "number of trials" in str(error):
             return mne.read_epochs_eeglab(path)
         if options and not reading.encoding and "latin1" in str(error):
@@ -135,7 +170,29 @@ def _open_raw(path: Path, options: dict[str, str]) -> Any:
 
         bids_path = mne_bids.get_bids_path_from_fname(path).update(root=root)
         return mne_bids.read_raw_bids(bids_path, extra_params=options)
+    if suffix_of(path) == ".cnt":
+        return _open_cnt(path)
+    if suffix_of(path) == ".dat":  # by this suffix, MNE would try other formats too
+        return mne.io.read_raw(vendor_header(path))
     return mne.io.read_raw(path, **options)
+
+
+def _open_cnt(path: Path) -> Any:
+    """ANT and Neuroscan share this suffix, and Neuroscan does not state the size of a sample."""
+    with path.open("rb") as file:
+        if file.read(4) in (b"RIFF", b"RF64"):
+            return mne.io.read_raw_ant(path)
+    try:
+        return mne.io.read_raw_cnt(path)
+    except RuntimeError as error:
+        if "bytes per sample" not in str(error):
+            raise error.__context__ or error from None  # its message holds a whole traceback
+    wide = mne.io.read_raw_cnt(path, data_format="int32", recompute_n_samples=True)
+    # Two samples of 16 bits, when read as one of 32, are 2**16 times too large.
+    first = wide.get_data(stop=min(wide.n_times, round(30 * wide.info["sfreq"])))
+    if (typical_amplitude(first, wide.info["sfreq"]) or 0) < MOST_VOLTS:
+        return wide
+    return mne.io.read_raw_cnt(path, data_format="int16", recompute_n_samples=True)
 
 
 def _signals(data: Any, is_typed: bool) -> Content:
@@ -153,7 +210,7 @@ def _signals(data: Any, is_typed: bool) -> Content:
         microvolts=1e6,
         eog=[name for name, kind in kinds.items() if kind == "eog"],
     )
-    # Most formats call every channel EEG, so the type counts only in BIDS or with a position.
+    # Most formats call every channel EEG, so it then takes a position to vouch for one.
     places = [data.info["chs"][index]["loc"][:3] for index in picks]
     content.known_eeg = [
         at for at, xyz in enumerate(places) if is_typed or np.nan_to_num(xyz).any()
@@ -178,7 +235,7 @@ def _check_length(path: Path, raw: Any) -> list[str]:
         promised = float(header[236:244]) * float(header[244:252]) * raw.info["sfreq"]
         if header[195:197] == b"+D":
             faults.append("It may have gaps (EDF+D); events after a gap would be misplaced.")
-    elif suffix_of(path) == ".vhdr":
+    elif suffix_of(path) in (".vhdr", ".ahdr"):
         stated = re.search(rb"(?im)^DataPoints=(\d+)", path.read_bytes())
         promised = float(stated[1]) if stated else 0.0
     if promised > 2 * raw.n_times:

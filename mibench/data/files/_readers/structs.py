@@ -11,6 +11,7 @@ from mibench.data.files._events.labels import (
     as_name,
     as_names,
     decode_labels,
+    holds_wanted,
     label_by_variable,
     name_codes,
     read_cue_codes,
@@ -201,7 +202,7 @@ def read_structs(variables: Variables, reading: Reading) -> Content | None:
         ordered = contents if parts[0] == ["train"] else contents[::-1]
         return join(ordered, "part", ["train", "test"])
     if all(each.is_epochs and not each.labels for each in contents):
-        whole = replace(join(contents, "run", prefixes), groups={})
+        whole = replace(join(contents, "run", prefixes), groups={}, positions=None)
         label_by_variable(whole, prefixes, [len(each.signals) for each in contents])
         return whole
     options = choices("signals", [name.removesuffix("{}") for name in found])
@@ -329,8 +330,7 @@ def _add_labels(
         content.aliases = name_codes(labels, array_of(variables, classes), first_code=1)
     where = _positions(variables, struct, prefix, reading)
     if content.is_epochs and struct is EEGLAB and name == own and where:
-        _label_epochs(content, labels, where.values, reading)
-        content.positions = eeglab_positions(variables, prefix)
+        label_eeglab_epochs(content, variables, reading, prefix)
     elif content.is_epochs:
         content.labels = labels.tolist()
     elif len(labels) == content.signals.shape[-1]:
@@ -360,24 +360,39 @@ def _positions(
     return Positions(values, name.removeprefix(prefix), units.get(name), from_one=True)
 
 
-def _label_epochs(
-    content: Content, labels: np.ndarray, latencies: np.ndarray, reading: Reading
+def label_eeglab_epochs(
+    content: Content, variables: Variables, reading: Reading, prefix: str | None = None
 ) -> None:
-    """Name each epoch after the events at its time zero. Latencies run on through the epochs."""
-    n_trials, _, n_times = content.signals.shape
-    zero = -(content.tmin or 0.0) * content.rate(reading)
-    content.labels = [
-        "/".join(dict.fromkeys(labels[events].tolist()))
-        for events in _events_at_zero(latencies, n_trials, n_times, zero)
-    ]
+    """Name each epoch after the events at its time zero, and not after the others within it."""
+    if prefix is None:
+        prefix = "EEG." if "EEG.srate" in variables else ""
+    types, latencies = (variables.get(f"{prefix}event.{name}") for name in ("type", "latency"))
+    if types is None or latencies is None or not types.size:
+        return
+    names, (n_trials, _, n_times) = as_names(types), content.signals.shape
+
+    def labels_at(seconds: float) -> list[str]:
+        sample = (seconds - (content.tmin or 0.0)) * content.rate(reading)
+        found = _events_at_zero(latencies, n_trials, n_times, sample)
+        return ["/".join(dict.fromkeys(names[events].tolist())) for events in found]
+
+    content.labels = labels_at(0.0)
+    if reading.cue_delay and not holds_wanted(content.labels, reading):
+        content.labels = labels_at(reading.cue_delay)
+    content.positions = eeglab_positions(variables, prefix)
 
 
 def _events_at_zero(
     latencies: np.ndarray, n_trials: int, n_times: int, zero: float
 ) -> list[np.ndarray]:
+    """Each epoch's events at the sample `zero`, or the nearest if no epoch has any there.
+
+    Latencies run on through the epochs.
+    """
     epochs, offsets = np.divmod(np.round(np.ravel(latencies).astype(float) - 1), n_times)
     distances = np.abs(offsets - zero)
-    own = [np.flatnonzero(epochs == epoch) for epoch in range(n_trials)]
+    is_near = (distances <= 1.5) | (distances.min(initial=np.inf) > 1.5)
+    own = [np.flatnonzero(is_near & (epochs == epoch)) for epoch in range(n_trials)]
     return [each[distances[each] <= distances[each].min(initial=np.inf) + 0.5] for each in own]
 
 

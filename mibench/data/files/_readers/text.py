@@ -4,11 +4,9 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -23,8 +21,7 @@ from mibench.data.files._events.timing import (
     steps_of,
     use_start,
 )
-from mibench.data.files._readers.encoding import decode
-from mibench.data.files.content import Content, Reading, microvolts_in
+from mibench.data.files.content import OWN_READER, Content, Reading, microvolts_in
 from mibench.errors import MibenchError
 
 SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -98,16 +95,6 @@ class TextTable:
         return cells.to_numpy(dtype=float)
 
 
-def read_table(
-    path: Path, encoding: str | None, known_names: re.Pattern[str], expected: Sequence[str] = ()
-) -> TextTable:
-    """Parse a file. A row with a cell among `known_names` is a header, even if mostly numbers.
-
-    The `expected` words help to tell the encoding.
-    """
-    return parse_table(*decode(path.read_bytes(), encoding, expected), known_names)
-
-
 def lines_of(text: str) -> dict[int, str]:
     """The lines that hold anything, by their number."""
     numbered = enumerate(re.split(r"\r\n|\r|\n", text), start=1)
@@ -115,7 +102,7 @@ def lines_of(text: str) -> dict[int, str]:
 
 
 def parse_table(text: str, notes: list[str], known_names: re.Pattern[str]) -> TextTable:
-    """The table in a text."""
+    """The table in a text. A row with a cell among `known_names` is a header, even of numbers."""
     lines = lines_of(text)
     body = [number for number, line in lines.items() if not COMMENT.match(line)]
     sample = [lines[number] for number in body[len(body) // 2 :: max(len(body) // 100, 1)]]
@@ -126,7 +113,9 @@ def parse_table(text: str, notes: list[str], known_names: re.Pattern[str]) -> Te
     hits = Counter(at for row in rows for at, cell in enumerate(row) if NUMBER.fullmatch(cell))
     numeric = sorted(at for at, count in hits.items() if count > len(rows) / 2)
     if not numeric:
-        raise MibenchError("It holds no table of numbers. Leave it out with dataset.pattern.")
+        raise MibenchError(
+            f"It holds no table of numbers. Leave it out with dataset.pattern. {OWN_READER}"
+        )
 
     def is_data(line: str) -> bool:
         row = split_cells(line, separator)

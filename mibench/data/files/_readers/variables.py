@@ -13,7 +13,7 @@ import numpy as np
 
 from mibench.data.files._channels.names import shortened
 from mibench.data.files._finding.sidecars import header_file, labels_file, suffix_of
-from mibench.data.files.content import NoSuchName, Reading, check_promise
+from mibench.data.files.content import OWN_READER, NoSuchName, Reading, check_promise
 from mibench.errors import MibenchError
 
 # None stands for a variable of pickled objects, which is not read.
@@ -70,6 +70,36 @@ def sizes_of(path: Path, names: re.Pattern[str]) -> list[int]:
         return [getattr(file[name], "size", 1) for name in file if names.fullmatch(name)]
 
 
+def cell_of(name: str) -> tuple[str, str]:
+    """`cnt.2.x` gives cnt and 2. A variable that lies in no cell gives two empty texts."""
+    match = re.match(r"(.+?)\.(\d+)\.", name)
+    return (match[1], match[2]) if match else ("", "")
+
+
+def cells_of(variables: Variables, struct: str) -> list[str]:
+    """The numbers of the cells of a variable."""
+    return list(dict.fromkeys(n for each, n in map(cell_of, variables) if n and each == struct))
+
+
+def in_cell(
+    variables: Variables, reading: Reading, struct: str, number: str
+) -> tuple[Variables, Reading]:
+    """The variables and settings for one cell of `struct`, and of all that have as many cells."""
+    structs = {cell_of(name)[0] for name in variables}
+    alike = {each for each in structs if cells_of(variables, each) == cells_of(variables, struct)}
+    own = {
+        name: array
+        for name, array in variables.items()
+        if cell_of(name)[0] not in alike or cell_of(name)[1] == number
+    }
+    update = {
+        key: re.sub(r"\.\d+\.", f".{number}.", name, count=1)
+        for key in ("labels", "onsets")
+        if (name := getattr(reading, key)) and cell_of(name)[0] in alike
+    }
+    return own, reading.model_copy(update=update)
+
+
 def overview(variables: Variables) -> str:
     """The variables with their shapes, for a message."""
     shapes = {name: "(pickled)" if v is None else v.shape for name, v in variables.items()}
@@ -90,7 +120,7 @@ def array_of(variables: Variables, name: str) -> np.ndarray:
     if (array := variables[name]) is None:
         raise MibenchError(
             f"Its variable {name} holds pickled objects, which could run code and are not read. "
-            f"Save it as a plain array, as in np.array(list({name}))."
+            f"Save it as a plain array, as in np.array(list({name})). {OWN_READER}"
         )
     return array
 

@@ -13,9 +13,16 @@ import numpy as np
 import pyxdf
 
 from mibench.data.files._channels.names import Kind, kind_of
-from mibench.data.files._channels.units import use_units
+from mibench.data.files._channels.units import scaling_factor, use_units
 from mibench.data.files._events.labels import as_names, changes, choose_labels
-from mibench.data.files._events.timing import Positions, set_events
+from mibench.data.files._events.timing import (
+    STALL_SECONDS,
+    TOLERANCE,
+    Positions,
+    even_step,
+    set_events,
+    steady_clock,
+)
 from mibench.data.files.content import (
     Content,
     NoSuchName,
@@ -27,7 +34,7 @@ from mibench.data.files.content import (
 from mibench.errors import MibenchError
 
 Stream = dict[str, Any]
-GAP_SECONDS = 0.5  # a longer pause between two samples is a break, and a shorter one is jitter
+GAP_SECONDS = 0.5  # a longer loss of samples ends a run
 HEADER_TAG, SAMPLES_TAG = 2, 3
 
 
@@ -37,11 +44,8 @@ def read_xdf(path: Path, reading: Reading) -> Content:
     data = path.read_bytes()
     n_whole = _check_chunks(data)
     with _refusing_damage():
-        streams, _ = pyxdf.load_xdf(
-            io.BytesIO(data[:n_whole]),
-            jitter_break_threshold_seconds=GAP_SECONDS,
-            jitter_break_threshold_samples=0,
-        )
+        # pyxdf's removal of jitter would spread a loss of samples over the whole recording.
+        streams, _ = pyxdf.load_xdf(io.BytesIO(data[:n_whole]), dejitter_timestamps=False)
     streams = [stream for stream in streams if len(stream["time_stamps"])]
     eeg = _eeg_stream(streams, reading)
     content = _signals(eeg, reading)
@@ -145,12 +149,16 @@ def _signals(stream: Stream, reading: Reading) -> Content:
     info, labels = stream["info"], _channels(stream, "label")
     kinds = [kind.upper() for kind in _channels(stream, "type")]
     names = [label or f"ch{at + 1}" for at, label in enumerate(labels)]
-    nominal, measured = float(_info(info, "nominal_srate")), float(info["effective_srate"])
+    nominal, stamps = float(_info(info, "nominal_srate")), stream["time_stamps"]
+    if not np.isfinite(stamps).all():
+        raise MibenchError("Some of its time stamps are damaged. Copy it again.")
+    sfreq = _rate(stamps, nominal, reading)
+    clock = steady_clock(stamps, sfreq)
     content = Content(
         signals=np.array(stream["time_series"], dtype=float).T,
-        sfreq=nominal,
+        sfreq=sfreq,
         ch_names=names if any(labels) else None,
-        clock=stream["time_stamps"],
+        clock=clock,
         layout=f"XDF, the stream {_info(info, 'name')}",
         eog=[name for name, kind in zip(names, kinds, strict=True) if kind == "EOG"],
         known_eeg=[at for at, kind in enumerate(kinds) if kind == "EEG" and len(set(kinds)) > 1],
@@ -158,15 +166,56 @@ def _signals(stream: Stream, reading: Reading) -> Content:
     )
     if "EEG" in kinds:
         content.not_eeg = [at for at, kind in enumerate(kinds) if kind not in ("EEG", "EOG", "")]
-    use_units(content, [microvolts_in(unit) for unit in _channels(stream, "unit")], reading)
-    if 0 < measured < np.inf and abs(measured / nominal - 1) > 0.001:
-        content.sfreq = round(measured, 2)
-        content.faults.append(f"Its real rate, {measured:.2f} Hz, is used, and not {nominal:g} Hz.")
-    if len(segments := info["segments"]) > 1:
-        lengths = [end - start + 1 for start, end in segments]
-        content.groups["run"] = np.repeat(np.arange(len(segments)) + 1, lengths)
-        content.faults.append(f"Breaks divide it into {len(segments)} runs.")
+    _use_units(content, stream, reading)
+    if sfreq != nominal:
+        content.faults.append(f"Its real rate, {sfreq:.2f} Hz, is used, and not {nominal:g} Hz.")
+    if (is_break := np.abs(np.diff(clock, prepend=clock[0])) > GAP_SECONDS).any():
+        content.groups["run"] = np.cumsum(is_break) + 1
+        content.faults.append(f"Breaks divide it into {is_break.sum() + 1} runs.")
     return content
+
+
+def _use_units(content: Content, stream: Stream, reading: Reading) -> None:
+    scales = [microvolts_in(unit) for unit in _channels(stream, "unit")]
+    factors = [scaling_factor(text) for text in _channels(stream, "scaling_factor")]
+    if set(factors) != {1}:
+        if isinstance(reading.unit, float):
+            content.notes.append("dataset.unit replaces the scaling_factor of the stream.")
+            return
+        content.notes.append(
+            "The samples are multiplied by the scaling_factor of the stream. If they are "
+            "microvolts already, set dataset.unit=1."
+        )
+        pairs = zip(scales, factors, strict=True)
+        scales = [scale if factor == 1 else (scale or 1) * factor for scale, factor in pairs]
+    use_units(content, scales, reading)
+
+
+def _rate(stamps: np.ndarray, nominal: float, reading: Reading) -> float:
+    """The amplifier's rate, measured over the stretches in which no samples were lost."""
+    span = min(round(STALL_SECONDS * nominal), len(stamps) - 1)
+    measured = nominal
+    for _ in range(2):  # the clock is steadier once the rate is nearly known
+        seconds = np.diff(steady_clock(stamps, measured)[:: max(span, 1)])
+        if not len(seconds) or np.percentile(seconds, 25) <= 0:
+            return nominal
+        whole = seconds[
+            np.abs(seconds - np.percentile(seconds, 25, method="lower")) < 2 * TOLERANCE
+        ]
+        measured = span / whole.mean()
+    error = abs(measured / nominal - 1)
+    if error < (0.001 if len(whole) == len(seconds) else 0.01) or error * whole.sum() < TOLERANCE:
+        return nominal
+    is_exact = abs((even_step(stamps) or 0) * measured - 1) < 0.005
+    if measured > 0.99 * nominal or is_exact:
+        return round(measured, 2)
+    if reading.sfreq is None:
+        raise MibenchError(
+            f"Its stream states {nominal:g} Hz, but has about {measured:.4g} samples a second "
+            f"throughout. If samples were lost, set dataset.sfreq={nominal:g}. If the amplifier "
+            f"is slower, set its rate, such as dataset.sfreq={measured:.4g}."
+        )
+    return reading.sfreq
 
 
 def _add_markers(content: Content, streams: list[Stream], reading: Reading) -> None:
@@ -196,6 +245,7 @@ def _markers(stream: Stream) -> tuple[np.ndarray, np.ndarray]:
     labels = as_names(values[:, names.index("MarkerValue") if "MarkerValue" in names else 0])
     if _is_regular(stream):
         events = np.array([at for at in changes(labels) if labels[at] != "0"], dtype=int)
-    else:
-        events = np.flatnonzero(labels != "")
+        sfreq = float(_info(stream["info"], "nominal_srate"))
+        return labels[events], steady_clock(stream["time_stamps"], sfreq)[events]
+    events = np.flatnonzero(labels != "")
     return labels[events], stream["time_stamps"][events]
