@@ -121,7 +121,7 @@ def _decode(
             "them all, in its order."
         )
     options = {name: getattr(arguments, name) for name in ("unit", "step", "max_gap")}
-    live = LiveDecoder(decoder, sfreq, ch_names, inlet.units, **options)
+    live = LiveDecoder(decoder, sfreq, ch_names, inlet.units, factors=inlet.factors, **options)
     name = arguments.publish or f"{arguments.stream}-probabilities"
     rate = min(1 / arguments.step, sfreq)
     outlet = lsl.open_outlet(name, "Probabilities", decoder.classes, rate, "probability")

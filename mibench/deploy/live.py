@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from mibench.data.channels import pick_needed
-from mibench.data.files._channels.units import PLAUSIBLE, typical_amplitude
+from mibench.data.files._channels.units import PLAUSIBLE, scaling_factor, typical_amplitude
 from mibench.data.files.content import MICROVOLTS, microvolts_in
 from mibench.data.stream import Prediction
 from mibench.decoder import Decoder
@@ -15,11 +15,15 @@ from mibench.errors import MibenchError
 
 RATE_TOLERANCE = 0.02  # tells 250 Hz from 256
 RATE_SPAN, N_SPANS = 2.0, 3  # a rate is wrong if it is off in so many spans of so many seconds
+BURST_SECONDS = 2.0  # samples that arrive in bursts are equally late again within this time
 log = logging.getLogger(__name__)
 
 
 class LiveDecoder:
-    """`units` are those that the channels state, which `unit` overrules. Times are seconds."""
+    """A decoder for one stream. Times are seconds.
+
+    `unit` overrules the `units` and scaling `factors` that the channels state.
+    """
 
     def __init__(
         self,
@@ -31,6 +35,7 @@ class LiveDecoder:
         unit: str | None,
         step: float,
         max_gap: float,
+        factors: Sequence[str] = (),
     ) -> None:
         if not sfreq:
             raise MibenchError("The stream states no regular rate. Give it with --sfreq.")
@@ -41,6 +46,10 @@ class LiveDecoder:
             )
         self._picks = pick_needed(decoder.ch_names, ch_names, "the stream", "--channels A,B,C")
         self._scales, notes = unit_scales([units[pick] for pick in self._picks], unit)
+        stated = [scaling_factor(factors[pick]) for pick in self._picks] if factors else [1.0]
+        if unit is None and set(stated) != {1}:
+            self._scales *= stated
+            notes.append("The stream's scaling_factor is applied; --unit replaces it.")
         self.stream = decoder.stream(sfreq, step=step)
         self.notes = notes + self.stream.notes
         self.n_gaps = 0
@@ -53,12 +62,14 @@ class LiveDecoder:
         of its window's last sample."""
         microvolts = samples[self._picks] * self._scales[:, None]
         self._amplitude.add(microvolts)
-        gaps = self._clock.gaps(stamps)
+        n_before, gaps = self._clock.n_samples, self._clock.gaps(stamps)
         if warning := self._clock.check_rate():
             log.warning(warning)
         found, edges = [], sorted({0, *gaps, len(stamps)})
         for start, stop in pairwise(edges):
-            if start in gaps:
+            if start in gaps and n_before + start < self.stream.sfreq:
+                self.stream.restart()  # a first burst looks like a gap, and is worth no warning
+            elif start in gaps:
                 self._start_again(gaps[start])
             offset = start - self.stream.n_received - 1
             for prediction in self.stream.push(microvolts[:, start:stop]):
@@ -149,29 +160,46 @@ class AmplitudeCheck:
 
 
 class Clock:
-    """Follows a stream's time stamps, to find its gaps and its true rate."""
+    """Follows a stream's time stamps, to find its gaps and its true rate.
+
+    Both are judged by the lag: how far a stamp is ahead of the count of samples. Within each burst
+    of a stream the lag rises and falls again, while lost samples raise it for good.
+    """
 
     def __init__(self, sfreq: float, max_gap: float) -> None:
         self.sfreq, self.max_gap = sfreq, max_gap
-        self._last: float | None = None
-        self._span = (0, 0.0)  # the samples and seconds of the span that is being measured
+        self.n_samples = 0
+        self._lags = np.empty(0)  # of the latest samples
+        self._span: list[np.ndarray] = []  # the lags of the span that is being measured
+        self._lowest: tuple[int, float] | None = None  # the sample and lag, in the span before
         self._rates: list[float] = []  # of the latest spans, while all are off to one side
         self._confirmed = False
 
     def gaps(self, stamps: np.ndarray) -> dict[int, float]:
         """The positions in the next `stamps` that follow a jump, and its length in seconds."""
-        before = stamps[0] - 1 / self.sfreq if self._last is None else self._last
-        steps, self._last = np.diff(stamps, prepend=before), stamps[-1]
-        self._span = self._span[0] + len(steps), self._span[1] + steps.sum()
-        jumps = steps - 1 / self.sfreq
-        return {int(at): jumps[at] for at in np.flatnonzero(np.abs(jumps) > self.max_gap)}
+        new = stamps - (self.n_samples + np.arange(len(stamps))) / self.sfreq
+        n_old, n_recent = len(self._lags), round(BURST_SECONDS * self.sfreq)
+        lags, gaps = np.r_[self._lags, new], {}
+        for at in np.flatnonzero(np.abs(np.diff(lags)) > self.max_gap) + 1:
+            recent = lags[max(at - n_recent, 0) : at]
+            is_usual = recent.min() - self.max_gap <= lags[at] <= recent.max() + self.max_gap
+            if at >= n_old and not is_usual:
+                gaps[int(at - n_old)] = lags[at] - lags[at - 1]
+        self._lags, self.n_samples = lags[-n_recent:], self.n_samples + len(stamps)
+        self._span.append(new)
+        return gaps
 
     def check_rate(self) -> str:
         """Refuse a rate that was never right. Returns a warning of one that has gone wrong."""
-        count, seconds = self._span
-        if max(count / self.sfreq, seconds) < RATE_SPAN:
+        count = sum(map(len, self._span))
+        if count / self.sfreq + max(self._span[-1][-1] - self._span[0][0], 0) < RATE_SPAN:
             return ""
-        self._span, rate = (0, 0.0), count / max(seconds, 1e-6)
+        lags, self._span, before = np.concatenate(self._span), [], self._lowest
+        self._lowest = self.n_samples - count + int(lags.round(6).argmin()), float(lags.min())
+        if before is None:
+            return ""
+        n_between = max(self._lowest[0] - before[0], count / 2)
+        rate = n_between / max(n_between / self.sfreq + self._lowest[1] - before[1], 1e-6)
         if abs(rate / self.sfreq - 1) <= RATE_TOLERANCE:
             self._confirmed, self._rates = True, []
             return ""

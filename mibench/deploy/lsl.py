@@ -53,6 +53,7 @@ class Inlet:
         self.sfreq: float = info.nominal_srate()  # 0 if it states none
         self.n_chans: int = info.channel_count()
         self.ch_names, self.units = (_of_channels(info, key) for key in ("label", "unit"))
+        self.factors = _of_channels(info, "scaling_factor")
 
     def chunks(self, n_samples: float = np.inf) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Chunks (n_chans, any) and their stamps on this machine's clock, up to `n_samples`."""

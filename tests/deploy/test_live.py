@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 from importlib.util import find_spec
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from streaming import SENT, broken_decoder, noise, probabilities, small_decoder
 from studies import HELPERS
 
 from mibench import MibenchError
+from mibench.data.channels import pick_channels
 from mibench.deploy.live import LiveDecoder
 
 CONFINED = ["unshare", "-n", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
@@ -102,6 +104,34 @@ def test_jitter_passes_and_a_rate_that_goes_wrong_is_a_warning(caplog):
     assert not caplog.text
     feed(live, noise(12, 100), 20 + np.arange(1200) / 90)
     assert caplog.text.count("delivers 90 samples") == 1
+
+
+@pytest.mark.parametrize("size", [1, 12, 48])
+def test_bursts_are_no_gaps_and_no_wrong_rate_but_a_lost_burst_is_a_gap(size, caplog):
+    # 48 samples arrive together, and LSL dates each chunk back from its arrival.
+    at = np.arange(2016)
+    stamps = (at // 48 + 1) * 0.48 - (size - 1 - at % size) / 100
+    live, signals = connect(), noise(20.16, 100)
+    assert len(feed(live, signals[:, :1920], stamps[:1920], size)) >= 36
+    assert not caplog.text
+    feed(live, signals[:, 1920:], stamps[1920:] + 0.48, size)
+    assert live.n_gaps == 1
+
+
+@pytest.mark.parametrize("unit", [None, "0.1"])
+def test_a_scaling_factor_is_applied_unless_a_unit_is_given(unit):
+    options = {"unit": unit, "step": 0.5, "max_gap": 0.1, "factors": ["0.1"] * 4}
+    live, signals = LiveDecoder(DECODER, 100, SENT, ["microvolts"] * 4, **options), noise(3, 100)
+    with mock.patch.object(live.stream, "push", return_value=[]) as push:
+        live.push(10 * signals, np.arange(300) / 100)
+    picks = pick_channels(DECODER.ch_names, SENT, "the stream")
+    np.testing.assert_allclose(push.call_args[0][0], signals[picks], rtol=1e-5)
+
+
+def test_drift_and_mains_are_no_wrong_unit():
+    times = np.arange(300) / 100
+    signals = noise(3, 100) + 14000 * times + 5000 * np.cos(2 * np.pi * 50 * times)
+    assert len(feed(connect(), signals)) == 5
 
 
 def test_nan_is_told_once_and_so_is_its_end(caplog):
