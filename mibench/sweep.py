@@ -11,7 +11,7 @@ from mibench.runs.execute import Outcome
 from mibench.runs.schedule import Cell, Schedule
 from mibench.runs.store import StoredRun
 from mibench.settings import Tracking
-from mibench.tracking.content import Status, cell_label
+from mibench.tracking.content import Status
 from mibench.tracking.tracker import Tracker
 
 UPDATE_SECONDS = 10  # quicker folds reach MLflow several at a time
@@ -75,7 +75,9 @@ class Sweep(Schedule):
     ) -> None:
         for folder, cell in self._cell_of_each_run().items():
             if folder in folders and self.tracker.active:
-                stored, label = cell.stored or StoredRun(folder), cell_label(cell.varied)
+                stored = cell.stored or StoredRun(folder)
+                is_own_name = not self.folder or "name" in cell.varied  # or it is the sweep's
+                label = (is_own_name and cell.config.name) or ""
                 if cell.error:
                     self.tracker.log_run(stored, label, "FAILED", cell.error)
                 elif left[folder] > 0:

@@ -11,12 +11,13 @@ from typing import Any, Literal
 from mibench._identity.used import dotted
 from mibench._notes import of_kind
 from mibench.report.calibration import numbered
-from mibench.report.results import SIZE, Result, all_marks
+from mibench.report.results import SIZE, Result, all_marks, method_name
 from mibench.report.sweeps import Block, sweep_calibrations
 from mibench.runs.scores import MAIN_METRICS, METRICS, by_subject
 from mibench.runs.store import SWEEP_FORMAT, StoredRun, read_audit
 from mibench.secrets import redact
 from mibench.storage import digest, read_json
+from mibench.tracking._names import dataset_name, place, run_name
 
 # These do not change a run's results, and MLflow forbids a parameter a second value.
 NOT_PARAMETERS = {"test_subjects", "folds", "fit_all", "n_jobs", "tracking", "launcher", "names"}
@@ -27,6 +28,7 @@ CONTENT_VERSION = 2  # raise it when MLflow is to show more of the runs that it 
 SWEEP_CONTENT_VERSION = 3  # likewise, of the sweeps
 LONGEST_NAME = 230
 KEY, FOLDER, NAME, STATE = "mibench.key", "mibench.folder", "mibench.name", "mibench.state"
+NAME_DIGEST = "mibench.name_digest"  # to look for a name without putting it in a query
 PARENT, ERROR = "mlflow.parentRunId", "mibench.error"
 LONGEST_VALUE = 5000
 PICKED = "picked_on_validation"
@@ -39,12 +41,6 @@ def valid_key(name: str) -> str:
     if safe == name:
         return name
     return f"{safe[:200]}_{hashlib.sha256(name.encode()).hexdigest()[:4]}"
-
-
-def dataset_name(stored: StoredRun) -> str:
-    """The user's own files go by their folder."""
-    name, path = stored.config.names.get("dataset", "data"), stored.config.dataset.get("path")
-    return Path(path).name if name == "files" and path else name
 
 
 def parameters(stored: StoredRun) -> dict[str, str]:
@@ -163,6 +159,12 @@ class ExpectedRow:
     started: datetime
     state: str  # changes whenever the metrics or artifacts do
     tags: dict[str, str] = field(default_factory=dict)
+    earlier_name: str = ""  # what earlier releases called it, outside a sweep
+
+    @property
+    def distinct_name(self) -> str:
+        """For when another run has its name. As in the report, it ends like the folder's name."""
+        return f"{self.name} ({self.key[-6:]})"
 
 
 @dataclass(frozen=True)
@@ -181,37 +183,36 @@ class Logged:
         return same and self.has_artifacts
 
     def name_for(self, entry: ExpectedRow) -> str:
-        """A name that the user gave in MLflow's UI stays."""
-        if NAME in self.tags:
-            ours = self.name == self.tags[NAME]
-        else:  # early releases gave the folder's name or a cell's overrides, and kept no record
-            given = self.name.removesuffix(" (simulated)")
-            if given == entry.key:
-                return entry.name
-            ours = all("=" in word for word in given.split())
-        return entry.name if ours and entry.renames else self.name
+        """A name stays, unless the user gives another or an earlier release made it up."""
+        if self.name == entry.distinct_name:
+            return self.name
+        bare = self.name.removesuffix(" (simulated)")
+        is_early = bare in (entry.key, entry.earlier_name) or all("=" in w for w in bare.split())
+        # One that the user gave in MLflow's UI always stays. The first release kept no record.
+        is_ours = self.name == self.tags[NAME] if NAME in self.tags else is_early
+        return entry.name if is_ours and (entry.renames or is_early) else self.name
 
     def shows(self, entry: ExpectedRow) -> bool:
         return (
             self.has_content_of(entry)
             and not self.deleted
             and self.name == self.name_for(entry)
+            and self.tags.get(NAME_DIGEST) == digest(self.name)
             and entry.tags.items() <= self.tags.items()
         )
 
 
 def run_entry(stored: StoredRun, label: str, status: Status, error: str = "") -> ExpectedRow:
-    config = stored.config
-    dataset, protocol = dataset_name(stored), config.protocol["name"]
-    name = label or config.name or f"{config.title} on {dataset}, {protocol}"
+    """`label` is the `name=` that this command gave to this very run, if any."""
     return ExpectedRow(
         key=stored.name,
-        name=_marked(name, [stored]),
-        renames=bool(label or config.name),
+        name=_marked(run_name(stored, label), [stored]),
+        renames=bool(label),
         status=status,
         started=_planned(stored),
         state=digest([CONTENT_VERSION, status, stored.state, read_audit(stored)]),
         tags={ERROR: redact(error)[:LONGEST_VALUE]} if error else {},
+        earlier_name=f"{stored.config.title} {place(stored)}",
     )
 
 
@@ -233,7 +234,7 @@ class StoredSweep:
         datasets = dict.fromkeys(map(dataset_name, self.members))
         what = self.info["title"]
         if what == "sweep":
-            models = {run.config.title for run in self.members}
+            models = set(map(method_name, self.members))
             what = f"{models.pop()} by" if len(models) == 1 else "Sweep of"
             what += f" {', '.join(self.varied)}"
         return f"{what} on {', '.join(datasets)}" if datasets else what
@@ -257,13 +258,6 @@ class StoredSweep:
         return ExpectedRow(
             self.folder.name, name, True, status, self.started, state, {self.tag: "true"}
         )
-
-
-def cell_label(varied: dict[str, str]) -> str:
-    """What a sweep's cell is called: its own `name=`, or else the overrides that set it apart."""
-    if "name" in varied:
-        return varied["name"].strip("'\"")
-    return " ".join(f"{key}={value}" for key, value in varied.items())
 
 
 def _marked(name: str, runs: list[StoredRun]) -> str:

@@ -1,5 +1,6 @@
 """Where MLflow keeps its data: opening, locking and searching the store, and mending its paths."""
 
+import gc
 import logging
 import os
 import re
@@ -17,13 +18,17 @@ from urllib.request import url2pathname
 from filelock import FileLock, Timeout
 
 from mibench.errors import MibenchError
-from mibench.secrets import redact_config, redact_message
+from mibench.secrets import redact, redact_config, redact_message
 from mibench.settings import Tracking
 from mibench.storage import atomic, digest, read_json, write_json
-from mibench.tracking.content import KEY, Logged
+from mibench.tracking.content import KEY, NAME_DIGEST, Logged
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
+
+
+class OtherVersionError(MibenchError):
+    """The database's tables are those of another version of MLflow."""
 
 
 class Store:
@@ -101,6 +106,11 @@ class Store:
         self._known[f"{self.experiment}/{tag}"] = known
         return _as_logged(known)
 
+    def has_name(self, name: str) -> bool:
+        """Whether a run that is not deleted was last logged under `name`."""
+        query = f"tags.`{NAME_DIGEST}` = '{digest(name)}'"
+        return bool(self.client.search_runs([self.experiment_id], query, max_results=1))
+
     def explain(self, error: Exception) -> str:
         """The error's first line, with no credentials."""
         message = redact_message(str(error).strip() or type(error).__name__, self.uri)
@@ -112,6 +122,10 @@ class Store:
         for pattern in ("runs/*/config.yaml", "mlartifacts/*/artifacts/config.yaml"):
             for file in self.output_dir.glob(pattern):
                 redact_config(file)
+        with _no_garbage_collection():
+            return self._open()
+
+    def _open(self) -> "MlflowClient":
         from mlflow import MlflowClient
         from mlflow.tracking._tracking_service import utils
 
@@ -126,8 +140,41 @@ class Store:
                 self._relocate_artifacts()
                 return MlflowClient(self.uri)
         if re.match("sqlite|postgresql|mysql|mssql", self.uri):
+            self._check_version()
             self._relocate_artifacts()
         return MlflowClient(self.uri)
+
+    def _check_version(self) -> None:
+        """Refuse another MLflow version's database, before MLflow sees it.
+
+        MLflow migrates a database that lacks one of its tables, which would lock out all the
+        colleagues and servers with an older MLflow.
+        """
+        from alembic.migration import MigrationContext
+        from alembic.script import ScriptDirectory
+        from mlflow import __version__
+        from mlflow.store import db_migrations
+        from sqlalchemy import NullPool, create_engine, inspect
+
+        with create_engine(self.uri, poolclass=NullPool).connect() as database:
+            found = MigrationContext.configure(database).get_current_revision()
+            if not (found or inspect(database).has_table("experiments")):
+                return  # MLflow has not used it yet
+        scripts = ScriptDirectory(db_migrations.__path__[0])
+        if found == scripts.get_current_head():
+            return
+        if found and found not in {each.revision for each in scripts.walk_revisions()}:
+            age, remedy = "a newer", "Upgrade your MLflow"
+        else:
+            age = "an older"
+            remedy = (
+                "Install the MLflow version that its other users have. Or, if they all upgrade, "
+                "back it up and run `mlflow db upgrade` with its address"
+            )
+        raise OtherVersionError(
+            f"{redact(self.uri)} was made by {age} MLflow than yours ({__version__}), and is left "
+            f"as it is. {remedy}"
+        )
 
     @cached_property
     def experiment_id(self) -> str:
@@ -189,6 +236,18 @@ def _set_environment() -> None:
     logging.getLogger("mlflow.store.db.utils").disabled = True
     os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
     os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "1")
+
+
+@contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """MLflow's start makes many objects that stay, and each collection would walk them all."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 @contextmanager

@@ -5,7 +5,6 @@ import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -21,6 +20,7 @@ from mibench.tracking.content import (
     FOLDER,
     KEY,
     NAME,
+    NAME_DIGEST,
     PARENT,
     STATE,
     ExpectedRow,
@@ -80,8 +80,7 @@ class Tracker:
         """Add the metrics and verdict of the run's `audit.json`."""
 
         def work() -> None:
-            entry = run_entry(stored, "", self._logged(stored).status)
-            self._writer.run(stored, replace(entry, renames=False))
+            self._writer.run(stored, run_entry(stored, "", self._logged(stored).status))
 
         self._guarded(work)
 
@@ -93,8 +92,7 @@ class Tracker:
                 stored = StoredRun(folder)
                 store = self.store.of_experiment(stored.config.tracking.experiment)
                 if (logged := store.find(stored.name)) and not logged.deleted:
-                    entry = run_entry(stored, "", logged.status)
-                    Writer(store).run(stored, replace(entry, renames=False))
+                    Writer(store).run(stored, run_entry(stored, "", logged.status))
 
         self._guarded(work)
 
@@ -186,10 +184,7 @@ class Writer:
         run_id, tags = logged.run_id, dict(entry.tags)
         if logged.deleted:
             client.restore_run(run_id)
-        if (name := logged.name_for(entry)) != logged.name:
-            client.update_run(run_id, name=name)
-        if name == entry.name:
-            tags[NAME] = name
+        tags |= self._name(logged, entry)
         if ERROR in logged.tags and entry.status != "FAILED":
             client.delete_tag(run_id, ERROR)
         if not logged.has_content_of(entry):
@@ -201,6 +196,17 @@ class Writer:
         self._set_tags(run_id, tags | {STATE: entry.state})
         self.store.ask(digest(entry.key))
         return run_id
+
+    def _name(self, logged: Logged, entry: ExpectedRow) -> dict[str, str]:
+        """Give the run a name that no other has, and return the tags that record it."""
+        name = logged.name_for(entry)
+        is_new = logged.tags.get(NAME_DIGEST) != digest(name)
+        if name == entry.name and is_new and self.store.has_name(name):
+            name = entry.distinct_name
+        if name != logged.name:
+            self.store.client.update_run(logged.run_id, name=name)
+        is_ours = name in (entry.name, entry.distinct_name)
+        return {NAME_DIGEST: digest(name)} | ({NAME: name} if is_ours else {})
 
     def _create(self, entry: ExpectedRow) -> Logged:
         tags = {KEY: digest(entry.key), FOLDER: entry.key, NAME: entry.name}
@@ -216,7 +222,10 @@ class Writer:
         new = [Param(key, value) for key, value in settings if key not in run.data.params]
         client.log_batch(run_id, params=new)
         self._set_tags(run_id, content.tags(stored))
-        self._replace_metrics(run, content.metrics(stored), len(stored.finished))
+        metrics, n_folds = content.metrics(stored), len(stored.finished)
+        if not run.data.metrics:  # Compare opens with the metric that was logged first
+            self._log_metrics(run_id, [("accuracy", metrics.pop("accuracy", math.nan), n_folds)])
+        self._replace_metrics(run, metrics, n_folds)
         if status == "RUNNING":
             client.log_artifact(run_id, str(stored.folder / "config.yaml"))
             return

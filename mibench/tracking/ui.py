@@ -8,13 +8,12 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
 from statistics import mode
 from typing import TYPE_CHECKING, Any
 
 from mibench.errors import MibenchError
-from mibench.report.results import SIZE
+from mibench.report.results import SIZE, splits_of
 from mibench.report.sweep_files import write_sweep_files
 from mibench.runs.store import SWEEP_FORMAT, StoredRun
 from mibench.secrets import redact
@@ -27,24 +26,31 @@ from mibench.tracking.content import (
     Logged,
     Status,
     StoredSweep,
-    cell_label,
     run_entry,
 )
-from mibench.tracking.store import Store, any_at_work
+from mibench.tracking.store import OtherVersionError, Store, any_at_work
 from mibench.tracking.tracker import Writer
 
 if TYPE_CHECKING:
     from starlette.applications import Starlette
 
-PAGES = {"latest": "The latest sweep", "all": "All runs"}
-# Unless told that it has done so, MLflow opens its chat panel over the columns of scores. And
-# a link that names no workflow, as a run's, opens the GenAI pages unless another one is stored.
+PAGES = {
+    "latest": "The latest sweep's cells",
+    "sweep": "Its pick by validation, tables and figures",
+    "all": "All runs",
+}
 FORWARD = """<!doctype html><title>mibench</title><script>
-localStorage.setItem("mlflow.assistant.fab.autoOpenedOnFirstLoad_v1", "true");
-localStorage.setItem("mlflow.workflowType_v1", JSON.stringify("machine_learning"));
+for (const [key, value] of Object.entries({storage})) {{
+  localStorage.setItem(key, JSON.stringify(value));
+}}
 location.replace({path});
 </script>"""
-
+# Unless told that it has done so, MLflow opens its chat panel over the columns of scores. And
+# a link that names no workflow, as a run's, opens the GenAI pages unless another one is stored.
+_BROWSER_SETTINGS = {
+    "mlflow.assistant.fab.autoOpenedOnFirstLoad_v1": True,
+    "mlflow.workflowType_v1": "machine_learning",
+}
 
 log = logging.getLogger(__name__)
 
@@ -84,11 +90,15 @@ def update_store(output_dir: Path) -> dict[str, str]:
         own_sweeps = [sweep for sweep in sweeps if experiment_of(sweep) == name]
         try:
             with store.writing():
-                all_runs = runs_view(store)
-            if latest := restore(store, own_runs, own_sweeps):
-                with store.writing():
+                experiment = store.experiment_id
+            latest = restore(store, own_runs, own_sweeps)
+            with store.writing():
+                if latest and (logged := store.find(latest.folder.name)):
                     pages.setdefault("latest", sweep_view(store, latest))
-            pages.setdefault("all", all_runs)
+                    pages.setdefault("sweep", f"/#/experiments/{experiment}/runs/{logged.run_id}")
+                pages.setdefault("all", runs_view(store, latest))
+        except OtherVersionError as error:  # MLflow's server would migrate it
+            raise MibenchError(f"{error}.") from None
         except MibenchError as error:
             log.warning("MLflow was not updated: %s.", error)
         except Exception as error:
@@ -125,11 +135,21 @@ def _app(store: Store) -> "Starlette":
             pages = update_store(store.output_dir)
         except MibenchError as error:
             return PlainTextResponse(str(error), status_code=500)
-        path = pages.get(request.url.path.strip("/"), pages["all"])
-        return HTMLResponse(FORWARD.format(path=json.dumps(path)))
+        return HTMLResponse(_forward_to(pages.get(request.url.path.strip("/"), pages["all"])))
 
     app.router.routes[:0] = [Route(f"/{page}", forward) for page in PAGES]
     return app
+
+
+def _forward_to(path: str) -> str:
+    """A page that prepares the browser and opens `path`."""
+    storage: dict[str, object] = dict(_BROWSER_SETTINGS)
+    if isinstance(path, View):
+        # After a reload or Back, MLflow forgets a saved view, but not the browser's own.
+        key = f'MLflowLocalStorage-1.1-ExperimentPage-["{path.experiment}"]-ReactComponentState'
+        storage[key], path = path.state, path.partition("&viewStateShareKey")[0]
+    values = {"storage": storage, "path": path}
+    return FORWARD.format(**{k: json.dumps(v).replace("<", r"\u003c") for k, v in values.items()})
 
 
 def _serve(app: "Starlette", listener: socket.socket) -> None:
@@ -172,13 +192,11 @@ def restore(store: Store, runs: list[StoredRun], sweeps: list[StoredSweep]) -> S
     """
     writer = Writer(store)
     members = [stored for sweep in sweeps for stored in sweep.members]
-    # The latest sweep that holds a run names it.
-    cells = {cell["run"]: cell for sweep in reversed(sweeps) for cell in sweep.cells}
+    errors = {cell["run"]: cell["error"] for sweep in reversed(sweeps) for cell in sweep.cells}
     for stored in dict.fromkeys([*runs, *members]):
         with _skipping(stored.folder), store.writing():
-            cell = cells.get(stored.name, {"varied": {}, "error": None})
             # Read anew, since a command at work may have logged more folds meanwhile.
-            _restore_run(writer, StoredRun(stored.folder), cell)
+            _restore_run(writer, StoredRun(stored.folder), errors.get(stored.name) or "")
     for sweep in sweeps:
         with _skipping(sweep.folder), store.writing():
             _restore_sweep(writer, sweep)
@@ -188,17 +206,16 @@ def restore(store: Store, runs: list[StoredRun], sweeps: list[StoredSweep]) -> S
     return None
 
 
-def _restore_run(writer: Writer, stored: StoredRun, cell: dict[str, Any]) -> None:
+def _restore_run(writer: Writer, stored: StoredRun, error: str) -> None:
     logged = writer.store.find(stored.name)
-    error = "" if stored.complete else cell["error"] or ""
+    error = "" if stored.complete else error
     if logged and logged.deleted:
         return
     if not (logged or stored.finished or error):
         return
     status = _status(writer.store, logged, bool(error), stored.complete)
     error = error if status == "FAILED" and not logged else ""
-    entry = run_entry(stored, cell_label(cell["varied"]), status, error)
-    writer.run(stored, replace(entry, renames=False))
+    writer.run(stored, run_entry(stored, "", status, error))
 
 
 def _restore_sweep(writer: Writer, sweep: StoredSweep) -> None:
@@ -235,29 +252,41 @@ def _skipping(folder: Path) -> Iterator[None]:
         log.warning("%s is not up to date in MLflow. %s", folder.name, error)
 
 
-def sweep_view(store: Store, sweep: StoredSweep) -> str:
-    """Save a view of the cells, by validation accuracy or else by size, and return its path."""
-    settings = [key for key in sweep.varied if key != "name"]
-    search = f"tags.`{sweep.tag}` = 'true'"
-    order = CALIBRATION_TRIALS if SIZE in sweep.varied else "val_accuracy"
-    return _save_view(store, "Latest sweep", settings, search, f"metrics.`{order}`")
+class View(str):
+    """The path in MLflow's UI of a saved view of an experiment's runs."""
+
+    experiment: str
+    state: dict[str, Any]
 
 
-def runs_view(store: Store) -> str:
-    """Save a view of every run, with the newest first, and return its path."""
+def sweep_view(store: Store, sweep: StoredSweep) -> View:
+    """Save a view of the cells that have scores. Only those on the same folds are ranked."""
+    # Compare draws a missing score above the best, so the sweep's own row must stay out too.
+    search = f"tags.`{sweep.tag}` = 'true' and metrics.n_folds > 0"
+    scored = [stored for stored in sweep.members if stored.finished]
+    if SIZE in sweep.varied:
+        order = CALIBRATION_TRIALS
+    elif len({(splits_of(stored), *stored.finished) for stored in scored}) > 1:
+        order = "n_folds"
+    else:
+        order = "val_accuracy"
+    return _save_view(store, "Latest sweep", sweep, search, f"metrics.`{order}`")
+
+
+def runs_view(store: Store, latest: StoredSweep | None = None) -> View:
+    """Save a view of every run, with the newest first, and without the sweeps' own rows."""
     # Sorted by `start_time`, for which this is another name, the UI folds sweeps' cells away.
-    return _save_view(store, "All runs", ["model"], "", "attributes.`Created`")
+    return _save_view(store, "All runs", latest, "metrics.n_folds >= 0", "attributes.`Created`")
 
 
-def _save_view(store: Store, name: str, settings: list[str], search: str, order: str) -> str:
+def _save_view(store: Store, name: str, sweep: StoredSweep | None, search: str, order: str) -> View:
+    """All views have the columns of the latest `sweep`, since a browser remembers only one set."""
+    settings = [key for key in sweep.varied if key != "name"] if sweep else []
     pixels = {"attributes.`Run Name`": 270, "runDateAndNestInfo": 140}
     pixels |= {f"params.`{key}`": max(100, 25 + 7 * len(key)) for key in settings}
-    pixels |= {"metrics.`accuracy`": 90, "metrics.`accuracy_sd`": 105}
-    pixels |= {"metrics.`val_accuracy`": 125}
-    if SIZE not in settings:
-        pixels |= {f"metrics.`{PICKED}/accuracy`": 235}
-    pixels |= {"tags.`marks`": 260}
-    pixels |= {"attributes.`Dataset`": 190, "duration": 80}
+    pixels |= {"metrics.`n_folds`": 90, "metrics.`accuracy`": 90, "metrics.`val_accuracy`": 125}
+    pixels |= {"metrics.`accuracy_sd`": 105, "tags.`marks`": 260}
+    pixels |= {f"metrics.`{PICKED}/accuracy`": 235, "attributes.`Dataset`": 190, "duration": 80}
     state = {
         "searchFilter": search,
         "orderByKey": order,
@@ -271,4 +300,7 @@ def _save_view(store: Store, name: str, settings: list[str], search: str, order:
     experiment, key = store.experiment_id, name.lower().replace(" ", "-")
     tag = f"mlflow.sharedViewState.{key}"
     store.client.set_experiment_tag(experiment, tag, json.dumps(view))
-    return f"/#/experiments/{experiment}/runs?workflowType=machine_learning&viewStateShareKey={key}"
+    query = f"workflowType=machine_learning&viewStateShareKey={key}"
+    path = View(f"/#/experiments/{experiment}/runs?{query}")
+    path.experiment, path.state = experiment, state
+    return path

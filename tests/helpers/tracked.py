@@ -1,5 +1,7 @@
 """Ways to read what MLflow holds."""
 
+import re
+
 from mibench.settings import Tracking
 from mibench.tracking.tracker import Tracker
 
@@ -12,9 +14,16 @@ def mlflow_runs(output_dir):
 
 
 def by_name(output_dir):
+    """By the name that a user gave, or else as `seed=N`."""
+
+    def name(run):
+        if run.data.params and " on simulated, " in run.info.run_name:
+            return f"seed={run.data.params['seed']}"
+        return re.sub(r"( seed=\d+)? \(simulated\)$", "", run.info.run_name)
+
     runs = mlflow_runs(output_dir)[1]
     assert len({run.info.run_name for run in runs}) == len(runs)
-    return {run.info.run_name.removesuffix(" (simulated)"): run for run in runs}
+    return {name(run): run for run in runs}
 
 
 def artifacts(output_dir, run):

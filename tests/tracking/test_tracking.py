@@ -1,6 +1,7 @@
 import json
 import math
 import os
+import re
 import shutil
 import sqlite3
 import sys
@@ -63,8 +64,8 @@ def test_a_sweep_is_nested_and_never_duplicated(output_dir):
     cells = {run.data.params["loss.beta1"]: run for run in runs if run.data.params}
     assert (len(runs), set(cells)) == (3, {"0.1", "1.0"})
     assert {run.data.tags["mlflow.parentRunId"] for run in cells.values()} == {parent.info.run_id}
-    assert parent.info.run_name == "min2net by loss.beta1 on simulated"
-    assert cells["1.0"].info.run_name == "loss.beta1=1 (simulated)"
+    assert parent.info.run_name == "MIN2Net by loss.beta1 on simulated"
+    assert cells["1.0"].info.run_name.startswith("MIN2Net β1=1 ")
     files = artifacts(output_dir, parent)
     assert "cells.csv" in files and {".png", ".tex"} <= {Path(file).suffix for file in files}
     assert parent.info.end_time - parent.info.start_time == round(1000 * scores["seconds"].sum())
@@ -93,7 +94,7 @@ def test_a_tracking_failure_loses_nothing_and_a_repeat_fills_in(command, tmp_pat
     assert "3 done, 0 to train" in command(*overrides)[1]
     (run,) = mlflow_runs(tmp_path)[1]
     assert run.data.metrics["n_folds"] == 3
-    assert run.info.run_name == "csp on simulated, subject_dependent"
+    assert re.fullmatch("CSP .* on simulated, subject_dependent", run.info.run_name)
     assert {"seed", "preprocess.band", "dataset.n_trials", "protocol.n_folds"} <= set(
         run.data.params
     )
@@ -173,11 +174,77 @@ def test_a_sweep_is_there_from_its_start_and_ends_with_its_command(copy):
     assert [runs[name].info.status for name in names] == ["KILLED", "FINISHED", "KILLED"]
 
 
+def test_different_runs_have_different_names_that_later_sweeps_leave_alone(copy):
+    def names():
+        return {folder: run.info.run_name for folder, run in by_folder(copy).items()}
+
+    def run(*overrides):
+        mibench.run(*tiny(copy, *TRACKED, "model=csp", *overrides), multirun=True)
+
+    run("model.n_filters=6", "name=mine")
+    run("model.n_filters=4", "name=mine")
+    before = names()
+    assert sum(name.startswith("mine") for name in before.values()) == 2
+    run("model.n_filters=6,4", "name=later")
+    run("model.n_filters=6,4", "dataset.effect=0.1")
+    update_store(copy)
+    after = names()
+    assert before.items() <= after.items() and len(set(after.values())) == len(after) == 9
+    assert any(re.match("CSP n_filters=6 .*dataset.effect=0.1", name) for name in after.values())
+    run("model.n_filters=6", "name=better")
+    assert "better (simulated)" in names().values()
+
+
+def test_the_overrides_by_which_earlier_releases_named_cells_are_replaced(copy):
+    client, runs = mlflow_runs(copy)[0], by_name(copy)
+    for run in (runs["seed=0"], runs["seed=1"]):
+        client.update_run(run.info.run_id, name="model=csp (simulated)")
+        client.set_tag(run.info.run_id, "mibench.name", "model=csp (simulated)")
+        client.delete_tag(run.info.run_id, "mibench.name_digest")
+    update_store(copy)
+    assert set(by_name(copy)) == set(runs)
+
+
+def test_only_cells_on_the_same_folds_are_ranked(copy):
+    assert update_store(copy)["latest"].state["orderByKey"] == "metrics.`val_accuracy`"
+    shutil.rmtree(next(copy.glob("runs/*/folds/*")))
+    assert update_store(copy)["latest"].state["orderByKey"] == "metrics.`n_folds`"
+
+
+@pytest.mark.parametrize("age", ["an older", "a newer"])
+def test_another_versions_shared_database_is_left_as_it_is(command, copy, monkeypatch, age):
+    from alembic import command as alembic
+    from mlflow.store.db import utils
+    from sqlalchemy import create_engine
+
+    database = copy / "lab.db"
+    uri = f"sqlite:///{database.as_posix()}"
+    if age == "an older":  # as MLflow's own first migration leaves it
+        engine = create_engine(uri)
+        utils.InitialBase.metadata.create_all(engine)
+        engine.dispose()
+        alembic.upgrade(utils._get_alembic_config(uri), "+1")
+    else:
+        shutil.copy(copy / "mlflow.db", database)
+        with closing(sqlite3.connect(database)) as connection, connection:
+            connection.execute("UPDATE alembic_version SET version_num = 'future'")
+    before = database.read_bytes()
+
+    status, out, _ = command("-m", *tiny(copy, *GRID), f"tracking.uri='{uri}'")
+    assert status == 0 and f"made by {age} MLflow" in out and "results are safe" in out
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
+    monkeypatch.setattr("mibench.tracking.ui._app", lambda _: pytest.fail("It was served."))
+    status, _, err = command("ui", copy, "--port", 0)
+    assert status == 1 and ("mlflow db upgrade" in err) == (age == "an older")
+    assert database.read_bytes() == before
+
+
 def test_quick_folds_reach_mlflow_together(copy, monkeypatch):
     monkeypatch.setattr("mibench.sweep.UPDATE_SECONDS", math.inf)
     mibench.run(*tiny(copy, *TRACKED, "model=csp", "seed=5", "name=mine"))
     history = mlflow_runs(copy)[0].get_metric_history(by_name(copy)["mine"].info.run_id, "n_folds")
     assert sorted(point.value for point in history) == [0, 3]
+    assert next(iter(by_name(copy)["mine"].data.metrics)) == "accuracy"  # which Compare plots
 
 
 def test_the_runs_of_a_command_that_was_killed_outright_stop_running(copy):

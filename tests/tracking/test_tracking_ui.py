@@ -15,6 +15,7 @@ from tracked import TRACKED, by_name
 
 import mibench
 
+METRICS = "metrics.`n_folds`", "metrics.`accuracy`"
 CHROMIUM_FLAGS = [
     *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"),
     *("--disable-component-update", "--disable-sync"),
@@ -66,30 +67,42 @@ def page():
         browser.close()
 
 
-def test_the_printed_address_shows_a_beta_sweeps_accuracies_without_a_click(page, study, ui):
+def test_the_printed_address_shows_a_sweeps_scores_also_after_reload_and_compare(page, study, ui):
     from playwright.sync_api import expect
 
     folder, scores = study
-    page.goto(ui[1])
-    columns = []
-    for key in ("params.`loss.beta1`", "params.`loss.beta2`", "metrics.`accuracy`"):
-        cells = page.locator(f'.ag-cell[col-id="{key}"]').filter(has_text=re.compile(r"\d"))
-        expect(cells).to_have_count(4, timeout=120_000)
-        for cell in cells.all():
-            expect(cell).to_be_in_viewport(ratio=0.9, timeout=120_000)
-        columns.append(map(float, cells.all_inner_texts()))
-    shown = {(beta1, beta2): accuracy for beta1, beta2, accuracy in zip(*columns, strict=True)}
     means = scores.groupby(["loss.beta1", "loss.beta2"])["accuracy"].mean()
-    assert shown == pytest.approx({tuple(map(float, key)): mean for key, mean in means.items()})
 
-    sweep = by_name(folder)["min2net by loss.beta1, loss.beta2 on simulated"].info.run_id
+    def expect_the_scores():
+        columns = []
+        for key in ("params.`loss.beta1`", "params.`loss.beta2`", *METRICS):
+            cells = page.locator(f'.ag-cell[col-id="{key}"]').filter(has_text=re.compile(r"\d"))
+            expect(cells).to_have_count(4, timeout=120_000)
+            for cell in cells.all():
+                expect(cell).to_be_in_viewport(ratio=0.9, timeout=120_000)
+            columns.append(map(float, cells.all_inner_texts()))
+        shown = {tuple(row[:-1]): row[-1] for row in zip(*columns, strict=True)}
+        assert shown == pytest.approx({(*map(float, key), 3): mean for key, mean in means.items()})
+
+    page.goto(ui[1])
+    expect_the_scores()
+    page.reload()
+    expect_the_scores()
+
+    page.locator(".ag-header-select-all input:visible").first.check()
+    page.get_by_role("button", name="Compare", exact=True).click()
+    # A fifth would be the sweep's own row, which has no score and is drawn above the best.
+    expect(page.get_by_text("Comparing 4 Runs").first).to_be_visible(timeout=120_000)
+    expect(page.locator(".parcoords .axis-title").last).to_have_text("accuracy", timeout=120_000)
+    page.go_back()
+    expect_the_scores()
+
+    sweep = by_name(folder)["MIN2Net by loss.beta1, loss.beta2 on simulated"].info.run_id
     (figure,) = folder.glob("sweeps/*/*_heat_map.png")
     artifact = ui[1].replace("latest", f"get-artifact?run_uuid={sweep}&path={figure.name}")
     assert page.request.get(artifact).body() == figure.read_bytes()
 
-    picked = page.locator('.ag-cell[col-id="metrics.`picked_on_validation/accuracy`"]')
-    expect(picked.filter(has_text=re.compile(r"\d"))).to_have_count(1)
-    page.locator(f'a[href*="{sweep}"]').first.click()
+    page.goto(ui[1].replace("latest", "sweep"))
     page.wait_for_url(re.compile(sweep))
     expect(page.get_by_text("picked_on_validation/kappa").first).to_be_attached(timeout=120_000)
     expect(page.get_by_text("Evaluation runs")).to_have_count(0)  # a page of the GenAI side
