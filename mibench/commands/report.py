@@ -1,4 +1,4 @@
-"""`mibench report [OUTPUT_DIR]`."""
+"""`mibench report [OUTPUT_DIR ...]`."""
 
 from argparse import ArgumentParser, Namespace
 
@@ -9,7 +9,24 @@ from mibench.runs.scores import ACCURACY, METRICS
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("output_dir", nargs="?", default="outputs", type=user_path)
+    parser.add_argument(
+        "also",
+        nargs="*",
+        default=[],
+        type=user_path,
+        metavar="OTHER_DIR",
+        help="further output folders; the folds of the same run are joined",
+    )
     parser.add_argument("--to", type=user_path, metavar="DIR", help="default: OUTPUT_DIR/report")
+    parser.add_argument(
+        "--by", metavar="COLUMN", help="compare groups of subjects, by a column of participants.tsv"
+    )
+    parser.add_argument(
+        "--participants",
+        type=user_path,
+        metavar="FILE",
+        help="the table for --by (default: participants.tsv in the data folder)",
+    )
     parser.add_argument(
         "--details",
         type=int,
@@ -65,5 +82,8 @@ def run(arguments: Namespace) -> None:
         arguments.only,
         arguments.exclude,
         todays_recipes(),
+        arguments.also,
+        arguments.by,
+        arguments.participants,
     )
     say(f"Report: {page}", "bold")

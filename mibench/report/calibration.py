@@ -52,7 +52,8 @@ class CalibrationCurve:
         points = self.points.values()
         runs = [run for point in points for run in point.runs]
         scores = pd.concat(point.scores for point in points)
-        return Result(self.label, runs, scores, all_marks(points), given_name=self.given_name)
+        whole = Result(self.label, runs, scores, all_marks(points), given_name=self.given_name)
+        return replace(whole, swept=frozenset(key for point in points for key in point.swept))
 
 
 @dataclass(frozen=True)

@@ -122,9 +122,23 @@ def inputs_key(result: Result) -> str:
 
 
 def _with_unlike_inputs(results: Sequence[Result]) -> list[list[list[Result]]]:
-    """For each dataset that is prepared in several ways, its results by way."""
-    datasets = grouped(results, lambda result: result.title("dataset"))
-    return [ways for peers in datasets if len(ways := grouped(peers, inputs_key)) > 1]
+    """For each dataset that is prepared in several ways, its results by way.
+
+    Inputs that differ only in what a sweep of all those results varies are meant to differ.
+    """
+    unlike = []
+    for peers in grouped(results, lambda result: result.title("dataset")):
+        if len(ways := grouped(peers, inputs_key)) > 1:
+            is_swept = all(_swept([result], "preprocess") for result in peers)
+            if not is_swept or _levelling(ways[0][0], peers):
+                unlike.append(ways)
+    return unlike
+
+
+def _swept(results: Sequence[Result], *sections: str) -> set[str]:
+    """The settings in `sections` that a sweep varies. A part of a setting stands for the whole."""
+    parts = (key.split(".")[:2] for result in results for key in result.swept)
+    return {".".join(key) for key in parts if key[0] in sections}
 
 
 def _inputs_note(groups: list[list[Result]]) -> str:
@@ -134,9 +148,9 @@ def _inputs_note(groups: list[list[Result]]) -> str:
         return (
             f"Different inputs: {_names([group[0] for group in groups])} are preprocessed "
             f"differently, though all get {described[0]}. {remedy}"
-        )
+        ).rstrip()
     parts = [f"{_names(group)}: {text}" for group, text in zip(groups, described, strict=True)]
-    return f"Different inputs ({'; '.join(parts)}). {remedy}"
+    return f"Different inputs ({'; '.join(parts)}). {remedy}".rstrip()
 
 
 def _inputs_remedy(groups: list[list[Result]]) -> str:
@@ -156,16 +170,22 @@ def _inputs_remedy(groups: list[list[Result]]) -> str:
         return "They cannot be made equal, since their model.weights take different inputs."
     # The narrowest band leaves the least room for eye and muscle signals.
     standard = min(bound or groups, key=band_width)[0]
-    wanted = written_settings(standard.config)
-    others = [written_settings(run.config) for group in groups for r in group for run in r.runs]
-    levelling = [
+    results = [result for group in groups for result in group]
+    return _remedy(_levelling(standard, results), bool(_swept(results, "preprocess")))
+
+
+def _levelling(standard: Result, results: Sequence[Result]) -> list[str]:
+    """The overrides that give all `results` the inputs of `standard`, apart from swept ones."""
+    wanted, swept = written_settings(standard.config), _swept(results, "preprocess")
+    others = [written_settings(run.config) for result in results for run in result.runs]
+    used = {"preprocess.exclude", *(key for result in results for key in result.settings)}
+    return [
         as_override(key, value)
         for key, value in wanted.items()
         if key.startswith("preprocess.")
-        and (key in standard.settings or key == "preprocess.exclude")
+        and key in used - swept
         and any(other[key] != value for other in others)
     ]
-    return _remedy(levelling)
 
 
 def _trials_note(groups: list[list[Result]]) -> str:
@@ -185,8 +205,11 @@ def _trials_note(groups: list[list[Result]]) -> str:
         n_trials = sum(map(len, group[0].trials.values()))
         subjects = counted(len(group[0].subjects), "subject")
         parts.append(f"{_names(group)}: {counted(n_trials, 'trial')} of {subjects}")
-    remedy = _remedy([as_override(key, value) for key, value in levelling.items()])
-    return f"Different test trials ({'; '.join(parts)}), so these rows are not paired. {remedy}"
+    swept = _swept([r for group in groups for r in group], "preprocess", "dataset", "protocol")
+    overrides = [as_override(key, value) for key, value in levelling.items() if key not in swept]
+    remedy = _remedy(overrides, is_swept=len(overrides) < len(levelling))
+    note = f"Different test trials ({'; '.join(parts)}), so these rows are not paired. {remedy}"
+    return note.rstrip()
 
 
 def _choice_of_trials(result: Result) -> Settings:
@@ -204,10 +227,11 @@ def _choice_of_trials(result: Result) -> Settings:
     return choice
 
 
-def _remedy(overrides: list[str]) -> str:
+def _remedy(overrides: list[str], is_swept: bool) -> str:
+    """Nothing is advised against what a sweep varies on purpose."""
     if overrides:
         return f"To make them equal, add {' '.join(overrides)} to the command."
-    return "Their data or finished folds differ: run them again, on all folds."
+    return "" if is_swept else "Their data or finished folds differ: run them again, on all folds."
 
 
 def _names(results: Sequence[Result]) -> str:

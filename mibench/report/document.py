@@ -7,9 +7,11 @@ from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
 
+import pandas as pd
 from jinja2 import Environment, StrictUndefined
 
 from mibench import __version__
+from mibench.csv_files import to_csv
 from mibench.errors import MibenchError
 from mibench.report.figures.style import Missing, Plot
 from mibench.report.forms import Table, escape, escape_markdown, file_name
@@ -116,6 +118,9 @@ class Document:
         self._write(code.path, code.text)
         self.sections[-1].items.append(code)
 
+    def data_file(self, path: str, table: pd.DataFrame) -> None:
+        self._write(path, to_csv(table))
+
     def bibliography(self, chapter: str) -> None:
         """The entries that the paragraphs so far cite."""
         if self.references:
@@ -163,7 +168,7 @@ class Document:
     def _remove_stale_files(self, manifest: Path) -> None:
         """An earlier page's table must not pass for a current one. Other files are left alone."""
         stale = set(read_json(manifest)) - set(self.files) if manifest.exists() else set()
-        for pattern in ("tables/*", "figures/*", "methods/*", "references.bib"):
+        for pattern in ("tables/*", "figures/*", "methods/*", "runs/*/*", "references.bib"):
             for path in self.folder.glob(pattern):
                 if path.relative_to(self.folder).as_posix() in stale:
                     path.unlink()

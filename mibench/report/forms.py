@@ -47,8 +47,8 @@ def text_cells(*texts: str) -> list[TableCell]:
 
 
 def formatted(value: float, spec: str = ".2f") -> str:
-    """A value that rounds to zero has no sign."""
-    text = format(value, spec)
+    """Values that differ by rounding error alone print alike, and a zero has no sign."""
+    text = format(round(value, 9), spec)
     return text if re.search("[1-9]", text) else text.lstrip("+-")
 
 
@@ -59,7 +59,7 @@ def number(value: float | None, spec: str = ".2f", bold: bool = False) -> TableC
 
 
 def spread(mean: float, sd: float, spec: str = ".2f", bold: bool = False) -> TableCell:
-    text = number(mean, spec).text + ("" if math.isnan(sd) else f" ± {sd:{spec}}")
+    text = number(mean, spec).text + ("" if math.isnan(sd) else f" ± {formatted(sd, spec)}")
     return TableCell(text, {"": mean, " SD": sd}, bold)
 
 
@@ -91,6 +91,7 @@ class Table:
     rows: list[Row]
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)  # notes that must not be overlooked
+    n_labels: int = 1  # the leading columns that together name a row
 
     @property
     def shared_marks(self) -> list[str]:

@@ -2,13 +2,15 @@
 
 import logging
 import shlex
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from mibench.errors import MibenchError, did_you_mean
 from mibench.report import tables
+from mibench.report._groups import Groups, dataset_of, read_groups
+from mibench.report._joined import JoinedRun, join_warnings
 from mibench.report.calibration import CalibrationStudy, calibrations, numbered
 from mibench.report.document import Code, Document
 from mibench.report.figures import scores, signals, weights
@@ -17,18 +19,22 @@ from mibench.report.figures.style import Palette, Plot, paper_style
 from mibench.report.forms import file_name
 from mibench.report.methods import methods_paragraph
 from mibench.report.methods._commands import Repeater, caveats
+from mibench.report.methods._sentences import Sentence
 from mibench.report.recipes import RecipeSource
 from mibench.report.results import Result, choose_reference, grouped, spans_sizes
 from mibench.report.sweeps import Block, ShownRuns, matching, run_names
 from mibench.report.tables._calibration import calibration_tables
+from mibench.report.tables._groups import group_table, group_test_name, group_test_table
+from mibench.report.tables._picks import picks_table
 from mibench.report.tables._runs import audit_tables, search_tables
-from mibench.report.wording import counted
+from mibench.report.wording import counted, listed
 from mibench.runs.scores import ACCURACY, TEST_METRICS, Metric
-from mibench.runs.store import read_audit
+from mibench.runs.store import StoredRun, read_audit
 
 log = logging.getLogger(__name__)
 
 MOST_SERIES = 16  # beyond this, a figure with a colour or panel for each method is unreadable
+MOST_PAIRED = 8  # cells of a grid; with more, the correction for all pairs hides any difference
 RUN_FIGURES: dict[str, Callable[[Example], Plot | None]] = {
     "confusion": lambda example: scores.confusion(example.result),
     "learning curves": weights.learning_curves,
@@ -49,18 +55,28 @@ def write_report(
     only: Sequence[str] = (),
     exclude: Sequence[str] = (),
     recipes: RecipeSource | None = None,
+    also: Sequence[Path] = (),
+    by: str | None = None,
+    participants: Path | None = None,
 ) -> Path:
     """Write `index.html`, `report.tex` and their files into `folder`, and return the page's path.
 
     The runs named in `details`, or else `n_details` of them, get figures of their own.
     `reference` names the method that the others are tested against, on `metric`. `recipes` stands
-    in for the runs that were stored without their recipe.
+    in for the runs that were stored without their recipe. `also` are further output folders.
+    `by` is the column that groups the subjects, in `participants` or the data's own table.
     """
-    selection = ShownRuns.read(output_dir, recipes).narrowed(only, exclude)
+    if participants and not by:
+        raise MibenchError("--participants is used only with --by. Name its column of groups.")
+    selection = ShownRuns.read(output_dir, recipes, also).narrowed(only, exclude)
     results = selection.results
+    groups = read_groups(results, by, participants) if by else {}
     scored_by = _checked_metric(metric, results)
     curves = calibrations(results)
-    studies = _studies(selection, curves)
+    every_study = _studies(selection, curves)
+    # A size of one method's calibration curve has nothing to be compared with.
+    on_curves = run_names([result for each in curves for result in each.results])
+    studies = [peers for peers in every_study if len(peers) > 1 or not run_names(peers) & on_curves]
     rows = [*results, *selection.cells, *(row for peers in studies for row in peers)]
     named = matching(rows, reference) if reference else []
     if named and all(result.superseded for result in named):
@@ -80,10 +96,14 @@ def write_report(
             for block in selection.blocks:
                 if _all_superseded(block.results) == superseded:
                     report.sweep(block)
+            if groups and not superseded:
+                report.groups(every_study, groups)
         report.searches()
         report.audits()
         report.details(detailed, chosen=bool(details))
         report.overview()
+        if also:
+            report.joins([output_dir, *also])
     introduction = _introduction(selection)
     if reference and not report.used_reference:
         warning = (
@@ -94,7 +114,8 @@ def write_report(
         introduction += f" {warning}"
     report.bibliography("Appendix")
     report.write_latex("report.tex")
-    return report.write_page("index.html", output_dir.name, introduction, ".files.json")
+    title = listed(dict.fromkeys(each.name for each in (output_dir, *also)))
+    return report.write_page("index.html", title, introduction, ".files.json")
 
 
 def _checked_metric(key: str, results: list[Result]) -> Metric:
@@ -152,6 +173,18 @@ def _place(result: Result) -> str:
     return f"{place}, superseded" if result.superseded else place
 
 
+def _study_title(peers: list[Result]) -> str:
+    datasets, protocols = (
+        dict.fromkeys(result.title(group) for result in peers) for group in ("dataset", "protocol")
+    )
+    title = f"{', '.join([*datasets, *protocols])} (n={len(peers[0].subjects)})"
+    if len(sizes := {result.size for result in peers}) == 1 and None not in sizes:
+        title += f", {counted(peers[0].size or 0, 'calibration trial')}"
+    if all(result.config.protocol.get("earlier_only") for result in peers):
+        title += f", after the earlier {getattr(peers[0].runs[0].protocol, 'unit', 'part')}s"
+    return title
+
+
 class _Report(Document):
     def __init__(
         self,
@@ -200,18 +233,7 @@ class _Report(Document):
             # A sweep's section says all there is to say of its runs.
             if run_names(peers) in swept or _all_superseded(peers) != superseded:
                 continue
-            datasets, protocols = (
-                dict.fromkeys(result.title(group) for result in peers)
-                for group in ("dataset", "protocol")
-            )
-            title = f"{', '.join([*datasets, *protocols])} (n={len(peers[0].subjects)})"
-            if len(sizes := {result.size for result in peers}) == 1 and None not in sizes:
-                title += f", {counted(peers[0].size or 0, 'calibration trial')}"
-            if all(result.config.protocol.get("earlier_only") for result in peers):
-                title += (
-                    f", after the earlier {getattr(peers[0].runs[0].protocol, 'unit', 'part')}s"
-                )
-            name = f"study_{number}"
+            name, title = f"study_{number}", _study_title(peers)
             self._open_study("Methods on the same test trials", title, peers)
             if len(peers) > 1:
                 self.table(tables.inputs_table(name, title, peers))
@@ -225,30 +247,90 @@ class _Report(Document):
     def sweep(self, block: Block) -> None:
         self._open_study("Sweeps", block.title, block.results)
         self.table(tables.sweep_table(block, self.metric))
-        described, references = block.results, []
-        if block.is_grid and block.pick:
-            # A grid is a search, not a set of hypotheses, so only --reference tests its cells.
-            if len(block.keys) in (2, 3):
-                self.figure(block.name, "heat map", partial(scores.heat_map, block, self.metric))
-            else:
-                rows = [*block.results, block.pick]
-                draw = partial(scores.summary, rows, self.metric, self.palette)
-                self.figure(block.name, "summary", draw)
-            described = [_as_method(block)]
+        for kind, draw in scores.sweep_figures(block, self.metric, self.palette).items():
+            self.figure(block.name, kind, draw)
+        if block.pick:
+            self.table(picks_table(block.name, block.title, block.pick))
+        described = [_as_method(block)] if block.is_grid and block.pick else block.results
+        references, tests = [], []
         for name, title, peers in block.comparisons:
             named = self._named_among(peers)
             if not block.is_grid or len(named) == 1:
                 references += self._compare(name, title, peers)
-            elif named:
+                continue
+            if named:
                 self.note(
                     f"--reference {self.reference} matches {len(named)} of these cells, so none "
-                    f"is tested. Name one, such as “{named[0].label}”."
+                    f"is the reference. Name one, such as “{named[0].label}”."
                 )
+            tests += self._compare_pairs(name, title, peers)
         if spans_sizes(described) and not references and calibrations(described):
             self.note("Its curve, methods and commands are under “Calibration”.")
         elif described:
             lines = self.repeater.commands(described, as_grid=block.is_grid)
-            self._explain(block.name, described, references, lines)
+            self._explain(block.name, described, references, lines, tests[:1])
+
+    def _compare_pairs(self, name: str, title: str, cells: list[Result]) -> list[Sentence]:
+        """Returns what the methods paragraph must say of the tests, if there were any."""
+        cells = [cell for cell in cells if not cell.superseded]
+        if len(cells) < 2 or len(cells[0].subjects) < 2 or spans_sizes(cells):
+            return []
+        if len(cells) > MOST_PAIRED:
+            self.note(
+                f"{len(cells)} cells are too many to test each against each. Name one with "
+                f"--reference, such as “{cells[0].label}”, to test the others against it."
+            )
+            return []
+        self.table(tables.pairs_table(name, title, cells, self.metric))
+        text = "Each pair of settings was compared by a two-sided Wilcoxon signed-rank test"
+        return [Sentence(f"{text} over subjects, with Holm's correction")]
+
+    def groups(self, studies: list[list[Result]], by_dataset: dict[str, Groups]) -> None:
+        for number, peers in enumerate(studies, start=1):
+            if not (results := [result for result in peers if not result.superseded]):
+                continue
+            name, title = f"groups_{number}", _study_title(results)
+            self.open("Groups of subjects", title)
+            groups = next(filter(None, (by_dataset.get(dataset_of(r)) for r in results)), None)
+            if not groups:
+                self._warn(f"{title} has no groups, since its data have no participants.tsv.")
+                continue
+            for warning in groups.left_out(results[0]):
+                log.warning("%s", warning)
+            if len(present := groups.split(results[0].accuracy)) < 2:
+                self._warn(f"The subjects of {title} are not in two groups of {groups.column}.")
+                continue
+            for make in (group_table, group_test_table):
+                self.table(make(name, title, results, groups, self.metric))
+            self.figure(name, "scores", partial(scores.by_group, results, groups, self.metric))
+            sizes = listed(f"{group} (n = {len(own)})" for group, own in present.items())
+            text = (
+                f"For each method, the test {self.metric.name} of the groups {sizes} was compared "
+                f"by a {group_test_name(len(present))}, with Holm's correction over the methods"
+            )
+            self.paragraph(name, [Sentence(text)])
+
+    def joins(self, output_dirs: list[Path]) -> None:
+        self.open("Appendix", "Output folders")
+        self.note(f"This report reads {listed(map(str, output_dirs))}.")
+        runs = [run for result in self.results for run in result.runs]
+        for run in runs:
+            if isinstance(run, JoinedRun):
+                for name, table in run.tables.items():
+                    self.data_file(f"runs/{run.name}/{name}.csv", table)
+                text = (
+                    f"Joined: {len(run.finished)} of {len(run.planned)} folds, from "
+                    f"{len(run.parts)} folders. The scores of all their subjects are in "
+                    f"{self.folder / 'runs' / run.name / 'subjects.csv'}."
+                )
+                log.info("%s", text)
+                self.note(text)
+        for warning in join_warnings(runs):
+            self._warn(warning)
+
+    def _warn(self, text: str) -> None:
+        log.warning("%s", text)
+        self.note(text, warns=True)
 
     def _named_among(self, results: list[Result]) -> list[Result]:
         """Those that --reference names. A run's label in one table holds in the others too."""
@@ -282,11 +364,17 @@ class _Report(Document):
         return [reference] if is_tested else []
 
     def _explain(
-        self, name: str, results: list[Result], references: list[Result], commands: list[str]
+        self,
+        name: str,
+        results: list[Result],
+        references: list[Result],
+        commands: list[str],
+        tests: Sequence[Sentence] = (),
     ) -> None:
         """How the section's tables came about: in words, and as commands."""
         left_out = bool(self.selection.n_left_out)
-        self.paragraph(name, methods_paragraph(results, self.metric, references, left_out))
+        sentences = methods_paragraph(results, self.metric, references, left_out)
+        self.paragraph(name, [*sentences, *tests])
         last = ["mibench", "report"]
         if self._named_among(references):
             last.append(f"--reference={self.reference}")
@@ -310,14 +398,17 @@ class _Report(Document):
                     self.table(table)
 
     def audits(self) -> None:
-        for result, run in [(each, run) for each in self.results for run in each.runs]:
+        for result, run, number in _run_folders(self.results):
             if audit := read_audit(run):
                 title = _place(result)
                 if len(result.runs) > 1:
                     title += f", seed {run.config.seed}"
+                title += f", folder {number}" * bool(number)
                 self.open("Audits", title)
                 self.note(audit["verdict"], warns=audit["flagged"])
-                for table in audit_tables(_stem(run.name) + "_audit", title, audit, run):
+                for table in audit_tables(
+                    f"{_stem(run.name)}_audit{number or ''}", title, audit, run
+                ):
                     self.table(table)
 
     def details(self, results: list[Result], chosen: bool) -> None:
@@ -378,7 +469,15 @@ def _studies(selection: ShownRuns, curves: list[CalibrationStudy]) -> list[list[
 
     studies = grouped(methods, lambda result: (result.tested, size(result)))
     studies.sort(key=lambda peers: (size(peers[0]) is not None, size(peers[0]) or 0))
-    return [_told_apart(peers) for peers in studies if len(peers) > 1 or size(peers[0]) is None]
+    return list(map(_told_apart, studies))
+
+
+def _run_folders(results: list[Result]) -> Iterator[tuple[Result, StoredRun, int]]:
+    """Each stored run. A joined one gives its parts, which are numbered from 1; any other has 0."""
+    for result in results:
+        for run in result.runs:
+            parts = enumerate(run.parts, start=1) if isinstance(run, JoinedRun) else [(0, run)]
+            yield from ((result, part, number) for number, part in parts)
 
 
 def _as_method(grid: Block) -> Result:

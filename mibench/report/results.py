@@ -50,6 +50,7 @@ class Result:
     marks: list[str]
     picked: bool = False  # put together from a sweep's cells by validation
     given_name: str | None = None  # the `name=` with which its label begins
+    swept: frozenset[str] = frozenset()  # the settings that a sweep of its runs varies
 
     @classmethod
     def of(
@@ -188,9 +189,18 @@ class Result:
         }
         return tuple(sorted((subject, hash(own)) for subject, own in names.items()))
 
+    def chance_level(self, metric: Metric) -> pd.Series:
+        """By subject, the score of always naming the commonest class. NaN for F1."""
+        levels = {}
+        for subject, own in self.trials.items():
+            counts = Counter(label for _, label in own)
+            known = {"accuracy": max(counts.values()) / len(own), "kappa": 0.0, "auc": 0.5}
+            levels[subject] = (known | {"balanced_accuracy": 1 / len(counts)}).get(metric.key)
+        return metric.scale * pd.Series(levels, dtype=float)
+
     @cached_property
     def chance(self) -> pd.Series:
-        """Percent, by subject: the least accuracy that is significantly above guessing."""
+        """Percent, by subject: the least accuracy at which that one subject beats guessing."""
         from mibench.report.statistics import chance_bound
 
         cases = {
@@ -322,6 +332,7 @@ def pick_on_validation(label: str, results: Sequence[Result]) -> Result:
 
     `results` share their splits. Only folds with the same test trials pool their validation
     scores: any other fold, of this subject or another, may have validated on those test trials.
+    In the scores, `unit` numbers these sets of folds, and `picked` labels the result of each.
     """
     units = grouped(results[0].folds, lambda key: (key[0], results[0].fold_trials[key]))
     unit_of = {key: number for number, keys in enumerate(units) for key in keys}
@@ -335,8 +346,9 @@ def pick_on_validation(label: str, results: Sequence[Result]) -> Result:
         for cell, seed in zip(scores["cell"], scores.get("seed", scores["cell"]), strict=True)
     ]
     scores = owners[0].pooled(scores, owners)
+    scores["picked"] = [results[cell].label for cell in scores["cell"]]
     runs = [run for result in results for run in result.runs]
-    return Result(label, runs, scores, all_marks(results), picked=True)
+    return Result(label, runs, scores, all_marks(results), picked=True, swept=results[0].swept)
 
 
 def choose_reference(results: Sequence[Result], wanted: str | None = None) -> Result:

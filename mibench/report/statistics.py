@@ -58,6 +58,31 @@ def compare(first: ArrayLike, second: ArrayLike) -> Paired:
     )
 
 
+@dataclass(frozen=True)
+class Between:
+    """Groups of different subjects. The effects compare the first of two with the second."""
+
+    statistic: float  # Mann and Whitney's U for two groups, Kruskal and Wallis's H for more
+    p: float  # two-sided
+    difference: float = np.nan
+    rank_biserial: float = np.nan
+
+
+def compare_groups(*groups: ArrayLike) -> Between:
+    from scipy import stats
+
+    # Rounding error must not break ties.
+    samples = [np.round(np.asarray(group, dtype=float), 10) for group in groups]
+    if len(samples) > 2:
+        if not np.ptp(np.concatenate(samples)):
+            return Between(0.0, 1.0)
+        return Between(*map(float, stats.kruskal(*samples)))
+    first, second = samples
+    u, p = map(float, stats.mannwhitneyu(first, second))
+    p = p if np.ptp(np.concatenate(samples)) else 1.0
+    return Between(u, p, first.mean() - second.mean(), 2 * u / len(first) / len(second) - 1)
+
+
 def holm(p_values: ArrayLike) -> np.ndarray:
     """Holm's step-down adjustment of one family of tests, in the given order."""
     p = np.asarray(p_values, dtype=float)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from mibench import __version__
 from mibench.report.calibration import numbered
+from mibench.report.forms import file_name
 from mibench.report.results import spans_sizes
 from mibench.report.sweeps import read_sweep, sweep_calibrations
 from mibench.report.tables import write_sweep_tables
@@ -40,11 +41,8 @@ def _draw(folder: Path, members: Sequence[StoredRun]) -> None:
         for name, calibration in numbered(sweep_calibrations(blocks)).items():
             scores.calibration_curves(calibration).save(folder / f"{name}_curve", ["png"])
         for block in blocks:
-            if block.is_grid and block.pick and len(block.keys) in (2, 3):
-                scores.heat_map(block).save(folder / f"{block.name}_heat_map", ["png"])
-            elif block.is_grid and block.pick:
-                plot = scores.summary([*block.results, block.pick])
-                plot.save(folder / f"{block.name}_summary", ["png"])
-            elif not spans_sizes(block.results):
+            for kind, draw in scores.sweep_figures(block).items():
+                draw().save(folder / f"{block.name}_{file_name(kind)}", ["png"])
+            if not ((block.is_grid and block.pick) or spans_sizes(block.results)):
                 for name, _, peers in block.comparisons:
                     scores.summary(peers).save(folder / f"{name}_summary", ["png"])

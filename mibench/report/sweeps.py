@@ -1,6 +1,8 @@
 """The stored sweeps, cut into blocks of one table each, and the runs that a report shows."""
 
+import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -8,6 +10,7 @@ from statistics import mode
 from typing import Any
 
 from mibench.errors import MibenchError, did_you_mean
+from mibench.report._joined import read_runs
 from mibench.report.calibration import CalibrationStudy, calibrations
 from mibench.report.differences import shared_departures
 from mibench.report.forms import file_name
@@ -23,10 +26,11 @@ from mibench.report.results import (
     kind_of,
     pick_on_validation,
     short_key,
+    spans_sizes,
     splits_of,
 )
 from mibench.report.wording import counted, distinct_weights_names, listed
-from mibench.runs.store import SWEEP_FORMAT, FoldKey, StoredRun, stored_runs
+from mibench.runs.store import SWEEP_FORMAT, FoldKey, StoredRun
 from mibench.storage import digest, read_json
 
 Varied = dict[str, str]
@@ -35,6 +39,7 @@ NOT_SETTINGS = ("seed", "folds", "test_subjects", "n_jobs")
 # A sweep over any of these compares methods, and over others alone it tunes one.
 COMPARED = {"model", "loss", "recipe", "protocol", "dataset", "name"}
 MOST_LISTED = 5  # values in a title; more are counted
+N_CHANNELS = "C"  # the papers' name for a size that equals the number of channels
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,13 @@ class SweepRow:
     @property
     def label(self) -> str:
         return self.result.label if self.result else describe(self.varied) or "every cell"
+
+    def number(self, key: str) -> float:
+        """Its value of a varied setting, or the size that a word stands for; NaN if neither."""
+        for value in (self.varied.get(key), self.result and self.result.settings.get(key)):
+            with suppress(ValueError):
+                return float(str(value))
+        return math.nan
 
 
 @dataclass(frozen=True)
@@ -103,6 +115,15 @@ class Block:
         """Whether it tunes one method, as opposed to comparing several."""
         return not COMPARED & set(self.keys)
 
+    @property
+    def curve_key(self) -> str | None:
+        """The varied setting that is a number, if only one is. Calibration has its own curves."""
+        rows = [entry for entry in self.entries if entry.result]
+        keys = [key for key in self.keys if all(math.isfinite(row.number(key)) for row in rows)]
+        if len(keys) != 1 or len({row.number(keys[0]) for row in rows}) < 2:
+            return None
+        return None if spans_sizes(self.results) else keys[0]
+
     @cached_property
     def pick(self) -> Result | None:
         """The honest counterpart of the best cell, if the cells share their splits."""
@@ -136,6 +157,7 @@ def read_sweep(folder: Path, known: Sequence[StoredRun] = ()) -> list[Block]:
     for cell in cells:
         cell["varied"] = {k: v for k, v in cell["varied"].items() if k not in NOT_SETTINGS}
     _shorten_weights([cell["varied"] for cell in cells])
+    _name_sizes(cells, runs)
     parts = _split(cells)
     before, heading = _opening(sweep), TITLES.get(sweep["title"])
     blocks: list[Block] = []
@@ -165,7 +187,7 @@ def _scored_runs(
     already_read = {run.name: run for run in known}
     runs = {}
     for name in {cell["run"] for cell in cells if cell["run"] and not cell["error"]}:
-        if (runs_folder / name / "run.json").exists():
+        if name in already_read or (runs_folder / name / "run.json").exists():
             run = already_read.get(name) or StoredRun(runs_folder / name)
             if run.finished:
                 runs[name] = run
@@ -178,6 +200,19 @@ def _shorten_weights(cells: list[Varied]) -> None:
     names = distinct_weights_names(paths)
     for cell, path in zip(given, paths, strict=True):
         cell["model.weights"] = names[path]
+
+
+def _name_sizes(cells: list[dict[str, Any]], runs: dict[str, StoredRun]) -> None:
+    """Among numbers, a size that is given as `channels` would read as their unit."""
+    spelt = [(cell, k) for cell in cells for k, v in cell["varied"].items() if v == "channels"]
+    sizes = {
+        key
+        for cell, key in spelt
+        if cell["run"] in runs and isinstance(runs[cell["run"]].method.settings.get(key), int)
+    }
+    for cell, key in spelt:
+        if key in sizes:
+            cell["varied"][key] = N_CHANNELS
 
 
 def _opening(sweep: dict[str, Any]) -> str:
@@ -235,7 +270,7 @@ def _entries(cells: list[dict[str, Any]], runs: dict[str, StoredRun]) -> list[Sw
     varying = [key for key in keys if len({cell["varied"].get(key) for cell in cells}) > 1]
     # The protocol that most cells have would only lengthen their labels.
     usual = "protocol", mode(cell["varied"].get("protocol") for cell in cells)
-    entries = []
+    entries, swept = [], frozenset(varying)
     for seeds in grouped(cells, lambda cell: digest(cell["varied"])):
         varied = {key: seeds[0]["varied"][key] for key in varying if key in seeds[0]["varied"]}
         done = list(
@@ -252,7 +287,7 @@ def _entries(cells: list[dict[str, Any]], runs: dict[str, StoredRun]) -> list[Sw
             if lost:
                 result.marks.append(LostSeeds.of(len(lost), len(seeds)))
             given_name = result.config.name if "name" in varied else None
-            result = replace(result, label=label, given_name=given_name)
+            result = replace(result, label=label, given_name=given_name, swept=swept)
         entries.append(SweepRow(varied, result, lost[0] if lost else ""))
     return entries
 
@@ -281,21 +316,31 @@ class ShownRuns:
     n_left_out: int = 0  # runs
 
     @classmethod
-    def read(cls, output_dir: Path, recipes: RecipeSource | None = None) -> "ShownRuns":
-        """`recipes` stands in for the runs that were stored without their recipe."""
-        if not (runs := stored_runs(output_dir)):
-            raise MibenchError(
-                f"{output_dir} holds no finished fold. Run a study first, or name its output_dir."
-            )
+    def read(
+        cls, output_dir: Path, recipes: RecipeSource | None = None, also: Sequence[Path] = ()
+    ) -> "ShownRuns":
+        """`recipes` stands in for the runs that were stored without their recipe.
+
+        `also` are further output folders.
+        """
+        runs = read_runs([output_dir, *also])
         for run in runs:
             stored_recipe(run, recipes)
         blocks = [
-            replace(block, name=f"{block.name}_{file_name(file.parent.name[-6:])}")
-            for file in sorted((output_dir / "sweeps").glob("*/sweep.json"))
-            for block in read_sweep(file.parent, runs)
+            replace(block, name=f"{block.name}_{file_name(folder.name[-6:])}")
+            for folder in _sweep_folders([output_dir, *also])
+            for block in read_sweep(folder, runs)
         ]
         sweep_names = {name for each in blocks if len(each.results) > 1 for name in each.aliases}
-        return cls(gather(runs, sweep_names), _with_distinct_titles(blocks))
+        swept: dict[str, list[str]] = {}
+        for block in blocks:
+            for name in run_names(block.results):
+                swept.setdefault(name, []).extend(block.keys)
+        results = [
+            replace(each, swept=frozenset(k for run in each.runs for k in swept.get(run.name, [])))
+            for each in gather(runs, sweep_names)
+        ]
+        return cls(results, _with_distinct_titles(blocks))
 
     @property
     def cells(self) -> list[Result]:
@@ -312,7 +357,7 @@ class ShownRuns:
             runs = [run for run in result.runs if run.name in kept] if result else []
             if result and runs and len(runs) < len(result.runs):
                 rest = Result.of(result.label, runs, result.folds)
-                return replace(rest, given_name=result.given_name)
+                return replace(rest, given_name=result.given_name, swept=result.swept)
             return result if runs else None
 
         blocks = []
@@ -345,6 +390,17 @@ class ShownRuns:
                 )
             found.update(*matches)
         return found
+
+
+def _sweep_folders(output_dirs: Sequence[Path]) -> list[Path]:
+    """In the order in which they were started. Of one sweep's copies, that with fewest failures."""
+    files = [file for each in output_dirs for file in sorted(each.glob("sweeps/*/sweep.json"))]
+    sweeps = {file.parent: read_json(file, SWEEP_FORMAT) for file in files}
+    folders = [
+        min(copies, key=lambda copy: sum(bool(cell["error"]) for cell in sweeps[copy]["cells"]))
+        for copies in grouped(sweeps, lambda folder: folder.name)
+    ]
+    return sorted(folders, key=lambda folder: sweeps[folder].get("started", ""))
 
 
 def matching(results: list[Result], name: str) -> list[Result]:

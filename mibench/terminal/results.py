@@ -1,14 +1,16 @@
 """A finished command's tables."""
 
 import math
+from dataclasses import replace
 
 from mibench.report.calibration import calibrations
 from mibench.report.differences import departures, describe_inputs, unlike_notes
-from mibench.report.forms import UNDEFINED
+from mibench.report.forms import UNDEFINED, formatted
 from mibench.report.results import LostSeeds, Result, grouped
 from mibench.report.sweeps import NOT_SETTINGS, Block, SweepRow, results_of
 from mibench.report.tables import sweep_table
 from mibench.report.tables._calibration import in_brief
+from mibench.report.tables._picks import picks_note
 from mibench.runs.scores import ACCURACY, TEST_METRICS, Metric, by_subject, mean_sd, shown_metrics
 from mibench.sweep import Cell, Sweep
 from mibench.terminal import counted, say, show_notes, show_table
@@ -29,7 +31,7 @@ def show_results(sweep: Sweep) -> None:
 def _brief(metric: Metric, mean: float, sd: float = math.nan) -> str:
     if math.isnan(mean):
         return UNDEFINED  # for some subject, whom a mean must not leave out
-    return " ± ".join(format(each, metric.brief) for each in (mean, sd) if not math.isnan(each))
+    return " ± ".join(formatted(each, metric.brief) for each in (mean, sd) if not math.isnan(each))
 
 
 def _show_subjects(cell: Cell) -> None:
@@ -66,7 +68,7 @@ def _result(seeds: list[Cell]) -> Result | None:
     )
     if len(finished) < len(seeds):
         result.marks.append(LostSeeds.of(len(seeds) - len(finished), len(seeds)))
-    return result
+    return replace(result, swept=frozenset(_setting(seeds[0])))
 
 
 def _show_scores(block: Block) -> None:
@@ -98,6 +100,8 @@ def _show_cells(sweep: Sweep) -> None:
     block = Block("", "", [SweepRow(_setting(seeds[0]), _result(seeds)) for seeds in groups])
     finished = results_of(block.entries)
     _show_scores(block)
+    if block.pick:
+        say(picks_note(block.pick))
     if (n_seeds := max((len(result.runs) for result in finished), default=0)) > 1:
         say(f"Each subject's score is its mean over {counted(n_seeds, 'seed')}.")
     _show_differences(finished, block.keys)

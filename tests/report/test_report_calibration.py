@@ -96,7 +96,7 @@ def test_the_figure_draws_means_intervals_subjects_and_levels(tmp_path):
     lines = [[round(y, 6) for y in line.get_ydata()] for line in axes.lines]
     assert lines[0] == [65, 75, 75, 77.5] and list(axes.lines[0].get_xdata()) == [0, 10, 20, 100]
     assert lines[1:5] == [[ACCURACY[size][name] for size in ACCURACY] for name in "abcd"]
-    assert lines[5:] == [[70, 70], [75, 75]]  # 15 of 20 trials beat guessing
+    assert lines[5:] == [[70, 70], [50, 50]]  # the criterion, and the chance level
     half = T_3 * math.sqrt(500 / 3) / 2
     assert axes.collections[0].get_segments()[0][:, 1] == pytest.approx([65 - half, 65 + half])
 

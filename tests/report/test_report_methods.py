@@ -120,7 +120,7 @@ def test_tables_give_weights_a_short_name_and_commands_their_path(tmp_path, repo
     fold = "/far/away/runs/eegnet_simulated_subject_dependent_88d66bc0ed43/folds/1_0/decoder"
     paths = [fold, "/far/one/best", "/far/two/best"]
     store_grid(tmp_path, "model=eegnet", [{"model.weights": path} for path in paths])
-    (table,) = [table for name, table in report().items() if name.startswith("sweep")]
+    (table,) = [table for table in report().values() if "weights" in table]
     assert table["weights"][0] == "eegnet…bc0ed43/1_0" and table["weights"].is_unique
     for file in tmp_path.glob("report/*/*"):
         assert ("/far/" in file.read_text("utf-8")) == (file.suffix == ".sh"), file

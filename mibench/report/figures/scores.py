@@ -1,7 +1,8 @@
 """Figures of test scores."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,22 +11,25 @@ from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 from matplotlib.patches import Rectangle
 
+from mibench.report._groups import Groups
 from mibench.report.calibration import CRITERION, CalibrationCurve, CalibrationStudy
 from mibench.report.figures.style import (
     GREY,
     WIDTH,
     Palette,
     Plot,
+    colour,
+    marker,
     marks_of,
     name_ticks,
     panels,
     wrapped,
 )
 from mibench.report.forms import formatted, p_value
-from mibench.report.results import Result, short_key
-from mibench.report.sweeps import Block
+from mibench.report.results import Result, grouped, short_key
+from mibench.report.sweeps import Block, describe, results_of
 from mibench.report.tables import paired_tests
-from mibench.runs.scores import ACCURACY, Metric
+from mibench.runs.scores import ACCURACY, VALIDATION_ACCURACY, Metric
 
 MOST_PANELS = 8  # of single methods; more methods show only their means
 
@@ -34,26 +38,41 @@ def summary(
     results: Sequence[Result], metric: Metric = ACCURACY, palette: Palette | None = None
 ) -> Plot:
     """A row a method."""
-    labels = [wrapped(result.label, 44) for result in results]
+    styles = zip(results, (palette or Palette()).of(results), strict=True)
+    return _intervals([(r.label, r, r.values(metric), style) for r, style in styles], metric)
+
+
+def by_group(results: Sequence[Result], groups: Groups, metric: Metric = ACCURACY) -> Plot:
+    """A row for each method and group."""
+    styles = {name: (colour(index), marker(index)) for index, name in enumerate(groups.members)}
+    rows = [
+        (f"{result.label}: {name} (n={len(values)})", result, values, styles[name])
+        for result in results
+        for name, values in groups.split(result.values(metric)).items()
+    ]
+    return _intervals(rows, metric)
+
+
+def _intervals(rows: list[tuple[str, Result, pd.Series, tuple[str, str]]], metric: Metric) -> Plot:
+    """Each row has a label, a result, some of its subjects' scores, and a colour and marker."""
+    labels = [wrapped(label, 44) for label, *_ in rows]
     row_height = 0.23 + 0.07 * max(label.count("\n") for label in labels)
-    figure, (axes,) = panels(1, 1, 0.7 + row_height * len(results))
-    styles = (palette or Palette()).of(results)
-    for row, (result, (ink, shape)) in enumerate(zip(results, styles, strict=True)):
-        values = result.values(metric)
+    figure, (axes,) = panels(1, 1, 0.7 + row_height * len(rows))
+    for row, (_, result, values, (ink, shape)) in enumerate(rows):
         heights = row + np.linspace(-0.2, 0.2, len(values) + 2)[1:-1]
         axes.scatter(values, heights, s=9, color=GREY, alpha=0.7, linewidths=0)
         axes.plot(metric.interval(values), [row, row], color=ink, linewidth=1.6)
         axes.plot(values.mean(), row, shape, color=ink, markersize=5.5)
+        level = result.chance_level(metric)[values.index].mean()
+        axes.vlines(level, row - 0.5, row + 0.5, "black", ":", linewidth=0.8)
     caption = f"Mean {metric.name} with its 95 % confidence interval. Grey points are subjects."
-    if metric == ACCURACY:
-        rows, bounds = np.arange(len(results)), [result.chance.mean() for result in results]
-        axes.vlines(bounds, rows - 0.5, rows + 0.5, "black", ":", linewidth=0.8)
-        caption += " The dotted line is their mean chance bound."
-    axes.set_yticks(range(len(results)), labels)
-    axes.set(xlabel=_score_name(metric), ylim=(len(results) - 0.4, -0.6))
+    if math.isfinite(level):
+        caption += " The dotted line is the chance level."
+    axes.set_yticks(range(len(rows)), labels)
+    axes.set(xlabel=_score_name(metric), ylim=(len(rows) - 0.4, -0.6))
     axes.grid(axis="x", color="0.92", linewidth=0.6)
     axes.set_axisbelow(True)
-    return Plot(figure, caption, marks_of(results))
+    return Plot(figure, caption, marks_of(list(dict.fromkeys(row[1] for row in rows))))
 
 
 def per_subject(
@@ -93,7 +112,10 @@ def paired(
     styles = dict(zip(results, (palette or Palette()).of(results), strict=True))
     n_columns = 3 if len(tests) in (5, 6, 9) else min(len(tests), 4)
     width = min(WIDTH, 0.6 + 1.8 * n_columns)
-    figure, axes_list = panels(len(tests), n_columns, 2.3, width, sharey=True)
+    # The height makes the panels about square. With a fixed aspect, the rows' texts would collide.
+    n_lines = max(1 + wrapped(other.label).count("\n") for other in tests)
+    height = (width - 0.6) / n_columns + 0.35 + 0.14 * n_lines
+    figure, axes_list = panels(len(tests), n_columns, height, width, sharey=True)
     everyone = pd.concat([result.values(metric) for result in (reference, *tests)])
     limits = everyone.min() - 0.04 * metric.scale, everyone.max() + 0.04 * metric.scale
     for axes, (other, (test, adjusted)) in zip(axes_list, tests.items(), strict=True):
@@ -103,7 +125,7 @@ def paired(
         axes.scatter(theirs, ours, s=24, color=ink, marker=shape, edgecolor="white", linewidths=0.3)
         difference = formatted(test.difference, f"+{metric.brief}")
         title = f"{difference}, {_p_in_words(adjusted)}"
-        axes.set(xlim=limits, ylim=limits, aspect="equal", xlabel=wrapped(other.label), title=title)
+        axes.set(xlim=limits, ylim=limits, xlabel=wrapped(other.label), title=title)
         axes.locator_params(nbins=4, steps=[1, 2, 5, 10])
     figure.supylabel(wrapped(reference.label, 32))
     caption = (
@@ -114,13 +136,69 @@ def paired(
 
 
 def _p_in_words(p: float) -> str:
-    """`p = 0.031`, or `p < 0.001`."""
+    """`p (Holm) = 0.031`, or `p (Holm) < 0.001`."""
     text = p_value(p).text
-    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
+    return f"p (Holm) < {text[1:]}" if text.startswith("<") else f"p (Holm) = {text}"
 
 
 def _score_name(metric: Metric) -> str:
     return f"Test {metric.name}{metric.unit}"
+
+
+def sweep_figures(
+    block: Block, metric: Metric = ACCURACY, palette: Palette | None = None
+) -> dict[str, Callable[[], Plot]]:
+    """By kind, the figures that show a sweep as a whole."""
+    figures: dict[str, Callable[[], Plot]] = {}
+    if block.curve_key:
+        figures["curve"] = partial(sweep_curve, block, block.curve_key, metric)
+    if block.is_grid and block.pick and len(block.keys) in (2, 3):
+        figures["heat map"] = partial(heat_map, block, metric)
+    elif block.is_grid and block.pick and not figures:
+        figures["summary"] = partial(summary, [*block.results, block.pick], metric, palette)
+    return figures
+
+
+def sweep_curve(block: Block, key: str, metric: Metric = ACCURACY) -> Plot:
+    """The mean score over the setting `key`, with a line for each value of the other settings."""
+    rows = sorted((row for row in block.entries if row.result), key=lambda row: row.number(key))
+    ticks = {row.number(key): row.varied.get(key, "") for row in rows}
+    lines = grouped(rows, lambda row: describe(row.varied | {key: ""}))
+    figure, (axes,) = panels(1, 1, 3.0 + 0.17 * (len(lines) // 2), 5.2)
+    legend: dict[str, Artist] = {}
+    for index, line in enumerate(lines):
+        places, results = [row.number(key) for row in line], results_of(line)
+        values, ink = [result.values(metric) for result in results], colour(index)
+        others = {name: value for name, value in line[0].varied.items() if name != key}
+        label = wrapped(describe(others, results[0]), 34) or "test"
+        axes.vlines(places, *np.transpose(list(map(metric.interval, values))), ink, alpha=0.6)
+        means = [each.mean() for each in values]
+        (legend[label],) = axes.plot(places, means, color=ink, marker=marker(index), ms=4)
+        if len(lines) == 1 and metric == ACCURACY and all(each.validated for each in results):
+            means = [each.values(VALIDATION_ACCURACY).mean() for each in results]
+            (legend["validation"],) = axes.plot(places, means, "--", color=GREY, marker=".")
+    if block.pick:
+        picked = block.pick.values(metric).mean()
+        legend["test, picked on validation"] = axes.axhline(picked, color="black", linewidth=0.8)
+    if math.isfinite(level := np.mean([r.chance_level(metric).mean() for r in block.results])):
+        legend["chance level"] = axes.axhline(level, color="black", linestyle=":", linewidth=0.8)
+    _number_axis(axes, ticks)
+    axes.set(xlabel=_axis_name(key), ylabel=metric.title + metric.unit)
+    figure.legend(legend.values(), legend, loc="outside upper center", ncols=2)
+    caption = (
+        f"Mean test {metric.name} over subjects, with its 95 % confidence interval. The highest "
+        "point is chosen on test data, and so optimistic."
+    )
+    return Plot(figure, caption, marks_of(block.results))
+
+
+def _number_axis(axes: Axes, ticks: dict[float, str]) -> None:
+    """Logarithmic if the values span a factor of 20, with a linear part if they include zero."""
+    sizes = [abs(value) for value in ticks if value]
+    if max(sizes) >= 20 * min(sizes):
+        axes.set_xscale("symlog", linthresh=min(sizes))
+    if len(ticks) <= 12:
+        axes.set_xticks(list(ticks), ticks.values())
 
 
 def heat_map(block: Block, metric: Metric = ACCURACY) -> Plot:
@@ -151,10 +229,10 @@ def heat_map(block: Block, metric: Metric = ACCURACY) -> Plot:
         axes.set_title(f"{_axis_name(others[0])} = {value}" if others else "")
     figure.colorbar(mesh, ax=axes_list, label=_score_name(metric), aspect=14, pad=0.02)
     caption = f"Mean test {metric.name}{metric.unit} of {block.title}. "
-    caption += f"The framed cell is the best on test data ({high:{metric.brief}})"
+    caption += f"The framed cell is the best on test data ({formatted(high, metric.brief)})"
     if block.pick:
         picked = block.pick.values(metric).mean()
-        caption += f"; picking on validation gives {picked:{metric.brief}}"
+        caption += f"; picking on validation gives {formatted(picked, metric.brief)}"
     caption += f". The colours span {high - low:{metric.brief}}."
     return Plot(figure, caption, marks_of(block.results))
 
@@ -175,9 +253,8 @@ def annotated(
         if np.isfinite(value) and max(values.shape) <= 15:
             dark = np.dot(mesh.cmap(mesh.norm(value))[:3], [0.3, 0.59, 0.11]) < 0.52
             ink = "white" if dark else "black"
-            axes.text(
-                column, row, format(value, spec), ha="center", va="center", color=ink, size=7.5
-            )
+            text = formatted(value, spec)
+            axes.text(column, row, text, ha="center", va="center", color=ink, size=7.5)
     axes.set_ylim(len(values) - 0.5, -0.5)
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
@@ -251,12 +328,11 @@ def _mean(
 def _levels(axes: Axes, calibration: CalibrationStudy) -> dict[str, Artist]:
     levels = {
         f"{CRITERION:g} %": (CRITERION, "--"),
-        "mean chance bound": (calibration.points[0].chance.mean(skipna=False), ":"),
+        "chance level": (calibration.points[0].chance_level(ACCURACY).mean(), ":"),
     }
     return {
         name: axes.axhline(level, color="black", linestyle=dashes, linewidth=0.8)
         for name, (level, dashes) in levels.items()
-        if math.isfinite(level)  # too few test trials have no chance bound
     }
 
 

@@ -115,11 +115,16 @@ class Palette:
         self.numbers: dict[object, int] = {}
 
     def of(self, results: Sequence[Result]) -> list[tuple[str, str]]:
-        """One method twice in a figure, as under two protocols, keeps only its colour."""
+        """A result whose colour an earlier one has in this figure takes a free one, if any is."""
         numbers = [self.numbers.setdefault(_method(each), len(self.numbers)) for each in results]
+        inks = list(map(colour, numbers))
+        free = (ink for ink in COLOURS if ink not in inks)
         return [
-            (colour(number), marker(number + numbers[:index].count(number)))
-            for index, number in enumerate(numbers)
+            (
+                next(free, ink) if ink in inks[:index] else ink,
+                marker(number + numbers[:index].count(number)),
+            )
+            for index, (number, ink) in enumerate(zip(numbers, inks, strict=True))
         ]
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import zip_longest
+from itertools import combinations, zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -10,11 +10,25 @@ import numpy as np
 from mibench.report import differences
 from mibench.report.calibration import numbered
 from mibench.report.forms import Row, Table, TableCell, interval, number, p_value, spread
-from mibench.report.results import Result, choose_reference, in_all, spans_sizes
+from mibench.report.results import Result, all_marks, choose_reference, in_all, spans_sizes
 from mibench.report.statistics import Paired, compare, holm
-from mibench.report.sweeps import Block, SweepRow, describe, read_sweep, sweep_calibrations
+from mibench.report.sweeps import (
+    N_CHANNELS,
+    Block,
+    SweepRow,
+    describe,
+    read_sweep,
+    sweep_calibrations,
+)
 from mibench.report.tables._calibration import calibration_tables
-from mibench.report.tables._columns import DifferenceColumns, PublishedColumns
+from mibench.report.tables._columns import (
+    DifferenceColumns,
+    PublishedColumns,
+    chance_cells,
+    chance_header,
+    chance_note,
+)
+from mibench.report.tables._picks import picks_note
 from mibench.report.wording import counted
 from mibench.runs.scores import (
     ACCURACY,
@@ -27,6 +41,8 @@ from mibench.runs.scores import (
 from mibench.runs.store import StoredRun
 
 MOST_COLUMNS = 14  # of subjects; more would not fit a page, and become rows
+TEST_HEADER = ["Difference", "95 % CI", "Wins", "Losses", "Rank-biserial r", "Cohen's dz"]
+TEST_HEADER += ["p", "p (Holm)"]
 CHANCE_NOTE = (
     "Chance bound: the least accuracy at which one subject beats naming the commonest class, for "
     "that many test trials (binomial test, p < 0.05)."
@@ -79,6 +95,7 @@ def sweep_table(block: Block, metric: Metric = ACCURACY, brief: bool = False) ->
             notes.append(f"Failed: {entry.label}. {entry.error}")
     if len(results) < sum(bool(entry.result) for entry in block.entries):
         notes.append("Some rows are one method: the setting that parts them has no effect on it.")
+    notes += _size_notes(block)
     if best:
         notes.append(
             "Bold: the best on the same test trials; optimistic, as it is picked on test data."
@@ -86,7 +103,7 @@ def sweep_table(block: Block, metric: Metric = ACCURACY, brief: bool = False) ->
     if pick := block.pick:
         cells = [TableCell(pick.label), *[TableCell()] * (len(keys) - 1)]
         rows.append(Row(cells + [_score(pick, each) for each in metrics], pick.marks, summary=True))
-        notes.append(_pick_note(pick))
+        notes += [_pick_note(pick), picks_note(pick)]
     elif spans_sizes(results):
         notes.append("No size is the best or picked: they train and validate on other trials each.")
     elif len(results) > 1 and not all(result.validated for result in results):
@@ -94,7 +111,15 @@ def sweep_table(block: Block, metric: Metric = ACCURACY, brief: bool = False) ->
     header = block.short_keys or ["Method"]
     header += [each.header for each in metrics + validation]
     header += unlike.header + published.header
-    return _marked(Table(block.name, block.title, header, rows, notes + published.notes), explained)
+    notes += published.notes
+    table = Table(block.name, block.title, header, rows, notes, n_labels=max(len(keys), 1))
+    return _marked(table, explained)
+
+
+def _size_notes(block: Block) -> list[str]:
+    sizes = [e.number(k) for e in block.entries for k, v in e.varied.items() if v == N_CHANNELS]
+    found = dict.fromkeys(f"{size:g}" for size in sizes if np.isfinite(size))
+    return [f"{N_CHANNELS} is the number of channels, {' or '.join(found)}."] if found else []
 
 
 def _pick_note(pick: Result) -> str:
@@ -215,13 +240,8 @@ def paired_table(
 ) -> Table:
     tests, rows = paired_tests(results, reference, metric), []
     for other, (test, adjusted) in tests.items():
-        cells = [TableCell(other.label), number(test.difference, "+.2f")]
-        cells += [interval(*metric.difference_interval(test.interval))]
-        cells += [number(test.n_better, "d"), number(test.n_worse, "d")]
-        cells += [number(test.rank_biserial), number(test.cohen_dz)]
-        cells += [p_value(test.p), p_value(adjusted), p_value(test.p_greater)]
-        rows.append(Row(cells, list(dict.fromkeys(reference.marks + other.marks))))
-    header = ["Against", "Difference", "95 % CI", "Wins", "Losses", "Rank-biserial r", "Cohen's dz"]
+        cells = [TableCell(other.label), *_test_cells(test, adjusted, metric)]
+        rows.append(Row([*cells, p_value(test.p_greater)], all_marks([reference, other])))
     unit = "points of" if metric.percent else "in"
     notes = [
         f"Differences are {unit} {metric.name}; positive ones favour {reference.label}. Wins and "
@@ -229,9 +249,34 @@ def paired_table(
         _test_note(reference, len(tests)),
         "The one-sided p is uncorrected, as in the WMB paper; so are the intervals.",
     ]
-    header += ["p", "p (Holm)", "p (one-sided)"]
+    header = ["Against", *TEST_HEADER, "p (one-sided)"]
     table = Table(f"{name}_paired", f"{title}. {reference.label} against each", header, rows, notes)
     return _marked(table, [reference, *tests])
+
+
+def pairs_table(name: str, title: str, results: Sequence[Result], metric: Metric) -> Table:
+    """Each of `results`, which share their test trials, against each other one."""
+    pairs, subjects = list(combinations(results, 2)), results[0].subjects.index
+    tests = [compare(*(each.values(metric)[subjects] for each in pair)) for pair in pairs]
+    rows = []
+    for pair, test, adjusted in zip(pairs, tests, holm([t.p for t in tests]), strict=True):
+        cells = [TableCell(each.label) for each in pair] + _test_cells(test, adjusted, metric)
+        rows.append(Row(cells, all_marks(pair)))
+    notes = [
+        f"Differences are {'points of' if metric.percent else 'in'} {metric.name}; positive ones "
+        "favour the first setting. Wins and losses count subjects. Intervals are not corrected.",
+        _test_note(results[0], len(pairs), "of each pair"),
+        "--reference tests one setting against the others, which needs a smaller correction.",
+    ]
+    header, title = ["Setting", "Against", *TEST_HEADER], f"{title}. Each against each"
+    return _marked(Table(f"{name}_pairs", title, header, rows, notes, n_labels=2), results)
+
+
+def _test_cells(test: Paired, adjusted: float, metric: Metric) -> list[TableCell]:
+    cells = [number(test.difference, "+.2f"), interval(*metric.difference_interval(test.interval))]
+    cells += [number(test.n_better, "d"), number(test.n_worse, "d")]
+    cells += [number(test.rank_biserial), number(test.cohen_dz)]
+    return [*cells, p_value(test.p), p_value(adjusted)]
 
 
 def overview_table(results: Sequence[Result], metric: Metric = ACCURACY) -> Table:
@@ -241,28 +286,29 @@ def overview_table(results: Sequence[Result], metric: Metric = ACCURACY) -> Tabl
     marks = differences.unlike_marks(results)
     for result in results:
         cells = [
+            TableCell(result.label),
             TableCell(result.title("dataset")),
             TableCell(result.name("protocol")),
-            TableCell(result.label),
         ]
         cells += [number(len(result.subjects), "d"), number(len(result.runs), "d")]
         cells += [_score(result, metric), interval(*metric.interval(result.values(metric)))]
+        cells += chance_cells(result, metric, result.subjects.index)
         cells += [_score(result, other) for other in others]
-        cells += [number(result.chance.mean(skipna=False), ".1f")]
         cells += [number(int((result.accuracy >= result.chance - 1e-9).sum()), "d")]
         cells += unlike.cells(result) + published.cells(result)
         rows.append(Row(cells, result.marks + marks))
-    header = ["Dataset", "Protocol", "Method", "Subjects", "Seeds", metric.header, "95 % CI"]
-    header += [*(other.header for other in others), "Chance bound %", "Above it"]
+    header = ["Method", "Dataset", "Protocol", "Subjects", "Seeds", metric.header, "95 % CI"]
+    header += [*chance_header(metric), *(other.header for other in others), "Subjects above chance"]
     notes = [
         _spread_note(results),
         *unlike.notes,
         f"The interval is Student's, of the mean {metric.name}, cut to the possible scores.",
-        CHANCE_NOTE,
-        "The table gives its mean, and how many subjects reach their own.",
+        chance_note(metric),
+        "Subjects above chance: those whose own accuracy passes a binomial test, p < 0.05.",
         *published.notes,
     ]
-    return Table("all_runs", "All runs", header + unlike.header + published.header, rows, notes)
+    header += unlike.header + published.header
+    return Table("all_runs", "All runs", header, rows, notes, n_labels=3)
 
 
 def _metrics(results: Sequence[Result], first: Metric) -> list[Metric]:
@@ -286,10 +332,10 @@ def _spread_note(results: Sequence[Result]) -> str:
     return f"Mean ± SD over {subjects}, each over its folds{' and seeds' if has_seeds else ''}."
 
 
-def _test_note(reference: Result, n_tests: int) -> str:
-    n = len(reference.subjects)
+def _test_note(reference: Result, n_tests: int, of: str = "") -> str:
+    n, of = len(reference.subjects), of or f"against {reference.label}"
     note = (
-        f"p: two-sided Wilcoxon signed-rank test against {reference.label}, before and after "
+        f"p: two-sided Wilcoxon signed-rank test {of}, before and after "
         f"Holm's correction for {counted(n_tests, 'comparison')}."
     )
     if n_tests * 2.0 ** (1 - n) >= 0.05:

@@ -44,7 +44,7 @@ def curve_table(name: str, calibration: CalibrationStudy, metric: Metric = ACCUR
         *DifferenceColumns(wholes).as_notes(wholes),
     ]
     title = f"{calibration.title}. {metric.title}{metric.unit} by calibration trials"
-    return Table(f"{name}_curve", title, header, rows, notes, warnings(calibration))
+    return Table(f"{name}_curve", title, header, rows, notes, warnings(calibration), 2)
 
 
 def _scores(curve: CalibrationCurve, size: int, metric: Metric) -> list[TableCell]:
@@ -83,7 +83,7 @@ def trials_needed_table(name: str, calibration: CalibrationStudy) -> Table:
     if (n_classes := len(calibration.points[0].runs[0].info["classes"])) > 2:
         notes.append(f"{CRITERION:g} % is a convention for two classes, and there are {n_classes}.")
     title = f"{calibration.title}. Trials needed to pass {CRITERION:g} %"
-    return Table(f"{name}_trials_needed", title, header, rows, notes, warnings(calibration))
+    return Table(f"{name}_trials_needed", title, header, rows, notes, warnings(calibration), 2)
 
 
 def in_brief(calibration: CalibrationStudy) -> list[str]:

@@ -4,10 +4,37 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import pandas as pd
+
 from mibench.report.differences import inputs_of, shared_departures
-from mibench.report.forms import UNDEFINED, TableCell, number, spread
+from mibench.report.forms import UNDEFINED, TableCell, number, p_value, spread
 from mibench.report.papers._published import Published, Unpublished, published_score
 from mibench.report.results import Result, in_all
+from mibench.report.statistics import compare
+from mibench.runs.scores import Metric
+
+
+def chance_header(metric: Metric) -> list[str]:
+    return ["Chance level %" if metric.percent else "Chance level", "p (above chance)"]
+
+
+def chance_cells(result: Result, metric: Metric, subjects: pd.Index) -> list[TableCell]:
+    """The mean chance level of `subjects`, and whether they score above it as a group."""
+    level = result.chance_level(metric)[subjects]
+    if level.isna().any() or len(subjects) < 2:
+        return [number(level.mean()), number(None)]
+    return [
+        number(level.mean()),
+        p_value(compare(result.values(metric)[subjects], level).p_greater),
+    ]
+
+
+def chance_note(metric: Metric) -> str:
+    return (
+        f"Chance level: the {metric.name} of always naming a subject's commonest test class; F1 "
+        "has none. p (above chance): one-sided Wilcoxon signed-rank test of the subjects' scores "
+        "against their levels, not corrected. It needs five subjects to fall below 0.05."
+    )
 
 
 class PublishedColumns:

@@ -99,7 +99,9 @@ def search_tables(name: str, title: str, result: Result) -> list[Table]:
             summary,
             [how],
         ),
-        Table(f"{name}_choices", f"{title}. Choices by fold", header, rows, [how, optimistic]),
+        Table(
+            f"{name}_choices", f"{title}. Choices by fold", header, rows, [how, optimistic], [], 3
+        ),
     ]
 
 
