@@ -1,7 +1,6 @@
 """The report: which tables, figures and paragraphs it holds."""
 
 import logging
-import shlex
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -387,7 +386,7 @@ class _Report(Document):
             for pick in results
             if pick.picked and len(self.repeater.commands([pick])) > 1
         ]
-        text = "".join(f"{line}\n" for line in [*commands, shlex.join(last)])
+        text = self.repeater.script(commands, last)
         self.code(Code("To repeat these tables", f"methods/{name}.sh", text, notes))
 
     def searches(self) -> None:

@@ -14,6 +14,7 @@ from mibench.report.tables._picks import picks_note
 from mibench.runs.scores import ACCURACY, TEST_METRICS, Metric, by_subject, mean_sd, shown_metrics
 from mibench.sweep import Cell, Sweep
 from mibench.terminal import counted, say, show_notes, show_table
+from mibench.terminal._published import show_published
 
 
 def show_results(sweep: Sweep) -> None:
@@ -48,6 +49,7 @@ def _show_subjects(cell: Cell) -> None:
         say(f"These scores: {'; '.join(marks)}.", "yellow")
     if changed := departures(cell.stored):
         say(f"Not the recipe's: {' '.join(changed)}")
+    show_published(list(filter(None, [_result([cell])])))
     say(f"Files: {cell.stored.folder}", "dim")
 
 
@@ -105,6 +107,7 @@ def _show_cells(sweep: Sweep) -> None:
     if (n_seeds := max((len(result.runs) for result in finished), default=0)) > 1:
         say(f"Each subject's score is its mean over {counted(n_seeds, 'seed')}.")
     _show_differences(finished, block.keys)
+    show_published(finished)
     for calibration in calibrations(finished):
         say("\n".join(in_brief(calibration)))
     for cell in sweep.cells:

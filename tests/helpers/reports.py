@@ -129,4 +129,5 @@ def text_of(results):
 
 def commands(output_dir, pattern):
     (file,) = output_dir.glob(f"report/methods/{pattern}.sh")
-    return list(map(shlex.split, file.read_text("utf-8").splitlines()))
+    lines = file.read_text("utf-8").splitlines()
+    return [shlex.split(line) for line in lines if line.startswith("mibench")]

@@ -271,7 +271,8 @@ def test_running_the_commands_gives_the_same_tables(tmp_path, report, monkeypatc
     first = ["model=my_csp", "-cd", str(own), "model.n_filters=4", f"output_dir={tmp_path}"]
     assert main([*first, *tiny.split(), quiet]) == 0
     expected = report("--metric", "f1")
-    train, write = (tmp_path / "report/methods/study_1.sh").read_text().splitlines()
+    script = (tmp_path / "report/methods/study_1.sh").read_text("utf-8")
+    train, write = script.replace("$CONFIG_DIR", own.as_posix()).splitlines()[-2:]
     (again := tmp_path / "again").mkdir()
     monkeypatch.chdir(again)
     assert main([*shlex.split(train)[1:], quiet]) == 0

@@ -10,6 +10,7 @@ import numpy as np
 from mibench.report import differences
 from mibench.report.calibration import numbered
 from mibench.report.forms import Row, Table, TableCell, interval, number, p_value, spread
+from mibench.report.papers._columns import PublishedColumns
 from mibench.report.results import Result, all_marks, choose_reference, in_all, spans_sizes
 from mibench.report.statistics import Paired, compare, holm
 from mibench.report.sweeps import (
@@ -23,7 +24,6 @@ from mibench.report.sweeps import (
 from mibench.report.tables._calibration import calibration_tables
 from mibench.report.tables._columns import (
     DifferenceColumns,
-    PublishedColumns,
     chance_cells,
     chance_header,
     chance_note,

@@ -1,14 +1,11 @@
 """Columns beside a method's scores. One that would say the same in every row becomes a note."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import pandas as pd
 
 from mibench.report.differences import inputs_of, shared_departures
-from mibench.report.forms import UNDEFINED, TableCell, number, p_value, spread
-from mibench.report.papers._published import Published, Unpublished, published_score
+from mibench.report.forms import TableCell, number, p_value
 from mibench.report.results import Result, in_all
 from mibench.report.statistics import compare
 from mibench.runs.scores import Metric
@@ -35,43 +32,6 @@ def chance_note(metric: Metric) -> str:
         "has none. p (above chance): one-sided Wilcoxon signed-rank test of the subjects' scores "
         "against their levels, not corrected. It needs five subjects to fall below 0.05."
     )
-
-
-class PublishedColumns:
-    """The papers' figures, and ours less theirs."""
-
-    def __init__(self, results: Sequence[Result]) -> None:
-        self.known = {result: published_score(result) for result in results}
-        found = [each for each in self.known.values() if isinstance(each, Published)]
-        self.with_f1 = any(not math.isnan(each.f1) for each in found)
-        self.with_kappa = any(not math.isnan(each.kappa) for each in found)
-        self.header = ["Published accuracy %", "Ours minus published"] if found else []
-        if self.with_f1:
-            self.header.append("Published F1 %")
-        if self.with_kappa:
-            self.header.append("Published kappa")
-        self.notes = list(dict.fromkeys(note for each in found for note in each.notes))
-        reasons = [self.known[result] for result in results if not result.picked]
-        if reasons and not found:
-            self.notes = [f"No published figure: {'; '.join(dict.fromkeys(map(str, reasons)))}."]
-
-    def cells(self, result: Result) -> list[TableCell]:
-        if not self.header:
-            return []
-        figure = self.known.get(result) or published_score(result)
-        if isinstance(figure, Unpublished):
-            return [TableCell(UNDEFINED, {"": math.nan}, remark=figure)]
-        if isinstance(figure, str):
-            return [TableCell(figure)]
-        cell = spread(figure.accuracy, figure.accuracy_sd)
-        if figure.chosen_on_test:
-            cell = replace(cell, text=f"{cell.text}†", remark="chosen on test data")
-        cells = [cell, number(result.accuracy.mean() - figure.accuracy, "+.2f")]
-        if self.with_f1:
-            cells.append(spread(figure.f1, figure.f1_sd))
-        if self.with_kappa:
-            cells.append(number(figure.kappa))
-        return cells
 
 
 class DifferenceColumns:
