@@ -74,14 +74,14 @@ def store(
 
 def sweep(output_dir, cells, title="sweep", name=None):
     """Write the tables of `cells`, each (varied, a run's folder or an error), and read them."""
-    folder = output_dir / "sweeps" / digest([title, str(cells)])
-    folder.mkdir(parents=True)
     rows = [
         {"varied": varied, "run": None, "error": run}
         if isinstance(run, str)
         else {"varied": varied, "run": run.name, "error": None}
         for varied, run in cells
     ]
+    folder = output_dir / "sweeps" / digest([title, rows])
+    folder.mkdir(parents=True)
     description = {"format": 1, "title": title, "name": name, "cells": rows}
     (folder / "sweep.json").write_text(json.dumps(description))
     write_sweep_tables(folder)
