@@ -1,6 +1,5 @@
 """From a config to a run's folder and the work that it still lacks."""
 
-import shutil
 from collections import Counter
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
@@ -36,7 +35,7 @@ from mibench.runs.job import RUN_FORMAT, FoldKey, Job, fold_folder
 from mibench.runs.store import StoredRun, read_yaml
 from mibench.runs.study import Study, data_notes, downloads, is_prepared
 from mibench.settings import Config
-from mibench.storage import digest, read_json, write_json, write_text
+from mibench.storage import digest, read_json, remove_folder, write_json, write_text
 from mibench.training.search import check_search, refuse_unused
 
 _BOOKKEEPING = ["name", "test_subjects", "folds", "fit_all", "data_dir", "output_dir"]
@@ -279,7 +278,7 @@ def _inputs(study: Study, job: Job, with_sessions: bool, with_unlabelled: bool) 
 def _discard_damaged(jobs: list[Job]) -> list[str]:
     damaged = [job for job in jobs if job.folder.is_dir() and not is_done(job, job.folder)]
     for job in damaged:
-        shutil.rmtree(job.folder)
+        remove_folder(job.folder)
     return [f"The files of {job.label} are damaged or outdated, and made anew." for job in damaged]
 
 

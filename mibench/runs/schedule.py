@@ -13,6 +13,7 @@ from mibench.csv_files import write_csv
 from mibench.errors import MibenchError
 from mibench.runs.archive import Archive
 from mibench.runs.execute import Outcome, check_launcher, run_locally, run_on_cluster
+from mibench.runs.job import check_subject_names
 from mibench.runs.plan import Job, Run, check_before_loading, plan_run
 from mibench.runs.scores import MAIN_METRICS, by_subject, mean_sd
 from mibench.runs.store import SWEEP_FORMAT, StoredRun
@@ -75,6 +76,7 @@ class Schedule:
         def plan(cell: Cell) -> None:
             if (key := study_key(cell.config)) not in studies:
                 studies[key] = load_study(cell.config)
+            check_subject_names(studies[key].trials.subjects, cell.config.output_dir)
             cell.run = plan_run(cell.config, studies[key], archives[cell.config.output_dir])
 
         self._for_each_cell(plan)
