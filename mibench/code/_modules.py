@@ -150,13 +150,13 @@ def closure(roots: Iterable[str]) -> dict[str, Module]:
     importlib.invalidate_caches()
     waiting = [name for name in roots if name and name != "__main__"]
     packages = {"mibench", *(name.partition(".")[0] for name in waiting)} - LIBRARIES
-    untouched = is_untouched()
+    untouched = cache(is_untouched)  # only if needed: asking for files' times is slow on Windows
     modules: dict[str, Module] = {}
     seen = set()
     while waiting:
         name = waiting.pop()
         top = name.partition(".")[0]
-        if name in seen or top in sys.stdlib_module_names or (top == "mibench" and untouched):
+        if name in seen or top in sys.stdlib_module_names or (top == "mibench" and untouched()):
             continue
         seen.add(name)
         file = _find(name) if top in packages or not is_installed(top) else None
