@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import yaml
 from hydra import compose, initialize_config_dir
-from studies import tiny
+from studies import not_on_windows, tiny
 
 import mibench
 from mibench import sweep
@@ -273,6 +273,7 @@ def test_tab_completion(command, monkeypatch, sweeper_dir, line, expected):
     assert (status, out.split(), err) == (0, expected, "")
 
 
+@not_on_windows("Windows has no bash")
 def test_bash_completes_with_the_installed_script(command, tmp_path):
     write(tmp_path, "mibench", f'#!/bin/sh\nexec "{sys.executable}" -m mibench "$@"\n')
     (tmp_path / "mibench").chmod(0o755)

@@ -167,6 +167,7 @@ def test_a_worker_refuses_code_that_changed_after_planning(mine):
     assert "_parts was edited while the run was going" in outcome.error
 
 
+@pytest.mark.skipif(not shutil.which("git"), reason="git is not installed")
 def test_the_commit_and_each_folds_device_are_recorded(mine):
     git = ["git", "-C", mine.folder, "-c", "user.name=test", "-c", "user.email=test@example.org"]
     for words in ("init -q", "add .", "commit -qm first"):

@@ -5,7 +5,7 @@ import time
 
 import pandas as pd
 import pytest
-from studies import only_run, start, tiny
+from studies import not_on_windows, only_run, start, tiny
 
 import mibench
 from mibench.csv_files import read_csv
@@ -32,18 +32,27 @@ def undisturbed(tmp_path_factory):
     return predictions(output_dir)
 
 
+SIGNALS = not_on_windows("one process cannot send these signals to another on Windows")
+ARRAYS = not_on_windows("job arrays do not work on Windows")
+
+
 @pytest.mark.parametrize(
-    ("number", "n_jobs"), [(signal.SIGKILL, 2), (signal.SIGTERM, 1), (signal.SIGINT, 1)]
+    ("number", "n_jobs"),
+    [
+        pytest.param(None, 2, id="kill"),
+        pytest.param(signal.SIGTERM, 1, marks=SIGNALS),
+        pytest.param(signal.SIGINT, 1, marks=SIGNALS),
+    ],
 )
 def test_an_interrupted_run_resumes_to_the_same_scores(number, n_jobs, undisturbed, tmp_path):
     def hear_ctrl_c():  # a background shell hands SIGINT down ignored
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
-    process = start(*tiny(tmp_path, *STUDY), f"n_jobs={n_jobs}", preexec_fn=hear_ctrl_c)
+    process = start(*tiny(tmp_path, *STUDY), f"n_jobs={n_jobs}", preexec_fn=number and hear_ctrl_c)
     while not finished(tmp_path) and process.poll() is None:
         time.sleep(0.02)
     time.sleep(0.1)
-    process.send_signal(number)
+    process.send_signal(number) if number else process.kill()
     out, err = process.communicate(timeout=60)
     assert process.returncode != 0 and "Traceback" not in err and "Mean" not in out
     kept = finished(tmp_path)
@@ -53,7 +62,9 @@ def test_an_interrupted_run_resumes_to_the_same_scores(number, n_jobs, undisturb
     pd.testing.assert_frame_equal(predictions(tmp_path), undisturbed, check_exact=True)
 
 
-@pytest.mark.parametrize("override", ["n_jobs=2", "launcher=submitit_local"])
+@pytest.mark.parametrize(
+    "override", ["n_jobs=2", pytest.param("launcher=submitit_local", marks=ARRAYS)]
+)
 def test_workers_give_the_same_scores(override, undisturbed, tmp_path):
     mibench.run(*tiny(tmp_path, *STUDY, override))
     pd.testing.assert_frame_equal(predictions(tmp_path), undisturbed, check_exact=True)

@@ -33,7 +33,7 @@ def test_after_kill_9_the_same_command_continues_the_fold(command, tmp_path):
     arguments = ["--config-dir", str(HELPERS), *tiny(tmp_path / "a", *settings)]
     killed = start(*arguments, env=os.environ | {"KILL_IN_EPOCH": "3"})
     errors = killed.communicate()[1]
-    assert killed.returncode == -signal.SIGKILL, errors
+    assert killed.returncode == (signal.SIGTERM if os.name == "nt" else -signal.SIGKILL), errors
     (progress,) = only_run(tmp_path / "a").rglob("progress.json")
     assert json.loads(progress.read_text()).items() >= {"max_epochs": 6, "resumed": False}.items()
 
