@@ -1,6 +1,7 @@
 """The `mibench` command. Heavy libraries are imported only by the command that needs them."""
 
 import argparse
+import io
 import logging
 import os
 import signal
@@ -12,7 +13,7 @@ from typing import NoReturn
 
 from mibench import __version__, _garbage
 from mibench.arguments import config_name_override
-from mibench.errors import MibenchError
+from mibench.errors import MibenchError, remedy_for
 from mibench.secrets import redact
 
 # Each has a module of mibench.commands with `add_arguments(parser)` and `run(arguments)`.
@@ -108,7 +109,16 @@ def _shown_on_terminal(logger_name: str) -> Iterator[None]:
         log.setLevel(logging.NOTSET)
 
 
+def _allow_any_character() -> None:
+    """Windows gives redirected output a local encoding, which may lack β, µ or a user's name."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            is_chosen = stream.isatty() or os.environ.get("PYTHONIOENCODING")
+            stream.reconfigure(encoding=None if is_chosen else "utf-8", errors="backslashreplace")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
+    _allow_any_character()
     run, arguments = _parse(list(sys.argv[1:] if argv is None else argv))
     if argv is None:
         _garbage.freeze_at_exit()
@@ -121,7 +131,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         message = redact(str(error).rstrip())
         if isinstance(error, OSError):
-            message += ". Check the path, its permissions and the free space."
+            message += f". {remedy_for(error)}"
         print(f"Error: {message}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
