@@ -2,6 +2,25 @@
 
 import atexit
 import gc
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+MANY_MODULES = 100
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Collect nothing within, and afterwards leave out what a large library has made."""
+    was_enabled, n_modules = gc.isenabled(), len(sys.modules)
+    gc.disable()
+    try:
+        yield
+    finally:
+        if len(sys.modules) > n_modules + MANY_MODULES:
+            freeze()
+        if was_enabled:
+            gc.enable()
 
 
 def freeze() -> None:

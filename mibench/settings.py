@@ -22,6 +22,7 @@ from pydantic import (
 )
 
 from mibench._defaults import CURRENT, FIRST, first_defaults, with_changed_defaults
+from mibench._garbage import importing
 from mibench.errors import MibenchError
 from mibench.secrets import redact
 
@@ -159,7 +160,8 @@ def locate(target: str) -> Any:
         return _GIVEN_CLASSES[target]
     module, _, name = target.rpartition(".")
     try:
-        return getattr(import_module(module), name)
+        with importing():
+            return getattr(import_module(module), name)
     except (ImportError, AttributeError, ValueError) as error:
         raise MibenchError(
             f"Cannot import {target} ({error}). If it is your own code, name its folder with "

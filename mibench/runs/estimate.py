@@ -44,7 +44,7 @@ JOB_BYTES, EPOCH_BYTES, PREDICTION_BYTES = 12e3, 300, 200  # on disk, with MLflo
 FINGERPRINT_BYTES = 32  # what a decoder stores of each trial that it learned from
 RECORD_BYTES = 2e3  # what the cache notes of each trial
 LEAST_STEPS = 500  # for each timing, or the timing would be a noticeable part of the run
-LEAST_FITS = 100
+LEAST_FITS = 1000
 Cost = TypeVar("Cost")
 
 

@@ -5,14 +5,16 @@ its own. Each gives the values that MOABB gives.
 """
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cached_property, partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
+from mibench._garbage import importing
 from mibench.data.public import confine
 from mibench.data.public.hosts import Hosts, Remote, create_folder, dataset_root, nemar_folders
 from mibench.data.source import Recording, natural_order
@@ -40,7 +42,8 @@ class MoabbLoader:
         with self._guard(
             f"MOABB cannot set up {self.name}", "Check dataset.name and dataset.arguments."
         ):
-            from moabb.datasets.utils import dataset_list
+            with importing():
+                from moabb.datasets.utils import dataset_list
 
             known = {each.__name__: each for each in dataset_list}
             if self.name not in known:
@@ -49,6 +52,11 @@ class MoabbLoader:
                     f"{did_you_mean(self.name, known) or ' The MOABB manual lists them.'}"
                 )
             return known[self.name](**self.arguments)
+
+    @property
+    def facts(self) -> Any:
+        """What has the dataset's `event_id`, `interval` and `subject_list`."""
+        return self.dataset
 
     def upstream(self, url: str, name: str) -> Remote | None:
         """The file `name` on the authors' host at `url`, unless that is known to lack it."""
@@ -94,7 +102,7 @@ class MoabbLoader:
 
     def convert(self, raw: Any, name: str, cue: float | None, scale: float = 1.0) -> Recording:
         """EEG and EOG in microvolts, with a trial `cue` seconds after each marker of a class."""
-        start, stop = self.dataset.interval
+        start, stop = self.facts.interval
         notes = []
         if cue is None and (cue := max(start, 0)):
             notes.append(
@@ -106,7 +114,7 @@ class MoabbLoader:
         types = dict(zip(raw.ch_names, raw.get_channel_types(), strict=True))
         ch_names = [channel for channel, kind in types.items() if kind in ("eeg", "eog")]
         with self._guard(f"Cannot read {name}", "If its file is damaged, delete it and run again."):
-            markers, labels = _markers(raw, self.dataset.event_id)
+            markers, labels = _markers(raw, self.facts.event_id)
             signals = self._signals(raw, [raw.ch_names.index(each) for each in ch_names], scale)
         return Recording(
             name=name,
@@ -137,7 +145,7 @@ class MoabbLoader:
         return to_microvolts(raw.get_data(picks), scale)
 
     def _number(self, subject: str) -> Any:
-        known = {str(number): number for number in self.dataset.subject_list}
+        known = {str(number): number for number in self.facts.subject_list}
         if subject not in known:
             raise MibenchError(
                 f"MOABB's {self.name} has no subject {subject}. Choose among "
@@ -280,6 +288,50 @@ class HighGammaLoader(MoabbLoader):
             stop = start + self.BLOCK
             signals[:, start:stop] = to_microvolts(raw.get_data(picks, start, stop), scale)
         return signals
+
+
+class PhysioNetLoader(MoabbLoader):
+    """Chosen runs, by their numbers. Importing MOABB would take longer than reading them."""
+
+    FACTS = SimpleNamespace(
+        event_id={"left_hand": 2, "right_hand": 3, "feet": 5, "hands": 4, "rest": 1},
+        interval=[0, 3],
+        subject_list=list(range(1, 110)),
+    )
+    numbers: Sequence[int] = ()  # of the runs
+
+    @cached_property
+    def dataset(self) -> Any:
+        dataset = super().dataset
+        dataset.data_path = partial(dataset._load_data, runs=self.numbers)
+        return dataset
+
+    @property
+    def facts(self) -> Any:
+        return self.dataset if self.arguments else self.FACTS
+
+    def runs(self, subject: str, remedy: str) -> Raws:
+        self._number(subject)
+        files = self.files or {path.name: path for path in self.paths(subject, remedy)}
+        failure = f"Cannot read subject {subject} of {self.name}"
+        by_run = {int(Path(name).stem[-2:]): path for name, path in files.items()}
+        return {
+            ("0", str(run)): partial(self._open, by_run[run], run, failure, remedy)
+            for run in self.numbers
+        }
+
+    def _open(self, path: Path, run: int, failure: str, remedy: str) -> Any:
+        with self._guard(failure, remedy):
+            import mne
+
+            raw = mne.io.read_raw_edf(path, preload=True)
+            mne.datasets.eegbci.standardize(raw)
+        pair = ["left_hand", "right_hand"] if run % 4 in (3, 0) else ["hands", "feet"]
+        classes = dict(zip(["T0", "T1", "T2"], ["rest", *pair], strict=True))
+        raw.annotations.rename(
+            {k: v for k, v in classes.items() if k in raw.annotations.description}
+        )
+        return raw
 
 
 class FigshareLoader(MoabbLoader):

@@ -13,7 +13,7 @@ import numpy as np
 from pydantic import Field
 
 from mibench.data.public.hosts import Hosts, Remote
-from mibench.data.public.loader import MoabbLoader
+from mibench.data.public.loader import Key, MoabbLoader, PhysioNetLoader
 from mibench.data.public.source import Public, Runs
 from mibench.data.public.stored import Url, expand
 from mibench.data.source import Recording
@@ -27,11 +27,8 @@ class PhysioNet(Public):
     runs: Annotated[list[Annotated[int, Field(ge=3, le=14)]], Field(min_length=1)]
 
     def _loader(self, **arguments: Any) -> MoabbLoader:
-        loader, runs = super()._loader(**arguments), sorted(set(self.runs))
-        dataset = loader.dataset
-        dataset.hand_runs = [run for run in runs if run % 4 in (3, 0)]
-        dataset.feet_runs = [run for run in runs if run % 4 in (1, 2)]
-        dataset.data_path = partial(dataset._load_data, runs=runs)
+        loader = PhysioNetLoader(self.name, self.arguments | arguments, self.data_dir)
+        loader.numbers = sorted(set(self.runs))
         return loader
 
     def _required(self, subject: str) -> list[str]:
@@ -39,14 +36,12 @@ class PhysioNet(Public):
         return [name.replace("R*", f"R{run:02d}") for name in names for run in runs]
 
     def _runs(self, subject: str, files: Mapping[str, Path]) -> Runs:
-        dataset = self._loader().dataset
-        loaded = super()._runs(subject, files).values()
-        runs = dict(zip(dataset.hand_runs + dataset.feet_runs, loaded, strict=True))
+        runs = super()._runs(subject, files)
 
-        def convert(run: int) -> Recording:
-            return replace(runs[run](), name=f"S{int(subject):03d}R{run:02d}.edf")
+        def convert(key: Key) -> Recording:
+            return replace(runs[key](), name=f"S{int(subject):03d}R{int(key[1]):02d}.edf")
 
-        return {("0", str(run)): partial(convert, run) for run in sorted(runs)}
+        return {key: partial(convert, key) for key in runs}
 
 
 class OpenBMIWithRest(Public):

@@ -63,7 +63,7 @@ class Public(Stored):
     def subjects(self) -> list[str]:
         if self.n_subjects:
             return [str(number + 1) for number in range(self.n_subjects)]
-        return [str(number) for number in self._loader().dataset.subject_list]
+        return [str(number) for number in self._loader().facts.subject_list]
 
     def class_names(self) -> list[str]:
         return self.classes or self._offered_classes()
@@ -109,7 +109,7 @@ class Public(Stored):
             del recording  # before the next is read
 
     def _offered_classes(self) -> list[str]:
-        return [self.renamed_classes.get(name, name) for name in self._loader().dataset.event_id]
+        return [self.renamed_classes.get(name, name) for name in self._loader().facts.event_id]
 
     def _runs(self, subject: str, files: Mapping[str, Path]) -> Runs:
         """The runs in the subject's `files`, in time order, with MOABB's channels and classes."""
@@ -181,7 +181,7 @@ class Public(Stored):
     def _count_notes(self, subject: str, cues: Counter[str], found: set[str]) -> list[str]:
         """How the subject, and the set, differ from what they should hold."""
         notes, who = [], f"{self.name} subject {subject}"
-        n_offered = len(self._loader().dataset.subject_list)
+        n_offered = len(self._loader().facts.subject_list)
         if self.n_subjects not in (None, n_offered):
             notes.append(f"MOABB lists {n_offered} subjects of {self.name}, not {self.n_subjects}.")
         if fault := self._count_fault(subject, list(cues.values())):

@@ -15,7 +15,7 @@ import yaml
 from studies import ROOT
 
 from mibench.data.public import confine
-from mibench.data.public.loader import HighGammaLoader, MoabbLoader, make_loader
+from mibench.data.public.loader import HighGammaLoader, MoabbLoader, PhysioNetLoader, make_loader
 from mibench.data.source import make_source
 from mibench.errors import MibenchError
 
@@ -151,6 +151,21 @@ def test_the_large_sets_have_exactly_moabbs_values(
     for key, theirs in plain.items():
         expected = vars(theirs) | {"signals": theirs.signals.astype(dtype)}
         np.testing.assert_equal(vars(lean[key]), expected)
+
+
+@pytest.mark.parametrize("is_real", [False, True])
+def test_physionet_has_exactly_moabbs_values(is_real, tmp_path, request):
+    numbers = [4, 8, 12] if is_real else [4, 8, 12, 6, 10, 14]  # in MOABB's order
+    if is_real:
+        tmp_path = request.getfixturevalue("real_data") / "mne_data"
+    else:
+        standins.write_physionet(tmp_path, [1])
+    lean, plain = (each("PhysionetMI", {}, tmp_path) for each in (PhysioNetLoader, MoabbLoader))
+    lean.numbers, plain.dataset.feet_runs = numbers, numbers[3:]
+    plain.dataset.data_path = lean.dataset.data_path
+    assert vars(lean.facts) == {name: getattr(plain.dataset, name) for name in vars(lean.facts)}
+    for ours, theirs in zip(*(each.read("1", "").values() for each in (lean, plain)), strict=True):
+        np.testing.assert_equal(vars(lean.convert(ours, "", 0)), vars(plain.convert(theirs, "", 0)))
 
 
 def test_openbmi_is_held_one_phase_at_a_time(tmp_path):
