@@ -318,7 +318,7 @@ def _requested(config: Config, study: Study) -> list[FoldKey]:
         most = 1 + max(fold for subject, fold in study.splits if subject in subjects)
         raise MibenchError(
             f"folds: subject {', '.join(subjects)} has no fold {min(folds)}. Choose among its "
-            f"{most}, counted from 0, or test other subjects with test_subjects=[...]."
+            f"{most}, counted from 0, or test other subjects with 'test_subjects=[...]'."
         )
     return requested
 
