@@ -38,7 +38,7 @@ def run(
     -------
     pandas.DataFrame
         A row for each fold, with its scores as fractions, the swept keys, the run's `marks` and
-        the fold's `folder`.
+        the fold's `folder`. With `fit_all=only`, a row for each decoder, with its `folder` alone.
 
     Raises
     ------
@@ -68,6 +68,8 @@ def _callers_level() -> int:
 
 def _rows(cell: Cell) -> pd.DataFrame:
     assert cell.run and cell.stored
+    if cell.config.fit_all == "only":
+        return pd.DataFrame({"folder": list(map(str, cell.run.decoders))})
     folders = [str(cell.stored.fold_folder(*key)) for key in cell.run.requested]
     varied = {key: value for key, value in cell.varied.items() if key not in cell.scores}
     return cell.scores.assign(**varied, marks="; ".join(cell.marks), folder=folders)

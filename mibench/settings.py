@@ -99,6 +99,7 @@ def explain(error: ValidationError, prefix: str = "") -> str:
     """The first fault, in terms of the key that the user wrote."""
     fault = error.errors()[0]
     names = [part for part in fault["loc"] if isinstance(part, str) and "[" not in part]
+    names = [name for name in names if name != "bool"]  # like those with "[", a union's member
     key = ".".join(filter(None, [prefix, *names[: 1 if prefix else 2]]))
     if fault["type"] == "value_error":
         return str(fault["ctx"]["error"])
@@ -420,7 +421,7 @@ class Config(Method):
     subjects: Annotated[list[str], Field(min_length=1)] | None = None
     test_subjects: Annotated[list[str], Field(min_length=1)] | None = None
     folds: Annotated[list[NonNegativeInt], Field(min_length=1)] | None = None
-    fit_all: bool = False
+    fit_all: bool | Literal["only"] = False  # "only" trains no fold
     name: str | None = None  # what tables and MLflow call the run or sweep
     n_jobs: int = 1
     data_dir: UserPath | None = None
@@ -469,4 +470,6 @@ class Config(Method):
     def _check(self) -> Self:
         if self.n_jobs == 0:
             raise ValueError("n_jobs=0 runs nothing. Give a number of cores, or -1 for all.")
+        if self.fit_all == "only" and self.folds:
+            raise ValueError("fit_all=only trains no fold. Leave out folds, or set fit_all=true.")
         return self

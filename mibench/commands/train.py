@@ -109,6 +109,10 @@ def examined_cells(arguments: Namespace, title: str) -> "Iterator[tuple[Sweep, R
 
     for cell in sweep.cells:
         assert cell.run and cell.stored
+        if not cell.run.requested:
+            raise MibenchError(
+                "This command examines test folds, and fit_all=only trains none. Leave it out."
+            )
         marks = "".join(f" [{mark}]" for mark in cell.marks)
         say(f"\n{title} of {cell.label or cell.run.folder.name}{marks}", "bold")
         yield sweep, cell.run, cell.stored

@@ -59,6 +59,12 @@ class Run:
         return len(self.study.splits) - len(self.skipped)
 
     @property
+    def decoders(self) -> list[Path]:
+        """The folders of the jobs on all trials that `fit_all` asks for."""
+        blank = Job(self.config, self.folder, "", "all")
+        return [replace(blank, subject=each).folder for each in _owners(self.config, self.study)]
+
+    @property
     def n_done(self) -> int:
         return len(self.requested) - sum(job.kind == "fold" for job in self.pending)
 
@@ -212,7 +218,8 @@ def _folder(config: Config, study: Study, method: MethodIdentity, earlier: list[
             return run.folder
     for run in sorted(namesakes, key=lambda run: -len(run.finished)):
         if "key" not in run.info and run.info["identity"] == study.trials.identity:
-            everything = config.model_copy(update={"fit_all": True})
+            whole = {"fit_all": True, "test_subjects": None, "folds": None}
+            everything = config.model_copy(update=whole)
             jobs = _jobs(everything, study, method, run.folder, list(study.splits))
             stored = [job for job in jobs if job.folder.is_dir()]
             if all(did(run, job, study) for job in stored):
@@ -232,15 +239,20 @@ def _jobs(
 ) -> list[Job]:
     blank = Job(config, folder, study.identity, "fold", code=method.code, loaded=study.loaded)
     jobs = [replace(blank, subject=subject, fold=fold) for subject, fold in requested]
-    if config.fit_all:
-        tested = {subject for subject, _ in requested}
-        owners = [s for s in study.final_splits if s in tested or study.protocol.across_subjects]
-        jobs += [replace(blank, kind="all", subject=owner) for owner in owners]
+    jobs += [replace(blank, kind="all", subject=owner) for owner in _owners(config, study)]
     if study.pretraining:
         jobs.insert(0, replace(blank, kind="pretrain"))
     made_by = [method.digest, config.seed]
     sees = _adapts(config, study, remember), _trains_on_unlabelled(config, study, remember)
     return [replace(job, key=digest([made_by, *_inputs(study, job, *sees)])) for job in jobs]
+
+
+def _owners(config: Config, study: Study) -> list[str]:
+    """For whom `fit_all` trains a decoder."""
+    if not config.fit_all:
+        return []
+    tested = {subject for subject, _ in _chosen_folds(config, study)}
+    return [s for s in study.final_splits if s in tested or study.protocol.across_subjects]
 
 
 def _adapts(config: Config, study: Study, remember: bool) -> bool:
@@ -301,6 +313,10 @@ def _tested(config: Config, study: Study) -> list[str]:
 
 
 def _requested(config: Config, study: Study) -> list[FoldKey]:
+    return [] if config.fit_all == "only" else _chosen_folds(config, study)
+
+
+def _chosen_folds(config: Config, study: Study) -> list[FoldKey]:
     subjects = _tested(config, study)
     n_folds = 1 + max(fold for _, fold in study.splits)
     folds = config.folds or range(n_folds)
@@ -354,7 +370,8 @@ def _check(config: Config, study: Study, requested: list[FoldKey]) -> list[str]:
     from mibench.training.task import Task
 
     # A fold without validation trials is the one that a method may have to refuse.
-    key = min(requested, key=lambda each: bool(len(study.splits[each].validation)))
+    keys = requested or _chosen_folds(config, study)
+    key = min(keys, key=lambda each: bool(len(study.splits[each].validation)))
     split = study.splits[key]
     task = Task.from_split(study.trials_of(split, study.chain(config.preprocess, split)), split)
     in_script = [target for target in code_targets(config) if target.startswith("__main__.")]

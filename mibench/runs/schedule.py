@@ -68,6 +68,11 @@ class Schedule:
 
     def _plan(self) -> None:
         check_launcher(self.config)
+        if len(self.cells) > 1 and any(cell.config.fit_all == "only" for cell in self.cells):
+            raise MibenchError(
+                "A sweep compares test scores, and fit_all=only gives none. Set fit_all=true, or "
+                "run one configuration at a time."
+            )
         self._for_each_cell(lambda cell: check_before_loading(cell.config))
         prepare_together([cell.config for cell in self.cells if not cell.error])
         archives = {folder: Archive(folder) for folder in {c.config.output_dir for c in self.cells}}

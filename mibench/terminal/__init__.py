@@ -77,6 +77,10 @@ def show_plan(sweep: "Sweep") -> None:
 def show_work(cells: "list[Cell]", runs: "list[Run]", notes: Iterable[str] = ()) -> None:
     n_folds, n_done = sum(len(run.requested) for run in runs), sum(run.n_done for run in runs)
     work = f"{counted(n_folds, 'fold')}: {n_done} done, {n_folds - n_done} to train"
+    if n_decoders := sum(len(run.decoders) for run in runs):
+        n_pending = sum(job.kind == "all" for run in runs for job in run.pending)
+        work = f"{work}; " if n_folds else ""
+        work += f"{counted(n_decoders, 'decoder')} on all trials: {n_pending} to train"
     if len(cells) == 1:
         _describe(runs[0])
         say(work, "bold")
@@ -113,4 +117,8 @@ def run_sweep(sweep: "Sweep") -> None:
     show_plan(sweep)
     show_if_long(sweep)
     show_progress(sweep)
-    show_results(sweep)
+    if sweep.config.fit_all != "only":
+        show_results(sweep)
+    if folders := [each for run in sweep.runs for each in run.decoders if each.is_dir()]:
+        say("Decoders on all trials, which have no test score:")
+        say("\n".join(f"  {folder}" for folder in folders), "dim")

@@ -1,0 +1,30 @@
+"""A decoder on all trials, without any fold."""
+
+import numpy as np
+import pytest
+from studies import only_run, tiny
+
+import mibench
+
+
+@pytest.mark.filterwarnings("ignore:trainer.max_epochs")
+@pytest.mark.parametrize(("protocol", "owner"), [("subject_dependent", "2"), ("loso", "all")])
+def test_it_needs_no_fold_and_its_path_is_printed(command, tmp_path, protocol, owner):
+    study = ["model=csp", f"protocol={protocol}", "test_subjects=[2]"]
+    status, out, _ = command(*tiny(tmp_path / "a", *study, "fit_all=only"))
+    run = only_run(tmp_path / "a")
+    assert status == 0 and "1 decoder on all trials: 1 to train" in out
+    assert out.split()[-1] == str(run / "decoders" / owner)
+    assert not list(run.glob("folds/*"))
+
+    (folder,) = mibench.run(*tiny(tmp_path / "a", *study, "fit_all=only"))["folder"]
+    beside_folds = command(*tiny(tmp_path / "b", *study, "fit_all=true", "folds=[0]"))[1]
+    found, expected = map(mibench.load_decoder, (folder, beside_folds.split()[-1]))
+    trials = np.random.default_rng(0).normal(size=(4, found.shape.n_chans, found.shape.n_times))
+    assert np.array_equal(found.score_trials(trials), expected.score_trials(trials))
+
+
+@pytest.mark.parametrize("more", [["folds=[0]"], ["-m", "seed=1,2"], ["explain"], ["audit"]])
+def test_what_needs_folds_is_refused(command, tmp_path, more):
+    status, _, err = command(*more, *tiny(tmp_path, "model=csp", "fit_all=only"))
+    assert status == 1 and "fit_all=only" in err
