@@ -35,10 +35,12 @@ def main(n_studies: int, protocols: list[str], overrides: list[str]) -> None:
                 summary = explain_run(schedule.runs[0]).summary
             outside += list((summary["low"] > 0) | (summary["high"] < 0))
             flagged += list(summary["p"].groupby("kind").min() <= ALPHA)
-        print(
-            f"{protocol}: {np.mean(outside):.1%} of {len(outside)} intervals exclude zero; "
-            f"{np.mean(flagged):.1%} of {len(flagged)} figures have a filled mean"
-        )
+            print(
+                f"{protocol}, after {seed + 1} studies: {np.mean(outside):.1%} of {len(outside)} "
+                f"intervals exclude zero; {sum(flagged)} of {len(flagged)} figures have a "
+                "filled mean",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":
