@@ -13,7 +13,6 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from mibench import _garbage
-from mibench.training._devices import claim_device, pick_device  # noqa: F401  (for moved.json)
 
 
 @contextmanager
