@@ -319,8 +319,8 @@ class _Report(Document):
                     self.data_file(f"runs/{run.name}/{name}.csv", table)
                 text = (
                     f"Joined: {len(run.finished)} of {len(run.planned)} folds, from "
-                    f"{len(run.parts)} folders. The scores of all their subjects are in "
-                    f"{self.folder / 'runs' / run.name / 'subjects.csv'}."
+                    f"{len(run.parts)} folders. The scores of all their subjects are in the "
+                    f"report's runs/{run.name}/subjects.csv."
                 )
                 log.info("%s", text)
                 self.note(text)

@@ -46,7 +46,7 @@ def by_group(results: Sequence[Result], groups: Groups, metric: Metric = ACCURAC
     """A row for each method and group."""
     styles = {name: (colour(index), marker(index)) for index, name in enumerate(groups.members)}
     rows = [
-        (f"{result.label}: {name} (n={len(values)})", result, values, styles[name])
+        (f"{name} (n={len(values)}): {result.label}", result, values, styles[name])
         for result in results
         for name, values in groups.split(result.values(metric)).items()
     ]
@@ -116,6 +116,7 @@ def paired(
     n_lines = max(1 + wrapped(other.label).count("\n") for other in tests)
     height = (width - 0.6) / n_columns + 0.35 + 0.14 * n_lines
     figure, axes_list = panels(len(tests), n_columns, height, width, sharey=True)
+    figure.set_layout_engine("constrained", hspace=0.08)
     everyone = pd.concat([result.values(metric) for result in (reference, *tests)])
     limits = everyone.min() - 0.04 * metric.scale, everyone.max() + 0.04 * metric.scale
     for axes, (other, (test, adjusted)) in zip(axes_list, tests.items(), strict=True):
@@ -171,7 +172,9 @@ def sweep_curve(block: Block, key: str, metric: Metric = ACCURACY) -> Plot:
         values, ink = [result.values(metric) for result in results], colour(index)
         others = {name: value for name, value in line[0].varied.items() if name != key}
         label = wrapped(describe(others, results[0]), 34) or "test"
-        axes.vlines(places, *np.transpose(list(map(metric.interval, values))), ink, alpha=0.6)
+        ends = np.transpose(list(map(metric.interval, values)))
+        axes.vlines(places, *ends, ink, alpha=0.6)
+        axes.scatter([places] * 2, ends, color=ink, marker="_")
         means = [each.mean() for each in values]
         (legend[label],) = axes.plot(places, means, color=ink, marker=marker(index), ms=4)
         if len(lines) == 1 and metric == ACCURACY and all(each.validated for each in results):

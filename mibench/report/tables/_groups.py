@@ -46,7 +46,7 @@ def group_test_table(
     if not others:
         notes.append(f"The difference in mean {metric.name} is {first} minus {second}.")
     header = ["Method", *header, "p", "p (Holm)"]
-    title = f"{title}. Test between the groups of {groups.column}"
+    title = f"{title}. Test between the groups"
     return Table(f"{name}_tests", title, header, rows, notes, groups.left_out(results[0]))
 
 
