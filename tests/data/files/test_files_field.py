@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from advice import read_following_advice, read_study, remedies_in
-from recordings import THREE, continuous, epochs, marks, write_table
+from recordings import THREE, continuous, epochs, marks, write_edf, write_table
 from recordings_varied import write_xdf
 
 from mibench.data.files import Files
@@ -54,6 +54,11 @@ def test_many_small_losses_mark_their_trials(tmp_path):
     check(only(tmp_path), kept)
     record = prepare_subject(Files(path=tmp_path, events=[1, 2]), "a", Preprocess(tmax=3))[1]
     assert np.flatnonzero(record["columns"]["marked"]).tolist() == [2]
+
+
+def test_a_loss_near_the_start_moves_no_cue(tmp_path):
+    xdf(tmp_path, kept=(kept := np.r_[:100, 140:N]))
+    check(only(tmp_path), kept)
 
 
 def test_a_loss_throughout_is_asked_about(tmp_path):
@@ -158,3 +163,18 @@ def test_sessions_in_names_are_no_subjects(names, expected, tmp_path):
         np.savez(tmp_path / name, X=x, y=classes, fs=64)
     found = read_study(tmp_path, [])
     assert {who: " ".join(each.session for each in found[who]) for who in found} == expected
+
+
+def test_openvibes_channels_may_be_named_by_numbers(tmp_path):
+    header = ["Time:125Hz", "Epoch", "10", "14", "15", "Event Id", "Event Date", "Event Duration"]
+    codes = marks(N, ONSETS, CODES, empty="")
+    write_table(tmp_path / "a.csv", [TIMES, AT // 32, *X, codes, [""] * N, [""] * N], header)
+    recording = only(tmp_path)
+    check(recording)
+    assert recording.ch_names == ["10", "14", "15"]
+
+
+def test_the_other_inputs_of_wearable_sensing_are_no_eeg(tmp_path):
+    names = [f"EEG {name}-Pz" for name in [*THREE, "CM", "X1"]]
+    write_edf(tmp_path / "a.edf", [*X, *X[:2]], names, 125, zip(ONSETS, CODES, strict=True))
+    assert only(tmp_path).ch_names == names[:3]

@@ -318,6 +318,21 @@ def read_pickle(path):
     ]
 
 
+def read_trials(path):
+    trials = 1e-6 * np.array(pickle.loads(path.read_bytes()))
+    return mne.EpochsArray(trials, mne.create_info(THREE, 64, "eeg"))
+
+
+def test_the_users_epochs_get_their_labels_from_a_file(tmp_path):
+    x, classes = epochs(3, 64, 1)
+    (tmp_path / "a.pkl").write_bytes(pickle.dumps(list(x)))
+    write_table(tmp_path / "labels.csv", [classes])
+    given = ["dataset.pattern={subject}.pkl", "dataset.event_file=labels.csv"]
+    recording = only(tmp_path, *given, f"dataset.reader={__name__}.read_trials")
+    np.testing.assert_allclose(recording.signals, x, atol=0.01)
+    assert recording.labels == classes.astype(str).tolist()
+
+
 def read_mixed(path):
     return [raw_of(), mne.make_fixed_length_epochs(raw_of(), verbose="error")]
 

@@ -91,6 +91,11 @@ DEVICES = (
         event_rows=True,
     ),
     Device(
+        "Wearable Sensing",
+        signature=(r"(EEG )?CM(-\w+)?", r"(EEG )?X1\b.*"),
+        idle=r"(EEG )?(CM|X[1-3])\b.*",  # the common mode, and inputs for other sensors
+    ),
+    Device(
         "OpenViBE",
         signature=(r"Time:[\d.]+Hz", "Epoch"),
         labels="Event Id",

@@ -185,10 +185,11 @@ def _judge(
     family = families[0]
     if not (sure or reading.names_all_channels) and len(family) < max(map(len, families)):
         # Either the unit is not the assumed one, or most channels are other sensors.
+        sizes = {float(np.median(amplitudes[each])): sorted(each) for each in families}
+        # The first is nearest to 10 µV in one of the units, which lie a factor of 1000 apart.
         options = ", or ".join(
-            f"{_listing(content, reading, names, sorted(each))} (about "
-            f"{np.median(amplitudes[each]):.2g})"
-            for each in sorted(families, key=len, reverse=True)[:4]
+            f"{_listing(content, reading, names, sizes[size])} (about {size:.2g})"
+            for size in sorted(sizes, key=lambda size: abs((np.log10(size) + 0.5) % 3 - 1.5))[:4]
         )
         raise MibenchError(
             "Its channels fall into groups of different amplitudes, and it does not say which is "

@@ -208,7 +208,8 @@ def steady_clock(stamps: np.ndarray, sfreq: float) -> np.ndarray:
 
     counted, size = np.arange(len(stamps)) / sfreq, round(STALL_SECONDS * sfreq) | 1
     size = min(size, len(stamps) | 1)
-    lag = grey_closing(grey_opening(stamps - counted, size, mode="nearest"), size, mode="nearest")
+    padded = np.pad(stamps - counted, size, mode="edge")  # or a loss near an end would be smoothed
+    lag = grey_closing(grey_opening(padded, size), size)[size:-size]
     if np.ptp(stamps[:size] - counted[:size] - lag[:size]) > TOLERANCE:
         lag[:size] = np.minimum.accumulate(lag[:size][::-1])[::-1]  # the first burst was late too
     return counted + lag

@@ -39,7 +39,7 @@ from mibench.data.files.content import Content, Reading
 from mibench.errors import MibenchError
 
 EXCERPT_BYTES = 2**16
-_ANY_ROLE = re.compile(r"(?i)label|class|marker|time|timestamp|channel")
+_ANY_ROLE = re.compile(r"(?i)label|class|marker|time|timestamp|channel|time:.*hz")
 _COUNTER = re.compile(r"(?i).*(count|cnt|index|sample).*")
 _RATE = re.compile(
     r"(?i)\b(?:sampl\w*[ _]?(?:rate|freq\w*)|sampling|sfreq|srate|fs)\W{1,6}(?:hz\W+|eeg_)?"

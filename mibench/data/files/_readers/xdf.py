@@ -169,9 +169,12 @@ def _signals(stream: Stream, reading: Reading) -> Content:
     _use_units(content, stream, reading)
     if sfreq != nominal:
         content.faults.append(f"Its real rate, {sfreq:.2f} Hz, is used, and not {nominal:g} Hz.")
-    if (is_break := np.abs(np.diff(clock, prepend=clock[0])) > GAP_SECONDS).any():
+    steps = np.abs(np.diff(clock, prepend=clock[0]))
+    if (is_break := steps > GAP_SECONDS).any():
         content.groups["run"] = np.cumsum(is_break) + 1
-        content.faults.append(f"Breaks divide it into {is_break.sum() + 1} runs.")
+        content.faults.append(
+            f"Breaks divide it into {is_break.sum() + 1} runs, and last {steps[is_break].sum():.3g} s."
+        )
     return content
 
 
@@ -202,7 +205,7 @@ def _rate(stamps: np.ndarray, nominal: float, reading: Reading) -> float:
         whole = seconds[
             np.abs(seconds - np.percentile(seconds, 25, method="lower")) < 2 * TOLERANCE
         ]
-        measured = span / whole.mean()
+        measured = float(span / whole.mean())
     error = abs(measured / nominal - 1)
     if error < (0.001 if len(whole) == len(seconds) else 0.01) or error * whole.sum() < TOLERANCE:
         return nominal
