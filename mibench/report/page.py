@@ -8,11 +8,13 @@ from pathlib import Path
 
 from mibench.errors import MibenchError, did_you_mean
 from mibench.report import tables
+from mibench.report._explanation import NEEDS_NEW_DATA, Explanation
 from mibench.report._groups import Groups, dataset_of, read_groups
 from mibench.report._joined import JoinedRun, join_warnings
 from mibench.report.calibration import CalibrationStudy, calibrations, numbered
 from mibench.report.document import Code, Document
 from mibench.report.figures import scores, signals, weights
+from mibench.report.figures._importance import explanation_figures
 from mibench.report.figures.example import Example
 from mibench.report.figures.style import Palette, Plot, paper_style
 from mibench.report.forms import file_name
@@ -40,7 +42,7 @@ RUN_FIGURES: dict[str, Callable[[Example], Plot | None]] = {
     "reconstruction": signals.reconstruction,
     "t-SNE": signals.feature_map,
     "branch weights": weights.branch_weights,
-    "spatial filters": weights.scalp_maps,
+    "activation patterns": weights.scalp_maps,
 }
 
 
@@ -99,6 +101,7 @@ def write_report(
                 report.groups(every_study, groups)
         report.searches()
         report.audits()
+        report.explanations()
         report.details(detailed, chosen=bool(details))
         report.overview()
         if also:
@@ -399,16 +402,21 @@ class _Report(Document):
     def audits(self) -> None:
         for result, run, number in _run_folders(self.results):
             if audit := read_audit(run):
-                title = _place(result)
-                if len(result.runs) > 1:
-                    title += f", seed {run.config.seed}"
-                title += f", folder {number}" * bool(number)
+                title = _run_place(result, run, number)
                 self.open("Audits", title)
                 self.note(audit["verdict"], warns=audit["flagged"])
                 for table in audit_tables(
                     f"{_stem(run.name)}_audit{number or ''}", title, audit, run
                 ):
                     self.table(table)
+
+    def explanations(self) -> None:
+        for result, run, number in _run_folders(self.results):
+            if explanation := Explanation.read(run.folder):
+                self.open("Explanations", _run_place(result, run, number))
+                self.note(NEEDS_NEW_DATA)
+                for kind, draw in explanation_figures(run, explanation).items():
+                    self.figure(f"{_stem(run.name)}{f'_{number}' * bool(number)}", kind, draw)
 
     def details(self, results: list[Result], chosen: bool) -> None:
         shown_data = set()
@@ -477,6 +485,11 @@ def _run_folders(results: list[Result]) -> Iterator[tuple[Result, StoredRun, int
         for run in result.runs:
             parts = enumerate(run.parts, start=1) if isinstance(run, JoinedRun) else [(0, run)]
             yield from ((result, part, number) for number, part in parts)
+
+
+def _run_place(result: Result, run: StoredRun, number: int) -> str:
+    seed = f", seed {run.config.seed}" * (len(result.runs) > 1)
+    return _place(result) + seed + f", folder {number}" * bool(number)
 
 
 def _as_method(grid: Block) -> Result:

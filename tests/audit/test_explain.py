@@ -110,6 +110,10 @@ def test_the_command_prints_draws_and_counts_the_selections(command, planted, tm
     figures = list(folder.glob("figures/*.png"))
     assert len(figures) == 5 and all(str(file) in out for file in figures)
 
+    assert command("report", tmp_path, "--details", 0)[0] == 0
+    assert "test that choice on new data" in (tmp_path / "report/index.html").read_text("utf-8")
+    assert len(list(tmp_path.glob("report/figures/*_importance.svg"))) == 3
+
 
 def test_folds_of_one_class_are_refused(tmp_path, planted):
     from mibench.audit._importance import explain_run
