@@ -1,6 +1,5 @@
 """Where MLflow keeps its data: opening, locking and searching the store, and mending its paths."""
 
-import gc
 import logging
 import os
 import re
@@ -17,6 +16,7 @@ from urllib.request import url2pathname
 
 from filelock import FileLock, Timeout
 
+from mibench._garbage import importing
 from mibench.errors import MibenchError
 from mibench.secrets import redact, redact_config, redact_message
 from mibench.settings import Tracking
@@ -122,7 +122,7 @@ class Store:
         for pattern in ("runs/*/config.yaml", "mlartifacts/*/artifacts/config.yaml"):
             for file in self.output_dir.glob(pattern):
                 redact_config(file)
-        with _no_garbage_collection():
+        with importing():
             return self._open()
 
     def _open(self) -> "MlflowClient":
@@ -236,18 +236,6 @@ def _set_environment() -> None:
     logging.getLogger("mlflow.store.db.utils").disabled = True
     os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
     os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "1")
-
-
-@contextmanager
-def _no_garbage_collection() -> Iterator[None]:
-    """MLflow's start makes many objects that stay, and each collection would walk them all."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 @contextmanager

@@ -2,25 +2,19 @@
 
 import os
 import re
-import shutil
 import signal
 import socket
 from urllib.error import HTTPError
-from urllib.parse import urlparse
 from urllib.request import Request, urlopen
 
 import pytest
+from browser import page  # noqa: F401
 from studies import start, tiny
 from tracked import TRACKED, by_name
 
 import mibench
 
 METRICS = "metrics.`n_folds`", "metrics.`accuracy`"
-CHROMIUM_FLAGS = [
-    *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"),
-    *("--disable-component-update", "--disable-sync"),
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-]
 
 
 @pytest.fixture(scope="module")
@@ -45,29 +39,7 @@ def ui(study):
             process.kill()
 
 
-@pytest.fixture
-def page():
-    """A new user's browser on a laptop's screen, which reaches nothing but 127.0.0.1."""
-    playwright = pytest.importorskip("playwright.sync_api")
-    if not (chromium := shutil.which("chromium")):
-        pytest.skip("no chromium on the PATH")
-
-    def only_loopback(route):
-        if urlparse(route.request.url).hostname == "127.0.0.1":
-            route.continue_()
-        else:
-            route.abort()
-
-    with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=chromium, args=CHROMIUM_FLAGS)
-        page = browser.new_page(viewport={"width": 1280, "height": 720})
-        page.set_default_timeout(120_000)
-        page.route("**/*", only_loopback)
-        yield page
-        browser.close()
-
-
-def test_the_printed_address_shows_a_sweeps_scores_also_after_reload_and_compare(page, study, ui):
+def test_the_printed_address_shows_the_scores_also_after_reload_and_compare(page, study, ui):  # noqa: F811
     from playwright.sync_api import expect
 
     folder, scores = study
