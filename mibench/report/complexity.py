@@ -61,7 +61,7 @@ def input_shape(config: Config) -> Shape:
         except MibenchError as error:
             raise MibenchError(
                 f"The settings do not give the input's size, and the data cannot be read. {error} "
-                "Or set preprocess.channels=[...] and preprocess.tmax."
+                "Or set 'preprocess.channels=[...]' and preprocess.tmax."
             ) from error
         ch_names, classes, n_times = trials.ch_names, trials.classes, trials.signals.shape[-1]
     protocol, n_others = make_protocol(config.protocol), 0
@@ -93,7 +93,7 @@ def measure(config: Config) -> Cost:
     if config.preprocess.steps:
         raise MibenchError(
             "preprocess.steps can give each fold's model other channels. Leave them out, and name "
-            "the model's channels with preprocess.channels=[...]."
+            "the model's channels with 'preprocess.channels=[...]'."
         )
     shape, ensemble = input_shape(config), config.ensemble
     labels = np.arange(20 * shape.n_classes) % shape.n_classes

@@ -1,5 +1,6 @@
 """What sets methods apart: their inputs, their test trials, and departures from their recipes."""
 
+import shlex
 from collections.abc import Callable, Sequence
 
 from mibench._identity.used import Settings, dotted
@@ -230,7 +231,7 @@ def _choice_of_trials(result: Result) -> Settings:
 def _remedy(overrides: list[str], is_swept: bool) -> str:
     """Nothing is advised against what a sweep varies on purpose."""
     if overrides:
-        return f"To make them equal, add {' '.join(overrides)} to the command."
+        return f"To make them equal, add {shlex.join(overrides)} to the command."
     return "" if is_swept else "Their data or finished folds differ: run them again, on all folds."
 
 

@@ -121,7 +121,7 @@ def _from_decoder(folder: Path, config: dict[str, Any], shape: Shape, member: in
     if then_names != now_names or decoder.shape.sfreq != shape.sfreq:
         raise MibenchError(
             f"model.weights: {folder} takes other input. Set preprocess.sfreq="
-            f"{decoder.shape.sfreq:g} and preprocess.channels=[{','.join(decoder.ch_names)}]."
+            f"{decoder.shape.sfreq:g} and 'preprocess.channels=[{','.join(decoder.ch_names)}]'."
         )
     chosen, notes = alike[member % len(alike)], []
     if len(decoder.members) > 1:

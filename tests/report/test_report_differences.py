@@ -1,5 +1,7 @@
 """A comparison says what differs, and how to level it."""
 
+import shlex
+
 import pytest
 from reports import composed, store
 
@@ -44,7 +46,9 @@ def test_departures_are_what_acts_and_is_not_the_recipe(tmp_path, overrides, exp
 
 
 def remedy(note):
-    return note.partition("To make them equal, add ")[2].removesuffix(" to the command.")
+    typed = note.partition("To make them equal, add ")[2].removesuffix(" to the command.")
+    assert typed == shlex.join(shlex.split(typed))  # quoted for a shell
+    return " ".join(shlex.split(typed))
 
 
 def test_the_named_overrides_level_unlike_inputs(tmp_path):
