@@ -29,5 +29,7 @@ def remedy_for(error: OSError) -> str:
 
 def did_you_mean(word: str, known: Iterable[str]) -> str:
     """A sentence, with a leading space, that offers the nearest known word; empty if none is."""
-    nearest = get_close_matches(word, list(known), n=1)
+    known = list(known)
+    nearest = [each for each in known if each.casefold() == word.casefold() and each != word]
+    nearest = nearest or get_close_matches(word, known, n=1)
     return f" Did you mean {nearest[0]}?" if nearest else ""

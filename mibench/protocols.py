@@ -6,6 +6,7 @@ Every draw and count is made on the trials that are not rejected, as if the othe
 """
 
 import inspect
+import traceback
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -140,7 +141,18 @@ class Protocol(Section):
         return splits
 
     def _splits_of(self, trials: Trials, subject: str) -> Iterator[Split]:
-        folds = self.folds(trials, trials.subject == subject)
+        try:
+            folds = self.folds(trials, trials.subject == subject)
+            folds = iter(list(folds)) if isinstance(folds, Iterable) else folds
+        except MibenchError:
+            raise
+        except Exception as error:
+            place = traceback.extract_tb(error.__traceback__)[:2][-1]
+            raise MibenchError(
+                f"{type(self).__name__}.folds fails with {error!r} in {place.filename}, line "
+                f"{place.lineno}. It gets one value for each trial in trials.subject, .session, "
+                ".run, .labels, .is_test and .rejected."
+            ) from error
         if not isinstance(folds, Iterable):
             raise MibenchError(
                 f"{type(self).__name__}.folds returned {folds!r}. Make it yield "

@@ -100,7 +100,8 @@ def explain(error: ValidationError, prefix: str = "") -> str:
     fault = error.errors()[0]
     names = [part for part in fault["loc"] if isinstance(part, str) and "[" not in part]
     names = [name for name in names if name != "bool"]  # like those with "[", a union's member
-    key = ".".join(filter(None, [prefix, *names[: 1 if prefix else 2]]))
+    depth = (1 if prefix else 2) + ("weights" in names[:2])  # `loss.weights` has keys of its own
+    key = ".".join(filter(None, [prefix, *names[:depth]]))
     if fault["type"] == "value_error":
         return str(fault["ctx"]["error"])
     if fault["type"] in ("extra_forbidden", "unexpected_keyword_argument"):

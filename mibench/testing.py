@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -56,6 +57,7 @@ def check_model(
             "its settings as keywords, or a dictionary with _target_."
         )
     config, shapes = config | settings, [shape] if shape else _SHAPES
+    shapes = [replace(each, n_train_subjects=each.n_sources + 1) for each in shapes]
     for each in shapes:
         _check_outputs(config, each)
     with fold_environment(1):
@@ -112,19 +114,21 @@ def _check_losses(network: Any, signals: np.ndarray) -> None:
     import torch
 
     from mibench.models.base import Batch
+    from mibench.training.batches import counts_subjects
+    from mibench.training.fit import check_losses
 
-    labels, domains = torch.tensor([[0, 1], [TARGET, TARGET]])
+    labels, domains = torch.tensor([[0, 1], [0, 0] if counts_subjects(network) else [TARGET] * 2])
     batch = Batch(torch.tensor(network.transform(signals)), labels, domains)
     if network.trains_on_unlabelled:
         batch = batch.with_unlabelled(2 * batch.inputs.flip(-1))
-    losses = network.losses(batch, network.loss_names)[1]
-    for name in dict.fromkeys([*network.loss_names, *losses]):
-        _require(name in losses, f'Its `losses` does not return "{name}".')
-        loss = losses[name]
-        _require(torch.is_tensor(loss) and not loss.ndim, f'"{name}" is not a scalar tensor.')
+    returned = network.losses(batch, network.loss_names)
+    notes = check_losses(network, returned, network.loss_names)
+    _require(not notes, " ".join(notes))
+    for name, loss in returned[1].items():
         _require(loss.isfinite(), f'"{name}" is {loss.item()}.')
-        trains = loss.requires_grad or not loss.item() or name not in network.loss_names
-        _require(trains, f'"{name}" has no gradient. Do not detach it.')
+        _require(
+            loss.requires_grad or not loss.item(), f'"{name}" has no gradient. Do not detach it.'
+        )
 
 
 def _task(shape: Shape) -> Task:

@@ -281,6 +281,8 @@ class Loader(ConfigLoaderImpl):
         refused = [each for each in overrides if each.get_key_element() == key]
         # A dictionary may bring keys of its own, and no file need list a model's weights or a loss.
         is_open = key == "model.weights" or key.startswith("loss.weights.")
+        # A class within the model, such as a backbone, checks its own settings.
+        is_open |= key.count(".") > 1 and f"{key.rpartition('.')[0]}._target_" in known
         exists = any(is_within(name, key) for name in known)
         is_dictionary = refused and isinstance(refused[0].value(), dict)
         if (exists and is_dictionary) or (refused and is_open):
@@ -293,6 +295,8 @@ class Loader(ConfigLoaderImpl):
             remedy = f" Did you mean {group}={nearest[0]}? `mibench list` shows each {group}."
         else:
             hint = did_you_mean(key, [*GROUPS, *known])
+            if group == "loss" and not hint:
+                hint = f" The weight of a loss term is loss.weights.{name}."
             remedy = f"{hint} {_SEE_SETTINGS}"
         raise MibenchError(f"There is no setting {key}.{remedy}") from None
 

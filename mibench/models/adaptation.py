@@ -14,7 +14,15 @@ from torch.nn import functional
 from mibench.errors import MibenchError
 from mibench.layers import in_float32
 from mibench.models.base import Batch, Network
-from mibench.models.build import Shape, build_model, given_weights, model_class_of
+from mibench.models.build import (
+    Shape,
+    build_model,
+    given_weights,
+    is_classical,
+    model_class_of,
+    model_settings,
+)
+from mibench.models.construction import checked_settings
 
 __all__ = ["CORAL", "DANN", "DomainAdaptation", "coral_loss", "reverse_gradient"]
 
@@ -141,6 +149,8 @@ def _build_backbone(config: dict[str, Any], shape: Shape) -> Network:
         raise MibenchError("model.backbone names no class. Add _target_:package.Class to it.")
     if given_weights(config):
         raise MibenchError("model.backbone takes no weights. Give model.weights a whole decoder.")
+    if not is_classical(config):
+        checked_settings(model_class_of(config), model_settings(config), "model.backbone")
     backbone, name = build_model(config, shape), model_class_of(config).__name__
     if not isinstance(backbone, Network):
         cause = "is not a network"
@@ -156,7 +166,9 @@ def _build_backbone(config: dict[str, Any], shape: Shape) -> Network:
 
 
 def _title(method: str, settings: dict[str, Any]) -> str:
-    backbone = model_class_of(settings.get("backbone") or {})
+    if not isinstance(settings.get("backbone"), dict):
+        return method  # the check of the settings tells the fault
+    backbone = model_class_of(settings["backbone"])
     title = vars(backbone).get("title")
     return f"{method} ({title if title and isinstance(title, str) else backbone.__name__})"
 

@@ -37,7 +37,9 @@ def construct(model_class: type, shape: Shape, settings: dict[str, Any]) -> Any:
     return model_class(**arguments | checked_settings(model_class, settings))
 
 
-def checked_settings(model_class: type, settings: dict[str, Any]) -> dict[str, Any]:
+def checked_settings(
+    model_class: type, settings: dict[str, Any], key: str = "model"
+) -> dict[str, Any]:
     """`settings` in the types that `model_class` declares. None may be unknown or missing."""
     parameters = inspect.signature(model_class).parameters
     takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
@@ -54,12 +56,14 @@ def checked_settings(model_class: type, settings: dict[str, Any]) -> dict[str, A
             checked[name] = as_type(value, types.get(name, Any))
         except ValidationError as error:
             reason = error.errors()[0]["msg"]
-            raise MibenchError(f"model.{name}={value!r} is not valid. {reason}.") from None
+            if error.errors()[0]["type"] == "dict_type":
+                reason += f", as in '{key}.{name}={{_target_:package.Class}}' for a class"
+            raise MibenchError(f"{key}.{name}={value!r} is not valid. {reason}.") from None
     supplied = {*settings, *_fact_names(model_class)}
     for name, parameter in parameters.items():
         named = parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
         if named and parameter.default is parameter.empty and name not in supplied:
-            raise MibenchError(f"{model_class.__name__} needs {name}. Add +model.{name}=...")
+            raise MibenchError(f"{model_class.__name__} needs {name}. Add +{key}.{name}=...")
     return checked
 
 

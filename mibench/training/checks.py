@@ -62,6 +62,10 @@ def check_model(method: Method) -> None:
 
 def _check_signatures(model_class: type) -> None:
     """The methods that mibench calls must take what it gives them."""
+    if isinstance(names := getattr(model_class, "loss_names", ()), str):
+        raise MibenchError(
+            f"{model_class.__name__}.loss_names must be a tuple. Write ({names!r},), with a comma."
+        )
     expected = {"forward": ["x"]}
     if hasattr(model_class, "loss_names"):  # a plain module's `losses` is its own affair
         expected["losses"] = ["batch", "wanted"]

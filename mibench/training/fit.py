@@ -6,7 +6,7 @@ import os
 import signal
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import asdict, dataclass, replace
 from typing import Any, cast
@@ -117,25 +117,20 @@ class NetworkTrainer:
     @torch.no_grad()
     def _try_batch(self, names: list[str]) -> list[str]:
         """Refuse a loss of `names` that the network does not return. Returns notes."""
-        network, notes, missing = self.network.eval(), [], []
+        network, notes = self.network.eval(), []
         few = with_domains_for(network, self.task.train.take(slice(4)))
         few = few.transformed(network.transform)
         batch = as_batch(few.inputs(), few.labels, few.domains)
         if network.trains_on_unlabelled:
             batch = batch.with_unlabelled(batch.inputs)  # any inputs will do
-        works = False
+        works, returned = False, None
         # It may need training's set-up, and a fold reports any fault.
         with suppress(Exception), warnings.catch_warnings(action="ignore"):
             notes = transform_notes(network, batch.inputs)
             if type(network).losses is not Network.losses or names != ["classification"]:
-                returned = network.losses(batch, names)[1]
-                missing = [name for name in names if name not in returned]
-                works = True
-        if missing:
-            raise MibenchError(
-                f'{type(network).__name__}.loss_names has "{missing[0]}", which its `losses` does '
-                "not return. Return it under that name, or remove it from loss_names."
-            )
+                returned, works = network.losses(batch, names), True
+        if works:
+            notes += check_losses(network, returned, names)
         if works and network.trains_on_unlabelled:
             cause = "where batch.unlabelled is None. Return 0 for a term that needs it"
             self._try_validation(Batch(*batch), names, cause)
@@ -225,6 +220,27 @@ def observe(method: Method, config: dict[str, Any], task: Task) -> Habits:
         fit_network(network, *labelled, settings, loss, augmenter, 0, unlabelled=task.unlabelled)
     set_random_state(state, cpu)
     return habits
+
+
+def check_losses(network: Network, returned: Any, names: Sequence[str]) -> list[str]:
+    """Refuse what `network.losses` returned unless it has a number for each name. Returns notes."""
+    own = type(network).__name__
+    if not (isinstance(returned, tuple | list) and isinstance(returned[-1], Mapping)):
+        raise MibenchError(f"{own}.losses must return a pair. End it with `return logits, losses`.")
+    for name in names:
+        if name not in returned[1]:
+            raise MibenchError(
+                f'{own}.loss_names has "{name}", which its `losses` does not return. Return it '
+                "under that name, or remove it from loss_names."
+            )
+        if not torch.is_tensor(loss := returned[1][name]) or loss.ndim:
+            raise MibenchError(f'{own}: "{name}" is not a scalar tensor. Take its mean or its sum.')
+    return [
+        f'{own}.losses returns "{name}", which is not in its loss_names and so is not trained. Add '
+        "it to loss_names."
+        for name in returned[1]
+        if name not in network.loss_names
+    ]
 
 
 def make_rule(network: Network, loss: Loss) -> Fixed:

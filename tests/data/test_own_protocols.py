@@ -138,6 +138,7 @@ def test_a_splitters_wrong_folds_are_refused(kind, settings, message):
         (lambda r: [(r[:30], r[30:])], {}, r"tuple \(train, validation, test\)"),
         (lambda r: [(r[:30], None, r[30:])], {}, "validation set is not a one-dimensional"),
         (lambda r: [(r[:30], [], [])], {}, "test set is empty"),
+        (lambda r: [[1, 2][r]], {}, "folds fails with TypeError.*test_own_protocols.py, line"),
         (lambda r: [(r[:30], [], r[30:] + 240)], {}, "holds row 270"),
         (lambda r: [(r[:30], [], r[[35, 35]])], {}, "row 35 more than once"),
         (lambda r: [(r < 30, [], r[30:])], {}, "holds bool values"),

@@ -1,9 +1,10 @@
 """A model from outside the package declares its facts as the built-in ones do."""
 
+import re
 from pathlib import Path
 
 import pytest
-from studies import tiny
+from studies import ROOT, tiny
 
 import mibench
 from mibench.config import load_config
@@ -11,6 +12,7 @@ from mibench.csv_files import read_csv
 from mibench.runs.plan import run_digest
 from mibench.runs.store import stored_runs
 from mibench.runs.study import load_study
+from mibench.testing import check_model
 
 MODEL = """
 from torch import nn
@@ -113,6 +115,11 @@ def test_the_betas_are_the_same_weights_under_their_names(tmp_path):
         ("", "", "loss.weights.sparsty=1", "Did you mean sparsity"),
         ("batch, wanted):", "batch):", "seed=0", r"def losses\(self, batch, wanted\)"),
         ('{"sparsity":', '{"sparse":', "seed=0", "which its `losses` does not return"),
+        ("logits, losses | {", "losses | {", "seed=0", "return logits, losses"),
+        (".sum()}", ".sum(0)}", "seed=0", "is not a scalar tensor"),
+        ('("classification", "sparsity")', '("sparsity")', "seed=0", "with a comma"),
+        ("", "", "loss.sparsity=1", r"is loss\.weights\.sparsity"),
+        ("", "", "loss.weights.sparsity=-1", r"loss\.weights\.sparsity=-1 is not valid"),
         (
             "n_chans, n_classes)\n\n    def embed",
             "n_chans, 5)\n\n    def embed",
@@ -125,4 +132,37 @@ def test_a_slip_is_refused_before_any_data_are_prepared(run, tmp_path, old, new,
     (tmp_path / "sparse_net.py").write_text(MODEL.replace(old, new))
     with pytest.raises(mibench.MibenchError, match=message):
         run(override)
+    assert not (tmp_path / "cache/trials").exists()
+
+
+def test_a_loss_that_is_returned_but_not_declared_is_reported(run, tmp_path):
+    (tmp_path / "sparse_net.py").write_text(MODEL.replace(', "sparsity")', ",)"))
+    with pytest.warns(UserWarning, match='"sparsity", which is not in its loss_names'):
+        run()
+    with pytest.raises(mibench.MibenchError, match="not in its loss_names"):
+        check_model("sparse_net.Sparse")
+
+
+def test_check_model_tries_an_adversary_on_known_subjects(tmp_path, monkeypatch):
+    code = (ROOT / "examples/loss/my_loss.py").read_text("utf-8")
+    detached = re.sub(r"(self\.subject_loss\(.*\))", r"\1.detach()", code)
+    (tmp_path / "sound_adversary.py").write_text(code)
+    (tmp_path / "detached_adversary.py").write_text(detached)
+    monkeypatch.syspath_prepend(tmp_path)
+    check_model("sound_adversary.MyLoss")
+    with pytest.raises(mibench.MibenchError, match="has no gradient"):
+        check_model("detached_adversary.MyLoss")
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("model.backbone=eegnet", "_target_:package.Class"),
+        ("model.backbone.kernels=50", r"model\.backbone\.kernels=50 is not valid"),
+        ("model.backbone.F1=8", "Did you mean f1"),
+    ],
+)
+def test_a_wrong_backbone_is_refused_before_any_data_are_prepared(override, message, tmp_path):
+    with pytest.raises(mibench.MibenchError, match=message):
+        mibench.run(*tiny(tmp_path, "model=dann", override))
     assert not (tmp_path / "cache/trials").exists()

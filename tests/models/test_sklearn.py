@@ -278,7 +278,7 @@ def test_check_model_accepts_sound_classes():
         ("montage", "output for each trial and class, here of 8 channels"),
         ("classes", r"shape \(2, 3\), not \(2, 2\)"),
         ("in place", "leave its input unchanged"),
-        ("absent", 'does not return "extra"'),
+        ("absent", '"extra", which its `losses` does not return'),
         ("nan", '"extra" is nan'),
         ("vector", "not a scalar"),
         ("detached", "no gradient"),

@@ -44,7 +44,7 @@ def test_a_class_without_a_title_does_not_pass_for_the_model_that_it_replaces(tm
         (["focal"], ["The loss weight was 1 (focal)"]),
         (
             ["classification", "domain"],
-            ["The loss weights were β3=1 (classification) and 1 (domain)"],
+            ["The loss weights were 1 (classification) and 1 (domain)"],
         ),
     ],
 )

@@ -12,7 +12,7 @@ from mibench.report.calibration import CRITERION
 from mibench.report.differences import describe_band, describe_window, shared_departures
 from mibench.report.methods import _sentences
 from mibench.report.methods._sentences import Sentence, UsedSettings, is_untrained
-from mibench.report.papers import DATASETS, cite, cite_dataset, cite_declared
+from mibench.report.papers import DATASETS, Citation, cite, cite_dataset, cite_declared
 from mibench.report.results import SIZE, Result, all_marks, grouped, method_name, short_key
 from mibench.report.tables._runs import describe_space
 from mibench.report.wording import counted, listed, override_value, weights_name
@@ -208,17 +208,23 @@ def _alignment(acting: UsedSettings) -> Sentence | None:
 
 
 def _methods(results: Sequence[Result]) -> Iterator[Sentence]:
-    names, references = [], []
+    references: dict[str, list[Citation]] = {}
     for result in results:
         run = result.runs[0]
         name = method_name(run)
         if run.config.name and run.config.name == result.given_name:
             name = f"{run.config.name} ({name})"
-        names.append(name)
-        references += [cite_declared(each) for spec in run.models for each in spec.citations]
-    names = list(dict.fromkeys(names))
-    verb = "The method was" if len(names) == 1 else "The methods were"
-    yield Sentence(f"{verb} {listed(names)}", list(dict.fromkeys(references)))
+        cited = [cite_declared(each) for spec in run.models for each in spec.citations]
+        references[name] = list(dict.fromkeys(references.get(name, []) + cited))
+    verb = "The method was" if len(references) == 1 else "The methods were"
+    groups = grouped(references, lambda name: tuple(references[name]))
+    if len(groups) == 1:
+        yield Sentence(f"{verb} {listed(references)}", references[groups[0][0]])
+        return
+    yield Sentence(f"{verb} {listed(references)}")
+    for names in groups:
+        if references[names[0]]:
+            yield Sentence(f"For {listed(names)}, see", references[names[0]])
 
 
 def _delays(acting: UsedSettings) -> Sentence | None:
@@ -300,11 +306,10 @@ def _versions(acting: UsedSettings) -> Sentence | None:
         program += f" at commit {commit[:10]}"
         if commit.endswith("-dirty"):
             program += " with edits"
-    if run.method.code:
-        program += " and edited or own code"
     libraries = ", ".join(f"{LIBRARIES.get(name, name)} {each}" for name, each in versions.items())
     devices = f", on {listed(run.devices)}" if run.devices else ""
-    return Sentence(f"the results were computed with {program} ({libraries}){devices}")
+    own = ", and with the user's own or edited code" if run.method.code else ""
+    return Sentence(f"the results were computed with {program} ({libraries}){devices}{own}")
 
 
 def scored_part(acting: UsedSettings) -> Sentence | None:
@@ -337,6 +342,8 @@ def splits(acting: UsedSettings) -> Sentence:
         text += f" ({listed(counts)} trials a fold)"
     if not acting.validates:
         text += "; no trial was withheld for validation"
+    if (n_tested := run.scores["subject"].nunique()) < len(run.info["folds"]):
+        text += f"; only {n_tested} of the {len(run.info['folds'])} subjects were tested"
     if run.method.settings.get("protocol.purge"):
         text += "; training trials that share samples with a test trial were left out"
     return Sentence(text)

@@ -212,12 +212,12 @@ def losses(acting: UsedSettings) -> Sentence | None:
     # An early release did not store the terms, and own code may choose them only when it is built.
     specs = run.models if "models" in run.info or not run.method.code else []
     terms = list(dict.fromkeys(name for spec in specs for name in spec.losses))
-    weights = [
-        f"{short_key(keys_of[name])}={acting.text(keys_of[name])} ({name})"
-        if name in keys_of
-        else f"{acting.text(f'loss.weights.{name}') or 1} ({name})"
-        for name in terms
-    ]
+    has_symbols = set(terms) <= set(LOSSES.values())  # those of the MIN2Net paper
+    weights = []
+    for name in terms:
+        key = keys_of.get(name, f"loss.weights.{name}")
+        symbol = f"{short_key(key)}=" if has_symbols and name in keys_of else ""
+        weights.append(f"{symbol}{acting.text(key) or 1} ({name})")
     if acting.is_ever_but("loss.rule", "fixed"):
         rule = acting.text("loss.rule", LOSS_RULES | {"fixed": "fixed weights"})
         keys = [key for key in ("loss.alpha", "loss.warmup_epochs") if key in acting]
