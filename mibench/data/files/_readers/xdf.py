@@ -173,7 +173,7 @@ def _signals(stream: Stream, reading: Reading) -> Content:
     if (is_break := steps > GAP_SECONDS).any():
         content.groups["run"] = np.cumsum(is_break) + 1
         content.faults.append(
-            f"Breaks divide it into {is_break.sum() + 1} runs, and last {steps[is_break].sum():.3g} s."
+            f"Breaks of {steps[is_break].sum():.3g} s divide it into {is_break.sum() + 1} runs."
         )
     return content
 
