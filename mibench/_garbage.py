@@ -29,6 +29,13 @@ def freeze() -> None:
     atexit.register(_unfreeze_for_nanobind)
 
 
+def close_unused_maps() -> None:
+    """A finished study's files stay mapped until it is collected, and it may have been frozen."""
+    gc.unfreeze()
+    gc.collect()
+    freeze()
+
+
 def freeze_at_exit() -> None:
     """Skip the collection with which Python ends."""
     atexit.register(_unfreeze_for_nanobind)

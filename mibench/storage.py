@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
+from mibench._garbage import close_unused_maps
 from mibench.errors import MibenchError
 
 # Windows cannot move or replace what another program has open. A virus scanner or another
@@ -74,8 +75,14 @@ def remove_folder(folder: Path) -> None:
 
     On Windows, this raises `PermissionError` while one of its files is open or mapped.
     """
+    hidden = _hidden_beside(folder)
     with suppress(FileNotFoundError):
-        shutil.rmtree(folder.rename(_hidden_beside(folder)))
+        for step in (lambda: folder.rename(hidden), lambda: shutil.rmtree(hidden)):
+            try:
+                step()
+            except PermissionError:
+                close_unused_maps()
+                step()
 
 
 def _hidden_beside(path: Path) -> Path:

@@ -1,12 +1,14 @@
 """What differs on Windows. Where they can, these tests act that out on any system."""
 
 import ast
+import gc
 import io
 import os
 import shlex
 import signal
 import subprocess
 import sys
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -148,6 +150,24 @@ def test_a_folder_with_a_mapped_file_is_never_left_in_part(monkeypatch, tmp_path
         storage.remove_folder(folder)
     assert not folder.exists() or len(list(folder.iterdir())) == 2
     assert signals.tolist() == [0, 1, 2]
+
+
+def test_a_finished_studys_maps_do_not_keep_a_folder_from_being_removed(monkeypatch, tmp_path):
+    def rename_as_windows(folder, target):
+        if signals() is not None:
+            raise PermissionError
+        folder.replace(target)
+
+    (folder := tmp_path / "trials").mkdir()
+    np.save(folder / "signals.npy", np.arange(3))
+    cycle = [mapped(folder / "signals.npy")]
+    cycle.append(cycle)
+    signals = weakref.ref(cycle[0])
+    gc.freeze()
+    del cycle
+    monkeypatch.setattr(Path, "rename", rename_as_windows)
+    storage.remove_folder(folder)
+    assert not any(tmp_path.iterdir())
 
 
 def test_data_can_change_and_change_back_while_their_trials_are_mapped(tmp_path):

@@ -7,6 +7,7 @@ import pytest
 from studies import tiny
 
 import mibench
+from mibench._garbage import close_unused_maps
 from mibench.config import CONF_DIR, load_config, load_configs
 from mibench.data.preview import preview_trials
 from mibench.data.source import make_source
@@ -77,6 +78,7 @@ def test_finished_folds_are_free_and_no_file_changes(command, tmp_path):
     out = command("--dry-run", *study, "folds=[1]")[1]
     assert "3 done, 0 to train" in out and "Time" not in out
     assert files_in(tmp_path) == before
+    close_unused_maps()
     shutil.rmtree(tmp_path / "cache")
     out = command("--dry-run", *study)[1]
     assert "6 done" in out and "have not changed" in out and not (tmp_path / "cache").exists()

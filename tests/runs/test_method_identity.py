@@ -14,6 +14,7 @@ from sklearn import metrics
 from studies import only_run, tiny, write_subject
 
 import mibench
+from mibench._garbage import close_unused_maps
 from mibench.csv_files import read_csv
 from mibench.report.results import gather
 from mibench.runs.store import by_subject, stored_runs
@@ -347,6 +348,7 @@ def test_a_truncated_or_garbled_cache_file_is_made_anew(command, lab, tmp_path, 
     command(*lab)
     file = next(tmp_path.glob(f"cache/**/{name}"))
     whole = file.read_bytes()
+    close_unused_maps()
     file.write_bytes(whole[:-100] + 100 * filler)
     status, out, _ = command(*lab, "seed=1")
     assert status == 0 and "damaged" in out and file.read_bytes() == whole

@@ -7,6 +7,7 @@ import pytest
 from studies import noise_trials, tiny
 
 import mibench
+from mibench._garbage import close_unused_maps
 from mibench.csv_files import read_csv
 from mibench.models.classical import Classical
 from mibench.protocols import make_protocol
@@ -50,6 +51,7 @@ def test_a_sweep_transforms_each_trial_once_and_mends_a_damaged_file(
 
     assert run("model.classifier=lda") == 3 * 40
     assert run("model.classifier=logistic", "model.n_features=4") == 0
+    close_unused_maps()
     file = next(tmp_path.glob("cache/inputs/*/*/inputs.npy"))
     file.write_bytes(file.read_bytes()[:-8] + bytes(8))
     assert run("model.classifier=lda", "model.n_features=4") == 40
