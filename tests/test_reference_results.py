@@ -139,7 +139,7 @@ class Checkout:
 
     def python(self, *arguments):
         done = subprocess.run(
-            [sys.executable, *arguments], cwd=self.folder, capture_output=True, text=True
+            [sys.executable, *arguments], cwd=self.folder, capture_output=True, encoding="utf-8"
         )
         return done.stdout + done.stderr
 
@@ -154,7 +154,7 @@ def test_comments_new_settings_and_new_defaults_in_a_checkout(tmp_path):
     checkout = Checkout(tmp_path)
     assert "Preparing" in checkout.run()
     (config,) = tmp_path.glob("out/runs/*/config.yaml")
-    trained_with = config.read_text()
+    trained_with = config.read_text("utf-8")
 
     checkout.edit("mibench/settings.py", "# each trial and channel", "# every trial and channel")
     assert checkout.seal("seal.check()") == "" and " 0 to train" in checkout.run()
@@ -166,8 +166,12 @@ def test_comments_new_settings_and_new_defaults_in_a_checkout(tmp_path):
 
     checkout.edit("mibench/settings.py", "order: PositiveInt = 5", "order: PositiveInt = 2")
     checkout.seal("seal.write_defaults(); seal._modules.seal()")
-    table = json.loads(Path(tmp_path, "mibench/defaults.json").read_text())
+    table = json.loads(Path(tmp_path, "mibench/defaults.json").read_text("utf-8"))
     assert (table["Preprocess.order"], table["Preprocess.detrend"]) == ([5, 2], [False])
     assert " 0 done" in checkout.run()
     out = checkout.run("preprocess.order=5")
-    assert " 0 to train" in out and "Preparing" not in out and config.read_text() == trained_with
+    assert (
+        " 0 to train" in out
+        and "Preparing" not in out
+        and config.read_text("utf-8") == trained_with
+    )

@@ -50,10 +50,10 @@ def test_its_decoders_give_the_same_probabilities(released):
 
 def test_the_report_shows_its_runs_sweep_and_audit(command, released, output):
     assert command("report", output, "--details", 0)[0] == 0
-    page = (output / "report/index.html").read_text()
+    page = (output / "report/index.html").read_text("utf-8")
     (audit,) = output.glob("runs/*/audit.json")
     assert "10 runs" in page and "Picked on validation" in page
-    assert json.loads(audit.read_text())["verdict"][:40] in page
+    assert json.loads(audit.read_text("utf-8"))["verdict"][:40] in page
     for result in gather(stored_runs(output)):
         assert f"{result.accuracy.mean():.2f}" in page
 

@@ -28,7 +28,7 @@ def test_the_main_job_scores_far_above_chance_and_leaves_its_files(command, tmp_
         (predictions.label == predictions.predicted).mean()
     )
     assert list(predictions)[-2:] == ["p_left_hand", "p_right_hand"]
-    assert json.loads((run / "folds/1_0/split.json").read_text())["test"] == {"1": "200-399"}
+    assert json.loads((run / "folds/1_0/split.json").read_text("utf-8"))["test"] == {"1": "200-399"}
 
 
 def test_without_an_effect_it_scores_at_chance(tmp_path):

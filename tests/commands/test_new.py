@@ -66,4 +66,6 @@ def test_a_name_that_would_not_work_or_would_overwrite_is_refused(command, tmp_p
     (tmp_path / "a.py").write_text("mine")
     status, _, error = command("new", "model", name, "--config-dir", tmp_path)
     assert status == 1 and message in error
-    assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("a.py", "mine")]
+    assert [(file.name, file.read_text("utf-8")) for file in tmp_path.iterdir()] == [
+        ("a.py", "mine")
+    ]

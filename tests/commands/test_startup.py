@@ -22,14 +22,14 @@ def test_a_finished_sweep_imports_no_slow_library(command, tmp_path):
         "import sys; from mibench.cli import main; main(sys.argv[1:]);"
         f"print({SLOW} & set(sys.modules))"
     )
-    out = subprocess.check_output([sys.executable, "-c", script, *arguments], text=True)
+    out = subprocess.check_output([sys.executable, "-c", script, *arguments], encoding="utf-8")
     assert "2 done, 0 to train" in out and out.endswith("\nset()\n")
 
 
 def test_a_classical_model_trains_without_pytorch(tmp_path):
     script = "import sys; from mibench.cli import main; main(sys.argv[1:]); print(set(sys.modules))"
     arguments = tiny(tmp_path, "model=csp", "subjects=[1]", "folds=[0]")
-    out = subprocess.check_output([sys.executable, "-c", script, *arguments], text=True)
+    out = subprocess.check_output([sys.executable, "-c", script, *arguments], encoding="utf-8")
     assert "'mibench.runs.worker'" in out and "'torch'" not in out
 
 
@@ -58,4 +58,4 @@ def test_a_finished_command_writes_its_config_only_if_that_differs(command, tmp_
     command(*arguments)
     assert file.stat().st_ino == written
     command(*arguments, "n_jobs=3")
-    assert {"n_jobs: 3", "name: mine"} <= set(file.read_text().splitlines())
+    assert {"n_jobs: 3", "name: mine"} <= set(file.read_text("utf-8").splitlines())

@@ -110,10 +110,10 @@ def test_an_outside_sweeper_gets_validation_accuracy(command, tmp_path, sweeper_
     status, out, err = command("-m", *choice, *quick(tmp_path, "dataset.effect=0.3"))
     assert (status, err) == (0, "") and "Climbed with" in out and "hunter2" not in out
     assert stores == [SECRET_URI.removeprefix("tracking.uri=")] * 3  # two batches, and all jobs
-    told = yaml.safe_load(next(tmp_path.glob("sweeper_*/scores.json")).read_text())
+    told = yaml.safe_load(next(tmp_path.glob("sweeper_*/scores.json")).read_text("utf-8"))
     assert len(told) == 3
     for run in tmp_path.glob("runs/*"):
-        size = yaml.safe_load((run / "config.yaml").read_text())["model"]["n_filters"]
+        size = yaml.safe_load((run / "config.yaml").read_text("utf-8"))["model"]["n_filters"]
         scores = read_csv(run / "scores.csv")
         assert told[str(size)] == pytest.approx(scores["val_accuracy"].mean())
         assert told[str(size)] != pytest.approx(scores["accuracy"].mean())

@@ -68,7 +68,7 @@ class Fold:
 
     @property
     def split(self):
-        return json.loads((self.folder / "split.json").read_text())
+        return json.loads((self.folder / "split.json").read_text("utf-8"))
 
     def power(self, low, high):
         freqs = np.fft.rfftfreq(self.signals.shape[-1], 1 / self.config.preprocess.sfreq)

@@ -216,4 +216,4 @@ def test_a_users_protocol_runs_in_workers_and_is_reported(folder, tmp_path, comm
     for options, words in (([], "the protocol Halves"), (study[:2], "Each half was scored")):
         status, _, errors = command("report", out, *options)
         assert status == 0, errors
-        assert any(words in file.read_text() for file in out.rglob("*.html"))
+        assert any(words in file.read_text("utf-8") for file in out.rglob("*.html"))

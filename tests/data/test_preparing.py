@@ -70,7 +70,7 @@ def load(folder, n_jobs, **settings):
 
 def traces(folder):
     files = sorted((folder / "traces").iterdir())
-    return {file.name: tuple(map(float, file.read_text().split())) for file in files}
+    return {file.name: tuple(map(float, file.read_text("utf-8").split())) for file in files}
 
 
 def test_workers_leave_the_same_cache_and_messages(eager, tmp_path, caplog):

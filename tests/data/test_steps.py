@@ -108,9 +108,9 @@ def test_a_fold_rejects_and_aligns_as_the_cache_does(tmp_path):
     settings = ["preprocess.align=euclidean", "preprocess.reject=300", "preprocess.band=[8,30]"]
     plain = train(tmp_path / "plain", "", *settings)
     fitted = train(tmp_path / "fitted", "{_target_:own_steps.CountsEarly}", *settings)
-    scores = json.loads((plain / "scores.json").read_text())["scores"]
+    scores = json.loads((plain / "scores.json").read_text("utf-8"))["scores"]
     assert scores["n_train"] + scores["n_validation"] < 24
-    assert (plain / "split.json").read_text() == (fitted / "split.json").read_text()
+    assert (plain / "split.json").read_text("utf-8") == (fitted / "split.json").read_text("utf-8")
     found = (read_csv(fold / "predictions.csv")["p_left_hand"] for fold in (plain, fitted))
     np.testing.assert_allclose(*found, atol=1e-4)
     references = (mibench.load_decoder(fold).reference.covariance for fold in (plain, fitted))
@@ -154,10 +154,10 @@ def test_a_step_is_fitted_on_the_training_trials_alone(tmp_path):
     fold, original = saved("")
     assert len(original) == 4
     assert saved("labels")[1] == saved("signals")[1] == original != saved("training")[1]
-    scores = json.loads((fold / "scores.json").read_text())["scores"]
+    scores = json.loads((fold / "scores.json").read_text("utf-8"))["scores"]
     assert scores["n_validation"]
     assert len(mibench.load_decoder(fold).chain.steps[1].transformer.labels_) == scores["n_train"]
-    record = json.loads((fold / "fold.json").read_text())
+    record = json.loads((fold / "fold.json").read_text("utf-8"))
     assert (record["steps"][-1]["ch_names"], record["marks"]) == (["C3", "C4"], [])
 
 
@@ -190,7 +190,7 @@ def test_the_saved_decoder_predicts_as_its_fold(listed, overrides, tmp_path):
 
 def test_a_step_that_mixes_trials_marks_the_run(tmp_path):
     fold = train(tmp_path, "{_target_:own_steps.Centres}")
-    assert json.loads((fold / "fold.json").read_text())["marks"] == [mibench.decoder.ADAPTED]
+    assert json.loads((fold / "fold.json").read_text("utf-8"))["marks"] == [mibench.decoder.ADAPTED]
 
 
 def test_the_classifier_fits_its_steps_without_the_validation_trials():

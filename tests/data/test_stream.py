@@ -252,7 +252,7 @@ def test_a_calibration_stands_for_signal_that_was_streamed_before(tmp_path):
 def test_a_damaged_reference_is_refused(tmp_path):
     small_decoder(align="euclidean").save(tmp_path / "decoder")
     file = tmp_path / "decoder/decoder.json"
-    description = json.loads(file.read_text())
+    description = json.loads(file.read_text("utf-8"))
     description["reference"]["covariance"][0][0] = -1
     file.write_text(json.dumps(description))
     with pytest.raises(MibenchError, match=r"reference in .* is damaged"):

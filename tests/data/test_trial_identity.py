@@ -130,7 +130,7 @@ def test_purging_leaves_out_exactly_the_crops_that_touch_a_test_crop(tmp_path):
     overrides = study(tmp_path, write_alternating, step=0.5)
     sizes = ["protocol.train_size=30", "protocol.test_size=10", "protocol.validation_size=30"]
     mibench.run(*overrides, "model=csp", "protocol=holdout", *sizes, "protocol.purge=true")
-    split = json.loads((only_run(tmp_path / "out") / "folds/1_0/split.json").read_text())
+    split = json.loads((only_run(tmp_path / "out") / "folds/1_0/split.json").read_text("utf-8"))
     assert split == {"train": {"1": "0-26"}, "validation": {"1": "43-69"}, "test": {"1": "30-39"}}
 
 

@@ -101,7 +101,7 @@ def test_python_takes_epochs_or_arrays(lab, fold):
 
 def test_a_decoder_of_all_the_trials(fold):
     folder = fold.parents[1] / "decoders/anna"
-    sets = json.loads((folder / "split.json").read_text())
+    sets = json.loads((folder / "split.json").read_text("utf-8"))
     assert sets["test"] == {} and sets["train"]["anna"].endswith(("38", "39"))
     assert mibench.load_decoder(folder).classes == ["left", "right"]
 

@@ -123,7 +123,7 @@ def test_replay_finds_a_planted_signal_when_it_is_there(command, lab, tmp_path):
     assert 0.5 < summary["time_to_decision"] <= 1.2 and summary["n_false_activations"] == 0
     rate = summary["n_decided"] * 60 / 62  # a bit each, in 62 s
     assert summary["bits_per_minute"] == pytest.approx(rate) and f"{rate:.2f} bits/min" in out
-    assert f"{rate:.2f} bits a minute" in (tmp_path / "replay.svg").read_text()
+    assert f"{rate:.2f} bits a minute" in (tmp_path / "replay.svg").read_text("utf-8")
 
 
 def test_replay_by_cues_equals_predict_online_across_files(command, lab, tmp_path, no_figure):

@@ -163,7 +163,7 @@ def study_result(run, is_exact):
     fold = run.fold_folder(*run.finished[0])
     result = {
         "settings digest": run.method.recipe,
-        "split": json.dumps(json.loads((fold / "split.json").read_text())),
+        "split": json.dumps(json.loads((fold / "split.json").read_text("utf-8"))),
         "labels": "".join(label[0] for label in run.predictions["label"]),
         "probabilities": run.predictions.filter(like="p_").iloc[:, 1:].to_numpy(),
         "scores": run.scores[SCORES.split()].to_numpy(),

@@ -64,9 +64,9 @@ def test_two_files_add_a_loss_term_a_title_and_a_citation(run, command, tmp_path
     penalty = stored.history.query("subject == '1'")["train_sparsity"].tolist()
     assert penalty[1] < 0.8 * penalty[0]
     assert command("report", tmp_path, "--details", 0)[0] == 0
-    page = (tmp_path / "report/index.html").read_text()
+    page = (tmp_path / "report/index.html").read_text("utf-8")
     assert "SparseNet" in page and "sparsity" in page and "reconstruction" not in page
-    assert "@article{sparse2030" in next(tmp_path.glob("report/**/*.bib")).read_text()
+    assert "@article{sparse2030" in next(tmp_path.glob("report/**/*.bib")).read_text("utf-8")
 
 
 def test_its_derived_size_and_its_spelt_out_size_are_one_method(run):
@@ -96,7 +96,7 @@ def test_a_sweep_over_a_weight_reaches_the_report(run, command, tmp_path):
     assert status == 0 and "loss.weights.sparsity has no effect on csp" in out
     assert len(stored_runs(tmp_path)) == 3
     assert command("report", tmp_path, "--details", 0)[0] == 0
-    assert "(sparsity)" in (tmp_path / "report/index.html").read_text()
+    assert "(sparsity)" in (tmp_path / "report/index.html").read_text("utf-8")
 
 
 def test_the_betas_are_the_same_weights_under_their_names(tmp_path):

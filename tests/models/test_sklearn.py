@@ -115,7 +115,7 @@ def test_a_run_depends_on_the_files_content_and_not_on_its_path(tmp_path):
         return mibench.run(*tiny(tmp_path / "out", *overrides)).folder[0]
 
     first = run("a.yml", FILE)
-    stored = (only_run(tmp_path / "out") / "config.yaml").read_text()
+    stored = (only_run(tmp_path / "out") / "config.yaml").read_text("utf-8")
     assert "Tangent LR" in stored and "TBME.2011" in stored
     assert run("b.yml", FILE) == first != run("a.yml", FILE.replace("0.5", "2"))
 

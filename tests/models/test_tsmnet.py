@@ -246,5 +246,5 @@ def test_other_sessions_are_another_fold_and_short_ones_get_a_note(tmp_path, mon
     split_up = replace(trials, session=(trials.trial // 7).astype(str), identity="six sessions")
     for each in (trials, split_up):
         run(each, tmp_path, monkeypatch, f"{SMALL} protocol=loso")
-    records = [file.read_text() for file in tmp_path.glob("runs/*/folds/1_0/fold.json")]
+    records = [file.read_text("utf-8") for file in tmp_path.glob("runs/*/folds/1_0/fold.json")]
     assert sorted("fewer than 8 test trials" in each for each in records) == [False, True]

@@ -48,7 +48,7 @@ def test_validation_picks_for_each_subject_and_never_sees_the_test(tmp_path):
     second = {"a": [(0.5, 0.6)], "b": [(0.8, 0.7)]}
     assert grid(tmp_path, first, second)["Accuracy %"].tolist() == pytest.approx([80, 65, 60])
     (markdown,) = tmp_path.glob("sweeps/*/sweep.md")
-    assert "| 1 | **80.00 ± 14.14** |" in markdown.read_text()
+    assert "| 1 | **80.00 ± 14.14** |" in markdown.read_text("utf-8")
 
 
 @pytest.mark.parametrize(
@@ -357,7 +357,7 @@ def test_the_whole_report_compiles_with_its_labels_and_citations(report, tmp_pat
     folder = shutil.copytree(report, tmp_path / "report")
     log = compiled(folder, "pdflatex", "bibtex", "pdflatex", "pdflatex")
     assert not re.search("undefined|multiply defined|Float too large", log)
-    labels = set(re.findall(r"\\newlabel\{(.+?)\}", (folder / "report.aux").read_text()))
+    labels = set(re.findall(r"\\newlabel\{(.+?)\}", (folder / "report.aux").read_text("utf-8")))
     tables = {f"tab:{file.stem}" for file in folder.glob("tables/*.tex")}
     assert labels == tables | {f"fig:{file.stem}" for file in folder.glob("figures/*.pdf")}
 
@@ -376,7 +376,9 @@ def test_any_text_a_long_table_and_every_reference_compile(tmp_path):
         r"\nocite{*}\bibliographystyle{plain}\bibliography{all}\end{document}"
     )
     assert "Float too large" not in compiled(tmp_path, "pdflatex", "bibtex", "pdflatex")
-    assert (tmp_path / "report.bbl").read_text().count("bibitem") == len(known_references()) + 1
+    assert (tmp_path / "report.bbl").read_text("utf-8").count("bibitem") == len(
+        known_references()
+    ) + 1
 
 
 def test_an_empty_folder_is_refused(tmp_path, capsys):

@@ -77,7 +77,7 @@ def test_a_sweep_over_a_number_is_a_curve_on_which_c_has_its_place(tmp_path):
     assert axes.lines[0].get_xydata() == pytest.approx(np.array([[8, 53.5], [20, 57], [256, 64]]))
     assert [label.get_text() for label in axes.get_xticklabels()] == ["8", "C", "256"]
     (markdown,) = tmp_path.glob("sweeps/*/sweep.md")
-    assert "C is the number of channels, 20." in markdown.read_text()
+    assert "C is the number of channels, 20." in markdown.read_text("utf-8")
 
 
 def test_sweeps_come_in_the_order_in_which_they_were_started(tmp_path):
@@ -187,17 +187,19 @@ def test_two_folders_give_the_scores_of_one_whole_run(machines, report, tmp_path
         folders = [str(machines / each) for each in folders]
         assert main(["report", *folders, "--to", str(tmp_path / to), "--details", "0"]) == 0
     for file in tmp_path.glob("one/tables/*"):
-        assert (tmp_path / "two/tables" / file.name).read_text() == file.read_text()
+        assert (tmp_path / "two/tables" / file.name).read_text("utf-8") == file.read_text("utf-8")
     for name in ("subjects.csv", "predictions.csv"):
-        assert (tmp_path / "two/runs" / whole.name / name).read_text() == (whole / name).read_text()
+        assert (tmp_path / "two/runs" / whole.name / name).read_text("utf-8") == (
+            whole / name
+        ).read_text("utf-8")
 
 
 def test_folds_that_were_copied_in_reach_subjects_csv(machines, report, tmp_path):
     for name in "ab":
         shutil.copytree(machines / name / "runs", tmp_path / "runs", dirs_exist_ok=True)
     report()
-    expected = (only_run(machines / "whole") / "subjects.csv").read_text()
-    assert (only_run(tmp_path) / "subjects.csv").read_text() == expected
+    expected = (only_run(machines / "whole") / "subjects.csv").read_text("utf-8")
+    assert (only_run(tmp_path) / "subjects.csv").read_text("utf-8") == expected
 
 
 def test_a_sweep_is_joined_and_a_disputed_fold_is_the_first_folders(tmp_path, report):

@@ -151,7 +151,7 @@ def test_only_a_long_run_is_estimated_and_it_scores_the_same(command, tmp_path, 
     def run(name):
         status, out, _ = command(*tiny(tmp_path / name, "model=eegnet", *ONE_FOLD))
         assert status == 0
-        return out, next((tmp_path / name).glob("runs/*/predictions.csv")).read_text()
+        return out, next((tmp_path / name).glob("runs/*/predictions.csv")).read_text("utf-8")
 
     monkeypatch.setattr("mibench.terminal.estimate.LONG_SECONDS", 0)
     out, predictions = run("too few steps to time")

@@ -114,7 +114,7 @@ def test_a_decoder_of_format_1_keeps_its_check_and_its_runs_say_that_it_is_incom
     weights, tmp_path
 ):
     old = shutil.copytree(weights, tmp_path / "old", ignore=shutil.ignore_patterns("*.npy"))
-    description = json.loads((old / "decoder.json").read_text()) | {"format": 1}
+    description = json.loads((old / "decoder.json").read_text("utf-8")) | {"format": 1}
     description.pop("fingerprints", None)
     (old / "decoder.json").write_text(json.dumps(description))
     for _ in range(2):  # and so do the runs that start from those runs
@@ -260,7 +260,7 @@ def test_the_finding_is_stored_with_the_fold_and_the_decoder(tmp_path, name):
     expected = [ADAPTED] * (name != "Reading")
     for place in ("folds/1_0", "decoders/1"):
         folder = only_run(tmp_path / "out") / place
-        assert json.loads((folder / "fold.json").read_text()).get("marks") == expected
+        assert json.loads((folder / "fold.json").read_text("utf-8")).get("marks") == expected
         assert Decoder.load(folder).provenance.get("marks", []) == expected
 
 

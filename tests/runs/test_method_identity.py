@@ -174,7 +174,7 @@ def test_the_commit_and_each_folds_device_are_recorded(mine):
     for words in ("init -q", "add .", "commit -qm first"):
         subprocess.run([*git, *words.split()], check=True)
     commit = subprocess.check_output([*git, "rev-parse", "HEAD"], text=True).strip()
-    record = json.loads(Path(mine.run()["folder"], "fold.json").read_text())
+    record = json.loads(Path(mine.run()["folder"], "fold.json").read_text("utf-8"))
     assert (record["own_commit"], record["device"]) == (commit, "cpu")
     assert stored_runs(mine.output)[0].info["provenance"]["own_commit"] == commit
 
@@ -333,13 +333,13 @@ def test_a_failing_fold_is_named_and_the_others_are_finished(command, tmp_path, 
 def test_truncated_predictions_are_noticed_and_made_anew(command, lab, tmp_path, cut):
     command(*lab)
     files = [only_run(tmp_path) / name for name in ("folds/1_0/predictions.csv", "predictions.csv")]
-    whole = [file.read_text() for file in files]
+    whole = [file.read_text("utf-8") for file in files]
     files[1].write_text(cut(whole[1]))
-    assert "3 done" in command(*lab)[1] and files[1].read_text() == whole[1]
+    assert "3 done" in command(*lab)[1] and files[1].read_text("utf-8") == whole[1]
     files[0].write_text(cut(whole[0]))
     status, _, err = command("report", tmp_path)
     assert status == 1 and f"{files[0]} is cut short" in err
-    assert "2 done, 1 to train" in command(*lab)[1] and files[0].read_text() == whole[0]
+    assert "2 done, 1 to train" in command(*lab)[1] and files[0].read_text("utf-8") == whole[0]
 
 
 @pytest.mark.parametrize("name", ["signals.npy", "record.json", "landmarks.npy"])

@@ -41,7 +41,7 @@ def test_an_svm_reduced_to_arrays_decides_as_before(kernel):
 def test_names_stay_text_in_a_spreadsheet_and_when_read_back(tmp_path):
     names = ["=SUM(A1)", "@x", "-1", "01", "NA", "'quoted", "é, b"]
     write_csv(tmp_path / "table.csv", pd.DataFrame({"subject": names, "value": -0.5}))
-    assert (tmp_path / "table.csv").read_text().splitlines()[1:4] == [
+    assert (tmp_path / "table.csv").read_text("utf-8").splitlines()[1:4] == [
         "'=SUM(A1),-0.5",
         "'@x,-0.5",
         "-1,-0.5",

@@ -95,7 +95,7 @@ class Lab:
         self.settings = [f"preprocess.band=[{self.rng.integers(6, 9)},30]"]
 
     def edit_weights(self):
-        description = json.loads((self.weights / "decoder.json").read_text())
+        description = json.loads((self.weights / "decoder.json").read_text("utf-8"))
         description["classes"].reverse()
         (self.weights / "decoder.json").write_text(json.dumps(description))
 
@@ -200,13 +200,13 @@ def test_copies_that_differ_in_their_annotations_are_both_shown(lab):
 
 def test_a_moved_folder_or_a_named_channel_supersedes_nothing(lab):
     lab.run("model=csp")
-    settings = next(lab.folder.glob("out/runs/*/config.yaml")).read_text()
+    settings = next(lab.folder.glob("out/runs/*/config.yaml")).read_text("utf-8")
     lab.edit_folder()
     lab.run("model=tangent_space preprocess.channels=[C3,C4,AUX]")
     lab.run("model=csp trainer.lr=0.5")
     csp, _ = runs = stored_runs(lab.folder / "out")
     assert not any(run.superseded for run in runs)
-    assert (csp.folder / "config.yaml").read_text() == settings
+    assert (csp.folder / "config.yaml").read_text("utf-8") == settings
     assert csp.config.dataset["path"] == str(lab.data)
 
 

@@ -253,9 +253,9 @@ def test_the_run_is_marked_and_its_decoder_has_seen_the_test_trials(tmp_path):
     settings = ["model=dann", "protocol=loso", "test_subjects=[1]"]
     mibench.run(*tiny(tmp_path / "a", *settings, "fit_all=true"))
     run = only_run(tmp_path / "a")
-    described = json.loads((run / "run.json").read_text())
+    described = json.loads((run / "run.json").read_text("utf-8"))
     assert MARK in described["marks"] and "fit_all has no test signals" in str(described["notes"])
-    assert json.loads((run / "folds/1_0/fold.json").read_text())["marks"] == [MARK]
+    assert json.loads((run / "folds/1_0/fold.json").read_text("utf-8"))["marks"] == [MARK]
     decoders = {file.parent: Decoder.load(file.parent) for file in run.rglob("decoder.json")}
     decoder = decoders.pop(folder := run / "folds/1_0/decoder")
     assert decoder.provenance["marks"] == [MARK] and not depends_on_batch(decoder)
@@ -263,7 +263,7 @@ def test_the_run_is_marked_and_its_decoder_has_seen_the_test_trials(tmp_path):
     with pytest.raises(MibenchError, match="would leak"):
         mibench.run(*tiny(tmp_path / "b", *settings, f"model.weights={folder}"))
 
-    description = json.loads((folder / "decoder.json").read_text())
+    description = json.loads((folder / "decoder.json").read_text("utf-8"))
     del description["shape"]["n_train_subjects"]
     (folder / "decoder.json").write_text(json.dumps(description))
     assert Decoder.load(folder).shape.n_train_subjects == 1
@@ -296,13 +296,13 @@ def test_mistakes_are_refused_before_training(given, message):
 
 
 def test_the_manual_s_example_trains(command, tmp_path):
-    manual = (ROOT / "docs/adaptation.md").read_text()
+    manual = (ROOT / "docs/adaptation.md").read_text("utf-8")
     for name, text in re.findall(r"```\w+\n# (mine/\S+)\n(.*?)```", manual, re.DOTALL):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     settings = tiny(tmp_path, "model=adversarial", "protocol=loso", "test_subjects=[1]")
     assert command("--config-dir", str(tmp_path / "mine"), *settings)[0] == 0
-    assert "train_domain" in (only_run(tmp_path) / "folds/1_0/history.csv").read_text()
+    assert "train_domain" in (only_run(tmp_path) / "folds/1_0/history.csv").read_text("utf-8")
     transfer = ["protocol=transfer", "protocol.pretrain=[{dataset:simulated,seed:1}]"]
     settings = tiny(tmp_path, "model=adversarial", *transfer)
     refused = command("--config-dir", str(tmp_path / "mine"), *settings)

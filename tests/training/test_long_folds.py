@@ -35,15 +35,18 @@ def test_after_kill_9_the_same_command_continues_the_fold(command, tmp_path):
     errors = killed.communicate()[1]
     assert killed.returncode == (signal.SIGTERM if os.name == "nt" else -signal.SIGKILL), errors
     (progress,) = only_run(tmp_path / "a").rglob("progress.json")
-    assert json.loads(progress.read_text()).items() >= {"max_epochs": 6, "resumed": False}.items()
+    assert (
+        json.loads(progress.read_text("utf-8")).items()
+        >= {"max_epochs": 6, "resumed": False}.items()
+    )
 
     assert command(*arguments)[0] == 0
-    assert epochs.read_text().split() == list("0123345")
+    assert epochs.read_text("utf-8").split() == list("0123345")
     assert not progress.parent.exists()
     assert command(*tiny(tmp_path / "b", *settings))[0] == 0
     for name in ("history.csv", "predictions.csv"):
         resumed, whole = ((only_run(tmp_path / run) / "folds/1_0" / name) for run in "ab")
-        assert resumed.read_text() == whole.read_text()
+        assert resumed.read_text("utf-8") == whole.read_text("utf-8")
 
 
 @pytest.mark.parametrize(
@@ -104,7 +107,7 @@ def test_interruptions_change_nothing_and_cost_one_epoch_each(
     assert n_interruptions >= 2 and len(calls) == n_epochs + n_interruptions
     assert (resumed.history, resumed.chosen, resumed.notes) == (whole.history, whole.chosen, [])
     np.testing.assert_array_equal(*(e.decoder.score_trials(SIGNALS) for e in (resumed, whole)))
-    assert json.loads((workspace / "progress.json").read_text())["resumed"]
+    assert json.loads((workspace / "progress.json").read_text("utf-8"))["resumed"]
 
 
 def test_progress_names_the_trial_member_and_epoch(monkeypatch, tmp_path):
@@ -114,7 +117,7 @@ def test_progress_names_the_trial_member_and_epoch(monkeypatch, tmp_path):
     method = load_config([*settings.split(), "trainer.checkpoint_minutes=null"])
     fit_decoder(method, task_of(), 0, workspace=tmp_path)
     assert [file.name for file in tmp_path.iterdir()] == ["progress.json"]
-    progress = json.loads((tmp_path / "progress.json").read_text())
+    progress = json.loads((tmp_path / "progress.json").read_text("utf-8"))
     assert 0 <= progress.pop("val_accuracy") <= 1 and progress.pop("seconds_per_epoch") > 0
     counts = {"trial": 2, "n_trials": 2, "member": 2, "n_members": 2, "epoch": 1, "max_epochs": 2}
     assert progress == {"stage": "train", "resumed": False, **counts}

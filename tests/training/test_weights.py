@@ -168,7 +168,7 @@ def test_weights_are_one_method_wherever_they_lie_and_another_if_their_descripti
 
     def start_from(name, edit):
         folder = shutil.copytree(f"{source}/decoder", tmp_path / name)
-        description = json.loads((folder / "decoder.json").read_text())
+        description = json.loads((folder / "decoder.json").read_text("utf-8"))
         edit(description, folder)
         (folder / "decoder.json").write_text(json.dumps(description))
         untrained = [each.replace("max_epochs=2", "max_epochs=0") for each in settings]
