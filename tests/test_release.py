@@ -198,7 +198,7 @@ def test_new_modules_are_private_unless_the_manual_lists_them(releases):
 
     new = modules(ROOT).difference(*(modules(releases(commit).code) for commit in release.COMMITS))
     names = [name for name in new if "._" not in name]
-    manual = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/*.md"))
+    manual = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/**/*.md"))
     assert [name for name in names if name not in manual] == []
 
 
