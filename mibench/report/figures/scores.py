@@ -172,9 +172,9 @@ def sweep_curve(block: Block, key: str, metric: Metric = ACCURACY) -> Plot:
         values, ink = [result.values(metric) for result in results], colour(index)
         others = {name: value for name, value in line[0].varied.items() if name != key}
         label = wrapped(describe(others, results[0]), 34) or "test"
-        ends = np.transpose(list(map(metric.interval, values)))
-        axes.vlines(places, *ends, ink, alpha=0.6)
-        axes.scatter([places] * 2, ends, color=ink, marker="_")
+        lows, highs = zip(*map(metric.interval, values), strict=True)
+        axes.vlines(places, lows, highs, ink, alpha=0.6)
+        axes.scatter(places * 2, lows + highs, color=ink, marker="_")
         means = [each.mean() for each in values]
         (legend[label],) = axes.plot(places, means, color=ink, marker=marker(index), ms=4)
         if len(lines) == 1 and metric == ACCURACY and all(each.validated for each in results):

@@ -70,7 +70,8 @@ class UsedSettings:
     def text(self, key: str, names: Mapping[str, str] | None = None) -> str:
         """Such as `0.01`, or `0.01 or 0.001 by validation`. `names` has words for some values."""
         options = [each for run in self.peers for each in _options(run, key)]
-        words = list(dict.fromkeys(_written(key, each) for each in options))
+        if not (words := list(dict.fromkeys(_written(key, each) for each in options))):
+            return ""
         text = listed([(names or {}).get(word, word) for word in words], "or")
         if len(words) > 1 or f"search.{key}" in self.run.method.settings:
             return f"{text} by validation"
