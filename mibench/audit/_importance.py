@@ -23,7 +23,8 @@ WINDOW_SECONDS, LEAST_WINDOWS = 0.5, 4
 
 def bands_of(run: Run) -> list[Part]:
     nyquist = run.study.trials.sfreq / 2
-    edges = [each for each in (*NARROW_BANDS, *range(48, int(nyquist), 16)) if each < nyquist]
+    lows = *NARROW_BANDS, *range(48, int(nyquist), 16)
+    edges = [low for low in lows if low < nyquist - 2 or not low]  # a sliver joins the last band
     return [
         Part("band", f"{low:g}-{high:g} Hz", (low, high))
         for low, high in pairwise([*edges, nyquist])

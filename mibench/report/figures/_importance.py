@@ -100,7 +100,8 @@ def _draw_intervals(
     own = table[table["kind"] == kind].pivot(index="name", columns="subject", values="importance")
     beside = places + 0.2 * min(np.diff(places), default=1)
     axes.axhline(0, color="black", linewidth=0.6)
-    axes.plot(beside, 100 * own.loc[names], ".", color=GREY, markersize=2, alpha=0.7)
+    if explanation.n_subjects > 1:
+        axes.plot(beside, 100 * own.loc[names], ".", color=GREY, markersize=2, alpha=0.7)
     axes.vlines(places, 100 * summary["low"], 100 * summary["high"], color=BLUE)
     fill = [BLUE if p <= ALPHA else "white" for p in summary["p"]]
     axes.scatter(places, 100 * summary["mean"], 18, fill, edgecolors=BLUE, zorder=3)
