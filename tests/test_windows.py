@@ -3,13 +3,14 @@
 import ast
 import gc
 import io
+import nturl2path
 import os
 import shlex
 import signal
 import subprocess
 import sys
 import weakref
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 import psutil
@@ -23,6 +24,7 @@ from mibench.config import load_config
 from mibench.data.trials import mapped
 from mibench.errors import MibenchError, remedy_for
 from mibench.runs import execute, job
+from mibench.tracking import store
 
 CSP = ["model=csp", "folds=[0]"]
 
@@ -201,6 +203,13 @@ def test_subjects_who_differ_only_in_case_never_share_a_folder(command, tmp_path
     (tmp_path / "out/CACHE").mkdir(parents=True)  # as it seems where case is ignored
     status, _, error = command(*tiny(tmp_path / "out", *CSP, *files)[2:])
     assert status == 1 and "differ only in upper and lower case" in error
+
+
+def test_mlflows_folder_may_be_on_a_network_share(monkeypatch):
+    folder = PureWindowsPath(r"\\server\my lab\mlartifacts")
+    monkeypatch.setattr(store, "url2pathname", nturl2path.url2pathname)
+    monkeypatch.setattr(sys, "platform", "win32")
+    assert PureWindowsPath(store._folder(folder.as_uri())) == folder
 
 
 def test_a_job_array_is_refused_on_windows(monkeypatch):

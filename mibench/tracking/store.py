@@ -4,6 +4,7 @@ import logging
 import os
 import re
 import sqlite3
+import sys
 import uuid
 import warnings
 from collections.abc import Iterator
@@ -274,7 +275,8 @@ def _sqlite_uri(file: Path) -> str:
 
 def _folder(uri: str | None) -> Path | None:
     parts = urlparse(uri or "")
-    return Path(url2pathname(parts.path)) if parts.scheme == "file" else None
+    server = rf"\\{parts.netloc}" if parts.netloc and sys.platform == "win32" else ""
+    return Path(url2pathname(server + parts.path)) if parts.scheme == "file" else None
 
 
 @contextmanager
@@ -293,7 +295,8 @@ def at_work(output_dir: Path) -> Iterator[None]:
         with FileLock(file):
             yield
     finally:
-        file.unlink(missing_ok=True)
+        with suppress(OSError):  # Windows refuses while another command looks at it
+            file.unlink()
 
 
 def any_at_work(output_dir: Path) -> bool:
@@ -303,5 +306,6 @@ def any_at_work(output_dir: Path) -> bool:
                 pass
         except Timeout:
             return True
-        file.unlink(missing_ok=True)
+        with suppress(OSError):
+            file.unlink()
     return False

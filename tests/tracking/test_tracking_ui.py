@@ -98,8 +98,9 @@ def test_the_server_takes_runs_refuses_other_sites_and_stops_quietly(
     assert runs["sent"].data.metrics["n_folds"] == 3 and "untracked" not in runs
     assert not (tmp_path / "mlflow.db").exists()
 
-    os.killpg(process.pid, signal.SIGINT)
-    assert (process.communicate(timeout=60)[1], process.returncode) == ("", 0)
+    if os.name != "nt":  # where one process cannot send Ctrl-C to another
+        os.killpg(process.pid, signal.SIGINT)
+        assert (process.communicate(timeout=60)[1], process.returncode) == ("", 0)
 
 
 def test_a_port_in_use_is_explained(command, tmp_path):
