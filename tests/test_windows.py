@@ -23,6 +23,7 @@ from mibench.cli import main
 from mibench.config import load_config
 from mibench.data.trials import mapped
 from mibench.errors import MibenchError, remedy_for
+from mibench.report.wording import as_override
 from mibench.runs import execute, job
 from mibench.tracking import store
 
@@ -81,6 +82,8 @@ def test_all_text_is_read_and_written_with_a_stated_encoding():
 def test_a_windows_path_in_an_override_keeps_its_backslashes(path):
     config = load_config(["dataset=files", f"dataset.path={path}", f"model.weights={path}"])
     assert config.dataset["path"] == config.model["weights"] == path
+    repeated = as_override("dataset.path", path)
+    assert load_config(["dataset=files", repeated]).dataset["path"] == path
 
 
 def test_new_quotes_whole_words_for_powershell(command, tmp_path):

@@ -51,6 +51,7 @@ def _written(value: Any, typed: bool) -> str:
         return repr(value).removesuffix(".0") if typed else repr(value)
     if _PLAIN_WORD.fullmatch(value) or (typed and re.fullmatch(r"0|[1-9][0-9]*", value)):
         return value
+    value = re.sub(r"\\+(?='|\Z)", r"\g<0>\g<0>", value)  # or they would escape the quote
     return "'" + value.replace("${", "\\${").replace("'", "\\'") + "'"
 
 
