@@ -1,7 +1,6 @@
 """A model's `transform` of each subject, computed once and mapped by all folds and cells."""
 
 import hashlib
-import shutil
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -14,7 +13,7 @@ from filelock import FileLock, Timeout
 from mibench.data.cache import content_of, mark_used
 from mibench.data.trials import Joined, mapped
 from mibench.errors import MibenchError
-from mibench.storage import atomic, digest, read_json, write_json
+from mibench.storage import atomic, digest, read_json, remove_folder, write_json
 
 Transform = Callable[[np.ndarray], np.ndarray]
 CHUNK = 128  # trials at a time
@@ -85,8 +84,10 @@ class Transformed:
         if not _is_whole(folder):
             with FileLock(self.folder / f"{name}.lock", blocking=wait):
                 if not _is_whole(folder):
+                    remove_folder(folder)
                     for outdated in self.folder.glob(f"{name}-*"):
-                        shutil.rmtree(outdated, ignore_errors=True)
+                        with suppress(OSError):  # an earlier study may still have it mapped
+                            remove_folder(outdated)
                     self._write(rows, folder)
         return mapped(folder / "inputs.npy")
 

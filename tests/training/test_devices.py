@@ -10,7 +10,7 @@ import torch
 from fitting import fit, task_of
 from gpus import BUSY, NO_KERNEL, install_gpus, install_nvidia_smi
 from networks import NETWORKS, small_problem
-from studies import tiny
+from studies import not_on_windows, tiny
 from torch.optim import optimizer as torch_optimizer
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -35,6 +35,7 @@ def claimed(**settings):
     return str(_devices.claim_device(Trainer(**settings)))
 
 
+@not_on_windows("job arrays do not work on Windows")
 def test_the_device_is_checked_where_the_fold_runs(command, tmp_path, monkeypatch):
     install_gpus(monkeypatch)
     on_cluster = load_config(["trainer.accelerator=cuda", "launcher=submitit_local"])
