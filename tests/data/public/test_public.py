@@ -1,5 +1,6 @@
 """Each public set, through MOABB's own loader, on stand-in files and on real PhysioNet files."""
 
+import os
 import subprocess
 import sys
 
@@ -115,7 +116,9 @@ for name, subject in { {name: str(facts[1]) for name, facts in SETS.items()} }.i
 assert not {{"mne", "moabb"}} & set(sys.modules)
 next(source.recordings(subject))
 """
-    home = {"HOME": str(tmp_path), "OMP_NUM_THREADS": "1"}
+    home = {"HOME": str(tmp_path), "USERPROFILE": str(tmp_path), "OMP_NUM_THREADS": "1"}
+    needed_on_windows = ("SYSTEMROOT", "TEMP", "USERNAME", "KMP_AFFINITY")
+    home |= {name: os.environ[name] for name in needed_on_windows if name in os.environ}
     done = subprocess.run([sys.executable, "-c", script], env=home, capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
     assert not contents(tmp_path)
