@@ -39,9 +39,7 @@ _SHARED = {
     **dict.fromkeys(["list", "cache", "ui"], "_browsing"),
     **dict.fromkeys(["predict", "replay", "export"], "decoding"),
     "audit": "train",
-    "explain": "_explain",
-    "new": "_new",
-    "published": "_published",
+    **{name: f"_{name}" for name in ("doctor", "explain", "new", "published")},
 }
 EPILOG = """examples:
   mibench                                   MIN2Net on simulated EEG

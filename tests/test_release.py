@@ -173,7 +173,8 @@ def test_its_public_names_and_arguments_remain(released):
             continue
         found = importlib.import_module(module)
         for name in path:
-            found = getattr(found, name, lost)
+            # A property may have become a setting, which only the instances have.
+            found = getattr(found, name, getattr(found, "model_fields", {}).get(name, lost))
         if found is lost:
             lost.append(".".join([module, *path]))
         elif isinstance(node, ast.ClassDef) and dataclasses.is_dataclass(found):

@@ -97,7 +97,7 @@ class Network(LightningModule):
     trains_on_unlabelled = False
     # The share of this stage's `max_epochs` that is done, from 0 to 1. It moves with each step.
     training_progress = 0.0
-    base: nn.Module
+    base: Any  # a module; most networks index it as an `nn.Sequential`
     top: nn.Module
     final_layer: nn.Module
 

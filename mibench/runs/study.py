@@ -79,7 +79,9 @@ class Study:
         first: dict[tuple[str, bytes, bytes], tuple[str, int]] = {}
         for key, split in self.splits.items():
             known, test = np.sort(split.without_validation().train), np.sort(split.test)
-            first.setdefault((split.subject, hashlib.sha256(known).digest(), test.tobytes()), key)
+            first.setdefault(
+                (split.subject, hashlib.sha256(known.data).digest(), test.tobytes()), key
+            )
         distinct = set(first.values())
         return [key for key in self.splits if key not in distinct]
 

@@ -93,7 +93,7 @@ def apply_step(
     if fault := _fault_in(result, signals, n_classes):
         raise MibenchError(f"{name} {fault}.")
     # PyTorch takes no reversed view, and the next step may write.
-    return np.require(result[0], requirements="CW"), result[1].astype(labels.dtype)
+    return np.require(result[0], requirements=["C", "W"]), result[1].astype(labels.dtype)
 
 
 def _fault_in(result: Any, given: np.ndarray, n_classes: int | None) -> str | None:

@@ -48,9 +48,11 @@ def test_every_model_and_dataset_has_a_name_and_a_checked_reference():
         return {file.stem: yaml.safe_load(file.read_text("utf-8"))[name] for file in files}
 
     specs = {name: specs_of(Method(model=model))[0] for name, model in group("model").items()}
+    del specs["sklearn"]  # its steps give its title, and its file any references
     datasets = group("dataset")
     assert all(spec.title for spec in specs.values())
-    assert {key for spec in specs.values() for key in spec.citations} <= set(known_references())
+    cited = {key for spec in specs.values() for key in spec.citations}
+    assert {key for key in cited if not key.startswith("@")} <= set(known_references())
     uncited = {name for name, spec in specs.items() if not spec.citations}
     assert uncited == {"braindecode", "cnn_lstm", "resnet"}
     assert set(datasets) - set(DATASETS) == {"files", "moabb", "simulated"}

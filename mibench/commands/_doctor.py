@@ -10,7 +10,7 @@ from mibench.arguments import user_path
 from mibench.errors import MibenchError
 
 
-def add_arguments(parser: ArgumentParser) -> None:
+def add_doctor_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "output_dir",
         nargs="?",
@@ -20,7 +20,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
 
 
-def run(arguments: Namespace) -> None:
+def run_doctor(arguments: Namespace) -> None:
     from mibench.provenance import versions
     from mibench.terminal import say, show_table
 
