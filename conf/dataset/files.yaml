@@ -7,7 +7,7 @@ dataset:
   path: ???            # a folder of recordings, a BIDS tree, or one file
   pattern: null        # names below path, of {subject}, {session}, {run}, {label}, {subject:2}, *, [24]
   task: null           # BIDS: which task, if there are several
-  reader: null         # your own function from a path to an MNE Raw or Epochs, as my_module.read
+  reader: null         # your own function from a path to an MNE Raw, Epochs or list, as my_module.read
   events: null         # classes and their events or labels, as in {left:T1,right:[T2,3]}
   test_sessions: null  # the test part; default: each subject's last session
   test_share: 0.2      # with one session, the last trials are the test part
@@ -19,7 +19,7 @@ dataset:
   signals: null        # the variable, variables (one a class) columns or channels that hold the EEG
   labels: null         # the variable, column, channel, stream or state that holds the labels
   onsets: null         # the variable, or column of the file of events, with the events' positions
-  onset_unit: null     # s, ms, samples0, samples1, clock or nominal; default: inferred
+  onset_unit: null     # s, ms, samples0, samples1, clock, nominal or counter; default: inferred
   cue_delay: null      # seconds from an event to its cue; default: the layout's, or 0
   event_file: null     # the events beside each recording, of {stem} and the pattern's fields
   stream: null         # XDF: the stream of EEG, if there are several

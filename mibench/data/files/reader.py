@@ -64,7 +64,8 @@ def read_content(path: Path, reading: Reading, event_file: Path | None = None) -
     """What a file holds, with the events of `event_file`, or of one that its name points to."""
     if not path.exists():
         raise MibenchError("There is no such file. Check the path.")
-    for file in filter(is_lfs_pointer, [*files_read(path), *filter(None, [event_file])]):
+    files = [*files_read(path), *filter(None, [event_file])]
+    if file := next(filter(is_lfs_pointer, files), None):
         raise MibenchError(
             f"{'It' if file == path else file.name} is only a Git LFS pointer, without the data. "
             "Run `git lfs pull` in its repository, or download the file itself."

@@ -109,7 +109,7 @@ def _read_cells(variables: Variables, reading: Reading) -> Content | None:
 
 def _read_class_runs(variables: Variables, reading: Reading, is_matlab: bool) -> Content | None:
     """A continuous recording for each class, if dataset.signals names several that share cues."""
-    names = [name for name in reading.signals or () if np.ndim(variables.get(name)) == 2]
+    names = [name for name in reading.signals or () if getattr(variables.get(name), "ndim", 0) == 2]
     if len(names) < 2 or not reading.labels:
         return None
     channels = [name for name in reading.signals or () if name not in names]
