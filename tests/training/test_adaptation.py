@@ -296,14 +296,14 @@ def test_mistakes_are_refused_before_training(given, message):
 
 
 def test_the_manual_s_example_trains(command, tmp_path):
-    manual = (ROOT / "docs/adaptation.md").read_text("utf-8")
+    manual = (ROOT / "docs/reference/components.md").read_text("utf-8")
     for name, text in re.findall(r"```\w+\n# (mine/\S+)\n(.*?)```", manual, re.DOTALL):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    settings = tiny(tmp_path, "model=adversarial", "protocol=loso", "test_subjects=[1]")
+    settings = tiny(tmp_path, "model=adaptive", "protocol=loso", "test_subjects=[1]")
     assert command("--config-dir", str(tmp_path / "mine"), *settings)[0] == 0
     assert "train_domain" in (only_run(tmp_path) / "folds/1_0/history.csv").read_text("utf-8")
     transfer = ["protocol=transfer", "protocol.pretrain=[{dataset:simulated,seed:1}]"]
-    settings = tiny(tmp_path, "model=adversarial", *transfer)
+    settings = tiny(tmp_path, "model=adaptive", *transfer)
     refused = command("--config-dir", str(tmp_path / "mine"), *settings)
     assert "depends on n_train_subjects" in str(refused)
