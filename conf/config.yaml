@@ -1,5 +1,5 @@
 # Later entries win, and the command line wins over all. `mibench --origins` shows the result,
-# and each value's file; mibench/settings.py defines each key, and docs/configuration.md explains it.
+# and each value's file. docs/reference/settings.md explains each key.
 defaults:
   - schema
   - _self_

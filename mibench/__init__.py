@@ -1,4 +1,4 @@
-"""Fast, leak-proof motor-imagery EEG studies. docs/python.md describes the names below."""
+"""Fast, leak-proof motor-imagery EEG studies. See docs/reference/python.md for the names below."""
 
 import sys
 import time

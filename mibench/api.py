@@ -86,5 +86,6 @@ def load_decoder(folder: str | Path) -> Decoder:
     Returns
     -------
     Decoder
+        The trained model with its preprocessing.
     """
     return Decoder.load(folder)

@@ -19,13 +19,13 @@ from mibench.secrets import redact
 # Each has a module of mibench.commands with `add_arguments(parser)` and `run(arguments)`.
 COMMANDS = {
     "inspect": "show the data that would be trained on",
-    "audit": "ask whether a run decodes motor imagery or something else",
+    "audit": "check whether a run decodes motor imagery or something else",
     "explain": "show which channels, bands and times a run's decoders use",
     "complexity": "count a model's parameters and operations, and time it",
-    "new": "write a small working model, step, protocol or other component to edit",
+    "new": "write a working example of a model, step or other component to edit",
     "list": "list the models, datasets, protocols and experiments",
     "published": "list the papers' tables, or print one with its source",
-    "cache": "show and trim the prepared trials",
+    "cache": "list or delete the cached trials",
     "doctor": "show versions, devices and free space, and test each device",
     "report": "write an HTML report, with its tables and figures",
     "ui": "open MLflow's UI on localhost",
@@ -42,12 +42,12 @@ _SHARED = {
     **{name: f"_{name}" for name in ("doctor", "explain", "new", "published")},
 }
 EPILOG = """examples:
-  mibench                                   MIN2Net on simulated EEG
+  mibench                                   train MIN2Net on simulated EEG
   mibench model=min2net dataset=openbmi
   mibench model=eegnet dataset=physionet protocol=loso 'subjects=[1,2,3]' n_jobs=2
   mibench -m loss.beta1=0.1,0.5,1 loss.beta2=0.1,0.5,1
   mibench -m 'model=glob(eeg*)' 'seed=range(3)'
-  mibench model=eegnet --origins            each value, and the file that gave it
+  mibench model=eegnet --origins            show each value and the file that set it
   mibench experiment=min2net_beta_grid dataset=bci_iv_2a
 
 commands (each has its own --help):
@@ -59,27 +59,33 @@ class _Parser(argparse.ArgumentParser):
         super().error(redact(message))
 
 
-def _parse(argv: list[str]) -> tuple[Callable[[argparse.Namespace], None], argparse.Namespace]:
-    if argv and argv[0] in COMMANDS:
-        name = argv.pop(0)
-        parser = _Parser(f"mibench {name}", description=COMMANDS[name])
+def _command(name: str) -> tuple[Callable[[argparse.Namespace], None], argparse.ArgumentParser]:
+    """The function and the parser of one of `COMMANDS`, or of "train" for `mibench` alone."""
+    if name in COMMANDS:
+        summary = COMMANDS[name]
+        parser = _Parser(f"mibench {name}", description=f"{summary[0].upper()}{summary[1:]}.")
     else:
-        name = "train"
         parser = _Parser(
             "mibench",
             description="Run a motor-imagery EEG study.",
             epilog=EPILOG,
             formatter_class=argparse.RawDescriptionHelpFormatter,
         )
-        parser.add_argument("--version", action="version", version=f"mibench {__version__}")
+        version = f"mibench {__version__}"
+        parser.add_argument("--version", action="version", version=version, help="show the version")
         parser.set_defaults(commands=list(COMMANDS))
     module = import_module(f"mibench.commands.{_SHARED.get(name, name)}")
     suffix = f"_{name}" if name in _SHARED else ""
     getattr(module, f"add{suffix}_arguments")(parser)
+    return getattr(module, f"run{suffix}"), parser
+
+
+def _parse(argv: list[str]) -> tuple[Callable[[argparse.Namespace], None], argparse.Namespace]:
+    run, parser = _command(argv.pop(0) if argv and argv[0] in COMMANDS else "train")
     arguments = parser.parse_intermixed_args(argv)
     if getattr(arguments, "config_name", None):
         arguments.overrides = [*arguments.overrides, config_name_override(arguments.config_name)]
-    return getattr(module, f"run{suffix}"), arguments
+    return run, arguments
 
 
 def _terminate(*_: object) -> NoReturn:

@@ -126,6 +126,7 @@ class Decoder:
         Returns
         -------
         array of shape (n_trials, n_classes)
+            The columns are in the order of `classes`.
         """
         if reference is not None and not (self.preprocess.aligned or (self.adapts and not online)):
             raise MibenchError("This decoder does not align its trials. Leave out reference.")
@@ -161,7 +162,7 @@ class Decoder:
         return align(session, self.preprocess)
 
     def predict(self, epochs: "np.ndarray | BaseEpochs", **description: Any) -> np.ndarray:
-        """Class names (n_trials,). Takes what `predict_proba` takes."""
+        """The class name of each trial. It takes the same arguments as `predict_proba`."""
         return np.array(self.classes)[likeliest(self.predict_proba(epochs, **description))]
 
     def score_trials(self, signals: np.ndarray) -> np.ndarray:
@@ -303,6 +304,7 @@ class Decoder:
         Returns
         -------
         Decoder
+            The copy. This decoder is not changed.
         """
         if not self.preprocess.aligned:
             raise MibenchError("This decoder does not align its trials. Leave out the reference.")

@@ -56,7 +56,9 @@ class Classifier(ClassifierMixin, BaseEstimator):
     Attributes
     ----------
     classes_ : array of shape (n_classes,)
+        The labels, sorted.
     decoder_ : Decoder
+        The trained model with its preprocessing.
     chosen_ : dict
         The values that `search` chose.
     """
@@ -93,6 +95,9 @@ class Classifier(ClassifierMixin, BaseEstimator):
         return method.model_copy(update={"model": model})
 
     def fit(self, X: Any, y: Any) -> Self:
+        """Preprocess the trials `X`, and train on them with the labels `y`, of shape
+        (n_trials,).
+        """
         method = self._method()
         given = self.model.get("_target_") if isinstance(self.model, dict) else self.model
         if not isinstance(given, type):  # a class is taken as it is; a name, as its file is now
@@ -141,6 +146,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
+        """The probabilities (n_trials, n_classes), in the order of `classes_`."""
         check_is_fitted(self)
         recording = Recording.from_epochs(X, self.sfreq, self.ch_names, self.tmin)
         names = list(recording.ch_names)
@@ -149,5 +155,6 @@ class Classifier(ClassifierMixin, BaseEstimator):
         )
 
     def predict(self, X: Any) -> np.ndarray:
+        """The most probable label of each trial."""
         winners = likeliest(self.predict_proba(X))
         return self.classes_[winners]

@@ -33,16 +33,6 @@ class Protocol(Section):
     Annotated attributes of a subclass are its settings, as in any pydantic model. A subclass also
     states those of the facts below that are true of it, as in ``disjoint_tests = True``.
 
-    Parameters
-    ----------
-    name : str
-        What tables and the methods paragraph call the protocol.
-    seed : int
-        The seed of every random draw in `folds`.
-    purge : bool
-        Whether to leave out the training trials that share samples with a test trial. Otherwise
-        such a fold is refused.
-
     Attributes
     ----------
     across_subjects : bool
@@ -72,8 +62,13 @@ class Protocol(Section):
     uses_test_part: ClassVar[bool] = False
 
     name: str
+    """The name of the protocol in tables and in the report's methods paragraph."""
     seed: NonNegativeInt = 42
+    """The seed of every random draw in the splits."""
     purge: bool = False
+    """Leave out the training and validation trials that share raw samples with a test trial.
+    Otherwise such a fold is refused.
+    """
 
     @property
     def adds_sources(self) -> bool:
@@ -106,7 +101,9 @@ class Protocol(Section):
         """
 
     def describe(self, validates: bool) -> str:
-        """The folds in words, for a methods paragraph, with or without validation trials."""
+        """Describe the folds for the report's methods paragraph, with or without validation
+        trials.
+        """
         return f"the trials were split by the protocol {self.name}"
 
     def describe_scoring(self) -> str:
@@ -247,7 +244,9 @@ class Protocol(Section):
     def withhold_subjects(
         self, trials: Trials, pool: np.ndarray, share: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """As `withhold_trials`, but a `share` of the subjects in the rows `pool` validates."""
+        """Like `withhold_trials`, but withhold a `share` of the subjects that are in the rows
+        `pool`.
+        """
         pool = np.isin(np.arange(len(trials)), np.arange(len(trials))[pool])
         subjects = _subjects_of(trials, pool, 2, self.name, "Add subjects")
         count = min(max(round(share * len(subjects)), 1), len(subjects) - 1)
@@ -305,8 +304,15 @@ def _split_in_words(shuffle: bool) -> str:
 
 
 class SubjectDependent(Protocol):
+    """Trains on a subject's training part, and scores its test part.
+
+    The training part is divided into stratified folds. Each of them validates a model that is
+    trained on the others.
+    """
+
     uses_test_part: ClassVar[bool] = True
     n_folds: FoldCount = 5
+    """The number of folds for each subject."""
 
     def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
         rows, test = _part(trials, own, test=False), _part(trials, own, test=True)
@@ -325,10 +331,17 @@ class SubjectDependent(Protocol):
 
 
 class SubjectIndependent(Protocol):
+    """Trains on the other subjects, and scores a subject's test part.
+
+    The other subjects are divided into groups. Each group validates a model that is trained on the
+    other groups.
+    """
+
     results_version: ClassVar[int] = 2
     uses_test_part: ClassVar[bool] = True
     across_subjects: ClassVar[bool] = True
     n_folds: FoldCount = 5
+    """The number of groups, and so of folds for each subject."""
 
     def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
         remedy = "Add subjects, or lower protocol.n_folds"
@@ -352,8 +365,11 @@ class SubjectIndependent(Protocol):
 
 
 class LeaveOneSubjectOut(Protocol):
+    """Trains on the other subjects, and scores all of a subject's trials."""
+
     across_subjects: ClassVar[bool] = True
     validation_size: Share = 0.2
+    """The share of the other subjects that is withheld for validation."""
 
     def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
         yield *self.withhold_subjects(trials, ~own, self.validation_size), np.flatnonzero(own)
@@ -367,16 +383,28 @@ class LeaveOneSubjectOut(Protocol):
 
 
 class Transfer(LeaveOneSubjectOut):
-    """Leave one subject out, starting from a network trained on the datasets in `pretrain`."""
+    """Pre-trains one network on other datasets, and then fine-tunes and tests it as `loso` does."""
 
     pretrain: list[str | dict[str, Any]] | None = None
+    """The datasets to pre-train on: their names, or entries such as
+    `{dataset:simulated,seed:1,subjects:[1,2]}`. With `null`, they are those of `physionet`,
+    `openbmi`, `kaya2018` and `stieger2021` that are not being tested, which is a download of
+    several hundred GB.
+    """
 
 
 class KFold(Protocol):
+    """Divides all of a subject's trials into folds, and scores each after training on the
+    others.
+    """
+
     disjoint_tests: ClassVar[bool] = True
     n_folds: FoldCount = 10
+    """The number of folds for each subject."""
     validation_size: Share = 0.1
+    """The share of the training trials that is withheld for validation."""
     shuffle: bool = True
+    """Divide the trials at random. Otherwise they are divided in their stored order."""
 
     def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
         rows = _ordered(trials, own, self.shuffle, self.seed)
@@ -399,12 +427,18 @@ class KFold(Protocol):
 
 
 class Holdout(Protocol):
-    """Training, test and validation trials follow each other in that order."""
+    """Divides a subject's trials once, into a training, a test and a validation set, in that
+    order.
+    """
 
-    train_size: Size | None = None  # None: all that remain
+    train_size: Size | None = None
+    """The number of training trials, or their share. With `null`, all remaining trials are used."""
     test_size: Size = 0.1
+    """The number of test trials, or their share."""
     validation_size: Size = 0.1
+    """The number of validation trials, or their share."""
     shuffle: bool = False
+    """Divide the trials at random. Otherwise they are divided in their stored order."""
 
     def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
         rows = _ordered(trials, own, self.shuffle, self.seed)
@@ -459,8 +493,11 @@ def _ordered(trials: Trials, own: np.ndarray, shuffle: bool, seed: int) -> np.nd
 
 
 class MultiSource(Protocol):
+    """Trains on the training parts of all subjects, and scores one subject's test part."""
+
     uses_test_part: ClassVar[bool] = True
     validation_size: Share = 0.2
+    """The share of the tested subject's training part that is withheld for validation."""
 
     @property
     def adds_sources(self) -> bool:
@@ -482,12 +519,15 @@ class MultiSource(Protocol):
 
 
 class Calibration(Protocol):
-    """The subject's first `n_trials`, with or without all trials of the `others`."""
+    """Trains on the first trials of a subject's training part, and scores its test part."""
 
     uses_test_part: ClassVar[bool] = True
     n_trials: NonNegativeInt = 20
+    """The number of the subject's own trials that are used, including those for validation."""
     others: bool = True
+    """Also train on all trials of the other subjects."""
     validation_size: Share = 0.2
+    """The share of the subject's trials, and of the others', that is withheld for validation."""
 
     @property
     def adds_sources(self) -> bool:
@@ -544,12 +584,14 @@ class Calibration(Protocol):
 
 
 class CrossSession(Protocol):
-    """Each session in turn, after training on the subject's other or `earlier_only` sessions."""
+    """Scores each of a subject's sessions, after training on its other sessions."""
 
     disjoint_tests: ClassVar[bool] = True
     unit: ClassVar[str] = "session"
     earlier_only: bool = False
+    """Train only on the sessions or runs before the scored one. The first is then not scored."""
     validation_size: Share = 0.2
+    """The share of the training trials that is withheld for validation."""
 
     def folds(self, trials: Trials, own: np.ndarray) -> Iterator[Sets]:
         rows, unit = np.flatnonzero(own), self.unit
@@ -579,17 +621,26 @@ class CrossSession(Protocol):
 
 
 class CrossRun(CrossSession):
-    """Each recording run in turn, after training on the subject's other or `earlier_only` runs."""
+    """Scores each of a subject's recording runs, after training on its other recording runs."""
 
     unit: ClassVar[str] = "run"
 
 
 class Splitter(Protocol):
-    """The folds of the scikit-learn splitter `cv`, within each subject unless `groups=subject`."""
+    """Uses the folds of a scikit-learn splitter, within each subject or across subjects."""
 
     cv: dict[str, Any] | None = None
+    """The splitter's `_target_` and arguments, as in
+    `'protocol.cv={_target_:sklearn.model_selection.StratifiedKFold,n_splits:5}'`.
+    """
     groups: Literal["run", "session", "subject", None] = None
+    """What the splitter keeps together: each `run`, `session` or `subject`. With `subject`, it
+    divides the trials of all subjects at once.
+    """
     validation_size: Share = 0.2
+    """The share of the training trials that is withheld for validation. With `groups=subject`, it
+    is a share of the training subjects.
+    """
 
     @model_validator(mode="after")
     def _check(self) -> Self:

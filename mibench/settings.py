@@ -172,29 +172,70 @@ def locate(target: str) -> Any:
 
 
 class Preprocess(Section):
-    """From a recording to trials. Times are seconds from the cue, frequencies are Hz."""
+    """How a recording becomes trials.
 
-    channels: list[str] | str | None = None  # names, a named set, or all EEG channels
+    Each trial is processed on its own, so no filter carries samples from one trial into another.
+    Times are in seconds from the cue, and frequencies are in Hz.
+    """
+
+    channels: list[str] | str | None = None
+    """The channels to use: a list of names, or one of the sets `sensorimotor`, `eegsym8` and
+    `eegsym16`. With `null`, all EEG channels are used.
+    """
     exclude: list[str] = []
+    """The channels to leave out."""
     tmin: float = 0.0
-    tmax: float | None = None  # None: the dataset's own trial length
+    """The start of a trial. A dataset's file usually sets it."""
+    tmax: float | None = None
+    """The end of a trial. With `null`, it is the dataset's own trial length."""
     sfreq: PositiveFloat = 100.0
+    """The sampling rate to which the trials are resampled."""
     band: tuple[PositiveFloat | None, PositiveFloat | None] | None = (8.0, 30.0)
+    """The edges of the Butterworth band-pass filter. Write `null` for one edge to get a high-pass
+    or a low-pass filter, or for the whole band to get no filter.
+    """
     order: PositiveInt = 5
+    """The order of that filter."""
     causal: bool = False
+    """Filter forwards only. Otherwise the filter runs forwards and backwards."""
     notch: PositiveFloat | None = None
+    """The frequency of a notch filter against mains noise, or `null` for no notch."""
     average_reference: bool = False
-    zscore: bool = False  # each trial and channel on its own
+    """Subtract the mean of the chosen channels from each channel."""
+    zscore: bool = False
+    """Scale each channel of each trial to a mean of 0 and a standard deviation of 1."""
     align: Literal["none", "euclidean", "riemann"] | None = "none"
-    align_online: bool = False  # from the session's trials so far, as in live use
+    """With `euclidean` or `riemann`, whiten each session by that mean of its covariances. This
+    reads the signals of the test session, but not its labels, so the run is marked. With `none`,
+    nothing is aligned.
+    """
+    align_online: bool = False
+    """Align each trial by the session's trials so far, as in live use."""
     bad_trials: Literal["error", "drop"] = "error"
-    reject: PositiveFloat | None = None  # peak-to-peak microvolts, after filtering
-    reject_marked: bool = False  # trials in spans annotated as bad, or that the file rejects
-    reject_test: bool = False  # rejected trials are not scored either
-    continuous: bool = False  # a causal filter starts before the trial, where there is a signal
-    # How filters and resampling treat a trial's ends. `wrap` lets drift and mains into the band.
+    """What happens if a trial is incomplete, is flat or contains NaN: `error` stops the run, and
+    `drop` leaves the trial out with a note.
+    """
+    reject: PositiveFloat | None = None
+    """A peak-to-peak amplitude in µV. A trial that exceeds it after filtering is left out of
+    training and alignment.
+    """
+    reject_marked: bool = False
+    """Also reject the trials that lie in a span annotated as `BAD`, or that their file marks as
+    artefacts.
+    """
+    reject_test: bool = False
+    """Do not score rejected test trials. The run is then marked."""
+    continuous: bool = False
+    """Start a `causal` filter before the trial, where the recording is continuous."""
     edges: Literal["extend", "wrap"] = "extend"
-    steps: list[dict[str, Any]] = []  # scikit-learn transformers, each with a `_target_`
+    """How filters and resampling treat the ends of a trial. `extend` keeps drift and mains noise
+    out of the band. `wrap` resamples by FFT, as the code of several papers does, and the public and
+    simulated datasets set it.
+    """
+    steps: list[dict[str, Any]] = []
+    """Further scikit-learn transformers, each given by its `_target_` and its arguments. They are
+    fitted on each fold's training trials.
+    """
 
     @property
     def aligned(self) -> bool:
@@ -225,18 +266,33 @@ BETAS = {"reconstruction": "beta1", "metric": "beta2", "classification": "beta3"
 
 
 class Loss(Section):
-    """The weights of a model's losses, and the rule that moves them."""
+    """The weights of a network's loss terms, and the rule that changes them during training."""
 
     rule: Literal["fixed", "alphagrad", "adamt", "gradapprox"] = "fixed"
-    beta1: NonNegativeFloat = 1.0  # reconstruction
-    beta2: NonNegativeFloat = 1.0  # metric: triplet or centre
-    beta3: PositiveFloat = 1.0  # classification
-    alpha: PositiveFloat = 0.01  # AlphaGrad's step
-    warmup_epochs: PositiveInt = 2  # GradApprox
-    equal_windows: bool = False  # GradApprox: about as many validation as training batches
+    """The weighting rule. Choose it with `loss=NAME`, which also sets the rule's other values."""
+    beta1: NonNegativeFloat = 1.0
+    """The fixed or starting weight of the reconstruction loss. With 0, that loss is not
+    computed.
+    """
+    beta2: NonNegativeFloat = 1.0
+    """The same for the metric loss, which is a triplet loss or a centre loss."""
+    beta3: PositiveFloat = 1.0
+    """The fixed or starting weight of the classification loss."""
+    alpha: PositiveFloat = 0.01
+    """The size of AlphaGrad's step."""
+    warmup_epochs: PositiveInt = 2
+    """The number of epochs before GradApprox starts to change the weights."""
+    equal_windows: bool = False
+    """Let GradApprox compare about as many validation batches as training batches.
+    `loss=gradapprox` turns it on.
+    """
     class_weights: bool = False
-    # By the names in a model's `loss_names`; one that is absent weighs 1. It includes the betas.
+    """Give more weight to the classes that are rare in the training trials."""
     weights: dict[str, NonNegativeFloat] = {}
+    """The fixed or starting weight of each term in the model's `loss_names`, as in
+    `loss.weights.domain=0.1`. A term that is not listed has the weight 1. `beta1` to `beta3` are
+    other names for the weights of `reconstruction`, `metric` and `classification`.
+    """
 
     @model_validator(mode="before")
     @classmethod
@@ -263,32 +319,75 @@ class Loss(Section):
 
 
 class Trainer(Section):
-    """How a network is optimised, and how its epoch is chosen on validation data."""
+    """How a network is trained, and how the epoch to test is chosen on the validation trials."""
 
-    max_epochs: NonNegativeInt = 200  # 0 scores model.weights untouched
+    max_epochs: NonNegativeInt = 200
+    """The largest number of epochs. With 0, the given `model.weights` are scored without
+    training.
+    """
     min_epochs: NonNegativeInt = 0
+    """Early stopping does not end the training before this epoch."""
     batch_size: Annotated[int, Field(ge=2)] = 32
+    """The number of trials in a training batch."""
     shuffle: bool = True
-    balanced: bool = False  # equally many trials of each class and subject in a batch
+    """Shuffle the training trials in each epoch. Trials that are stored sorted by class are always
+    shuffled, with a note.
+    """
+    balanced: bool = False
+    """Put equally many trials of each class and subject into a batch."""
     optimizer: Literal["adam", "adamw", "adadelta"] = "adam"
+    """The optimizer."""
     lr: PositiveFloat = 1e-3
+    """The learning rate at the start."""
     weight_decay: NonNegativeFloat = 0.0
+    """The optimizer's weight decay."""
     schedule: Literal["constant", "plateau", "inverse", "cosine"] = "constant"
+    """How the learning rate changes. `constant` keeps it. `plateau` halves it when the score in
+    `monitor` stops improving. `cosine` lowers it along half a cosine over `max_epochs`. `inverse`
+    multiplies it by (1 + 10 epoch / `max_epochs`) to the power of -0.75, as in the WMB paper.
+    """
     min_lr: NonNegativeFloat = 0.0
+    """The lowest learning rate of the schedules `plateau` and `cosine`."""
     plateau_patience: PositiveInt = 5
+    """The number of epochs without improvement after which `plateau` halves the learning rate."""
     monitor: Literal["loss", "accuracy", "last"] = "loss"
+    """Which epoch is tested: the one with the best validation `loss`, the one with the best
+    validation `accuracy`, or the `last` one.
+    """
     patience: PositiveInt | None = 20
+    """Stop early after this many epochs without improvement. `null` turns early stopping off."""
     min_delta: NonNegativeFloat = 0.0
-    # Of epochs with equal accuracy: the one of lowest loss; or the first, and each renews patience.
+    """For early stopping, a change counts as an improvement only if it is larger than this."""
     ties: Literal["loss", "first"] = "loss"
-    average_epochs: PositiveInt = 1  # the weights are a mean over this many epochs
+    """Which epoch is kept if several have the same validation accuracy. `loss` keeps the one with
+    the lowest loss. `first` keeps the first one, and each tie restarts the count of `patience`.
+    """
+    average_epochs: PositiveInt = 1
+    """Test the mean of the weights of this many best epochs."""
     threads: PositiveInt = 1
+    """The number of threads for each fold. Raising `n_jobs` uses more cores better than raising
+    this.
+    """
     accelerator: Literal["auto", "cpu", "cuda", "mps"] = "auto"
+    """The device: `cpu`, `cuda` or `mps`. `auto` takes a CUDA GPU if one works, and otherwise the
+    CPU. mibench has not been tested on a real GPU.
+    """
     precision: Literal["32", "bf16-mixed", "16-mixed"] = "32"
-    gradient_clip_val: PositiveFloat | None = None  # the largest norm of a step's gradient
-    callbacks: list[dict[str, Any]] = []  # Lightning's or your own, each with a `_target_`
-    logger: dict[str, Any] | str | None = None  # tensorboard, csv, or one with a `_target_`
-    checkpoint_minutes: NonNegativeFloat | None = 5.0  # between saves of an unfinished fold
+    """The number format in training: `32`, `bf16-mixed` or, on a GPU, `16-mixed`. Validation and
+    testing always use float32.
+    """
+    gradient_clip_val: PositiveFloat | None = None
+    """The largest norm of a step's gradient, or `null` for no clipping."""
+    callbacks: list[dict[str, Any]] = []
+    """Lightning's callbacks or your own, each given by its `_target_` and its arguments."""
+    logger: dict[str, Any] | str | None = None
+    """A Lightning logger: `tensorboard`, `csv`, or any other by its `_target_` and its
+    arguments.
+    """
+    checkpoint_minutes: NonNegativeFloat | None = 5.0
+    """The time between two saves of an unfinished fold. 0 saves after every epoch, and `null` never
+    saves.
+    """
 
     @field_validator("precision", mode="before")
     @classmethod
@@ -297,48 +396,92 @@ class Trainer(Section):
 
 
 class Finetune(Section):
-    """A second stage: the target's trials (`multi_source`, `calibration`) or set (`transfer`)."""
+    """A second stage of training.
+
+    It trains on the tested subject under the protocols `multi_source` and `calibration`, and on the
+    tested dataset under `transfer`. A classical model has no stages. Instead, the tested subject's
+    trials get as much weight as all other trials together.
+    """
 
     enabled: bool = False
-    pretrain_on_target: bool = False  # the first stage sees the target's trials too
-    head_epochs: NonNegativeInt = 0  # the last layer alone, before all layers
+    """Whether there is a second stage. `protocol=transfer` turns it on."""
+    pretrain_on_target: bool = False
+    """Also use the tested subject's training trials in the first stage."""
+    head_epochs: NonNegativeInt = 0
+    """The number of epochs in which only the last layer is tuned, before all layers are."""
     max_epochs: NonNegativeInt = 100
+    """The largest number of epochs in which all layers are tuned."""
     lr: PositiveFloat = 1e-4
+    """The learning rate for fine-tuning, and for training from `model.weights`."""
     batch_size: Annotated[int, Field(ge=2)] = 32
-    layers: Literal["last", "all"] = "last"  # what training moves of given `model.weights`
+    """The batch size for fine-tuning, and for training from `model.weights`."""
+    layers: Literal["last", "all"] = "last"
+    """Which layers are trained when `model.weights` is given: the `last` one, or `all`."""
 
 
 class Augment(Section):
-    """The chance that a training trial gets each change."""
+    """Random changes to the training trials.
 
-    eegsym: Probability = 0.0  # one of EEGSym's shift, patch and hemisphere
+    A network gets each batch augmented anew. A classical model is fitted to its training trials and
+    to one augmented copy of them.
+    """
+
+    eegsym: Probability = 0.0
+    """The probability that a trial gets one of EEGSym's shift, patch and hemisphere
+    perturbations.
+    """
     recombine: Probability = 0.0
+    """The probability that a trial is rebuilt from segments of random trials of its class."""
     n_segments: Annotated[int, Field(ge=2)] = 8
+    """The number of segments for `recombine`."""
     shift: Probability = 0.0
-    max_shift: PositiveFloat = 0.25  # seconds
+    """The probability that a trial is shifted circularly in time."""
+    max_shift: PositiveFloat = 0.25
+    """The largest shift, in seconds."""
     mirror: Probability = 0.0
-    steps: list[dict[str, Any]] = []  # your own or braindecode's, each with a `_target_`
+    """The probability that a trial's left and right electrodes are swapped, together with its
+    label. It is skipped with a note unless the montage is symmetric and the classes are opposites,
+    such as `left_hand` and `right_hand`.
+    """
+    steps: list[dict[str, Any]] = []
+    """Your own augmentations or braindecode's, each given by its `_target_` and its arguments."""
 
 
 class Predict(Section):
-    """What a decoder does to its members' probabilities."""
+    """What a decoder does to the outputs of its models when it predicts."""
 
-    mirror: bool = False  # averages each trial's logits with those of its mirror image
-    recenter: bool = False  # subtracts each session's median logits, as if its classes were equal
+    mirror: bool = False
+    """Average each trial's logits with those of its mirror image, in which left and right are
+    swapped. This needs a symmetric montage and opposite classes.
+    """
+    recenter: bool = False
+    """Subtract the median logits of the test session. This assumes balanced classes and reads the
+    test signals, so the run is marked.
+    """
 
 
 class Ensemble(Section):
-    """A fold's decoder averages `seeds` x `folds` members; `folds` rotates the validation set."""
+    """Several models in each fold. They are the members of its decoder, which averages their
+    probabilities.
+    """
 
     seeds: PositiveInt = 1
+    """The number of copies of the model, each with its own seed."""
     folds: PositiveInt = 1
-    also: list[_Component] = []  # further models' configs, each a member in every rotation
+    """How many times all members are trained, each time with other trials as the validation set."""
+    also: list[_Component] = []
+    """Further models to use as members, each given by its `_target_` and its settings."""
 
 
 class Tracking(Section):
+    """Where runs are logged in MLflow."""
+
     enabled: bool = True
-    uri: str | None = None  # None: SQLite under output_dir
+    """Whether runs are logged. The results are stored in `output_dir` in either case."""
+    uri: str | None = None
+    """MLflow's tracking address. With `null`, it is an SQLite file in `output_dir`."""
     experiment: str = "mibench"
+    """The name of the MLflow experiment."""
 
     @field_serializer("uri")
     def _without_secrets(self, uri: str | None) -> str | None:
@@ -346,16 +489,24 @@ class Tracking(Section):
 
 
 class Launcher(Section):
-    """Where folds run: here, or as an array of submitit jobs."""
+    """Where the folds run: on this machine, or as a job array through submitit."""
 
     name: Literal["local", "slurm", "submitit_local"] = "local"
+    """The launcher. Choose it with `launcher=NAME`."""
     max_jobs: PositiveInt = 100
+    """The largest number of tasks in the job array. Each task trains `n_jobs` folds at a time."""
     timeout_min: PositiveInt = 240
+    """The time limit of a task, in minutes."""
     partition: str | None = None
+    """The SLURM partition."""
     account: str | None = None
+    """The SLURM account."""
     mem_gb: PositiveFloat | None = None
+    """The memory of a task, in GB."""
     gpus: NonNegativeInt = 0
-    sbatch: dict[str, Any] | None = None  # further sbatch options
+    """The number of GPUs of a task."""
+    sbatch: dict[str, Any] | None = None
+    """Further options for `sbatch`, as in `'launcher.sbatch={qos:low}'`."""
 
 
 class Range(Section):
@@ -379,6 +530,10 @@ class Method(Section):
     """All that turns training trials into a decoder."""
 
     model: _Component
+    """The model's class, as `_target_`, and the arguments of its constructor. Every network also
+    takes `model.weights`, the folder of a decoder or of a fold from which its training starts.
+    EEGSym also accepts `released` or its authors' `.h5` file there.
+    """
     preprocess: Preprocess = Preprocess()
     loss: Loss = Loss()
     trainer: Trainer = Trainer()
@@ -387,10 +542,17 @@ class Method(Section):
     ensemble: Ensemble = Ensemble()
     predict: Predict = Predict()
     search: dict[str, Annotated[list[Any], Field(min_length=1)] | Range] | None = None
-    search_trials: PositiveInt = 20  # draws in each fold, where `search` has a range
-    # When trials are withheld to validate on; `if_needed` trains on them where nothing is chosen.
+    """The settings to choose in each fold, on its validation trials. Give each a list of values or
+    a range, as in `'search={loss.beta1:[0.1,1],trainer.lr:{low:1e-4,high:1e-2,log:true}}'`.
+    """
+    search_trials: PositiveInt = 20
+    """The number of candidates to draw in each fold, if `search` has a range."""
     validation: Literal["always", "if_needed"] = "always"
+    """When validation trials are withheld from training: `always`, or only `if_needed` to choose an
+    epoch or a setting. Some protocols set `if_needed`.
+    """
     seed: NonNegativeInt = 0
+    """The seed of the weights, the batches and the augmentation. The splits use `protocol.seed`."""
 
     @field_validator("search", mode="before")
     @classmethod
@@ -416,17 +578,31 @@ class Config(Method):
     """One run."""
 
     dataset: _Component
+    """The source of the recordings, as `_target_`, and its settings."""
     protocol: _Component
+    """The rule that divides the trials into training, validation and test sets."""
     # For protocol=transfer: the `dataset` and `preprocess` of each set to pre-train on.
     pretrain: list[dict[str, Any]] = []
     subjects: Annotated[list[str], Field(min_length=1)] | None = None
+    """The subjects in the study. With `null`, all of the dataset's subjects are used."""
     test_subjects: Annotated[list[str], Field(min_length=1)] | None = None
+    """Score only these subjects. The splits stay the same, so the others can still be trained
+    on.
+    """
     folds: Annotated[list[NonNegativeInt], Field(min_length=1)] | None = None
-    fit_all: bool | Literal["only"] = False  # "only" trains no fold
-    name: str | None = None  # what tables and MLflow call the run or sweep
+    """Train only these folds of each subject, counted from 0. The splits stay the same."""
+    fit_all: bool | Literal["only"] = False
+    """With `true`, also train a decoder on all trials, for later use. With `only`, train that
+    decoder and no fold.
+    """
+    name: str | None = None
+    """The name of the run or sweep in tables and in MLflow."""
     n_jobs: int = 1
+    """The number of folds to train at a time. -1 uses all cores."""
     data_dir: UserPath | None = None
+    """The folder for downloaded datasets, in MNE's layout. With `null`, it is MNE's own folder."""
     output_dir: UserPath = Field(Path("outputs"), validate_default=True)
+    """The folder to which results and prepared trials are written."""
     tracking: Tracking = Tracking()
     launcher: Launcher = Launcher()
     # The option taken from each config group, such as {"model": "eegnet"}: labels only.

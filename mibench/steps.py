@@ -98,6 +98,7 @@ class EOGRegression(TransformerMixin, BaseEstimator):
     Attributes
     ----------
     coef_ : array of shape (n_chans, n_eog)
+        The weight of each EOG channel in each channel.
     """
 
     before_filter = True  # the eyes' signals lie mostly below the band
@@ -143,6 +144,7 @@ class ICA(TransformerMixin, BaseEstimator):
     exclude_ : list of int
         The components that are removed.
     matrix_ : array of shape (n_outputs, n_chans)
+        The linear map that the step applies.
     """
 
     before_filter = True
@@ -208,6 +210,7 @@ class ChannelSelection(TransformerMixin, BaseEstimator):
     Attributes
     ----------
     picks_ : list of int
+        The positions of the channels that are kept.
     """
 
     def __init__(self, n_chans: int = 8, metric: str = "riemann", estimator: str = "oas") -> None:

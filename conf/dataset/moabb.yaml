@@ -5,12 +5,12 @@ line_freq: 50  # Hz of the mains; state 60 if that is where they were recorded
 dataset:
   _target_: mibench.data.public.Public
   name: ???
-  arguments: {}  # of its constructor
-  classes: null  # all, in MOABB's order
+  arguments: {}
+  classes: null
   test_sessions: null
   test_runs: null
   n_trials: null
-  cue: null  # seconds after the file's marker; by default where MOABB's interval starts
+  cue: null
   scale: 1.0
   citation: not stated
   licence: not stated

@@ -1,5 +1,5 @@
 # @package _global_
-# One recipe for any dataset; docs/results.md has its scores and how it was chosen.
+# One recipe for any dataset; docs/background/results.md has its scores.
 defaults:
   - override /model: eegnet
   - override /recipe: standard

@@ -1,5 +1,5 @@
 # @package _global_
-# The same job array as processes on this machine, to try it out.
+# Runs the same job array as processes on this machine, so that you can try it without a cluster.
 launcher:
   name: submitit_local
   max_jobs: 2

@@ -1,5 +1,5 @@
 # @package _global_
-# AdaMT: each batch, a weight is its loss's share of the mean gradient.
+# AdaMT: at each batch, a weight is set to its loss's share of the mean gradient.
 loss:
   rule: adamt
   beta1: 1.0

@@ -1,5 +1,5 @@
 # @package _global_
-# AlphaGrad: each batch, a weight falls by its loss's share of the gradient's norm.
+# AlphaGrad: at each batch, a weight is lowered by its loss's share of the gradient's norm.
 loss:
   rule: alphagrad
   beta1: 1.0

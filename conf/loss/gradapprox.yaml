@@ -1,5 +1,5 @@
 # @package _global_
-# GradApprox: each epoch, weights from the slopes of the learning curves.
+# GradApprox: at each epoch, the weights are set from the slopes of the learning curves.
 loss:
   rule: gradapprox
   equal_windows: true

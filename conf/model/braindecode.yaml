@@ -6,5 +6,5 @@ family: braindecode
 model:
   _target_: mibench.models.external.Braindecode
   name: EEGNet
-  args: null  # such as {drop_prob: 0.5}
-  weights: null  # or a decoder's folder, to start from
+  args: null
+  weights: null

@@ -1,5 +1,5 @@
 # @package _global_
-# A CNN and an LSTM side by side; a stand-in, as the published sizes are unknown.
+# A CNN and an LSTM side by side. The published sizes are unknown, so ours are a guess.
 defaults:
   - override /recipe: wmb
 family: cnn_lstm
@@ -9,4 +9,4 @@ model:
   hidden: 64
   frame: 25
   dropout: 0.5
-  weights: null  # or a decoder's folder, to start from
+  weights: null

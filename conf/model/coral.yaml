@@ -5,9 +5,9 @@ defaults:
 family: coral
 model:
   _target_: mibench.models.adaptation.CORAL
-  backbone:  # any network, with its settings: 'model.backbone={_target_:mine.Net,n_filters:8}'
+  backbone:
     _target_: mibench.models.eegnet.EEGNet
-  weights: null  # or a decoder's folder, to start from
+  weights: null
 loss:
   weights:
-    domain: 1.0  # weak for EEGNet: see docs/adaptation.md
+    domain: 1.0  # this weight changes little for EEGNet, so set it for your study

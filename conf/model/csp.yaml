@@ -1,5 +1,5 @@
 # @package _global_
-# Common spatial patterns, then lda, svm, linear_svm or logistic.
+# Common spatial patterns, followed by a classifier such as LDA.
 defaults:
   - override /recipe: standard
 family: csp

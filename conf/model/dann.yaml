@@ -5,11 +5,11 @@ defaults:
 family: dann
 model:
   _target_: mibench.models.adaptation.DANN
-  backbone:  # any network, with its settings: 'model.backbone={_target_:mine.Net,n_filters:8}'
+  backbone:
     _target_: mibench.models.eegnet.EEGNet
-  n_hidden: 100  # of the discriminator
-  gamma: 10.0  # how fast the reversed gradient grows
-  weights: null  # or a decoder's folder, to start from
+  n_hidden: 100
+  gamma: 10.0
+  weights: null
 loss:
   weights:
     domain: 1.0

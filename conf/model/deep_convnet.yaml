@@ -1,5 +1,5 @@
 # @package _global_
-# Deep ConvNet as in the MIN2Net paper. recipe=wmb gives that paper's.
+# Deep ConvNet as in the MIN2Net paper. With recipe=wmb, it is as in the WMB paper.
 defaults:
   - override /recipe: min2net
 family: deep_convnet
@@ -12,4 +12,4 @@ model:
   bias: true
   conv_norm: 2.0
   head_norm: 0.5
-  weights: null  # or a decoder's folder, to start from
+  weights: null

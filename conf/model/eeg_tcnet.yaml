@@ -1,5 +1,5 @@
 # @package _global_
-# EEG-TCNet: EEGNet's trunk and a temporal convolutional network.
+# EEG-TCNet: EEGNet's convolutions, followed by a temporal convolutional network.
 defaults:
   - override /recipe: wmb
 family: eeg_tcnet
@@ -10,4 +10,4 @@ model:
   dropout: 0.2
   tcn_maps: 12
   tcn_dropout: 0.3
-  weights: null  # or a decoder's folder, to start from
+  weights: null

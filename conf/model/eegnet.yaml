@@ -1,5 +1,5 @@
 # @package _global_
-# EEGNet-8,2 as in the MIN2Net paper. recipe=wmb gives that paper's EEGNet-16,2.
+# EEGNet-8,2 as in the MIN2Net paper. With recipe=wmb, it is the WMB paper's EEGNet-16,2.
 defaults:
   - override /recipe: min2net
 family: eegnet
@@ -14,4 +14,4 @@ model:
   dropout: ${own_or_pooled:0.5,0.25}
   head_norm: 0.25
   momentum: 0.01
-  weights: null  # or a decoder's folder, to start from
+  weights: null

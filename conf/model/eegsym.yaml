@@ -7,4 +7,4 @@ model:
   _target_: mibench.models.eegsym.EEGSym
   n_filters: 24
   dropout: 0.4
-  weights: null  # released, the authors' .h5 file, or a decoder's folder
+  weights: null

@@ -7,6 +7,6 @@ model:
   _target_: mibench.models.fbcnet.FBCNet
   depth: 32
   n_windows: 4
-  weights: null  # or a decoder's folder, to start from
+  weights: null
 preprocess:
   band: null  # the model has its own filter bank

@@ -1,5 +1,5 @@
 # @package _global_
-# Filter-bank CSP with selection by mutual information, then svm or lda.
+# Filter-bank CSP with features selected by mutual information, followed by an SVM.
 defaults:
   - override /recipe: min2net
 family: fbcsp

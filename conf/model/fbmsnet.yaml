@@ -1,5 +1,5 @@
 # @package _global_
-# FBMSNet: FBCNet behind temporal filters of four lengths, with a centre loss.
+# FBMSNet: temporal filters of four lengths, followed by FBCNet, with a centre loss.
 defaults:
   - override /recipe: alphagrad
 family: fbmsnet
@@ -8,7 +8,7 @@ model:
   depth: 8
   n_windows: 4
   latent_layer: ${one_of:${loss.rule},alphagrad,adamt}
-  weights: null  # or a decoder's folder, to start from
+  weights: null
 preprocess:
   band: null  # the model has its own filter bank
 loss:

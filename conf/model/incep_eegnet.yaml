@@ -7,4 +7,4 @@ model:
   _target_: mibench.models.incep_eegnet.IncepEEGNet
   f1: 64
   dropout: 0.5
-  weights: null  # or a decoder's folder, to start from
+  weights: null

@@ -5,5 +5,5 @@ defaults:
 family: mdm
 model:
   _target_: mibench.models.scikit_learn.MDM
-  estimator: oas  # of the covariances; or scm, lwf
-  metric: riemann  # or logeuclid, euclid
+  estimator: oas
+  metric: riemann

@@ -5,9 +5,9 @@ defaults:
 family: min2net
 model:
   _target_: mibench.models.min2net.MIN2Net
-  latent_dim: null  # a number, `channels`, or null: channels for two classes and 64 for more
+  latent_dim: null
   margin: 1.0
-  weights: null  # or a decoder's folder, to start from
+  weights: null
 loss:
   beta1: 0.5
   beta2: 0.5

@@ -6,4 +6,4 @@ family: resnet
 model:
   _target_: mibench.models.resnet.ResNet
   n_filters: 48
-  weights: null  # or a decoder's folder, to start from
+  weights: null

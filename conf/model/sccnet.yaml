@@ -9,4 +9,4 @@ model:
   pool: 62
   stride: 12
   dropout: 0.5
-  weights: null  # or a decoder's folder, to start from
+  weights: null

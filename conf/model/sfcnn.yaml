@@ -12,4 +12,4 @@ model:
   hidden: [50]
   elu: false
   dropout: 0.5
-  weights: null  # or a decoder's folder, to start from
+  weights: null

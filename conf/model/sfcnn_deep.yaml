@@ -12,7 +12,7 @@ model:
   hidden: [100, 50, 20]
   elu: true
   dropout: 0.5
-  weights: null  # or a decoder's folder, to start from
+  weights: null
 preprocess:
   band: null  # the model has its own filter bank
 trainer:

@@ -10,4 +10,4 @@ model:
   pool: 75
   stride: 15
   dropout: 0.5
-  weights: null  # or a decoder's folder, to start from
+  weights: null

@@ -1,5 +1,5 @@
 # @package _global_
-# The subject's first trials train, with all of the other subjects'; its test part is scored.
+# Trains on a subject's first trials and on the other subjects, and scores its test part.
 protocol:
   name: calibration
   n_trials: 20

@@ -1,5 +1,5 @@
 # @package _global_
-# Each of a subject's recording runs is scored, after training on its other or its earlier ones.
+# Scores each of a subject's recording runs, after training on its other or earlier runs.
 protocol:
   name: cross_run
   earlier_only: false

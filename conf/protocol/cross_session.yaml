@@ -1,5 +1,5 @@
 # @package _global_
-# Each of a subject's sessions is scored, after training on its other or its earlier ones.
+# Scores each of a subject's sessions, after training on its other or earlier sessions.
 protocol:
   name: cross_session
   earlier_only: false

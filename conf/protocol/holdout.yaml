@@ -1,5 +1,5 @@
 # @package _global_
-# One subject's trials in three pieces, by counts or shares, in order or at random.
+# Divides a subject's trials once, in order or at random.
 protocol:
   name: holdout
   train_size: null

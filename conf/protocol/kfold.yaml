@@ -1,5 +1,5 @@
 # @package _global_
-# Ten folds of all of one subject's trials.
+# Ten-fold cross-validation of all of a subject's trials.
 protocol:
   name: kfold
   n_folds: 10

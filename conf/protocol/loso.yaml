@@ -1,5 +1,5 @@
 # @package _global_
-# The other subjects train, some of them validate; all of the held-out subject's trials are scored.
+# Leave one subject out: trains on the other subjects, and scores all of a subject's trials.
 protocol:
   name: loso
   validation_size: 0.2

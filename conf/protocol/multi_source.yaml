@@ -1,5 +1,5 @@
 # @package _global_
-# Everyone's training part trains; the subject's own data validate and test.
+# Trains on all subjects' training parts, and scores one subject's test part.
 protocol:
   name: multi_source
   validation_size: 0.2

@@ -1,5 +1,5 @@
 # @package _global_
-# Five folds of a subject's training part, each scored on its test part.
+# Trains five folds on a subject's training part, and scores each on its test part.
 protocol:
   name: subject_dependent
   n_folds: 5

@@ -1,5 +1,5 @@
 # @package _global_
-# Five folds of the other subjects, each scored on the held-out subject's test part.
+# Trains five folds on the other subjects, and scores each on a subject's test part.
 protocol:
   name: subject_independent
   n_folds: 5

@@ -1,8 +1,8 @@
 # @package _global_
-# Pre-train once on other datasets, then fine-tune and test as in loso.
+# Pre-trains once on other datasets, and then fine-tunes and tests as loso does.
 protocol:
   name: transfer
-  pretrain: null  # null: those of physionet, openbmi, kaya2018 and stieger2021 that are not the target
+  pretrain: null
   validation_size: 0.2
   seed: 42
   purge: false

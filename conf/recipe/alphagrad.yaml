@@ -1,5 +1,6 @@
 # @package _global_
-# The AlphaGrad paper: as MIN2Net's, but shuffled, 51 to 101 epochs, best validation accuracy.
+# The AlphaGrad paper: like min2net, but with shuffled batches and 51 to 101 epochs. It tests the
+# epoch with the best validation accuracy.
 preprocess:
   sfreq: 100
   band: [8, 30]

@@ -1,5 +1,5 @@
 # @package _global_
-# The EEGSym paper: 3 s at 128 Hz, average reference, z-scored trials, its augmentation.
+# The EEGSym paper: 3 s at 128 Hz, an average reference, z-scored trials and its augmentation.
 preprocess:
   tmin: 0
   tmax: 3

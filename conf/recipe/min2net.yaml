@@ -1,5 +1,6 @@
 # @package _global_
-# The MIN2Net paper: 8-30 Hz at 100 Hz, batches in stored order, best validation loss.
+# The MIN2Net paper: 8-30 Hz at 100 Hz, with batches in stored order. It tests the epoch with the
+# best validation loss.
 preprocess:
   sfreq: 100
   band: [8, 30]

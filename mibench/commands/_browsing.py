@@ -5,7 +5,7 @@ from itertools import takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mibench.arguments import add_config_dir, user_path
+from mibench.arguments import add_config_dir, add_output_dir
 from mibench.errors import MibenchError
 
 if TYPE_CHECKING:
@@ -27,13 +27,17 @@ def run_list(arguments: Namespace) -> None:
         say("")
 
 
+def summary_of(file: Path) -> str:
+    """The comment with which an option's YAML file starts."""
+    comments = takewhile(lambda line: line.startswith("#"), file.read_text("utf-8").splitlines())
+    return " ".join(line.lstrip("# ") for line in comments if "@package" not in line)
+
+
 def _describe(file: Path) -> str:
     import yaml
 
-    text = file.read_text(encoding="utf-8")
-    comments = takewhile(lambda line: line.startswith("#"), text.splitlines())
-    lines = [" ".join(line.lstrip("# ") for line in comments if "@package" not in line)]
-    dataset = (yaml.safe_load(text) or {}).get("dataset", {})
+    lines = [summary_of(file)]
+    dataset = (yaml.safe_load(file.read_text("utf-8")) or {}).get("dataset", {})
     lines += [
         f"{key.title()}: {dataset[key]}" for key in ("citation", "licence") if dataset.get(key)
     ]
@@ -41,14 +45,15 @@ def _describe(file: Path) -> str:
 
 
 def add_cache_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("output_dir", nargs="?", default="outputs", type=user_path)
+    add_output_dir(parser)
     parser.add_argument(
         "--trim",
         type=float,
         metavar="DAYS",
-        help="delete what no command has used for so many days, but for dataset.keep_files=false",
+        help="delete what has not been used for this many days, except trials that were "
+        "prepared with dataset.keep_files=false",
     )
-    parser.add_argument("--clear", action="store_true", help="delete all of it")
+    parser.add_argument("--clear", action="store_true", help="delete the whole cache")
 
 
 def run_cache(arguments: Namespace) -> None:
@@ -110,8 +115,13 @@ def _row(entry: "CacheFolder") -> list[object]:
 
 
 def add_ui_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("output_dir", nargs="?", default="outputs", type=user_path)
-    parser.add_argument("--port", type=int, default=5000, help="0 takes any free one")
+    add_output_dir(parser)
+    parser.add_argument(
+        "--port",
+        type=int,
+        default=5000,
+        help="the port to listen on; 0 picks a free one (default: 5000)",
+    )
 
 
 def run_ui(arguments: Namespace) -> None:

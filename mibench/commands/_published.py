@@ -4,7 +4,11 @@ from argparse import ArgumentParser, Namespace
 
 
 def add_published_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("name", nargs="?", help="the table to print, such as min2net_latent")
+    parser.add_argument(
+        "name",
+        nargs="?",
+        help="the table to print, such as min2net_latent (default: list all tables)",
+    )
 
 
 def run_published(arguments: Namespace) -> None:

@@ -12,7 +12,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--to",
         type=user_path,
         metavar="DIR",
-        help="also write the table as CSV, Markdown and LaTeX",
+        help="also write the table to this folder, as CSV, Markdown and LaTeX",
     )
 
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def add_decoder(parser: ArgumentParser) -> None:
-    parser.add_argument("decoder", type=user_path, help="a decoder's or a fold's folder")
+    parser.add_argument("decoder", type=user_path, help="the folder of a decoder or of a fold")
     parser.add_argument(
         "--reference",
         metavar="FILE",
@@ -32,7 +32,7 @@ def add_recordings(parser: ArgumentParser) -> None:
         "inputs",
         nargs="+",
         metavar="RECORDING",
-        help="the files of one session, and any dataset.KEY=VALUE that dataset=files would need",
+        help="the files of one session, and any dataset.KEY=VALUE that is needed to read them",
     )
 
 
@@ -42,7 +42,7 @@ def add_step(parser: ArgumentParser) -> None:
         type=float,
         default=0.1,
         metavar="SECONDS",
-        help="between predictions (default: 0.1)",
+        help="the time between two predictions (default: 0.1)",
     )
 
 
@@ -106,12 +106,17 @@ def add_predict_arguments(parser: ArgumentParser) -> None:
     add_decoder(parser)
     add_recordings(parser)
     parser.add_argument(
-        "--step", type=float, metavar="SECONDS", help="slide a window, events or not"
+        "--step",
+        type=float,
+        metavar="SECONDS",
+        help="predict a sliding window at this interval, instead of the trials",
     )
     parser.add_argument(
-        "--online", action="store_true", help="align as a stream does, and never look ahead"
+        "--online", action="store_true", help="use no later trial for a prediction, as in live use"
     )
-    parser.add_argument("--to", type=user_path, metavar="FILE", help="default: standard output")
+    parser.add_argument(
+        "--to", type=user_path, metavar="FILE", help="the file to write (default: standard output)"
+    )
 
 
 def run_predict(arguments: Namespace) -> None:
@@ -151,21 +156,44 @@ def add_replay_arguments(parser: ArgumentParser) -> None:
     add_recordings(parser)
     add_step(parser)
     add = parser.add_argument
-    add("--threshold", type=float, default=0.7, metavar="P", help="to activate (default: 0.7)")
-    add("--dwell", type=float, default=0.5, metavar="SECONDS", help="above it (default: 0.5)")
+    add(
+        "--threshold",
+        type=float,
+        default=0.7,
+        metavar="P",
+        help="the probability that a class must reach to be activated (default: 0.7)",
+    )
+    add(
+        "--dwell",
+        type=float,
+        default=0.5,
+        metavar="SECONDS",
+        help="how long a class must stay at or above the threshold (default: 0.5)",
+    )
     add(
         "--limit",
         type=float,
         metavar="SECONDS",
-        help="a trial's length from its cue (default: the window's end plus the dwell)",
+        help="how long after a cue an activation counts as the answer to it (default: the end of "
+        "the decoder's window plus --dwell)",
     )
-    add("--rest", metavar="CLASS", help="a class whose activations are never false")
+    add(
+        "--rest",
+        metavar="CLASS",
+        help="a class that means 'do nothing'; its activations never count as false",
+    )
     add(
         "--align-by",
         choices=["signal", "cues"],
-        help="all the signal, as `live` does (default), or the trials, as `predict --online` does",
+        help="what the running alignment learns from: the whole signal, as in `live` (default), "
+        "or the trials at the cues, as in `predict --online`",
     )
-    add("--to", type=user_path, metavar="FOLDER", help="default: <RECORDING>_replay, here")
+    add(
+        "--to",
+        type=user_path,
+        metavar="FOLDER",
+        help="the folder to write to (default: RECORDING_replay in the current folder)",
+    )
 
 
 def run_replay(arguments: Namespace) -> None:
@@ -251,10 +279,18 @@ def _rows(result: "Replay") -> list[tuple[str, str, str]]:
 
 
 def add_export_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("decoder", type=user_path, help="a decoder's or a fold's folder")
-    parser.add_argument("--to", type=user_path, metavar="FILE", help="default: DECODER/model.onnx")
+    parser.add_argument("decoder", type=user_path, help="the folder of a decoder or of a fold")
     parser.add_argument(
-        "--sfreq", type=float, metavar="HZ", help="of the raw trials; default: the training data's"
+        "--to",
+        type=user_path,
+        metavar="FILE",
+        help="the file to write (default: DECODER/model.onnx)",
+    )
+    parser.add_argument(
+        "--sfreq",
+        type=float,
+        metavar="HZ",
+        help="the sampling rate of the raw input (default: that of the training recordings)",
     )
     add_config_dir(parser)
 

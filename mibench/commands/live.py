@@ -28,29 +28,57 @@ log = logging.getLogger(__name__)
 def add_arguments(parser: ArgumentParser) -> None:
     decoding.add_decoder(parser)
     add = parser.add_argument
-    add("settings", nargs="*", metavar="dataset.KEY=VALUE", help="to read --reference and --play")
-    add("--stream", required=True, metavar="NAME", help="the LSL stream of EEG")
-    add("--publish", metavar="NAME", help="the stream to write (default: NAME-probabilities)")
+    add(
+        "settings",
+        nargs="*",
+        metavar="dataset.KEY=VALUE",
+        help="settings for reading the files of --reference and --play",
+    )
+    add(
+        "--stream",
+        required=True,
+        metavar="NAME",
+        help="the name of the LSL stream that carries the EEG",
+    )
+    add(
+        "--publish",
+        metavar="NAME",
+        help="the name of the output stream (default: the input's name plus -probabilities)",
+    )
     decoding.add_step(parser)
-    add("--channels", metavar="A,B,...", help="every channel's name, in place of the stream's")
-    add("--unit", help="V, mV, uV, nV or microvolts per count, in place of the stream's")
-    add("--sfreq", type=float, metavar="HZ", help="the rate, in place of the stream's")
+    add(
+        "--channels",
+        metavar="A,B,...",
+        help="the names of all channels, to use instead of the stream's own",
+    )
+    add(
+        "--unit",
+        help="the unit to use instead of the stream's: V, mV, uV, nV or microvolts per count",
+    )
+    add(
+        "--sfreq",
+        type=float,
+        metavar="HZ",
+        help="the sampling rate to use instead of the stream's own",
+    )
     add(
         "--max-gap",
         type=float,
         default=0.1,
         metavar="SECONDS",
-        help="a longer jump in the time stamps is a gap (default: 0.1)",
+        help="a longer jump in the time stamps counts as a gap (default: 0.1)",
     )
     add(
         "--timeout",
         type=float,
         default=10,
         metavar="SECONDS",
-        help="the longest wait for the stream or its next sample (default: 10)",
+        help="how long to wait for the stream or its next sample (default: 10)",
     )
     add(
-        "--play", metavar="FILE", help="send this recording as the stream, in place of an amplifier"
+        "--play",
+        metavar="FILE",
+        help="play this recording as the stream, to try it without an amplifier",
     )
 
 

@@ -2,22 +2,27 @@
 
 from argparse import ArgumentParser, Namespace
 
-from mibench.arguments import add_config_dir, user_path
+from mibench.arguments import add_config_dir, add_output_dir, user_path
 from mibench.errors import MibenchError
 from mibench.runs.scores import ACCURACY, METRICS
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("output_dir", nargs="?", default="outputs", type=user_path)
+    add_output_dir(parser)
     parser.add_argument(
         "also",
         nargs="*",
         default=[],
         type=user_path,
         metavar="OTHER_DIR",
-        help="further output folders; the folds of the same run are joined",
+        help="further output folders; folds of the same run are joined",
     )
-    parser.add_argument("--to", type=user_path, metavar="DIR", help="default: OUTPUT_DIR/report")
+    parser.add_argument(
+        "--to",
+        type=user_path,
+        metavar="DIR",
+        help="the folder to write to (default: OUTPUT_DIR/report)",
+    )
     parser.add_argument(
         "--by", metavar="COLUMN", help="compare groups of subjects, by a column of participants.tsv"
     )
@@ -39,7 +44,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME",
-        help="draw those figures for this model, label or run folder instead; may be repeated",
+        help="draw a run's own figures for this model, label or run folder; may be repeated",
     )
     parser.add_argument(
         "--reference", metavar="NAME", help="the model, label or run to test the others against"
@@ -47,7 +52,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--metric",
         default=ACCURACY.key,
-        help=f"what is tabled, drawn and tested: {', '.join(METRICS)} (default: %(default)s)",
+        help=f"the score to show and test: {', '.join(METRICS)} (default: %(default)s)",
     )
     for option, purpose in (("--only", "show only"), ("--exclude", "leave out")):
         parser.add_argument(

@@ -22,20 +22,43 @@ INFO_TOPICS = ["all", "config", "defaults", "defaults-tree", "plugins", "searchp
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_overrides(parser)
-    show = parser.add_argument_group("show, and do not run")
-    show.add_argument("--dry-run", action="store_true", help="the time, memory and disk it takes")
-    show.add_argument("-c", "--cfg", choices=["job", "hydra", "all"], help="the config")
-    show.add_argument("--resolve", action="store_true", help="with --cfg: fill in ${...}")
-    show.add_argument("-p", "--package", metavar="KEY", help="only this part of the config")
-    show.add_argument("--origins", action="store_true", help="each value, and the file it is from")
+    show = parser.add_argument_group("options that show something and train nothing")
     show.add_argument(
-        "-i", "--info", nargs="?", const="all", choices=INFO_TOPICS, help="how Hydra composes it"
+        "--dry-run",
+        action="store_true",
+        help="estimate the time, memory and disk space of the study",
+    )
+    show.add_argument(
+        "-c",
+        "--cfg",
+        choices=["job", "hydra", "all"],
+        help="show the run's settings (job), Hydra's own, or all",
+    )
+    show.add_argument(
+        "--resolve", action="store_true", help="with --cfg, replace each ${...} by its value"
+    )
+    show.add_argument(
+        "-p",
+        "--package",
+        metavar="KEY",
+        help="show only this part of the settings, such as trainer",
+    )
+    show.add_argument(
+        "--origins", action="store_true", help="show each value and the file that set it"
+    )
+    show.add_argument(
+        "-i",
+        "--info",
+        nargs="?",
+        const="all",
+        choices=INFO_TOPICS,
+        help="show how Hydra finds and merges the files",
     )
     show.add_argument(
         "-sc",
         "--shell-completion",
         action="store_true",
-        help='tab completion: eval "$(mibench -sc install=bash)"',
+        help='set up completion with the Tab key, as in: eval "$(mibench -sc install=bash)"',
     )
 
 

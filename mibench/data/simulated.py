@@ -21,18 +21,34 @@ MONTAGE = list(dict.fromkeys(NAMED_SETS["sensorimotor"] + NAMED_SETS["eegsym16"]
 
 
 class Simulated(Source):
-    """Two sessions a subject; the second is the test part."""
+    """Simulated motor imagery, which needs no download. Its runs are marked as simulated.
+
+    Mu and beta rhythms weaken over the cortex of the imagined limb, on a 1/f background, with
+    differences between subjects. Each subject has two sessions, and the second is the test part.
+    """
 
     simulated: ClassVar[bool] = True
 
     n_subjects: PositiveInt = 4
-    n_trials: Annotated[int, Field(ge=4)] = 200  # in each session
+    """The number of subjects."""
+    n_trials: Annotated[int, Field(ge=4)] = 200
+    """The number of trials in each session."""
     n_classes: Annotated[int, Field(ge=2, le=4)] = 2
-    effect: Probability = 0.8  # the share of the rhythm's amplitude that imagery removes
-    gaze: NonNegativeFloat = 0.0  # a confound: microvolts of slow, lateral frontal drift
+    """The number of classes, from 2 to 4: left hand, right hand, feet and tongue."""
+    effect: Probability = 0.8
+    """The share of the rhythm's amplitude that imagery removes, from 0 to 1. With 0, the classes do
+    not differ in their rhythms.
+    """
+    gaze: NonNegativeFloat = 0.0
+    """The size in µV of a simulated eye movement that depends on the class. Use it to try `mibench
+    audit`.
+    """
     sfreq: Annotated[float, Field(ge=64)] = 128.0
+    """The sampling rate, in Hz."""
     ch_names: list[str] = MONTAGE
+    """The electrodes, by their names in the 10-10 system."""
     seed: NonNegativeInt = 0
+    """The seed of the simulation."""
 
     def subjects(self) -> list[str]:
         return [str(number + 1) for number in range(self.n_subjects)]

@@ -158,7 +158,7 @@ class Source(Section):
 
     @abstractmethod
     def subjects(self) -> list[str]:
-        """Every subject's name, in order. Quick, since every run asks."""
+        """The names of all subjects, in order. Keep it quick, since every run calls it."""
 
     @abstractmethod
     def recordings(self, subject: str) -> Iterator[Recording]:
@@ -182,7 +182,7 @@ class Source(Section):
         return None
 
     def files(self, subject: str) -> list[Path]:
-        """The files that `recordings` reads; a change to one invalidates the cache. Quick."""
+        """The files that `recordings` reads. If one changes, the trials are prepared again."""
         return []
 
     def fetch(self, subjects: Sequence[str]) -> None:

@@ -34,7 +34,7 @@ _HOOKS = [
 
 
 def reverse_gradient(x: Tensor, scale: float = 1.0) -> Tensor:
-    """The values of `x`, through which the gradient flows back multiplied by `-scale`."""
+    """Return the values of `x`, but multiply the gradient that flows back by `-scale`."""
     return x.detach() - scale * (x - x.detach())
 
 
@@ -74,7 +74,9 @@ class DomainAdaptation(Network):
         self.train()
 
     def domain_loss(self, source: Tensor, target: Tensor) -> Tensor:
-        """Of the features (n_trials, n_features) of the labelled and of the unlabelled trials."""
+        """The loss between the features of the labelled trials and those of the unlabelled trials.
+        Both have the shape (n_trials, n_features).
+        """
         raise NotImplementedError
 
     def losses(self, batch: Batch, wanted: Collection[str]) -> tuple[Tensor, dict[str, Tensor]]:
@@ -174,10 +176,20 @@ def _title(method: str, settings: dict[str, Any]) -> str:
 
 
 class DANN(DomainAdaptation):
-    """A discriminator learns to tell labelled from unlabelled trials, and the backbone to fool it.
+    """Trains a discriminator to tell labelled trials from test trials, and the backbone to fool it.
 
-    It has `n_hidden` units. At the training's progress p, its gradient reaches the backbone
-    reversed and scaled by 2 / (1 + exp(-gamma p)) - 1.
+    It trains on the unlabelled test signals, so its runs are marked.
+
+    Parameters
+    ----------
+    backbone : dict
+        The `_target_` and the settings of a `Network` or of a plain `nn.Module`, as in
+        `'model.backbone={_target_:mine.Net,n_filters:8}'`.
+    n_hidden : int
+        The number of the discriminator's hidden units.
+    gamma : float
+        How fast the reversed gradient grows. When the share p of the training is done, it is scaled
+        by 2 / (1 + exp(-gamma p)) - 1.
     """
 
     citations = (
@@ -222,7 +234,16 @@ class DANN(DomainAdaptation):
 
 
 class CORAL(DomainAdaptation):
-    """Gives the features of labelled and of unlabelled trials the same covariance."""
+    """Trains the backbone to give labelled trials and test trials the same feature covariance.
+
+    It trains on the unlabelled test signals, so its runs are marked.
+
+    Parameters
+    ----------
+    backbone : dict
+        The `_target_` and the settings of a `Network` or of a plain `nn.Module`, as in
+        `'model.backbone={_target_:mine.Net,n_filters:8}'`.
+    """
 
     citations = (
         """@inproceedings{sun2016,

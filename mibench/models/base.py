@@ -18,15 +18,20 @@ __all__ = ["TARGET", "Batch", "Network"]
 
 
 class Batch(NamedTuple):
-    inputs: Tensor  # what `Network.transform` makes of the signals
+    """The trials of one training or validation step. It unpacks as `inputs, labels, domains`."""
+
+    inputs: Tensor
+    """The output of `Network.transform`. By default, its shape is (batch, n_chans, n_times)."""
     labels: Tensor
-    domains: Tensor  # each trial's subject; its session, if the network adapts to sessions
+    """The number of each trial's class, of shape (batch,)."""
+    domains: Tensor
+    """The number of each trial's subject, or of its session if the network adapts to sessions."""
 
     @property
     def unlabelled(self) -> Tensor | None:
-        """Inputs of test trials, in the training batches of a network that `trains_on_unlabelled`.
+        """The inputs of some test trials, if the network sets `trains_on_unlabelled`.
 
-        It is None in validation, and where there are no test trials. It is not one of the items.
+        It is None in validation, and where there are no test trials.
         """
         return getattr(self, "_unlabelled", None)
 
@@ -51,16 +56,21 @@ class _AdaptationBatch(Batch):
 
 
 class Network(LightningModule):
-    """A classifier of (batch, n_chans, n_times).
+    """The base class of networks that have several loss terms or their own Lightning hooks.
 
-    A subclass sets `base`, `top` and `final_layer`, which run in that order. The cut between the
-    first two is where a multi-branch network would branch.
+    It maps (batch, n_chans, n_times) to logits. A subclass sets the modules `base`, `top` and
+    `final_layer`, which run in that order, or it sets `final_layer` and defines `embed`. A
+    multi-branch network shares `base`, and has its own `top` in each branch.
 
     If its constructor names the argument `n_train_subjects`, `batch.domains` counts those subjects
     from 0, and is -1 for any other subject, such as one who only validates.
 
-    Any model, also a plain `nn.Module` or a `Classical` one, can declare the facts below. Each is
-    a class attribute, or a static method that takes the model's settings as a dictionary.
+    For activation patterns, define a method `spatial_filters(x)` that returns the outputs of the
+    linear spatial filters, of shape (batch, n_filters, time).
+
+    Any model, also a plain `nn.Module` or a classical one, can declare the attributes from `title`
+    to `derived_sizes`. Each is a class attribute, or a static method that takes the model's
+    settings as a dictionary.
 
     Attributes
     ----------
@@ -78,11 +88,18 @@ class Network(LightningModule):
     reference_rank : int
         A report tests all methods against the one of the highest rank. It is not inherited.
     shares_transform : bool
-        Whether runs may share the cache of its `transform`, which must then be known by what it
-        makes of noise. Declare it in the class that defines `transform`.
+        Whether runs may share the cached output of `transform`. Any change to the transform must
+        then change its output for noise. Declare it in the class that defines `transform`.
     derived_sizes : static method
-        From the settings, n_chans and n_classes to the sizes that have several spellings, each in
-        one, so that equal networks are one method. None removes a setting. It is not inherited.
+        Takes the settings, n_chans and n_classes, and returns the sizes that follow from them, so
+        that equal networks count as one method. None removes a setting. It is not inherited.
+    adapts_to_sessions : bool
+        Whether a trial's output depends on the other trials of its session. A training batch then
+        holds several trials of each of its sessions, and any other batch is one whole session.
+    trains_on_unlabelled : bool
+        Whether training batches hold test trials without their labels, in `batch.unlabelled`.
+    training_progress : float
+        The share of this stage's `max_epochs` that is done. mibench updates it at each step.
     """
 
     title: Any = ""
@@ -90,12 +107,8 @@ class Network(LightningModule):
     figures: tuple[str, ...] = ()
     results_version = 1  # raise it when the same settings give other results
     loss_names: tuple[str, ...] = ("classification",)
-    # Whether a trial's output depends on the others of its session. Training batches then hold
-    # several trials of each of their sessions; any other batch is one whole session.
     adapts_to_sessions = False
-    # Whether its training batches hold test trials without their labels, in `batch.unlabelled`.
     trains_on_unlabelled = False
-    # The share of this stage's `max_epochs` that is done, from 0 to 1. It moves with each step.
     training_progress = 0.0
     base: Any  # a module; most networks index it as an `nn.Sequential`
     top: nn.Module
@@ -118,34 +131,39 @@ class Network(LightningModule):
         return any(map(cls.overrides, hooks))
 
     def transform(self, signals: np.ndarray) -> np.ndarray:
-        """The network's input. It has no parameters and treats each trial alone, so runs once."""
+        """Turn trials (n_trials, n_chans, n_times) into the network's float32 input.
+
+        Use it for fixed work, such as a filter bank. It runs once and is cached, so it must learn
+        nothing and treat each trial alone.
+
+        For export to ONNX, it must work on tensors too. Otherwise, define a method
+        `transform_module(n_times)` that returns an `nn.Module` which does the same.
+        """
         return signals
 
-    # To be exported to ONNX, a `transform` must work on tensors too. Otherwise, give the class a
-    # method `transform_module(n_times)` that returns an `nn.Module` which does the same.
-
-    # For activation patterns, give the class a method `spatial_filters(x)` that returns the outputs
-    # (batch, n_filters, time) of its linear spatial filters.
-
     def calibrate(self, inputs: np.ndarray, rows: np.ndarray) -> None:
-        """Fit what gradients do not to the training trials, `inputs[rows]`."""
+        """Fit anything that is not learned by gradients to the training trials, `inputs[rows]`."""
 
     def keep_statistics(self, inputs: np.ndarray, rows: np.ndarray) -> None:
         """If it adapts to sessions: after training, let `inputs[rows]` stand in for short ones."""
 
     def finish(self) -> None:
-        """Take the form in which the trained network is tested and saved."""
+        """Change the trained network before it is tested and saved, for example to prune it."""
 
     def embed(self, x: Tensor) -> Tensor:
         """The features (batch, n_features) that the final layer classifies."""
         return self.top(self.base(x))
 
     def forward(self, x: Tensor) -> Tensor:
-        """Logits (batch, n_classes)."""
+        """The logits, of shape (batch, n_classes)."""
         return self.final_layer(self.embed(x))
 
     def losses(self, batch: Batch, wanted: Collection[str]) -> tuple[Tensor, dict[str, Tensor]]:
-        """The logits, and at least the `wanted` ones of `loss_names`."""
+        """Return the logits, and a dictionary with a scalar tensor for each loss term.
+
+        The dictionary must hold at least the terms in `wanted`, which are among `loss_names`.
+        mibench weights and adds them.
+        """
         logits = self(batch.inputs)
         return logits, {"classification": self.cross_entropy(logits, batch.labels)}
 
@@ -155,6 +173,7 @@ class Network(LightningModule):
         return None
 
     def cross_entropy(self, logits: Tensor, labels: Tensor) -> Tensor:
+        """The mean cross-entropy of a batch, with the weights of `loss.class_weights`."""
         total = functional.cross_entropy(logits, labels, self.class_weights, reduction="sum")
         return total / max(len(labels), 1)
 
@@ -164,7 +183,7 @@ class Network(LightningModule):
         return total / max(len(domains), 1)
 
     def count_features(self, *shape: int) -> int:
-        """How many features `embed` makes of one input of `shape`."""
+        """The number of features that `embed` returns for one input of this `shape`."""
         try:
             with torch.no_grad():
                 n_features = self.eval().embed(torch.zeros(1, *shape)).numel()

@@ -120,10 +120,22 @@ class Classical(ABC):
 
 
 class CSP(Classical):
-    """Log-variance through common spatial patterns.
+    """Classifies the log-variance of the signals after common spatial patterns (CSP).
 
-    With two classes, `order` takes filters from each end of the spectrum in turn, or those whose
-    eigenvalues lie farthest from one half. More classes rank them by mutual information.
+    Parameters
+    ----------
+    n_filters : int
+        The number of spatial filters. With more than two classes, it is multiplied by half the
+        number of classes.
+    classifier : str
+        The classifier of the features. The validation trials choose the settings of an SVM, and the
+        penalty of `tuned_logistic`.
+    order : str
+        Which filters are kept with two classes. `alternate` takes them from both ends of the
+        eigenvalues in turn, and `farthest` takes those whose eigenvalues are farthest from 0.5.
+        With more classes, the filters are ranked by mutual information.
+    trace_norm : bool
+        Divide each trial's covariance by its trace before the filters are fitted.
     """
 
     title = "CSP"
@@ -185,7 +197,22 @@ class CSP(Classical):
 
 
 class FBCSP(CSP):
-    """CSP in each band; the `n_features` that share most information with the class are kept."""
+    """Filter-bank CSP: applies CSP in adjacent bands, and selects features by mutual information.
+
+    Parameters
+    ----------
+    fmin, fmax : float
+        The lowest and the highest frequency of the filter bank, in Hz.
+    band_width : float
+        The width of each band, in Hz.
+    n_filters : int
+        The number of spatial filters in each band, as for CSP.
+    n_features : int
+        The number of features to keep.
+    classifier : str
+        The classifier of the features. The validation trials choose the settings of an SVM, and the
+        penalty of `tuned_logistic`.
+    """
 
     title = "FBCSP"
     citations = ("ang2008",)
@@ -210,7 +237,24 @@ class FBCSP(CSP):
 
 
 class SFBCSP(CSP):
-    """CSP in overlapping bands; a cross-validated lasso on the training trials picks features."""
+    """Sparse filter-bank CSP: applies CSP in overlapping bands, and selects features by a lasso.
+
+    The lasso is cross-validated within the training trials.
+
+    Parameters
+    ----------
+    fmin, fmax : float
+        The lowest and the highest frequency of the filter bank, in Hz.
+    band_width : float
+        The width of each band, in Hz.
+    band_step : float
+        The distance from the start of one band to the start of the next, in Hz.
+    n_filters : int
+        The number of spatial filters in each band, as for CSP.
+    classifier : str
+        The classifier of the features. The validation trials choose the settings of an SVM, and the
+        penalty of `tuned_logistic`.
+    """
 
     title = "SFBCSP"
     citations = ("zhang2015",)
@@ -241,14 +285,25 @@ class SFBCSP(CSP):
 
 
 class TangentSpace(Classical):
-    """Covariances as vectors in the tangent space at the training trials' Riemannian mean.
+    """Classifies covariances in the tangent space at the training trials' Riemannian mean.
 
-    There is a covariance for each of `bands` and each of `n_windows` equal stretches of time. A
-    narrow band in a short window holds fewer independent samples than there are channels, so
-    `shrinkage` blends in that share of the identity, at equal power.
-
-    `n_delays` copies of the channels, each `delay` samples later than the one before, add the
-    covariances across time, which tell of the spectrum.
+    Parameters
+    ----------
+    classifier : str
+        The classifier of the features. The validation trials choose the settings of an SVM, and the
+        penalty of `tuned_logistic`.
+    bands : list of (float, float), optional
+        Frequency bands in Hz, such as `[[8,13],[13,30]]`. Each gets its own covariance.
+    n_windows : int
+        The number of equal time windows in a trial. Each gets its own covariance.
+    shrinkage : float
+        The share of the identity matrix, at equal power, that is mixed into each covariance. It
+        helps when a narrow band or a short window has fewer independent samples than channels.
+    n_delays : int
+        The number of delayed copies of the channels that join each covariance. They add information
+        about the spectrum.
+    delay : int
+        The delay from one copy to the next, in samples.
     """
 
     title = "Tangent space"

@@ -10,7 +10,19 @@ from mibench.models.construction import Rate
 
 
 class CNNLSTM(Network):
-    """The LSTM reads `frame` samples of all channels a step."""
+    """Runs a CNN and an LSTM side by side, and classifies their joined features.
+
+    Parameters
+    ----------
+    n_filters : int
+        The number of the CNN's temporal filters, and of its spatial filters.
+    hidden : int
+        The size of the LSTM's state.
+    frame : int
+        The number of samples that the LSTM reads in one step.
+    dropout : float
+        The dropout rate.
+    """
 
     title = "CNN+LSTM"
 

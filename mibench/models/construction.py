@@ -16,16 +16,28 @@ Rate = Annotated[float, Field(ge=0, lt=1)]
 
 @dataclass(frozen=True)
 class Shape:
-    """What a model may learn of the data when it is built. It takes those that it names."""
+    """The sizes of the data. A model's constructor gets each of them that it names as an
+    argument.
+    """
 
     n_chans: int
+    """The number of channels."""
     n_times: int
+    """The number of samples in a trial."""
     n_classes: int
+    """The number of classes."""
     sfreq: float
+    """The sampling rate, in Hz."""
     ch_names: list[str]
-    n_sources: int = 0  # other subjects, beside a target's own training trials
-    edges: Edges = "wrap"  # `preprocess.edges`, for a model's own filters
-    n_train_subjects: int = 1  # with the tested one, if the protocol trains on its own trials
+    """The names of the channels."""
+    n_sources: int = 0
+    """The number of other subjects that are trained on together with the tested one."""
+    edges: Edges = "wrap"
+    """The value of `preprocess.edges`, for a model's own filters."""
+    n_train_subjects: int = 1
+    """The number of training subjects. It includes the tested one if its own trials are trained
+    on.
+    """
 
 
 def construct(model_class: type, shape: Shape, settings: dict[str, Any]) -> Any:

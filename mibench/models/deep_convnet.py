@@ -19,6 +19,26 @@ from mibench.models.construction import Rate
 
 
 class DeepConvNet(Network):
+    """Four blocks of convolution and max pooling. The first block also filters across channels.
+
+    Parameters
+    ----------
+    kernel : int
+        The length of the temporal filters, in samples.
+    pool : int
+        The length of each pooling, in samples.
+    dropout : float
+        The dropout rate between the blocks.
+    head_dropout : float
+        The dropout rate before the last layer.
+    bias : bool
+        Whether the spatial convolution and the later convolutions have a bias.
+    conv_norm : float or None
+        The largest norm of a convolution's filter.
+    head_norm : float or None
+        The largest norm of the last layer's weights for one class.
+    """
+
     title = "Deep ConvNet"
     citations = ("schirrmeister2017",)
 

@@ -24,6 +24,22 @@ class CausalBlock(nn.Module):
 
 
 class EEGTCNet(Network):
+    """EEGNet's convolutions, followed by a causal temporal convolutional network (TCN).
+
+    Parameters
+    ----------
+    f1 : int
+        The number of temporal filters, before it is multiplied by `width`.
+    width : float
+        A factor on `f1`, which makes the network wider or narrower.
+    dropout : float
+        The dropout rate in EEGNet's layers.
+    tcn_maps : int
+        The number of feature maps in the TCN.
+    tcn_dropout : float
+        The dropout rate in the TCN.
+    """
+
     title = "EEG-TCNet"
     citations = ("ingolfsson2020",)
 

@@ -20,7 +20,29 @@ from mibench.models.construction import Rate
 
 
 class EEGNet(Network):
-    """`f1` temporal filters times `width`, with `depth` spatial filters each. Sizes are samples."""
+    """Temporal filters, spatial filters for each of them, and a separable convolution.
+
+    Parameters
+    ----------
+    f1 : int
+        The number of temporal filters, before it is multiplied by `width`.
+    width : float
+        A factor on `f1`, which makes the network wider or narrower.
+    depth : int
+        The number of spatial filters for each temporal filter.
+    kernels : (int, int)
+        The lengths of the temporal filters and of the separable convolution, in samples.
+    pools : (int, int)
+        The lengths of the two poolings, in samples.
+    padding : str
+        `same` keeps the length of the signal. `half` adds half a filter's length at each end.
+    dropout : float
+        The dropout rate.
+    head_norm : float or None
+        The largest norm of the last layer's weights for one class.
+    momentum : float
+        The momentum of the batch normalisation, as PyTorch defines it.
+    """
 
     title = "EEGNet"
     citations = ("lawhern2018",)

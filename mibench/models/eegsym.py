@@ -53,7 +53,17 @@ class Sum(nn.ModuleList):
 
 
 class EEGSym(Network):
-    """Takes any montage in which each lateral electrode has its opposite."""
+    """Processes both hemispheres with the same weights, and merges them at the end.
+
+    It takes any montage in which each lateral electrode has its opposite.
+
+    Parameters
+    ----------
+    n_filters : int
+        The number of filters in each branch of an inception block. It must be a multiple of 8.
+    dropout : float
+        The dropout rate.
+    """
 
     title = "EEGSym"
     citations = ("perezvelasco2022",)

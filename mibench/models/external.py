@@ -44,7 +44,15 @@ class External(Network):
 
 
 class Braindecode(External):
-    """The model `name` of `braindecode.models`, with `args` as its further arguments."""
+    """Any model of braindecode, which is an optional dependency.
+
+    Parameters
+    ----------
+    name : str
+        The name of the class in `braindecode.models`, such as `ATCNet`.
+    args : dict, optional
+        Further arguments of that class, such as `{drop_prob:0.5}`.
+    """
 
     @staticmethod
     def title(settings: dict[str, Any]) -> str:

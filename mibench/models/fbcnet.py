@@ -54,6 +54,16 @@ class FilterBankNetwork(Network):
 
 
 class FBCNet(FilterBankNetwork):
+    """Learns spatial filters in nine bands from 4 to 40 Hz, and classifies their log-variance.
+
+    Parameters
+    ----------
+    depth : int
+        The number of spatial filters in each band.
+    n_windows : int
+        The number of time windows in which the log-variance is taken.
+    """
+
     title = "FBCNet"
     citations = ("mane2021",)
 

@@ -32,7 +32,17 @@ class MixedConv(nn.Module):
 
 
 class FBMSNet(FilterBankNetwork):
-    """`latent_layer` adds the linear layer at which AlphaGrad and AdaMT compare gradients."""
+    """FBCNet with temporal filters of four lengths before it, and with a centre loss.
+
+    Parameters
+    ----------
+    depth : int
+        The number of spatial filters for each of the 36 temporal feature maps.
+    n_windows : int
+        The number of time windows in which the log-variance is taken.
+    latent_layer : bool
+        Add the linear layer at which AlphaGrad and AdaMT compare the gradients of the losses.
+    """
 
     title = "FBMSNet"
     citations = ("liu2022",)

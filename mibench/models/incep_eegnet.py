@@ -36,6 +36,16 @@ class Inception(nn.Module):
 
 
 class IncepEEGNet(Network):
+    """EEGNet's first block, followed by an inception block.
+
+    Parameters
+    ----------
+    f1 : int
+        The number of temporal filters. Each has four spatial filters.
+    dropout : float
+        The dropout rate.
+    """
+
     title = "Incep-EEGNet"
     citations = ("riyad2020",)
 

@@ -77,7 +77,16 @@ class _MultiTaskAutoencoder(Network):
 
 
 class MIN2Net(_MultiTaskAutoencoder):
-    """The published network. The latent size defaults to `n_chans`, or 64 beyond two classes."""
+    """An autoencoder whose latent vector is also trained by a triplet loss, and classified.
+
+    Parameters
+    ----------
+    latent_dim : int, "channels" or None
+        The size of the latent vector: a number, or `channels` for the number of channels. By
+        default, it is the number of channels with two classes, and 64 with more.
+    margin : float
+        The margin of the triplet loss.
+    """
 
     title = "MIN2Net"
     citations = ("autthasan2022",)
@@ -117,7 +126,16 @@ class MIN2Net(_MultiTaskAutoencoder):
 
 
 class MIN2NetV2(_MultiTaskAutoencoder):
-    """The AlphaGrad paper's variant. The latent size defaults to `n_chans * n_classes // 2`."""
+    """The variant of MIN2Net that the AlphaGrad paper uses.
+
+    Parameters
+    ----------
+    latent_dim : int, "channels" or None
+        The size of the latent vector: a number, or `channels` for the number of channels. By
+        default, it is half the product of the numbers of channels and classes.
+    margin : float
+        The margin of the triplet loss.
+    """
 
     title = "MIN2Net v2"
     citations = ("autthasan2022", "chaisaen2025")

@@ -10,6 +10,16 @@ from mibench.models.shallow_convnet import log_power
 
 
 class MSFBCNN(Network):
+    """Shallow ConvNet with temporal filters of four lengths.
+
+    Parameters
+    ----------
+    n_filters : int
+        The number of temporal filters of each length, and of spatial filters.
+    dropout : float
+        The dropout rate.
+    """
+
     title = "MSFBCNN"
     citations = ("wu2019",)
 

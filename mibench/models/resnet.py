@@ -28,6 +28,14 @@ class ResidualBlock(nn.Module):
 
 
 class ResNet(Network):
+    """Fourteen residual blocks of dilated convolutions.
+
+    Parameters
+    ----------
+    n_filters : int
+        The number of feature maps in the first blocks. The last blocks have three times as many.
+    """
+
     title = "ResNet"
 
     def __init__(self, n_chans: int, n_classes: int, n_filters: PositiveInt = 48) -> None:

@@ -9,6 +9,20 @@ from mibench.models.construction import Rate
 
 
 class SCCNet(Network):
+    """Learns spatial components, filters them in time, and classifies their log-power.
+
+    Parameters
+    ----------
+    kernel : int
+        The length of the temporal filters, in samples.
+    pool : int
+        The length of the window in which the power is averaged, in samples.
+    stride : int
+        The step from one such window to the next, in samples.
+    dropout : float
+        The dropout rate.
+    """
+
     title = "SCCNet"
     citations = ("wei2019",)
 

@@ -155,10 +155,26 @@ class Estimator(_Adapter):
 
 
 class Pipeline(_Adapter):
-    """`make_pipeline` of `steps`, each of which is a `_target_` with its settings.
+    """A scikit-learn pipeline. Its first step gets the trials as (n_trials, n_chans, n_times).
 
-    `params` and `param_grid` name a step's parameter as scikit-learn does, such as `svc__C`.
-    `pipeline` is a MOABB file, which is replaced by its content when the config is composed.
+    Parameters
+    ----------
+    steps : list of dict
+        Each step's `_target_` and arguments, as in
+        `[{_target_:mne.decoding.CSP},{_target_:sklearn.svm.SVC,C:0.5}]`.
+    params : dict, optional
+        Parameters of the steps by scikit-learn's names, such as `{svc__C:0.5}`. `search` can choose
+        them, as `model.params.svc__C`.
+    param_grid : dict or list of dict, optional
+        A grid such as `{svc__C:[0.5,1]}`, which is cross-validated within the training trials. `[]`
+        turns off the grid of a MOABB file.
+    name : str, optional
+        The name in tables. By default, it joins the names of the steps.
+    references : list of str, optional
+        The papers to cite.
+    pipeline : str, optional
+        One of MOABB's pipeline files. It gives `steps`, and also `param_grid`, `name` and
+        `references` unless you set them. Its content replaces its path in the config.
     """
 
     uses_seed = True  # a step may draw at random
@@ -216,7 +232,15 @@ class Pipeline(_Adapter):
 
 
 class MDM(_Adapter):
-    """The class whose mean covariance is nearest, by pyRiemann's `Covariances` and `MDM`."""
+    """Predicts the class whose mean covariance is nearest, with pyRiemann's `MDM`.
+
+    Parameters
+    ----------
+    estimator : str
+        pyRiemann's estimator of the covariances, such as `oas`, `scm` or `lwf`.
+    metric : str
+        pyRiemann's metric, such as `riemann`, `logeuclid` or `euclid`.
+    """
 
     title = "MDM"
     citations = ("barachant2012",)

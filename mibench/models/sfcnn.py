@@ -22,7 +22,23 @@ class _LogVariances(FilterMatrices):
 
 
 class SFCNN(Network):
-    """Variant A by default. Variant B has wider bands, ELU and three hidden layers."""
+    """A small CNN that reads the log-variance of each channel in each band of a filter bank.
+
+    Parameters
+    ----------
+    fmin, fmax : float
+        The lowest and the highest frequency of the filter bank, in Hz.
+    band_width : float
+        The width of each band, in Hz.
+    band_step : float
+        The distance from the start of one band to the start of the next, in Hz.
+    hidden : tuple of int
+        The sizes of the hidden dense layers.
+    elu : bool
+        Use ELU instead of ReLU after the convolutions.
+    dropout : float
+        The dropout rate.
+    """
 
     shares_transform = True
     citations = ("miao2020",)

@@ -23,6 +23,22 @@ def log_power(n_maps: int, pool: int, stride: int, dropout: float) -> list[nn.Mo
 
 
 class ShallowConvNet(Network):
+    """Learns temporal and spatial filters, and classifies the log-power of their outputs.
+
+    Parameters
+    ----------
+    n_filters : int
+        The number of temporal filters, and of spatial filters.
+    kernel : int
+        The length of the temporal filters, in samples.
+    pool : int
+        The length of the window in which the power is averaged, in samples.
+    stride : int
+        The step from one such window to the next, in samples.
+    dropout : float
+        The dropout rate.
+    """
+
     title = "Shallow ConvNet"
     citations = ("schirrmeister2017",)
 

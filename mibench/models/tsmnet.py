@@ -54,6 +54,26 @@ class Covariances(nn.Module):
 
 
 class TSMNet(Network):
+    """Classifies the covariances of learned filters in the tangent space.
+
+    It normalises each session by that session's unlabelled trials, so its runs are marked.
+
+    Parameters
+    ----------
+    n_temporal : int
+        The number of temporal filters.
+    kernel : int
+        Their length, in samples.
+    n_spatial : int
+        The number of spatial filters.
+    n_components : int
+        The size of the covariances. It is lowered to `n_temporal` times the number of channels if
+        that is smaller.
+    momentum : float
+        A batch's share in the running statistics of its session. During training, the share falls
+        from 1 to this value.
+    """
+
     title = "TSMNet"
     citations = ("kobler2022",)
     adapts_to_sessions = True

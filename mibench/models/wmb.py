@@ -30,10 +30,21 @@ Backbone = Literal["eegnet", "shallow_convnet", "deep_convnet", "resnet", "msfbc
 
 
 class WMB(Network):
-    """Predicts a mixture of its branches: learned if `weighted`, else equal (AMB).
+    """Shares its first layers, has a branch for each other subject, and mixes the branches'
+    outputs.
 
-    After training only the `keep` heaviest branches stay. `f1`, `width` and `backbone_args` go to
-    the backbone.
+    Parameters
+    ----------
+    backbone : str
+        The network that is divided into shared layers and branches.
+    weighted : bool
+        Learn the weights of the branches. With `false`, they are equal, which the paper calls AMB.
+    keep : int, optional
+        After training, keep only this many branches, those with the largest weights.
+    f1, width : optional
+        The backbone's settings of the same names.
+    backbone_args : dict, optional
+        Further settings of the backbone.
     """
 
     title = "WMB"

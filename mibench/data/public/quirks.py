@@ -23,8 +23,10 @@ from mibench.errors import MibenchError
 class PhysioNet(Public):
     """Chosen runs, named by their numbers. MOABB would fetch eight and renumber six."""
 
-    # Odd runs are executed and even ones imagined; 3, 4, 7, 8, 11 and 12 are left against right.
     runs: Annotated[list[Annotated[int, Field(ge=3, le=14)]], Field(min_length=1)]
+    """PhysioNet's numbers of the runs to use, from 3 to 14. Odd runs are executed movements, and
+    even runs are imagined. Runs 3, 4, 7, 8, 11 and 12 are left against right fist.
+    """
 
     def _loader(self, **arguments: Any) -> MoabbLoader:
         loader = PhysioNetLoader(self.name, self.arguments | arguments, self.data_dir)
@@ -47,7 +49,8 @@ class PhysioNet(Public):
 class OpenBMIWithRest(Public):
     """MIN2Net's third class: the pause after a random half of each hand's trials."""
 
-    rest_onset: float = 4.0  # seconds after the cue
+    rest_onset: float = 4.0
+    """The seconds from a cue to the start of the rest trial that follows it."""
 
     def _offered_classes(self) -> list[str]:
         return [*super()._offered_classes(), "rest"]
@@ -72,8 +75,12 @@ class CompetitionIVa(Public):
 
     incidental: ClassVar[set[str]] = Public.incidental | {"labels_url"}
 
-    true_labels: bool = False  # insist on them; otherwise they are used if they are there
+    true_labels: bool = False
+    """Require the labels of the competition's test trials, and download them if they are missing.
+    Otherwise they are used only if they are already there.
+    """
     labels_url: Url = "https://www.bbci.de/competition/iii/results/berlin_IVa"
+    """The address from which those labels are downloaded."""
 
     def _required(self, subject: str) -> list[str]:
         names = super()._required(subject)

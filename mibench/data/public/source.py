@@ -28,29 +28,60 @@ log = logging.getLogger(__name__)
 
 
 class Public(Stored):
-    """A dataset of MOABB. With `n_subjects`, `classes` and `patterns`, only reading imports it."""
+    """Any dataset of MOABB. The named public datasets have these settings too, with their own
+    values.
+
+    If `n_subjects`, `classes` and `patterns` are set, MOABB is imported only to get or read files.
+    """
 
     incidental: ClassVar[set[str]] = Stored.incidental | {
         *("n_subjects", "n_trials", "n_trials_by_subject", "notes", "notes_by_subject"),
         *("citation", "licence", "nominal"),
     }
 
-    classes: Annotated[list[str], Field(min_length=2)] | None = None  # in label order
-    renamed_classes: dict[str, str] = Field(default_factory=dict)  # MOABB's name to ours
+    classes: Annotated[list[str], Field(min_length=2)] | None = None
+    """The classes to keep, in the order of their labels. With `null`, all are kept, in MOABB's
+    order.
+    """
+    renamed_classes: dict[str, str] = Field(default_factory=dict)
+    """Your name for each of MOABB's class names that you want to change."""
     test_sessions: list[str] | None = None
+    """The sessions of the test part, by MOABB's names. If neither this nor `test_runs` is set, the
+    test part is what MOABB names `test`, or else the last session, the last run, or the last fifth
+    of the trials.
+    """
     test_runs: list[str] | None = None
-    n_trials: Counts | None = None  # cues of any class that a session should hold
-    n_trials_by_subject: dict[str, Counts] = Field(default_factory=dict)  # the known exceptions
+    """The recording runs of the test part. If `test_sessions` is set too, a run must match both."""
+    n_trials: Counts | None = None
+    """The number of cues of all classes that a session should hold, or a list with a number for
+    each session. With `null`, it is not checked.
+    """
+    n_trials_by_subject: dict[str, Counts] = Field(default_factory=dict)
+    """The same, for the subjects whose numbers are known to differ."""
     nominal: Nominal | None = None
-    cue: float | None = None  # seconds after the marker; None: where MOABB's interval starts
-    # For a run pieced together from trials: the seconds around each cue that are continuous.
+    """The size of a usual subject, so that `--dry-run` works before a download: `n_train` and
+    `n_test` trials of each class, `n_sessions` and `n_chans`.
+    """
+    cue: float | None = None
+    """The seconds from the file's marker to the cue. With `null`, it is the start of MOABB's
+    interval, or 0 if that is negative.
+    """
     span: tuple[float, float] | None = None
-    scale: PositiveFloat = 1.0  # turns MOABB's microvolts into true ones
-    ch_names: list[str] | None = None  # in place of MOABB's, in file order
-    notes: list[str] = Field(default_factory=list)  # shown with every run
+    """For runs that were joined from separate trials: the start and end of the continuous signal
+    around each cue, in seconds.
+    """
+    scale: PositiveFloat = 1.0
+    """The factor that turns MOABB's values into true microvolts."""
+    ch_names: list[str] | None = None
+    """Channel names to use instead of MOABB's, in the file's order."""
+    notes: list[str] = Field(default_factory=list)
+    """Warnings to show with every run."""
     notes_by_subject: dict[str, str] = Field(default_factory=dict)
+    """Warnings to show when a certain subject is used."""
     citation: str = "not stated"
+    """The paper to cite. `mibench list` shows it."""
     licence: str = "not stated"
+    """The dataset's licence. `mibench list` shows it."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -27,21 +27,40 @@ class Stored(Source):
         *("url", "nemar_id", "mirror", "verify_tls", "keep_files"),
     }
 
-    name: str  # the class in moabb.datasets
-    arguments: dict[str, Any] = Field(default_factory=dict)  # of its constructor
+    name: str
+    """The name of the class in `moabb.datasets`."""
+    arguments: dict[str, Any] = Field(default_factory=dict)
+    """The arguments of that class's constructor."""
     n_subjects: PositiveInt | None = None
-    # Absolute, or under data_dir. Downloads go to the first.
+    """The number of subjects, who are numbered from 1. With `null`, MOABB's list is used."""
     folders: list[str] = Field(default_factory=list)
-    patterns: Patterns = Field(default_factory=list)  # a subject's files within a folder
+    """The folders that may hold the files, absolute or below `data_dir`. Downloads go to the first,
+    which must be MOABB's own unless `url` is set.
+    """
+    patterns: Patterns = Field(default_factory=list)
+    """The names of a subject's files within a folder. Write `{subject}` in them, or give one list
+    for each subject.
+    """
     optional_patterns: Patterns = Field(default_factory=list)
-    # Further files, which are needed when that one of `arguments` is true.
+    """The same, for files that may be absent."""
     patterns_by_argument: dict[str, list[str]] = Field(default_factory=dict)
-    megabytes: PositiveFloat | None = None  # of one subject's files, roughly
-    url: Url | None = None  # the authors' folder
+    """Further files for each of `arguments`, which are needed when that argument is true."""
+    megabytes: PositiveFloat | None = None
+    """The rough size of one subject's download, for hosts that do not state it."""
+    url: Url | None = None
+    """The folder on the authors' host that holds the files in `patterns`. With `null`, MOABB is
+    asked for each file.
+    """
     nemar_id: Annotated[str, Field(pattern=r"^(nm|on)\d{6}$")] | None = None
+    """The dataset's name on the NEMAR mirror. With `null`, MOABB's is used."""
     mirror: Annotated[str, Field(pattern=r"^https://[^/]")] = NEMAR
+    """The address of the NEMAR mirror."""
     verify_tls: bool = True
+    """Verify the certificates of the hosts from which files are downloaded."""
     keep_files: bool = True
+    """Keep a subject's downloaded files after its trials are prepared. `false` deletes them, and
+    needs `patterns`.
+    """
 
     # By subject, for the classes that cannot name their files without the network.
     _downloaded: dict[str, list[Path]] = PrivateAttr(default_factory=dict)
