@@ -5,7 +5,7 @@ WINE_DIR ?= .venv-windows
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run test test-quick test-windows install lint seal bench bench-scale braindecode
+.PHONY: run test test-quick test-windows install lint docs seal bench bench-scale braindecode
 
 # For example: make run ARGS="model=eegnet protocol=loso"
 run: install
@@ -34,6 +34,11 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/python scripts/seal.py --check
+
+# Writes the generated reference pages, and builds the manual into build/site/.
+docs: install
+	$(BIN)/python scripts/write_reference.py
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 # Checks the reference results, and then records the code as released; see docs/development.md.
 seal: install

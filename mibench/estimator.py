@@ -95,9 +95,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         return method.model_copy(update={"model": model})
 
     def fit(self, X: Any, y: Any) -> Self:
-        """Preprocess the trials `X`, and train on them with the labels `y`, of shape
-        (n_trials,).
-        """
+        """Preprocess the trials `X`, and train on them with the labels `y` (n_trials,)."""
         method = self._method()
         given = self.model.get("_target_") if isinstance(self.model, dict) else self.model
         if not isinstance(given, type):  # a class is taken as it is; a name, as its file is now

@@ -101,9 +101,7 @@ class Protocol(Section):
         """
 
     def describe(self, validates: bool) -> str:
-        """Describe the folds for the report's methods paragraph, with or without validation
-        trials.
-        """
+        """Describe the folds for the methods paragraph, with or without validation trials."""
         return f"the trials were split by the protocol {self.name}"
 
     def describe_scoring(self) -> str:
@@ -244,9 +242,7 @@ class Protocol(Section):
     def withhold_subjects(
         self, trials: Trials, pool: np.ndarray, share: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Like `withhold_trials`, but withhold a `share` of the subjects that are in the rows
-        `pool`.
-        """
+        """Like `withhold_trials`, but withhold a `share` of the subjects in the rows `pool`."""
         pool = np.isin(np.arange(len(trials)), np.arange(len(trials))[pool])
         subjects = _subjects_of(trials, pool, 2, self.name, "Add subjects")
         count = min(max(round(share * len(subjects)), 1), len(subjects) - 1)
@@ -394,9 +390,7 @@ class Transfer(LeaveOneSubjectOut):
 
 
 class KFold(Protocol):
-    """Divides all of a subject's trials into folds, and scores each after training on the
-    others.
-    """
+    """Divides a subject's trials into folds, and scores each after training on the others."""
 
     disjoint_tests: ClassVar[bool] = True
     n_folds: FoldCount = 10
@@ -427,9 +421,7 @@ class KFold(Protocol):
 
 
 class Holdout(Protocol):
-    """Divides a subject's trials once, into a training, a test and a validation set, in that
-    order.
-    """
+    """Divides a subject's trials once, into training, test and validation trials in that order."""
 
     train_size: Size | None = None
     """The number of training trials, or their share. With `null`, all remaining trials are used."""

@@ -461,9 +461,7 @@ class Predict(Section):
 
 
 class Ensemble(Section):
-    """Several models in each fold. They are the members of its decoder, which averages their
-    probabilities.
-    """
+    """Several models in each fold. Its decoder averages the probabilities of these members."""
 
     seeds: PositiveInt = 1
     """The number of copies of the model, each with its own seed."""

@@ -16,7 +16,7 @@ def add_doctor_arguments(parser: ArgumentParser) -> None:
         nargs="?",
         default="outputs",
         type=user_path,
-        help="the folder whose free space is shown; nothing is written to it",
+        help="the folder whose free space is shown; nothing is written to it (default: outputs)",
     )
 
 

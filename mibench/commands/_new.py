@@ -39,7 +39,11 @@ def add_new_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("kind", choices=list(COMMANDS), help="the kind of component")
     parser.add_argument("name", help="the name of its files, such as band_power")
     parser.add_argument(
-        "--config-dir", default="mine", type=Path, help="the folder to write to (default: mine)"
+        "--config-dir",
+        default="mine",
+        type=Path,
+        metavar="DIR",
+        help="the folder to write to (default: mine)",
     )
 
 

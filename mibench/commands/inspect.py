@@ -15,10 +15,15 @@ if TYPE_CHECKING:
 def add_arguments(parser: ArgumentParser) -> None:
     add_overrides(parser)
     parser.add_argument(
-        "--to", type=user_path, metavar="DIR", help="also draw spectra, ERD/ERS and amplitudes"
+        "--to",
+        type=user_path,
+        metavar="DIR",
+        help="also draw spectra, ERD/ERS and amplitudes into this folder",
     )
     parser.add_argument(
-        "--channels", metavar="A,B", help="for the spectra and ERD/ERS (default: C3,C4)"
+        "--channels",
+        metavar="A,B",
+        help="the channels whose spectra and ERD/ERS are drawn (default: C3,C4)",
     )
 
 

@@ -43,24 +43,32 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Prediction:
-    """Of one window. Times are seconds from the stream's first sample."""
+    """The result for one window of a stream. Times are seconds from the stream's first sample."""
 
-    end: int  # how many samples had arrived when the window was complete
-    time: float  # the same in seconds
-    probabilities: np.ndarray  # (n_classes,); NaN if there is a `fault`
-    cue: float | None = None  # if this is a cue's window
-    fault: str = ""  # what is wrong with the samples, such as "are flat on C3"
-    is_usable: bool = True  # false if the samples are at fault, and not the model
+    end: int
+    """The number of samples that had arrived when the window was complete."""
+    time: float
+    """The same moment, in seconds."""
+    probabilities: np.ndarray
+    """The class probabilities, of shape (n_classes,). They are NaN if there is a `fault`."""
+    cue: float | None = None
+    """The time of the cue, if this is the window of a cue."""
+    fault: str = ""
+    """What is wrong with the samples, such as "are flat on C3". It is empty if nothing is."""
+    is_usable: bool = True
+    """False if the samples caused the fault, and not the model."""
 
 
 class Stream:
-    """Made by `Decoder.stream`, which describes the arguments.
+    """Predicts a signal as it arrives. `Decoder.stream` makes it, and describes the arguments.
 
-    A window is whitened as if it were the session's next trial: by the mean covariance of
-    `reference`, the trials that have ended, and itself. The trials are the cues' windows, or with
-    `align_by="signal"` windows that follow one another from the first sample, less artefacts.
+    If the decoder aligns, a window is whitened as if it were the session's next trial: by the mean
+    covariance of the reference, the trials that have ended, and the window itself. The trials are
+    the windows of the cues. With `align_by="signal"`, they are consecutive windows from the first
+    sample on, without artefacts.
 
-    `scale_notes` says if the first usable window's amplitude differs from the training trials'.
+    `scale_notes` says whether the amplitude of the first usable window differs from that of the
+    training trials.
     """
 
     def __init__(

@@ -201,8 +201,10 @@ class FBCSP(CSP):
 
     Parameters
     ----------
-    fmin, fmax : float
-        The lowest and the highest frequency of the filter bank, in Hz.
+    fmin : float
+        The lowest frequency of the filter bank, in Hz.
+    fmax : float
+        Its highest frequency, in Hz.
     band_width : float
         The width of each band, in Hz.
     n_filters : int
@@ -243,8 +245,10 @@ class SFBCSP(CSP):
 
     Parameters
     ----------
-    fmin, fmax : float
-        The lowest and the highest frequency of the filter bank, in Hz.
+    fmin : float
+        The lowest frequency of the filter bank, in Hz.
+    fmax : float
+        Its highest frequency, in Hz.
     band_width : float
         The width of each band, in Hz.
     band_step : float

@@ -16,9 +16,7 @@ Rate = Annotated[float, Field(ge=0, lt=1)]
 
 @dataclass(frozen=True)
 class Shape:
-    """The sizes of the data. A model's constructor gets each of them that it names as an
-    argument.
-    """
+    """The sizes of the data. A model's constructor gets those that it names as arguments."""
 
     n_chans: int
     """The number of channels."""

@@ -26,8 +26,10 @@ class SFCNN(Network):
 
     Parameters
     ----------
-    fmin, fmax : float
-        The lowest and the highest frequency of the filter bank, in Hz.
+    fmin : float
+        The lowest frequency of the filter bank, in Hz.
+    fmax : float
+        Its highest frequency, in Hz.
     band_width : float
         The width of each band, in Hz.
     band_step : float

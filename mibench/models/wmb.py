@@ -30,8 +30,7 @@ Backbone = Literal["eegnet", "shallow_convnet", "deep_convnet", "resnet", "msfbc
 
 
 class WMB(Network):
-    """Shares its first layers, has a branch for each other subject, and mixes the branches'
-    outputs.
+    """Shares its first layers, has a branch for each other subject, and mixes their outputs.
 
     Parameters
     ----------

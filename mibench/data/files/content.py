@@ -41,26 +41,70 @@ class NoSuchName(MibenchError):
 
 
 class Reading(Section):
-    """The settings that say how to read one file; conf/dataset/files.yaml describes each."""
+    """The settings that say how to read one file."""
 
     reader: str | None = None
+    """Your own function from a path to an MNE Raw, an Epochs or a list of them, as in
+    `my_module.read`.
+    """
     events: dict[str, Names] | None = None
+    """The classes in order, each with its events or labels, as in `{left:T1,right:[T2,3]}`. By
+    default, the labels in the files are the classes.
+    """
     sfreq: PositiveFloat | None = None
+    """The sampling rate in Hz, for files that do not state it."""
     ch_names: Names | None = None
+    """The names of all channels, in the file's order. By default, they are the file's own, or
+    `ch1`, `ch2` and so on.
+    """
     unit: PositiveFloat | str | None = None
+    """The unit of the signals: `V`, `mV`, `uV`, `nV` or a number of microvolts per count. By
+    default, it is the file's own, or `uV`.
+    """
     tmin: float | None = None
+    """For epochs, the time of the first sample, in seconds from the cue. By default, it is the
+    file's own, or 0.
+    """
     axes: list[Axis] | None = None
+    """The order of the axes of an array or table, as in `[time,channels,trials]`. By default, it is
+    inferred.
+    """
     signals: Names | None = None
+    """The variables, columns or channels that hold the EEG. There may be one variable for each
+    class. By default, they are inferred.
+    """
     labels: str | None = None
+    """The variable, column, channel, stream or state that holds the labels. By default, it is found
+    by its name.
+    """
     onsets: str | None = None
+    """The variable, or the column in a file of events, that holds the positions of the events. By
+    default, it is found by its name.
+    """
     onset_unit: OnsetUnit | None = None
+    """The unit of those positions: `s`, `ms`, `samples0` (counted from 0), `samples1` (counted from
+    1), `clock`, `nominal` or `counter`. By default, it is inferred.
+    """
     cue_delay: float | None = None
+    """The seconds from an event to its cue. By default, it is 0, except in BNCI's files."""
     event_file: str | None = None
+    """The name of the file of events beside each recording. It may contain `{stem}` and the fields
+    of `pattern`. By default, it is found by its name.
+    """
     stream: str | None = None
+    """The stream that holds the EEG, if an XDF file has several."""
     subject_column: str | Literal[False] | None = None
+    """The column or variable that tells the subjects in one file apart, or `false` for none. By
+    default, it is found by its name.
+    """
     session_column: str | Literal[False] | None = None
+    """The same for sessions."""
     encoding: str | None = None
+    """The text encoding of CSV files and EDF annotations. By default, it is detected."""
     max_gb: PositiveFloat = 4.0
+    """A file that would need more memory than this, in GB, is refused. The estimate is 8 bytes for
+    each value, or six times the size of a CSV file.
+    """
 
     _steps: Preprocess = PrivateAttr(default_factory=Preprocess)
 

@@ -55,16 +55,24 @@ class _Layout:
 
 
 class Files(Source, Reading):
-    """The recordings under `path`; conf/dataset/files.yaml describes each setting."""
+    """Your own recordings. Most settings are needed only if the files do not state the answer."""
 
     results_version: ClassVar[int] = 3
     incidental: ClassVar[set[str]] = Source.incidental | {"max_gb"}
 
     path: UserPath
+    """A folder of recordings, a BIDS tree or one file."""
     pattern: str | None = None
+    """The names of the files below `path`, with fields such as `{subject}`, `{session}`, `{run}`
+    and `{label}`. `{subject:2}` takes two characters, and `*` and `[24]` work as in a shell. By
+    default, the layout is taken from the folders.
+    """
     task: str | None = None
+    """The BIDS task to use, if there are several."""
     test_sessions: Names | None = None
+    """The sessions of the test part. By default, it is each subject's last session."""
     test_share: Share = 0.2
+    """If a subject has only one session, this last share of its trials is the test part."""
 
     def subjects(self) -> list[str]:
         return list(self._layout.entries)

@@ -28,8 +28,7 @@ log = logging.getLogger(__name__)
 
 
 class Public(Stored):
-    """Any dataset of MOABB. The named public datasets have these settings too, with their own
-    values.
+    """Any dataset of MOABB. The named public datasets have these settings, with their own values.
 
     If `n_subjects`, `classes` and `patterns` are set, MOABB is imported only to get or read files.
     """
