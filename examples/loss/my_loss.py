@@ -27,5 +27,6 @@ class MyLoss(Network):
         guesses = self.adversary(reverse_gradient(features, self.training_progress))
         return logits, {
             "classification": self.cross_entropy(logits, batch.labels),
-            "subject": self.subject_loss(guesses, batch.domains),
+            # It is 0 in validation, so that the adversary does not choose the epoch.
+            "subject": self.subject_loss(guesses, batch.domains) * self.training,
         }

@@ -111,7 +111,7 @@ def _findings(run: Run, flagged: list[Control]) -> list[str]:
         elif passes(run, bands[control.name]):
             sentences.append(
                 f"This run's filter lets the signal of the {control.name} through, so its score "
-                "does not show motor imagery; try preprocess.band=[8,30]."
+                "does not show motor imagery; try 'preprocess.band=[8,30]'."
             )
         else:
             sentences.append(

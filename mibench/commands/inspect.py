@@ -31,7 +31,7 @@ def run(arguments: Namespace) -> None:
     if arguments.channels and not arguments.to:
         raise MibenchError(
             "--channels chooses what --to DIR draws. Add that, or pick the channels to train on "
-            "with preprocess.channels=[...]."
+            "with 'preprocess.channels=[...]'."
         )
 
     from mibench.config import load_configs

@@ -338,7 +338,7 @@ class Files(Source, Reading):
                     f"No file of subject {entries[0].subject} ({files}) has the event "
                     f"{' or '.join(events)} of the class {name}. The events found are "
                     f"{listing(found)}. Correct dataset.events, dataset.labels or "
-                    "dataset.event_file, or leave the subject out with subjects=[...]."
+                    "dataset.event_file, or leave the subject out with 'subjects=[...]'."
                     f"{encoding_advice([*found, *events])}"
                 )
             notes += [f"Some subjects have no event {event} (class {name})." for event in absent]
