@@ -1,4 +1,5 @@
-# `make docs` builds the manual into build/site/. The site loads nothing from the web.
+# `make docs` builds the manual into build/site/, and `mkdocs serve` shows it in a browser.
+# The site loads nothing from the web.
 site_name: mibench
 site_dir: build/site
 strict: true
@@ -16,6 +17,8 @@ theme:
     - navigation.footer
     - navigation.sections
     - search.highlight
+
+extra_css: [site.css]
 
 plugins:
   - search:

@@ -369,8 +369,8 @@ def python_page() -> Iterator[str]:
     for heading, lines in API.items():
         yield f"## {heading}"
         for path, *members in map(str.split, lines):
-            thing, name = resolve_name(path), path.rpartition(".")[2]
-            yield f"### `{path}`"
+            thing, (module, _, name) = resolve_name(path), path.rpartition(".")
+            yield from [f"### `{name}`", f"`from {module} import {name}`"]
             yield from documentation(thing, name)
             for member in members:
                 yield f"#### `{name}.{member}`"

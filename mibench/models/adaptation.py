@@ -111,7 +111,7 @@ class DomainAdaptation(Network):
         return self.backbone(x)
 
     @property
-    def base(self) -> nn.Module:  # type: ignore[override]
+    def base(self) -> nn.Module:
         return self.backbone.base
 
     @property
