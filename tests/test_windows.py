@@ -86,6 +86,11 @@ def test_a_windows_path_in_an_override_keeps_its_backslashes(path):
     assert load_config(["dataset=files", repeated]).dataset["path"] == path
 
 
+def test_a_windows_path_with_accents_may_stand_in_a_dictionary():
+    config = load_config([r"trainer.logger={_target_:a.Logger,save_dir:C:\données}"])
+    assert config.trainer.logger["save_dir"] == r"C:\données"
+
+
 def test_new_quotes_whole_words_for_powershell(command, tmp_path):
     folder = tmp_path / "my folder"
     out = command("new", "reader", "quoted_reader", "--config-dir", folder)[1]

@@ -19,7 +19,7 @@ _USED_HYDRA_KEY = re.compile(
 )
 _PATH_KEY = re.compile(r"(?<!search)path$|(dir|pattern|uri)$")
 _WINDOWS_PATH = re.compile(r"([A-Za-z]:|\.\.?|\\)\\")  # C:\a, .\a or \\server\a
-_WORD = re.compile(r"[^\[\]{},:'\"]+")
+_WORD = re.compile(r"(?:[A-Za-z]:\\)?[^\[\]{},:'\"]+")  # a drive's colon is part of its path
 _parser = cache(OverridesParser.create)
 
 

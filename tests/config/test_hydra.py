@@ -163,7 +163,7 @@ def test_hydras_resolvers_speak_of_each_job(shown):
 
 def test_swept_paths_and_names_arrive_as_typed():
     jobs = load_configs(["output_dir=/é,~/a b", "name=x:y"], multirun=True)
-    assert [config.output_dir for config, _ in jobs] == [Path("/é"), Path.home() / "a b"]
+    assert [config.output_dir for config, _ in jobs] == [Path("/é").absolute(), Path.home() / "a b"]
     assert jobs[0][0].name == "x:y"
 
 
@@ -391,10 +391,10 @@ def test_a_program_that_uses_hydra_itself_may_call_us(tmp_path):
         ("model=[csp,eegnet]", "There is no model [csp,eegnet]"),
         ("loss=[fixed,adamt]", "There is no loss [fixed,adamt]"),
         ("experiment=null", "There is no experiment null"),
-        ("seed=range(3)", "-m seed=range(3)"),
+        ("seed=range(3)", "-m 'seed=range(3)'"),
         ("-m model=glob(zz*)", "gives no value"),
         ("-m seed=interval(0,1)", "Use range("),
-        ("protocol=transfer protocol.pretrain=[]", "protocol.pretrain=[physionet], or train"),
+        ("protocol=transfer protocol.pretrain=[]", "'protocol.pretrain=[physionet]', or train"),
         ("protocol=transfer protocol.pretrain=openbmi", "not a list of datasets"),
         ("protocol=transfer protocol.pretrain=[openbm]", "Did you mean openbmi?"),
         ("~trainer.lrr", "Did you mean trainer.lr?"),
