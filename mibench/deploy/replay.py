@@ -1,4 +1,4 @@
-"""Recordings played through a stream and scored as if live, by the measures of docs/decoders.md."""
+"""Recordings scored as if live, by the measures of docs/reference/decoders.md."""
 
 from dataclasses import dataclass
 from functools import cached_property
