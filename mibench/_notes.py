@@ -27,10 +27,15 @@ MARKS = {
 TEST_PART = {
     "named_test_part": "The test part is the one that the files name.",
     "last_session": "The test part is the last session, {session} (dataset.test_sessions).",
-    "no_test_part": "Subject {subject} has none of dataset.test_sessions: no test part.",
-    "last_of_each_class": "With one session whose trials are sorted by class, the test part is the "
-    "last {percent}% of each class (dataset.test_share). If the classes were also recorded one "
-    "after the other, drift alone can tell them apart.",
+    "no_test_part": (
+        "Subject {subject} has none of the sessions in dataset.test_sessions, and therefore has no "
+        "test part."
+    ),
+    "last_of_each_class": (
+        "With one session whose trials are sorted by class, the test part is the last {percent}% "
+        "of each class (dataset.test_share). If the classes were also recorded one after the "
+        "other, a model could separate them by drift alone."
+    ),
     "last_trials": "With one session, the split is {order}: the test part is the last {percent}% "
     "of the trials in stored order (dataset.test_share).",
     "public_test_part": "{dataset}: the test part is {rule}.",

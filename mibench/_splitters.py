@@ -80,13 +80,15 @@ def check_splitter(splitter: Any, unit: str | None) -> None:
         return
     if folds != _first_folds(splitter, _GROUPS if unit else None):
         raise MibenchError(
-            f"{name} gives other folds at each call. Make its `split` seed its draws from the "
-            "attribute random_state, which protocol.seed sets if it is None."
+            f"{name} gives different folds on each call. Make its `split` method take its seed "
+            "from the attribute random_state. If that attribute is None, it is set to "
+            "protocol.seed."
         )
     if unit and grouped == plain:
         raise MibenchError(
-            f"{name} ignores protocol.groups={unit}, so one {unit} could both train and be tested. "
-            "Use a splitter such as GroupKFold or LeaveOneGroupOut, or leave out protocol.groups."
+            f"{name} ignores protocol.groups={unit}, so one {unit} could be in both the training "
+            "set and the test set. Use a splitter such as GroupKFold or LeaveOneGroupOut, or leave "
+            "out protocol.groups."
         )
 
 

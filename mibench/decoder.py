@@ -155,9 +155,10 @@ class Decoder:
         """One session's filtered trials (n_trials, n_chans, n_times), aligned as in training."""
         if self.preprocess.aligned and len(session) < FEWEST_TO_ALIGN:
             raise MibenchError(
-                f"This decoder aligns a session by its own trials, which takes {FEWEST_TO_ALIGN} "
-                f"or more of all classes, and it got {len(session)}. Give the whole session at "
-                "once; in Python, pass its earlier trials as reference=..."
+                "This decoder aligns a session by that session's trials. It needs "
+                f"{FEWEST_TO_ALIGN} or more trials, covering all classes, but it got "
+                f"{len(session)}. Give the whole session at once; in Python, pass its earlier "
+                "trials as reference=..."
             )
         return align(session, self.preprocess)
 
@@ -257,8 +258,9 @@ class Decoder:
         if usual / UNLIKE_SCALE < amplitude < usual * UNLIKE_SCALE:
             return []
         return [
-            f"The filtered signal's amplitude is {amplitude:.3g} µV, and the decoder learned from "
-            f"{usual:.3g} µV, so its predictions are unreliable. Check the unit and the electrodes."
+            f"The filtered signal's amplitude is {amplitude:.3g} µV, but the decoder was trained "
+            f"on {usual:.3g} µV, so its predictions are unreliable. Check the unit and the "
+            "electrodes."
         ]
 
     def online_notes(self) -> list[str]:
@@ -266,8 +268,8 @@ class Decoder:
         notes = []
         if self.preprocess.aligned:
             notes.append(
-                "The alignment runs on the signal so far, so scores can differ from the offline "
-                "ones, most at the start."
+                "The alignment uses only the signal received so far, so scores can differ from the "
+                "offline ones, especially at the start."
             )
         if self.preprocess.aligned and self.reference is None:
             notes.append(
@@ -324,8 +326,8 @@ class Decoder:
         covariances = covariances[without_artefacts(covariances)]
         if len(covariances) < FEWEST_TO_ALIGN:
             raise MibenchError(
-                f"{calibration.name} holds {len(covariances)} usable windows, and a reference "
-                f"takes {FEWEST_TO_ALIGN}. Record {FEWEST_TO_ALIGN * self.duration:g} s or more."
+                f"{calibration.name} holds {len(covariances)} usable windows, but a reference "
+                f"needs {FEWEST_TO_ALIGN}. Record {FEWEST_TO_ALIGN * self.duration:g} s or more."
             )
         return replace(self, reference=Reference.of(covariances, steps))
 
@@ -394,7 +396,7 @@ class Decoder:
                 member.model.load_arrays(load(file.read_bytes()))
             except (OSError, SafetensorError, RuntimeError) as error:
                 raise MibenchError(
-                    f"{file} is missing, damaged or of another model ({error}). Copy the "
+                    f"{file} is missing, damaged or from another model ({error}). Copy the "
                     "decoder's whole folder again."
                 ) from error
         steps = Preprocess.parse_stored(description["preprocess"], "preprocess")
@@ -414,8 +416,8 @@ class Decoder:
         if then and not np.allclose(decoder._signature(), then, rtol=0.02, atol=0.02):
             raise MibenchError(
                 f"The code of {' or '.join(dict.fromkeys(own))} has changed since {folder} was "
-                "trained, and would now predict otherwise. Restore that code (the fold's fold.json "
-                "names its git commit), or train again."
+                "trained, and would now give different predictions. Restore that code (the fold's "
+                "fold.json names its git commit), or train again."
             )
         return decoder
 
@@ -491,8 +493,8 @@ def _read_chain(
         chain = chain.with_fitted(transformer)
     if chain.ch_names != shape.ch_names:
         raise MibenchError(
-            f"The steps of {folder} now yield other channels than in training. Restore their code, "
-            "or train again."
+            f"The steps of {folder} now give different channels than they did in training. Restore "
+            "their code, or train again."
         )
     return chain
 

@@ -104,7 +104,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         recording = Recording.from_epochs(X, self.sfreq, self.ch_names, self.tmin)
         self.classes_, labels = np.unique(y, return_inverse=True)
         if len(labels) != len(recording.labels) or len(self.classes_) < 2:
-            raise MibenchError("y must hold one label a trial, of two classes or more.")
+            raise MibenchError("y must hold one label per trial, with at least two classes.")
         ch_names = wanted_channels(recording, steps)
         if hasattr(X, "get_channel_types"):  # of the other channels, a trigger holds the labels
             kinds = zip(X.ch_names, X.get_channel_types(), strict=True)

@@ -88,7 +88,10 @@ def _validation_accuracy(cell: "Cell") -> float | MibenchError:
     if cell.error:
         return MibenchError(redact(cell.error))
     if cell.config.fit_all == "only":
-        return MibenchError("The sweeper chooses by the folds' validation. Set fit_all=true.")
+        return MibenchError(
+            "The sweeper chooses by the folds' validation accuracy, so it needs folds. Set "
+            "fit_all=true."
+        )
     accuracies = by_subject(cell.scores)["val_accuracy"]
     if accuracies.isna().any():
         return MibenchError(

@@ -168,9 +168,10 @@ class Protocol(Section):
             learned = trials.subject[np.r_[split.train, split.validation]]
             if self.within_subject and (learned != split.subject).any():
                 raise MibenchError(
-                    f"{where}: other subjects' trials train or validate, but protocol={self.name} "
-                    "does not say so. In its class, set across_subjects = True if only they do, "
-                    "or make the property adds_sources return True."
+                    f"{where}: other subjects' trials are used for training or validation, but "
+                    f"protocol={self.name} does not declare this. In its class, set "
+                    "across_subjects = True if only other subjects are used, or make the property "
+                    "adds_sources return True."
                 )
             if pooled and tested[split.test].any():
                 raise MibenchError(
@@ -280,7 +281,7 @@ def _subjects_of(
     subjects = np.array(list(dict.fromkeys(trials.subject[pool & ~trials.rejected].tolist())))
     if len(subjects) < least:
         raise MibenchError(
-            f"protocol={name} needs {least} or more subjects beside the tested one, and there are "
+            f"protocol={name} needs {least} or more subjects besides the tested one, and there are "
             f"{len(subjects)}. {remedy}."
         )
     return subjects
@@ -322,7 +323,8 @@ class SubjectDependent(Protocol):
             )
         return (
             f"each subject's training part was split into {self.n_folds} stratified folds; each "
-            "validated a model trained on the others, which was scored on the test part"
+            "fold served to validate a model that was trained on the other folds and scored on the "
+            "test part"
         )
 
 
@@ -354,9 +356,9 @@ class SubjectIndependent(Protocol):
         if not validates:
             return "each subject's test part was scored by models trained on the other subjects"
         return (
-            f"for each subject, the other subjects were split into {self.n_folds} folds; each "
-            "validated a model trained on the others, which was scored on the held-out subject's "
-            "test part"
+            f"for each subject, the other subjects were split into {self.n_folds} folds; each fold "
+            "served to validate a model that was trained on the other folds and scored on the "
+            "held-out subject's test part"
         )
 
 
@@ -413,7 +415,9 @@ class KFold(Protocol):
             yield *self.withhold_trials(trials, rest, self.validation_size), scored
 
     def describe(self, validates: bool) -> str:
-        withheld = f"; {_amount(self.validation_size)} of the remaining trials validated"
+        withheld = (
+            f"; {_amount(self.validation_size)} of the remaining trials were used for validation"
+        )
         return (
             f"{_split_in_words(self.shuffle)} into {self.n_folds} test folds, whose predictions "
             f"were pooled{withheld if validates else ''}"
@@ -503,7 +507,9 @@ class MultiSource(Protocol):
         yield np.r_[sources, train], validation, _part(trials, own, test=True)
 
     def describe(self, validates: bool) -> str:
-        withheld = f"validated on a withheld {_amount(self.validation_size)} of the subject's own, "
+        withheld = (
+            f"validated on a withheld {_amount(self.validation_size)} of the subject's own trials, "
+        )
         return (
             "for each subject, a model was trained on all subjects' training parts, "
             f"{withheld if validates else ''}and scored on its test part"
@@ -570,8 +576,8 @@ class Calibration(Protocol):
         if counts.min() < 2:
             raise MibenchError(
                 f"Subject {trials.subject[own][0]}'s first {self.n_trials} trials hold "
-                f"{counts.min()} of class {trials.classes[counts.argmin()]}, and training on them "
-                "alone takes 2. Raise protocol.n_trials, or set protocol.others=true."
+                f"{counts.min()} of class {trials.classes[counts.argmin()]}, but training on them "
+                "alone needs 2 per class. Raise protocol.n_trials, or set protocol.others=true."
             )
 
 
@@ -600,7 +606,10 @@ class CrossSession(Protocol):
 
     def describe(self, validates: bool) -> str:
         but, known = (" but the first", "earlier") if self.earlier_only else ("", "other")
-        withheld = f"; {_amount(self.validation_size)} of those {self.unit}s' trials validated"
+        withheld = (
+            f"; {_amount(self.validation_size)} of those {self.unit}s' trials were used for "
+            "validation"
+        )
         return (
             f"each of a subject's {self.unit}s{but} was scored by a model trained on the subject's "
             f"{known} {self.unit}s, and the predictions were pooled{withheld if validates else ''}"
@@ -680,7 +689,10 @@ class Splitter(Protocol):
 
     def describe(self, validates: bool) -> str:
         units = "subjects" if self.across_subjects else "trials"
-        withheld = f"; about {_amount(self.validation_size)} of the training {units} validated"
+        withheld = (
+            f"; about {_amount(self.validation_size)} of the training {units} were used for "
+            "validation"
+        )
         return f"{self.describe_scoring()}{withheld if validates else ''}"
 
     def describe_scoring(self) -> str:
@@ -731,8 +743,9 @@ def protocol_class(config: dict[str, Any]) -> type[Protocol]:
     if target := config.get("_target_"):
         if not (isinstance(found := locate(target), type) and issubclass(found, Protocol)):
             raise MibenchError(
-                f"protocol._target_={target} is no protocol. Subclass mibench.protocols.Protocol, "
-                "or give a scikit-learn splitter as protocol.cv under protocol=splitter."
+                f"protocol._target_={target} is not a protocol. Subclass "
+                "mibench.protocols.Protocol, or give a scikit-learn splitter as protocol.cv under "
+                "protocol=splitter."
             )
         try:
             inspect.signature(found.folds).bind("self", "trials", "own")

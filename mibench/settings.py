@@ -620,7 +620,8 @@ class Config(Method):
             if f"loss.{beta}" in given:
                 if f"loss.weights.{name}" in given:
                     raise ValueError(
-                        f"loss.{beta} and loss.weights.{name} are one weight. Give one."
+                        f"loss.{beta} and loss.weights.{name} are the same weight. Give only one "
+                        "of them."
                     )
                 weights.pop(name, None)
         return values | {"loss": loss | {"weights": weights}}

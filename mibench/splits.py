@@ -143,7 +143,9 @@ def check_split(split: Split, trials: Trials, pairs: np.ndarray, subjects_apart:
         if trials.rejected.any():
             remedy = f"{trials.rejected.sum()} trials are rejected: raise preprocess.reject"
         elif len(pairs):
-            remedy = "The trials overlap too much for it: use protocol=kfold or protocol=loso"
+            remedy = (
+                "The trials overlap too much for this protocol: use protocol=kfold or protocol=loso"
+            )
         raise MibenchError(
             f"{where}: too few trials, with {counts.min()} of class "
             f"{trials.classes[counts.argmin()]} to train on and {len(split.validation)} to "

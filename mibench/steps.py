@@ -77,8 +77,9 @@ def _laplacian(ch_names: tuple[str, ...], lambda2: float, stiffness: float) -> n
     known = {canonical(name): name for name in reversed(montage.ch_names)}
     if unknown := [name for name in ch_names if canonical(name) not in known]:
         raise MibenchError(
-            f"The Laplacian needs each electrode's place, and {', '.join(unknown)} are not names "
-            "of the 10-05 system. Rename them, or leave them out with 'preprocess.exclude=[...]'."
+            f"The Laplacian needs each electrode's position, and {', '.join(unknown)} are not "
+            "names of the 10-05 system. Rename them, or leave them out with "
+            "'preprocess.exclude=[...]'."
         )
     with mne.use_log_level("error"):
         # The sphere is that of the whole cap, since a few electrodes do not determine one.
@@ -111,7 +112,7 @@ class EOGRegression(TransformerMixin, BaseEstimator):
             raise MibenchError("EOGRegression needs EOG channels. Name them in its eog:[...].")
         if both := [name for name in self.ch_names if canonical(name) in map(canonical, self.eog)]:
             raise MibenchError(
-                f"EOGRegression would leave nothing of {', '.join(both)}, which it takes as EOG. "
+                f"EOGRegression would leave nothing of {', '.join(both)}, which it uses as EOG. "
                 f"Add 'preprocess.exclude=[{','.join(both)}]'; the step still reads them."
             )
         with mne.use_log_level("error"):

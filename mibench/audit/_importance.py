@@ -64,8 +64,8 @@ def explain_run(run: Run) -> Explanation:
             log.info("[%d/%d] %s", count, len(run.requested), place)
     if not rows:
         raise MibenchError(
-            "No fold tests more than one class, so swapping its trials' parts removes nothing. "
-            "Use a protocol with larger folds, such as protocol=kfold."
+            "No fold tests more than one class, so swapping parts of the signal between its trials "
+            "removes no information. Use a protocol with larger folds, such as protocol=kfold."
         )
     keys = ["subject", "kind", "name"]
     table = pd.DataFrame(rows, columns=[*keys, "importance"]).groupby(keys, sort=False).mean()

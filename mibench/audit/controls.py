@@ -236,7 +236,7 @@ class Controls:
     def order(self) -> np.ndarray:
         """Each trial's place in its subject's recordings: by its time, where that is known."""
         if not self.trials.ordered:
-            raise MibenchError("The files do not tell in which order the classes were recorded.")
+            raise MibenchError("The files do not say in which order the classes were recorded.")
         return np.argsort(self._chronology)[:, None].astype(float)
 
     def rhythms(self) -> np.ndarray:
@@ -267,7 +267,7 @@ class Controls:
                 for folds in (self._run_folds(), self._own_folds())
             )
         if not (together and alone):
-            return Control(name, description, not_run="Too few trials hold this signal.")
+            return Control(name, description, not_run="Too few trials contain this signal.")
         group = of_group(together)
         if name == "rhythms":
             return Control(name, description, group.accuracy, group.p)

@@ -93,7 +93,9 @@ def audit_run(run: Run) -> Audit:
     else:
         sentences.append(f"The model itself ({accuracy:.1%}) is not clearly above chance.")
     if skipped := [control.name for control in controls if control.not_run]:
-        sentences.append(f"Not ruled out, for want of data: {', '.join(skipped)}.")
+        sentences.append(
+            f"Not ruled out, because the data for these controls are missing: {', '.join(skipped)}."
+        )
     audit = Audit(" ".join(sentences), bool(flagged), accuracy, controls, removals)
     write_json(run.folder / "audit.json", {"format": AUDIT_FORMAT, **asdict(audit)})
     return audit
@@ -101,7 +103,7 @@ def audit_run(run: Run) -> Audit:
 
 def _findings(run: Run, flagged: list[Control]) -> list[str]:
     if not flagged:
-        return ["No confound was found: none of the controls that ran tells the classes apart."]
+        return ["No confound was found: none of the controls that ran can separate the classes."]
     listed = ", ".join(map(_describe, flagged))
     sentences = [f"Confound: the classes can be told apart without motor imagery, by {listed}."]
     bands = {"eyes": BANDS["below 4 Hz"], "muscle": (MUSCLE_BAND[0], float("inf"))}
@@ -153,4 +155,4 @@ def _reliance(accuracy: float, removals: list[Removal]) -> str:
         if (scored := [each for each in removals if each.kind == kind and each.loss is not None])
     ]
     parts = [f"{each.name} ({100 * (each.loss or 0):.1f} points)" for each in worst]
-    return f"The model ({accuracy:.1%}) loses most without: {', '.join(parts)}."
+    return f"The model ({accuracy:.1%}) loses the most accuracy without: {', '.join(parts)}."

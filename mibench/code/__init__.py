@@ -64,7 +64,7 @@ def require_code(targets: list[str], code: Code) -> None:
     # A notebook's class cannot be edited meanwhile, but building it may change what it reads.
     modules = [name for name in found | code if name not in targets]
     if changed := [name for name in modules if found.get(name) != code.get(name)]:
-        raise MibenchError(f"{changed[0]} was edited while the run was going. Start it again.")
+        raise MibenchError(f"{changed[0]} was edited during the run. Start the run again.")
     for target in targets:
         locate(target)
     _required.add(request)

@@ -77,7 +77,10 @@ def run_cache(arguments: Namespace) -> None:
         header = ["Content", "Settings", "Subjects", "MB", "Days unused"]
         show_table(header, map(_row, kept), left=2)
     if arguments.clear or arguments.trim is not None:
-        say(f"Deleted {_megabytes(unwanted)} MB. No result is lost; trials are prepared again.")
+        say(
+            f"Deleted {_megabytes(unwanted)} MB. No result is lost; trials are prepared again when "
+            "they are needed."
+        )
     say(f"The cache holds {_megabytes(kept)} MB.", "bold")
 
 

@@ -73,7 +73,9 @@ def _check_devices() -> None:
     show_table(["Device", "Result", "Validation loss", "Difference"], rows, left=2)
     if any(check.difference is not None for check in checks):
         say(
-            f"Difference: the largest from the CPU in a probability. {TOLERANCE} is allowed.", "dim"
+            "Difference: the largest difference from the CPU in a predicted probability. Up to "
+            f"{TOLERANCE} is allowed.",
+            "dim",
         )
     show_notes(cuda_faults())
     if errors := [f"{check.device}: {check.error}" for check in checks if check.error]:

@@ -30,7 +30,7 @@ def run_published(arguments: Namespace) -> None:
         say(note)
     say("These are the papers' figures. None was measured with mibench.", "yellow")
     if name == COMPLEXITY:
-        say("`mibench complexity` with a row's overrides gives mibench's own.")
+        say("`mibench complexity` with a row's overrides measures the same figures for mibench.")
     else:
         say(
             f"`mibench experiment={name}` runs this experiment. To run one row, give mibench its "

@@ -89,8 +89,8 @@ def open_decoder(arguments: Namespace, source: "Files", scored: list["Recording"
     calibration = source.read_recording(file)
     if fingerprint(calibration.signals) in {fingerprint(each.signals) for each in scored}:
         raise MibenchError(
-            f"--reference {file.name} is also decoded, so the alignment would look ahead. Give a "
-            "recording that was made before."
+            f"--reference {file.name} is also decoded, so the alignment would use future data. "
+            "Give an earlier recording."
         )
     return decoder.with_reference(calibration)
 
@@ -224,7 +224,7 @@ def run_replay(arguments: Namespace) -> None:
     show_notes(result.notes)
     show_table(["Measure", "Value", ""], _rows(result), left=3)
     if result.marks:
-        say(f"These scores: {'; '.join(result.marks)}.", "yellow")
+        say(f"Note on these scores: {'; '.join(result.marks)}.", "yellow")
     say(f"Files: {folder}", "dim")
 
 
@@ -265,7 +265,7 @@ def _rows(result: "Replay") -> list[tuple[str, str, str]]:
         ("Correct decisions", shown("decision_accuracy", "{:.1%}"), ""),
         ("Time to a decision", shown("time_to_decision", "{:.2f} s"), "median"),
         (
-            "False activations a minute",
+            "False activations per minute",
             shown("false_activations_per_minute", "{:.1f}"),
             f"{found['n_false_activations']} in {60 * found['minutes_between_trials']:.0f} s "
             "between trials",
@@ -273,7 +273,7 @@ def _rows(result: "Replay") -> list[tuple[str, str, str]]:
         (
             "Information transfer rate",
             shown("bits_per_minute", "{:.2f} bits/min"),
-            shown("bits_per_decision", "{:.2f} bits a decision, pauses counted"),
+            shown("bits_per_decision", "{:.2f} bits per decision, including pauses"),
         ),
     ]
 

@@ -84,7 +84,10 @@ def _inspect(config: "Config", varied: dict[str, str], page: "Inspection | None"
     name = config.names["protocol"]
     try:
         n_folds = len(protocol.split(trials, steps.reject_test))
-        say(f"protocol={name} gives {n_folds} folds; none overlaps.")
+        say(
+            f"protocol={name} gives {n_folds} folds. In each, the training, validation and test "
+            "sets do not overlap."
+        )
     except MibenchError as error:
         say(f"Warning: protocol={name} would refuse these data. {error}", "yellow")
     if page:
@@ -125,6 +128,7 @@ def _warnings(trials: "Trials") -> list[str]:
     if ordered:
         warnings.append(
             f"The trials of subject {', '.join(ordered)} are stored sorted by class. If they were "
-            "recorded so, a slow drift can pass for imagery; `mibench audit` tests for that."
+            "recorded in that order, a slow drift can be mistaken for motor imagery; `mibench "
+            "audit` tests for that."
         )
     return warnings

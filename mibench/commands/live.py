@@ -91,11 +91,13 @@ def run(arguments: Namespace) -> None:
     if arguments.publish == arguments.stream:
         raise MibenchError("--publish names the stream that is read. Give another name.")
     if wrong := [text for text in arguments.settings if not decoding.is_setting(text)]:
-        raise MibenchError(f"{wrong[0]} is no dataset.KEY=VALUE. Give a recording with --play.")
+        raise MibenchError(
+            f"{wrong[0]} does not have the form dataset.KEY=VALUE. Give a recording with --play."
+        )
     if arguments.settings and not arguments.play and arguments.reference in (None, "none"):
         raise MibenchError(
-            f"{arguments.settings[0]} describes a file, and none is read. Describe the stream with "
-            "--channels, --unit and --sfreq."
+            f"{arguments.settings[0]} describes a file, but no file is read. Describe the stream "
+            "with --channels, --unit and --sfreq."
         )
     latencies: list[float] = []
     try:
@@ -146,7 +148,7 @@ def _decode(
     if len(ch_names) != inlet.n_chans:
         raise MibenchError(
             f"--channels names {len(ch_names)} channels, and the stream has {inlet.n_chans}. Name "
-            "them all, in its order."
+            "them all, in the stream's order."
         )
     options = {name: getattr(arguments, name) for name in ("unit", "step", "max_gap")}
     live = LiveDecoder(decoder, sfreq, ch_names, inlet.units, factors=inlet.factors, **options)
@@ -174,7 +176,7 @@ def _decode(
             # Samples that were pulled at once, or wait still, came while the last were decoded.
             waiting = (len(stamps) + inlet.n_waiting) / sfreq
             if waiting > MOST_WAITING and not is_behind:
-                log.warning("Decoding is %.1f s behind. If that goes on, raise --step.", waiting)
+                log.warning("Decoding is %.1f s behind. If this continues, raise --step.", waiting)
             is_behind = waiting > MOST_WAITING
 
 

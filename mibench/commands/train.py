@@ -134,7 +134,8 @@ def examined_cells(arguments: Namespace, title: str) -> "Iterator[tuple[Sweep, R
         assert cell.run and cell.stored
         if not cell.run.requested:
             raise MibenchError(
-                "This command examines test folds, and fit_all=only trains none. Leave it out."
+                "This command examines test folds, but fit_all=only trains no folds. Leave out "
+                "fit_all=only."
             )
         marks = "".join(f" [{mark}]" for mark in cell.marks)
         say(f"\n{title} of {cell.label or cell.run.folder.name}{marks}", "bold")
@@ -168,7 +169,11 @@ def _show(audit: "Audit") -> None:
 
     rows = map(_control_row, audit.controls)
     show_table(["Control", "Signal", "", "Balanced acc. %", "p"], rows, left=3)
-    say("These figures are the group's. Each subject is also tested on its own trials.", "dim")
+    say(
+        "These figures are for all subjects together. Each subject is also tested on its own "
+        "trials.",
+        "dim",
+    )
     losses = [
         [each.name, "not in the input" if each.loss is None else f"{100 * each.loss:.1f}"]
         for each in audit.removals

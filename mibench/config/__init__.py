@@ -24,5 +24,7 @@ def load_config(overrides: Sequence[str] = (), config_dir: Path | None = None) -
     """The one config that `overrides` describe."""
     cells = load_configs(overrides, config_dir=config_dir)
     if len(cells) > 1:
-        raise MibenchError("This takes one configuration, and the experiment has several.")
+        raise MibenchError(
+            "Only one configuration can be used here, but the experiment has several."
+        )
     return cells[0][0]

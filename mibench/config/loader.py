@@ -383,6 +383,6 @@ class _Files(ConfigRepository):
         for folder in folders[1:]:
             if folder != folders[0]:
                 log.warning(
-                    f"{config_path}.yaml in {folder} is not used, since {folders[0]} has one of "
-                    "that name. Rename it."
+                    f"{config_path}.yaml in {folder} is not used, since {folders[0]} has a file "
+                    "with the same name. Rename it."
                 )

@@ -56,8 +56,8 @@ def combinations(overrides: list[Override], batch_size: int | None = None) -> li
         text = as_text(override)
         if override.is_interval_sweep():
             raise MibenchError(
-                f"{text} has no end of values. Use range(start,stop,step), a range in `search`, "
-                "or a sweeper that draws from it (hydra/sweeper=...)."
+                f"{text} has infinitely many values. Use range(start,stop,step), a range in "
+                "`search`, or a sweeper that draws from it (hydra/sweeper=...)."
             )
         if override.is_sweep_override() and not list(override.sweep_string_iterator()):
             raise MibenchError(
@@ -203,7 +203,7 @@ def launch(loader: Loader, multirun: bool, task: Task) -> None:
         if names_sweeper(loader):
             raise MibenchError("A sweeper is used only in a sweep. Add -m.")
         if not loader.is_plain(given) and _sets_up_sweeper(loader):
-            log.warning("The config's sweeper is used only with -m, so this is one cell.")
+            log.warning("The config's sweeper is used only with -m, so only one cell is run.")
         task(compose_cells(loader, given))
     elif _has_outside_sweeper(loader):
         _sweep_outside(loader, task)

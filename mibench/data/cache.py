@@ -162,7 +162,10 @@ class TrialCache:
             try:
                 prepared = _read_checked(folder)
             except (MibenchError, OSError):
-                log.warning("The cached trials of subject %s are damaged, and made anew.", subject)
+                log.warning(
+                    "The cached trials of subject %s are damaged, so they are prepared again.",
+                    subject,
+                )
                 remove_folder(folder)
                 continue
             with suppress(OSError):

@@ -50,8 +50,9 @@ def pick_channels(wanted: Sequence[str], ch_names: Sequence[str], where: str) ->
             matches = [index for index in matches if ch_names[index] == name]
         if len(matches) != 1 or matches[0] in picks:
             raise MibenchError(
-                f"{where}: channel {name} is there, or is asked for, more than once. Name each "
-                "once, exactly as the file spells it, in 'preprocess.channels=[...]'."
+                f"{where}: channel {name} occurs more than once, in the file or in the settings. "
+                "Name each channel once, exactly as the file spells it, in "
+                "'preprocess.channels=[...]'."
             )
         picks.append(matches[0])
     return picks

@@ -111,7 +111,9 @@ def wanted_channels(recording: Recording, steps: Preprocess) -> list[str]:
     picks = pick_channels(wanted, recording.ch_names, recording.name)
     kept = [name for name, pick in zip(wanted, picks, strict=True) if pick not in excluded]
     if not kept:
-        raise MibenchError(f"preprocess.exclude leaves no channel of {recording.name}. Shorten it.")
+        raise MibenchError(
+            f"preprocess.exclude leaves no channel of {recording.name}. Exclude fewer channels."
+        )
     return kept
 
 
@@ -258,7 +260,7 @@ def _fault(windows: Windows, index: int, ch_names: list[str]) -> tuple[str, str]
 def signal_fault(window: np.ndarray, ch_names: Sequence[str]) -> tuple[str, str] | None:
     """What is wrong with raw samples (n_chans, n_samples), and the remedy."""
     for problem, found in (
-        ("hold NaN or infinity on", ~np.isfinite(window).all(axis=1)),
+        ("contain NaN or infinity on", ~np.isfinite(window).all(axis=1)),
         ("are flat on", (window == window[:, :1]).all(axis=1)),
     ):
         if found.all():

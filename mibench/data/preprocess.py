@@ -276,6 +276,7 @@ def ringing_notes(
         return []
     where = "the filtered band" if low else "the bands of any model that has a filter bank"
     return [
-        f"Drift or mains makes the ends of the trials ring, which adds noise to {where}. This is "
-        "caused by preprocess.edges=wrap. Train with preprocess.edges=extend to avoid it."
+        "Drift or mains interference causes filter ringing at the ends of the trials, which adds "
+        f"noise to {where}. This is caused by preprocess.edges=wrap. Train with "
+        "preprocess.edges=extend to avoid it."
     ]

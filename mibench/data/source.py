@@ -84,8 +84,8 @@ class Recording:
         others: list[str] = []
         if hasattr(epochs, "get_data") and not hasattr(epochs, "tmin"):
             raise MibenchError(
-                "This takes trials, not a continuous recording. Cut it with mne.Epochs first, or "
-                "give its file to `mibench predict`."
+                "Trials are needed here, not a continuous recording. Cut it with mne.Epochs first, "
+                "or give its file to `mibench predict`."
             )
         if hasattr(epochs, "get_data"):
             sfreq, ch_names, tmin = epochs.info["sfreq"], epochs.ch_names, epochs.tmin
@@ -94,7 +94,7 @@ class Recording:
             epochs = epochs.get_data() * 1e6
         signals = np.asarray(epochs)
         if sfreq is None:
-            raise MibenchError("An array does not tell its sampling rate. Pass sfreq=...")
+            raise MibenchError("An array does not store its sampling rate. Pass sfreq=...")
         if (
             signals.ndim != 3
             or not signals.size

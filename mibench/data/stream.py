@@ -88,7 +88,9 @@ class Stream:
     ) -> None:
         assert steps.tmax is not None
         if not (np.isfinite(sfreq) and (steps.tmax - steps.tmin) * sfreq >= 2):
-            raise MibenchError(f"A rate of {sfreq:g} Hz is not valid. Give the samples a second.")
+            raise MibenchError(
+                f"A rate of {sfreq:g} Hz is not valid. Give the number of samples per second."
+            )
         if step is not None and not 0 < step < np.inf:
             raise MibenchError(f"A step of {step:g} is not valid. Give a time above 0 seconds.")
         if align_by not in ("signal", "cues"):

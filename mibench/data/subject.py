@@ -106,10 +106,10 @@ def prepare_subject(source: Source, subject: str, steps: Preprocess) -> tuple[np
     record["landmarks"] = np.concatenate(landmarks)
     if np.isnan(columns["onset"]).any() and _has_hidden_crops(signals, record["landmarks"], steps):
         record["notes"].append(
-            f"Subject {subject}: some trials are near copies of others, shifted in time, as "
-            "overlapping crops are when each was filtered after cutting. Not all can be found, so "
-            "a score is honest only if the test trials are of another session or subject. Give "
-            "the uncut recordings if you can."
+            f"Subject {subject}: some trials are almost copies of others, shifted in time. This "
+            "happens when overlapping windows are cut first and filtered afterwards. Not all such "
+            "copies can be found, so a score is valid only if the test trials come from another "
+            "session or subject. Give the uncut recordings if you can."
         )
     if steps.aligned:
         record["roots"] = covariance_roots(signals)
@@ -172,7 +172,7 @@ def check_alike(first: Record, other: Record, blocks: list[np.ndarray], block: n
     if ours != theirs:
         raise MibenchError(
             f"{first['name']} and {other['name']} differ in the channels "
-            f"{', '.join(sorted(ours ^ theirs))}. Name shared ones with "
+            f"{', '.join(sorted(ours ^ theirs))}. Name the channels that they share with "
             "'preprocess.channels=[...]'."
         )
     if blocks and blocks[0].shape[-1] != block.shape[-1]:
@@ -242,7 +242,7 @@ def _align_sessions(
         if steps.align_online and sorted_by_class(np.array(columns["label"])[members]):
             raise MibenchError(
                 f"Subject {subject}, session {session}: the trials are stored sorted by class, so "
-                "a running mean would give the class away. Set preprocess.align_online=false."
+                "a running mean would reveal the class. Set preprocess.align_online=false."
             )
         signals[members], found[members] = _aligned(signals[members], rejected[members], steps)
     return found

@@ -106,7 +106,9 @@ def _in_workers(
             time.sleep(0.01)  # on Windows, Ctrl-C does not interrupt the future's own wait
         if error := future.exception():
             if isinstance(error, BrokenProcessPool) and not broken:
-                log.warning("A worker was lost, so the subjects are prepared one at a time.")
+                log.warning(
+                    "A worker stopped unexpectedly, so the subjects are prepared one at a time."
+                )
                 broken = True
             return subject
         records, caught = future.result()

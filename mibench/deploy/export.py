@@ -228,8 +228,8 @@ def _as_matrices(chain: Chain) -> tuple[np.ndarray, np.ndarray]:
         if not np.abs(spatial @ noise @ temporal - expected).max() <= 1e-3 * expected.std():
             names = ", ".join(type(step.transformer).__name__ for step in chain.steps)
             raise MibenchError(
-                f"This decoder's steps ({names}) do not amount to one matrix over the channels and "
-                "one over time, so they cannot be exported. Use `mibench predict` or "
+                f"This decoder's steps ({names}) cannot be written as one matrix over the channels "
+                "and one over time, so they cannot be exported. Use `mibench predict` or "
                 "mibench.load_decoder."
             )
     return spatial, temporal
@@ -266,8 +266,8 @@ def _check_own_transform(network: Network, signals: np.ndarray) -> None:
         cause = repr(error)
     raise MibenchError(
         f"{type(network).__name__}.transform cannot go into an ONNX model, since it does not work "
-        f"alike on PyTorch's tensors ({cause}). Move its work into `forward` and train again, or "
-        "use mibench.load_decoder."
+        f"in the same way on PyTorch's tensors ({cause}). Move its work into `forward` and train "
+        "again, or use mibench.load_decoder."
     )
 
 

@@ -41,8 +41,9 @@ class LiveDecoder:
             raise MibenchError("The stream states no regular rate. Give it with --sfreq.")
         if not any(ch_names):
             raise MibenchError(
-                f"The stream does not name its {len(ch_names)} channels. Name them all, in its "
-                f"order, with --channels A,B,... The decoder needs {', '.join(decoder.ch_names)}."
+                f"The stream does not name its {len(ch_names)} channels. Name them all, in the "
+                "stream's order, with --channels A,B,... The decoder needs "
+                f"{', '.join(decoder.ch_names)}."
             )
         self._picks = pick_needed(decoder.ch_names, ch_names, "the stream", "--channels A,B,C")
         self._scales, notes = unit_scales([units[pick] for pick in self._picks], unit)
@@ -94,7 +95,7 @@ class LiveDecoder:
         if fault and fault != self._fault:
             log.warning("The samples %s. The probabilities are NaN while that lasts.", fault)
         elif self._fault and not fault:
-            log.info("The windows are decoded again.")
+            log.info("Decoding has resumed.")
         self._fault = fault
 
 
@@ -109,7 +110,9 @@ def unit_scales(stated: Sequence[str], given: str | None) -> tuple[np.ndarray, l
     notes = []
     if unknown:
         what = f"the unit {', '.join(filter(None, unknown))}" if any(unknown) else "no unit"
-        notes.append(f"The stream states {what}. Microvolts are assumed; else give --unit.")
+        notes.append(
+            f"The stream states {what}. Microvolts are assumed. If that is wrong, give --unit."
+        )
     return np.array([scale or 1.0 for scale in scales]), notes
 
 
@@ -152,7 +155,7 @@ class AmplitudeCheck:
             ]
             remedy = f"--unit {fitting[0]} if that is its unit, or " if fitting else ""
             raise MibenchError(
-                f"The stream's typical amplitude comes to {amplitude:.3g} µV, and that of EEG lies "
+                f"The stream's typical amplitude is {amplitude:.3g} µV, but that of EEG lies "
                 f"between {PLAUSIBLE[0]:g} and {PLAUSIBLE[1]:g} µV. Check the electrodes, or give "
                 f"{remedy}--unit with the microvolts per count."
             )
@@ -209,8 +212,8 @@ class Clock:
             return ""
         found = (
             f"The stream states {self.sfreq:g} Hz, but by its time stamps it delivers "
-            f"{np.median(self._rates):.4g} samples a second."
+            f"{np.median(self._rates):.4g} samples per second."
         )
         if self._confirmed:
             return f"{found} Samples are being lost or added, so the predictions are unreliable."
-        raise MibenchError(f"{found} Give its true rate with --sfreq, or mend the connection.")
+        raise MibenchError(f"{found} Give its true rate with --sfreq, or repair the connection.")

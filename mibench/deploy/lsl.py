@@ -42,7 +42,9 @@ class Inlet:
         self._errors = (pylsl.util.LostError, pylsl.util.TimeoutError)
         found = _find(name, timeout, stopped)
         if found.channel_format() == pylsl.cf_string:
-            raise MibenchError(f"The stream {name} carries text, not EEG. Name the amplifier's.")
+            raise MibenchError(
+                f"The stream {name} carries text, not EEG. Name the amplifier's stream."
+            )
         # Without recovery, so that a sender that restarts with other settings is never decoded.
         self._inlet = pylsl.StreamInlet(
             found, recover=False, processing_flags=pylsl.proc_clocksync, as_numpy=True

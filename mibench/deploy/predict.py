@@ -58,7 +58,8 @@ def predict_table(
         notes += recording.notes
         if slide and recording.onsets is None:
             raise MibenchError(
-                f"{recording.name} holds epochs, along which no window slides. Omit --step."
+                f"{recording.name} holds epochs, and a sliding window needs a continuous "
+                "recording. Leave out --step."
             )
         if slide:
             recording = sliding(recording, steps, step or DEFAULT_STEP)
@@ -68,7 +69,7 @@ def predict_table(
         blocks.append(cut.signals)
         notes += cut.notes + decoder.scale_notes(cut.signals)
         if not slide and was_learned(decoder, recording, cut.kept):
-            notes.append(f"The decoder learned from {recording.name}, so its score is in-sample.")
+            notes.append(f"The decoder was trained on {recording.name}, so its score is in-sample.")
     if not online:
         probabilities = decoder.score_trials(decoder.align(np.concatenate(blocks)))
     elif not any(slides):
@@ -80,8 +81,9 @@ def predict_table(
         probabilities = np.array([each.probabilities for each in rows])
     else:
         raise MibenchError(
-            "Only some of the recordings have events, and a running alignment goes either by "
-            "events or by all the signal. Give --step, or leave out those without events."
+            "Only some of the recordings have events, but a running alignment uses either the "
+            "trials at the events or the whole signal. Give --step, or leave out the recordings "
+            "without events."
         )
     table = pd.concat(tables, ignore_index=True)
     table["predicted"] = np.array(decoder.classes)[likeliest(probabilities)]

@@ -159,7 +159,10 @@ def replay(
     online, notes = predict_table(decoder, recordings, online=True)
     notes += decoder.online_notes()
     if unknown := sorted(set(online["label"]) - set(decoder.classes)):
-        notes.append(f"The decoder has no class {', '.join(unknown)}: that is time between trials.")
+        notes.append(
+            f"The decoder has no class {', '.join(unknown)}, so those trials count as time between "
+            "trials."
+        )
     streamed = stream_recordings(decoder, recordings, rule.step, align_by)
     pairs = list(zip(recordings, streamed, strict=True))
     courses = [_course(decoder, recording, found, rule) for recording, found in pairs]
@@ -190,7 +193,7 @@ def replay(
 def _check(decoder: Decoder, recordings: list[Recording], rule: Rule) -> None:
     classes = decoder.classes
     if rule.rest not in (None, *classes):
-        raise MibenchError(f"--rest {rule.rest} is no class. Choose from {', '.join(classes)}.")
+        raise MibenchError(f"--rest {rule.rest} is not a class. Choose from {', '.join(classes)}.")
     for recording in recordings:
         if recording.onsets is None:
             raise MibenchError(

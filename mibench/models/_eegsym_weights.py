@@ -49,7 +49,7 @@ def read_weights(
     if not is_released(file):
         notes.append(
             f"{file.name} is not a released file, so mibench cannot tell which data it saw, and "
-            "takes its classes for left and right hand."
+            "assumes that its classes are left and right hand."
         )
     classes = ["left_hand", "right_hand"]
     network = build_model(config, replace(shape, n_classes=2))

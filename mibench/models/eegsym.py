@@ -82,7 +82,7 @@ class EEGSym(Network):
     ) -> None:
         super().__init__()
         if n_times < 64:
-            raise MibenchError("EEGSym needs 64 samples a trial or more. Raise preprocess.tmax.")
+            raise MibenchError("EEGSym needs at least 64 samples per trial. Raise preprocess.tmax.")
         if n_filters % 8:
             raise MibenchError(f"model.n_filters={n_filters} is not valid. Use a multiple of 8.")
         left, central, right = hemispheres(ch_names)

@@ -27,7 +27,7 @@ class _MultiTaskAutoencoder(Network):
         self.stride = max(n_times // 100, 1)
         self.n_steps = n_times // self.stride // 4
         if self.n_steps < 1:
-            raise MibenchError("MIN2Net needs 4 samples a trial or more. Raise preprocess.tmax.")
+            raise MibenchError("MIN2Net needs at least 4 samples per trial. Raise preprocess.tmax.")
         self.base = Fused(
             max_norm(Conv(n_chans, n_chans, 64, "same"), 2),
             ELU(),

@@ -76,7 +76,8 @@ class WMB(Network):
         super().__init__()
         if not shape.n_sources:
             raise MibenchError(
-                "model=wmb needs a target's trials and other subjects'. Use protocol=multi_source."
+                "model=wmb needs trials of both the tested subject and other subjects. Use "
+                "protocol=multi_source."
             )
         if keep and not weighted:
             raise MibenchError("model.keep ranks branches by weight. Set model.weighted=true.")

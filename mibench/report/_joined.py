@@ -84,7 +84,9 @@ def _refresh_tables(run: StoredRun) -> None:
         if file.exists() and file.read_bytes().count(b"\n") != 1 + len(run.finished):
             run.collate()
     except OSError as error:
-        log.warning("The CSV files in %s lack some folds, and stay so: %s", run.folder, error)
+        log.warning(
+            "The CSV files in %s lack some folds and could not be updated: %s", run.folder, error
+        )
 
 
 def join_warnings(runs: Sequence[StoredRun]) -> list[str]:

@@ -89,11 +89,13 @@ def count_macs(network: Network, signals: np.ndarray) -> int:
 def measure(config: Config) -> Cost:
     """Build the decoder as it would be saved, untrained, and time it on noise."""
     if config.search:
-        raise MibenchError("search picks another model in each fold. Sweep over them with -m.")
+        raise MibenchError(
+            "search can pick a different model in each fold. Sweep over its values with -m."
+        )
     if config.preprocess.steps:
         raise MibenchError(
-            "preprocess.steps can give each fold's model other channels. Leave them out, and name "
-            "the model's channels with 'preprocess.channels=[...]'."
+            "preprocess.steps can give each fold's model different channels. Leave the steps out, "
+            "and name the model's channels with 'preprocess.channels=[...]'."
         )
     shape, ensemble = input_shape(config), config.ensemble
     labels = np.arange(20 * shape.n_classes) % shape.n_classes
@@ -204,7 +206,7 @@ def _published_cells(
         return [TableCell(record)], []
     notes = [f"Published: {PAPERS[record['paper']]}.", record["note"]]
     if record["milliseconds"]:
-        notes.append("Published times are on their authors' hardware.")
+        notes.append("Published times were measured on their authors' hardware.")
     macs, milliseconds = (float(record[name] or "nan") for name in ("macs", "milliseconds"))
     cells = [number(int(record["parameters"]), ",d"), number(macs / 1e6), number(milliseconds)]
     # A density holds an accuracy, so it stands only beside the paper's own experiment.

@@ -279,8 +279,8 @@ class _Report(Document):
             return []
         if len(cells) > MOST_PAIRED:
             self.note(
-                f"{len(cells)} cells are too many to test each against each. Name one with "
-                f"--reference, such as “{cells[0].label}”, to test the others against it."
+                f"{len(cells)} cells are too many to test every pair. Name one with --reference, "
+                f"such as “{cells[0].label}”, to test the others against it."
             )
             return []
         self.table(tables.pairs_table(name, title, cells, self.metric))
@@ -382,10 +382,11 @@ class _Report(Document):
             last.append(f"--reference={self.reference}")
         if self.metric != ACCURACY:
             last.append(f"--metric={self.metric.key}")
-        notes = ["They need the config files as they were when the runs were made."]
+        notes = ["These commands need the config files as they were when the runs were made."]
         notes += caveats(results)
         notes += [
-            f"No one command gives the cells of {pick.label}, so they come back as separate rows."
+            f"No single command gives the cells of {pick.label}, so they will appear as separate "
+            "rows."
             for pick in results
             if pick.picked and len(self.repeater.commands([pick])) > 1
         ]
@@ -424,9 +425,10 @@ class _Report(Document):
             self.open("Runs in detail", _place(result))
             if result is results[0] and not chosen:
                 self.note(
-                    "This part shows a few models, each by its run with the most folds, then the "
-                    "most calibration trials and the best validation accuracy, where it has any. "
-                    "--details N shows more, and --run NAME others."
+                    "This part shows one run for each of a few models: the run with the most "
+                    "folds. Ties are decided by the most calibration trials, and then by the best "
+                    "validation accuracy, if there is one. Use --details N to show more runs, or "
+                    "--run NAME to choose them."
                 )
             example, figures = Example(result), dict(RUN_FIGURES)
             if (data := example.run.info["identity"]) not in shown_data:

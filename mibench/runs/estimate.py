@@ -156,15 +156,23 @@ def _add_preparing(found: Estimate, previews: Sequence[Preview], config: Config)
         a_trial = RECORD_BYTES + sum(each[:1].nbytes for each in arrays)
         found.disk["prepared trials"] += n_trials * a_trial
         if preview.is_nominal:
-            found.assumptions.append(f"{name} has its nominal numbers of trials and channels.")
+            found.assumptions.append(
+                f"{name} is assumed to have its documented numbers of trials and channels."
+            )
         elif preview.n_guessed:
-            found.assumptions.append(f"The unread subjects of {name} are like its first.")
+            found.assumptions.append(
+                f"The subjects of {name} that have not been read are assumed to be like the first "
+                "one."
+            )
         if n_bytes is None:
             found.assumptions.append(f"Any download of {name} is left out: its size is unknown.")
         elif n_bytes:
-            found.assumptions.append("The time of downloading is left out.")
+            found.assumptions.append("The download time is not included.")
         if preview.seconds is None:
-            found.assumptions.append("Preparing is left out where no subject's files are here.")
+            found.assumptions.append(
+                "The time to prepare trials is not included for a dataset that has no files on "
+                "this machine."
+            )
             continue
         n_workers = min(most_workers(source, config.n_jobs, preview.peak), len(preview.lacking))
         found.core_seconds += preview.seconds * len(preview.lacking)
@@ -230,7 +238,9 @@ def _add_training(found: Estimate, works: list[Work], config: Config) -> None:
     found.disk["results"] = sum(
         len(work.jobs) * cost.n_bytes for work, cost in zip(works, costs, strict=True)
     )
-    found.assumptions.append("Each model is timed briefly on this CPU, taken to be otherwise idle.")
+    found.assumptions.append(
+        "Each model is timed briefly on this CPU, which is assumed to have no other work."
+    )
     if any(fit.lesson for work in works for fit in work.fits) and _has_gpu(config):
         found.assumptions.append("Networks will train on a GPU, whose speed is not measured.")
 
@@ -255,7 +265,9 @@ def _job_cost(work: Work, timings: _Timings, assumptions: list[str]) -> _JobCost
         cost.seconds += transform.seconds * n_trials * len(work.models)
         cost.memory += transform.n_bytes * n_trials
     if has_range(work.plan.method):
-        assumptions.append("A search's draws cost what the ends of its ranges do, on average.")
+        assumptions.append(
+            "Each draw of a search is assumed to take the average time of the ends of its ranges."
+        )
     return cost
 
 
@@ -278,8 +290,8 @@ def _add_stage(
     cost.n_bytes += fit.count * (EPOCH_BYTES * fit.epochs[1] + stage.is_shared * step.n_bytes)
     if fit.epochs[0] < fit.epochs[1]:
         assumptions.append(
-            "Early stopping decides the epochs: the least time has each network stop as soon as "
-            "its patience allows, and the most has none stop."
+            "Early stopping decides the number of epochs. The shortest time assumes that each "
+            "network stops as soon as its patience allows, and the longest that none stops early."
         )
     return step.n_bytes
 
@@ -299,7 +311,8 @@ def _add_classical(
     if n_trials > 2 * timed.n_trials and has_svm:
         most = timed.seconds(n_trials, power=2)
         assumptions.append(
-            "An SVM's time grows with the trials at least, and their square at most."
+            "An SVM's time grows at least linearly and at most quadratically with the number of "
+            "trials."
         )
     cost.seconds += fit.count * (
         np.array([least, most]) + augments * fit.n_trials * transform.seconds

@@ -106,7 +106,9 @@ def check_launcher(config: Config) -> None:
 
 def _check_cluster(launcher: Launcher, n_cores: int) -> None:
     if n_cores < 1:
-        raise MibenchError("On a cluster, n_jobs is each array task's cores. Give 1 or more.")
+        raise MibenchError(
+            "On a cluster, n_jobs is the number of cores for each array task. Give 1 or more."
+        )
     if launcher.name == "slurm" and not shutil.which("sbatch"):
         raise MibenchError("sbatch is not on the PATH. Run on a login node, or use launcher=local.")
     if sys.platform == "win32":  # submitit needs POSIX signals

@@ -115,9 +115,9 @@ def check_weights(config: Config, study: Study, folds: list[FoldKey]) -> list[st
                 )
             ):
                 raise MibenchError(
-                    f"model.weights={path} learned from the recordings on which subject {subject} "
-                    "is tested, so the score would leak. Give other weights, or test other "
-                    "subjects with 'test_subjects=[...]'."
+                    f"model.weights={path} was trained on the recordings on which subject "
+                    f"{subject} is tested, so the score would leak. Give other weights, or test "
+                    "other subjects with 'test_subjects=[...]'."
                 )
         if name in seen:
             marks.append(Note("in_sample"))

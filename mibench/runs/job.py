@@ -101,7 +101,7 @@ def read_scores(folder: Path) -> dict[str, Any]:
         if scores.get(count) and _count_rows(folder / name) != scores[count]:
             raise MibenchError(
                 f"{folder / name} is cut short or damaged: it should have {scores[count]} rows. "
-                "Restore it, or run the command that made it again, which trains that fold anew."
+                "Restore it, or run the command that made it again, which retrains that fold."
             )
     return scores
 

@@ -291,7 +291,10 @@ def _discard_damaged(jobs: list[Job]) -> list[str]:
     damaged = [job for job in jobs if job.folder.is_dir() and not is_done(job, job.folder)]
     for job in damaged:
         remove_folder(job.folder)
-    return [f"The files of {job.label} are damaged or outdated, and made anew." for job in damaged]
+    return [
+        f"The files of {job.label} are damaged or outdated, so they are made again."
+        for job in damaged
+    ]
 
 
 def _reuse(jobs: list[Job], earlier: list[StoredRun], study: Study) -> list[str]:

@@ -181,7 +181,7 @@ def load_study(config: Config, load: Callable[[Config], Trials] | None = None) -
     if config.pretrain and study.trials.unfinished is not None:
         raise MibenchError(
             "protocol=transfer pre-trains one network for all folds, but one of preprocess.steps "
-            "is fitted anew in each fold. Leave that step out, or use protocol=multi_source."
+            "is fitted separately in each fold. Leave that step out, or use protocol=multi_source."
         )
     pretraining = [_load_pretraining(config, each, study.trials, load) for each in config.pretrain]
     study = replace(study, pretraining=pretraining)
@@ -240,7 +240,7 @@ def data_notes(trials: Trials, protocol: Protocol) -> list[str]:
     if isinstance(protocol, CrossSession) and protocol.earlier_only and protocol.unit == "session":
         orders = [sessions_of(trials, trials.subject == subject) for subject in trials.subjects]
         longest = max(orders, key=len)
-        notes = [*notes, f"Sessions are taken to follow as {', '.join(longest)}."]
+        notes = [*notes, f"The sessions are assumed to be in the order {', '.join(longest)}."]
     return notes
 
 

@@ -143,7 +143,7 @@ def _study(job: Job) -> Study:
     if key not in _studies:
         study = load_study(job.config)
         if study.identity != job.identity:
-            raise MibenchError("The data changed while the run was going. Start it again.")
+            raise MibenchError("The data changed during the run. Start the run again.")
         _studies.clear()
         _studies[key] = study
     return _studies[key]

@@ -46,9 +46,9 @@ def _show_subjects(cell: Cell) -> None:
     rows.append(["Mean ± SD", len(cell.scores), *(_brief(m, *mean_sd(values[m])) for m in metrics)])
     show_table(["Subject", "Folds", *(metric.header for metric in metrics)], rows, summary=True)
     if marks := cell.marks:
-        say(f"These scores: {'; '.join(marks)}.", "yellow")
+        say(f"Note on these scores: {'; '.join(marks)}.", "yellow")
     if changed := departures(cell.stored):
-        say(f"Not the recipe's: {' '.join(changed)}")
+        say(f"Changed from the recipe: {' '.join(changed)}")
     show_published(list(filter(None, [_result([cell])])))
     say(f"Files: {cell.stored.folder}", "dim")
 
@@ -123,7 +123,7 @@ def _show_differences(results: list[Result], keys: list[str]) -> None:
         run = result.runs[0]
         changed = [each for each in departures(run) if each.partition("=")[0] not in keys]
         if changed:
-            return f"{describe_inputs(run)}; not the recipe's: {' '.join(changed)}"
+            return f"{describe_inputs(run)}; changed from the recipe: {' '.join(changed)}"
         return describe_inputs(run)
 
     groups = grouped(results, given)

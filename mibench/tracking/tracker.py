@@ -130,7 +130,7 @@ class Tracker:
             if not self._warned:
                 log.warning(
                     "MLflow was not updated: %s. The results are safe in %s, and the same command "
-                    "fills MLflow in once that is mended.",
+                    "updates MLflow once the problem is fixed.",
                     self.store.explain(error),
                     self.output_dir / "runs",
                 )

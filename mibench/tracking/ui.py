@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 
 PAGES = {
     "latest": "The latest sweep's cells",
-    "sweep": "Its pick by validation, tables and figures",
+    "sweep": "That sweep's pick by validation, tables and figures",
     "all": "All runs",
 }
 FORWARD = """<!doctype html><title>mibench</title><script>
@@ -102,9 +102,11 @@ def update_store(output_dir: Path) -> dict[str, str]:
         except MibenchError as error:
             log.warning("MLflow was not updated: %s.", error)
         except Exception as error:
-            remedy = "Mend or unset MLFLOW_TRACKING_URI."
+            remedy = "Correct or unset MLFLOW_TRACKING_URI."
             if store.is_own:
-                remedy = f"Mend {store.database}, or move it away to have it rebuilt from the runs."
+                remedy = (
+                    f"Repair {store.database}, or move it away to have it rebuilt from the runs."
+                )
             # From None: the cause may quote a password.
             raise MibenchError(f"MLflow failed: {store.explain(error)}. {remedy}") from None
     return pages or {"all": "/"}

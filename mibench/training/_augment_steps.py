@@ -116,7 +116,7 @@ def _fault_in(result: Any, given: np.ndarray, n_classes: int | None) -> str | No
             "Mixup's, are not supported: use a step that gives each trial one class"
         )
     if len(wrong := labels[(labels < 0) | (labels >= (n_classes or np.inf))]):
-        return f"returned the label {wrong[0]}, which is no class. Count the classes from 0"
+        return f"returned the label {wrong[0]}, which is not a class. Count the classes from 0"
     return None
 
 
@@ -142,6 +142,6 @@ def check_augment_steps(method: Method, n_classes: int | None = None) -> None:
             raise
         if not all(map(np.array_equal, first, second)):
             raise MibenchError(
-                f"{_KEY}: {config['_target_']} gives other results for the same `rng`, so a run "
-                "could not be repeated or resumed. Draw all random numbers from `rng`."
+                f"{_KEY}: {config['_target_']} gives different results for the same `rng`, so a "
+                "run could not be repeated or resumed. Draw all random numbers from `rng`."
             )

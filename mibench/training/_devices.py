@@ -104,7 +104,7 @@ def describe_choice(settings: Trainer) -> str:
     """Where this machine's workers will train."""
     device, n_gpus = _choose(settings, 0), len(cuda_devices())
     if device.type == "cuda" and n_gpus > 1:
-        return f"{describe_device(device)}; workers share the usable ones of {n_gpus} GPUs"
+        return f"{describe_device(device)}; workers share those that are usable among {n_gpus} GPUs"
     return describe_device(device)
 
 

@@ -116,7 +116,9 @@ def _check_training(config: dict[str, Any], method: Method) -> None:
         if method.loss.rule != "fixed":
             raise MibenchError("A classical model has no losses to weight. Use loss=fixed.")
         if weights is not None:
-            raise MibenchError("A classical model is always fitted anew. Leave out model.weights.")
+            raise MibenchError(
+                "A classical model is always fitted from scratch. Leave out model.weights."
+            )
         check_classical(config)
     elif weights is None:
         if not method.trainer.max_epochs:
@@ -128,8 +130,9 @@ def _check_training(config: dict[str, Any], method: Method) -> None:
         local_weights(weights)
     elif not has_released_weights(model_class_of(config)):
         raise MibenchError(
-            f"{model_class_of(config).__name__} has no released weights. Choose a model that has, "
-            "such as model=eegsym, or give model.weights the folder of a decoder of this model."
+            f"{model_class_of(config).__name__} has no released weights. Choose a model that has "
+            "them, such as model=eegsym, or give model.weights the folder of a decoder of this "
+            "model."
         )
 
 

@@ -154,7 +154,7 @@ def hook_notes(model_class: type) -> list[str]:
         )
     if overrides(model_class, "training_step"):
         notes.append(
-            f"{name} has its own training_step. The loss settings steer it only if it calls "
+            f"{name} has its own training_step. The loss settings affect it only if it calls "
             "super().training_step."
         )
     return notes
@@ -165,14 +165,14 @@ def make_callbacks(settings: Trainer) -> list[lightning.Callback]:
     for callback in callbacks:
         if not isinstance(callback, lightning.Callback):
             raise MibenchError(
-                f"trainer.callbacks: {type(callback).__name__} is no callback. Subclass "
+                f"trainer.callbacks: {type(callback).__name__} is not a callback. Subclass "
                 "lightning.pytorch.Callback."
             )
         if isinstance(callback, StochasticWeightAveraging | ModelPruning):
             raise MibenchError(
-                f"{type(callback).__name__} would be undone, as a fold ends on the epoch that "
-                "validation chose. Leave it out; to average weights, use trainer.average_epochs "
-                "or Lightning's EMAWeightAveraging."
+                f"{type(callback).__name__} would have no effect, because a fold keeps the weights "
+                "of the epoch that was chosen on validation. Leave it out; to average weights, use "
+                "trainer.average_epochs or Lightning's EMAWeightAveraging."
             )
     return callbacks
 
@@ -196,7 +196,7 @@ def logger_config(settings: Trainer) -> dict[str, Any] | None:
     logger_class = locate(config["_target_"])
     if not (isinstance(logger_class, type) and issubclass(logger_class, Logger)):
         raise MibenchError(
-            f"trainer.logger: {config['_target_']} is no logger. Name a class such as "
+            f"trainer.logger: {config['_target_']} is not a logger. Name a class such as "
             f"{LOGGERS['tensorboard']}."
         )
     return config

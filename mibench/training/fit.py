@@ -88,8 +88,8 @@ class NetworkTrainer:
         self._declare_backward()
         if trainer.gradient_clip_val and steps_itself(network):
             raise MibenchError(
-                f"{type(network).__name__} optimises by hand, where trainer.gradient_clip_val "
-                "is unused. Leave it out, and call self.clip_gradients in training_step."
+                f"{type(network).__name__} uses manual optimisation, so trainer.gradient_clip_val "
+                "is unused. Leave that setting out, and call self.clip_gradients in training_step."
             )
         has_float64 = any(array.dtype == float for array in network.arrays().values())
         if trainer.accelerator == "mps" and has_float64:

@@ -85,9 +85,12 @@ def _merit(fitted: Fitted, task: Task) -> Merit:
 
 def _search_notes(merits: list[Merit | None]) -> list[str]:
     if None in merits:
-        return ["Some candidates of the search turned NaN, and were passed over."]
+        return ["Some candidates of the search gave NaN and were skipped."]
     if len(merits) > 1 and len(set(merits)) == 1:
-        return ["All candidates of the search validated exactly alike, so it kept the first."]
+        return [
+            "All candidates of the search had exactly the same validation score, so the first was "
+            "kept."
+        ]
     return []
 
 

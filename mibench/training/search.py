@@ -24,7 +24,9 @@ Merit = tuple[float, float]  # the validation accuracy, then the mean log-likeli
 _SECTIONS = ("model", "loss", "trainer", "finetune", "augment", "ensemble", "predict")
 _NO_EFFECT = ("threads", "accelerator", "logger", "checkpoint_minutes")
 _REFUSED = {
-    **{f"trainer.{name}": "is no part of the method. Set it outside search" for name in _NO_EFFECT},
+    **{
+        f"trainer.{name}": "is not part of the method. Set it outside search" for name in _NO_EFFECT
+    },
     "model.weights": "is checked against the data before any fold. Sweep over it with -m",
     "ensemble.also": "names further models. Sweep over it with -m",
     "ensemble.folds": "adds members that train on the validation trials. Sweep over it with -m",

@@ -117,7 +117,7 @@ class EpochSelector(lightning.Callback):
         for name, total in zip(rule.names, totals, strict=True):
             if not math.isfinite(total):
                 raise DivergedError(
-                    f"The {name} loss turned NaN or infinite in epoch {epoch}. Lower trainer.lr, "
+                    f"The {name} loss became NaN or infinite in epoch {epoch}. Lower trainer.lr, "
                     "and check the amplitudes with `mibench inspect`."
                 )
         for kind, values in (("train", train), ("val", validation), ("weight", rule.weights)):
@@ -139,7 +139,8 @@ class EpochSelector(lightning.Callback):
         if returned:
             return float(torch.stack(returned).mean()), None
         raise MibenchError(
-            f"{type(network).__name__}.training_step gave no loss in a whole epoch. Return it."
+            f"{type(network).__name__}.training_step returned no loss for a whole epoch. Make it "
+            "return the loss."
         )
 
     def _windows(self, n_training_batches: int) -> list[int]:

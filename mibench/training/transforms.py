@@ -134,8 +134,8 @@ def check_transform(model: Any, trial: np.ndarray) -> list[str]:
     if np.allclose(alone, together, rtol=1e-3, atol=1e-4, equal_nan=True):
         return []
     return [
-        f"{name}.transform gives a trial other values beside other trials. Unless it draws at "
-        "random, the scores use statistics of the test trials."
+        f"{name}.transform gives different values for a trial depending on the other trials in the "
+        "batch. Unless it is random, the scores use statistics of the test trials."
     ]
 
 

@@ -63,15 +63,15 @@ def load_weights(
     network.load_arrays(arrays)
     if order is None:
         mismatch = (
-            f"model.weights tell {', '.join(source.classes)} apart, and the data have "
-            f"{', '.join(task.classes)}"
+            f"model.weights were trained on the classes {', '.join(source.classes)}, but the data "
+            f"have {', '.join(task.classes)}"
         )
         if not method.trainer.max_epochs:
             raise MibenchError(
-                f"{mismatch}. Name the classes alike, or train a new last layer with "
+                f"{mismatch}. Give the classes the same names, or train a new last layer with "
                 "trainer.max_epochs above 0."
             )
-        notes.append(f"{mismatch}, so the last layer starts anew.")
+        notes.append(f"{mismatch}, so the last layer is trained from scratch.")
     return notes + _input_notes(source.preprocess, method.preprocess)
 
 
@@ -96,7 +96,9 @@ def _input_notes(trained_on: Preprocess, steps: Preprocess) -> list[str]:
     others = [f"preprocess.{key}={then[key]}" for key in _SHAPE_THE_INPUT if then[key] != now[key]]
     if not others:
         return []
-    return [f"model.weights learned from other input ({', '.join(others)}), and may score lower."]
+    return [
+        f"model.weights were trained on different input ({', '.join(others)}), and may score lower."
+    ]
 
 
 def _from_file(file: Path, config: dict[str, Any], shape: Shape) -> _Source:
@@ -120,8 +122,9 @@ def _from_decoder(folder: Path, config: dict[str, Any], shape: Shape, member: in
     then_names, now_names = (list(map(canonical, each.ch_names)) for each in (decoder.shape, shape))
     if then_names != now_names or decoder.shape.sfreq != shape.sfreq:
         raise MibenchError(
-            f"model.weights: {folder} takes other input. Set preprocess.sfreq="
-            f"{decoder.shape.sfreq:g} and 'preprocess.channels=[{','.join(decoder.ch_names)}]'."
+            f"model.weights: {folder} needs different input. Set "
+            f"preprocess.sfreq={decoder.shape.sfreq:g} and "
+            f"'preprocess.channels=[{','.join(decoder.ch_names)}]'."
         )
     chosen, notes = alike[member % len(alike)], []
     if len(decoder.members) > 1:

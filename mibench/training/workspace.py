@@ -40,7 +40,10 @@ class Workspace:
         except DAMAGED:
             state = {"format": None}
         if state["format"] != STATE_FORMAT:
-            self.notes.append("A fold's saved state could not be read, so the fold began anew.")
+            self.notes.append(
+                "A fold's saved state could not be read, so the fold started again from the "
+                "beginning."
+            )
             return
         self.merits, self.stages = state["merits"], state["stages"]
         self.progress["resumed"] = True

@@ -64,7 +64,7 @@ def test_openbmi_runs_through_moabbs_loader(tmp_path):
         ("preprocess.tmax=9", "outside its epochs"),
         ("preprocess.band=[8,60]", "Nyquist"),
         ("protocol.n_folds=11", "too few for 11 folds"),
-        ("trainer.lr=1e30", "turned NaN"),
+        ("trainer.lr=1e30", "became NaN"),
         ("model=eegnet loss=alphagrad", "this model has one"),
         ("model=wmb protocol=loso", "protocol=multi_source"),
         ("protocol=transfer protocol.pretrain=[{dataset:simulated,n_trials:20}]", "would leak"),
@@ -162,14 +162,14 @@ def test_a_repeat_trains_nothing_and_more_folds_add_to_it(command, tmp_path, mon
 
 def test_a_sweep_goes_on_past_a_failure_and_shows_it(command, tmp_path):
     status, out, err = command("-m", *tiny(tmp_path, "folds=[0]", "trainer.lr=1e30,0.001"))
-    assert status == 1 and "1 of 2 cells failed" in err and "turned NaN" in out
+    assert status == 1 and "1 of 2 cells failed" in err and "became NaN" in out
     cells = read_csv(next(tmp_path.glob("sweeps/*/cells.csv")))
     assert cells["accuracy"].notna().tolist() == [False, True]
 
 
 def test_an_aligned_run_is_marked(command, tmp_path):
     out = command(*tiny(tmp_path, "model=csp", "preprocess.align=riemann"))[1]
-    assert "These scores: simulated data; aligned on unlabelled test data." in out
+    assert "Note on these scores: simulated data; aligned on unlabelled test data." in out
 
 
 def test_inspect_counts_trials_and_trains_nothing(command, tmp_path):

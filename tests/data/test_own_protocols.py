@@ -107,7 +107,7 @@ class Fixed:
         ("KFold", "day", "protocol.groups='day' is not valid"),
         ("ParameterGrid", None, "cannot make"),
         (dict, None, "has no method split"),
-        (Unseeded, None, "other folds at each call"),
+        (Unseeded, None, "different folds on each call"),
         (WithoutGroups, None, r"must take \(X, y, groups\)"),
     ],
 )

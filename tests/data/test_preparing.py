@@ -105,7 +105,7 @@ def test_the_first_error_is_told_and_earlier_subjects_are_kept(
 @pytest.mark.filterwarnings("ignore:odd header")
 def test_a_killed_worker_costs_only_time(eager, tmp_path, caplog):
     assert load(tmp_path, 2, fault="kill").subjects == list("12345")
-    assert caplog.text.count("A worker was lost") == 1
+    assert caplog.text.count("A worker stopped") == 1
 
 
 @pytest.mark.filterwarnings("ignore:odd header")

@@ -217,7 +217,7 @@ def test_export_includes_linear_steps_and_the_mirror(tmp_path):
     np.testing.assert_allclose(found, decoder.predict_proba(raw, 100), atol=1e-4)
 
     fold = train(tmp_path / "other", "{_target_:own_steps.Clips}", *NETWORK)
-    with pytest.raises(MibenchError, match=r"steps \(Clips\) do not amount to one matrix"):
+    with pytest.raises(MibenchError, match=r"steps \(Clips\) cannot be written as one matrix"):
         export_onnx(mibench.load_decoder(fold), tmp_path / "other.onnx")
 
 
@@ -226,7 +226,7 @@ def test_transfer_takes_only_steps_that_learn_nothing(tmp_path):
     settings += ["protocol=transfer", "protocol.pretrain=[{dataset:simulated,seed:1}]"]
     settings += ["test_subjects=[1]"]
     settings += ["finetune.max_epochs=1", "preprocess.tmax=1", "preprocess.channels=[C3,C4,F3]"]
-    with pytest.raises(MibenchError, match="fitted anew in each fold"):
+    with pytest.raises(MibenchError, match="fitted separately in each fold"):
         train(tmp_path, SELECTION, *settings)
     decoder = mibench.load_decoder(train(tmp_path, "{_target_:own_steps.Central}", *settings))
     assert (decoder.ch_names, decoder.shape.ch_names) == (["C3", "C4", "F3"], ["C3", "C4"])

@@ -206,7 +206,13 @@ def test_unusable_windows_give_nan_and_stay_out_of_the_alignment():
     signals[0, 150], signals[2, 300:400], signals[1] = np.inf, 7, np.nan
     stream = small_decoder(align="euclidean").stream(100, SENT, step=1)
     found = stream.push(signals)
-    assert [p.fault for p in found] == ["", "hold NaN or infinity on C4", "", "are flat on C3", ""]
+    assert [p.fault for p in found] == [
+        "",
+        "contain NaN or infinity on C4",
+        "",
+        "are flat on C3",
+        "",
+    ]
     assert np.isnan(probabilities(found)[:, 0]).tolist() == [False, True, False, True, False]
     assert stream.reference.weight == 2 + 3
 

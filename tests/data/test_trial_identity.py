@@ -277,7 +277,7 @@ def test_crops_that_were_changed_after_cutting_get_a_warning(
         np.savez(f"{stem}.npz", **content, ch_names=CHANNELS)
 
     out = command("model=csp", "folds=[0]", *study(tmp_path, write, step))[1]
-    assert ("near copies of others" in out) == warns
+    assert ("almost copies of others" in out) == warns
 
 
 def test_no_real_trial_looks_like_a_copy(real_data):

@@ -165,7 +165,7 @@ def test_a_model_without_a_finite_output_is_a_fault(caplog):
         (["--publish", "amp"], "names the stream that is read"),
         (["--max-gap", 0], "--max-gap 0 is not valid"),
         (["day.edf"], "--play"),
-        (["dataset.sfreq=250"], "none is read"),
+        (["dataset.sfreq=250"], "no file is read"),
     ],
 )
 def test_the_command_explains_itself_without_pylsl(command, monkeypatch, arguments, message):

@@ -123,7 +123,7 @@ def test_replay_finds_a_planted_signal_when_it_is_there(command, lab, tmp_path):
     assert 0.5 < summary["time_to_decision"] <= 1.2 and summary["n_false_activations"] == 0
     rate = summary["n_decided"] * 60 / 62  # a bit each, in 62 s
     assert summary["bits_per_minute"] == pytest.approx(rate) and f"{rate:.2f} bits/min" in out
-    assert f"{rate:.2f} bits a minute" in (tmp_path / "replay.svg").read_text("utf-8")
+    assert f"{rate:.2f} bits per minute" in (tmp_path / "replay.svg").read_text("utf-8")
 
 
 def test_replay_by_cues_equals_predict_online_across_files(command, lab, tmp_path, no_figure):
@@ -131,7 +131,7 @@ def test_replay_by_cues_equals_predict_online_across_files(command, lab, tmp_pat
     calibration = write_day(tmp_path / "calibration_raw.fif", 3)
     given = [fold, day1, day2, EVENTS, "--reference", calibration]
     out = command("replay", *given, "--align-by", "cues", "--step", 2, "--to", tmp_path)[1]
-    assert "learned from day1_raw.fif" in out and "These scores: in-sample" in out
+    assert "was trained on day1_raw.fif" in out and "Note on these scores: in-sample" in out
     found = pd.read_csv(tmp_path / "predictions.csv").dropna(subset="cue")
     assert command("predict", *given, "--online", "--to", tmp_path / "own.csv")[0] == 0
     expected = pd.read_csv(tmp_path / "own.csv")
@@ -154,7 +154,7 @@ def test_replay_says_when_it_has_no_reference(command, lab, tmp_path, no_figure)
         (["replay", EVENTS, "--dwell", -1], "--dwell -1 is not valid"),
         (["replay", EVENTS, "--step", 0.001], "less than a sample"),
         (["replay", EVENTS, "--rest", "idle"], "Choose from left, right"),
-        (["replay", EVENTS, "--reference", "DAY2"], "would look ahead"),
+        (["replay", EVENTS, "--reference", "DAY2"], "would use future data"),
         (["replay", EVENTS, "--reference", "absent.fif"], "is missing"),
         (["predict", EVENTS, "--reference", "none"], "Add --online"),
     ],

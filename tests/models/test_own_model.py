@@ -105,7 +105,7 @@ def test_the_betas_are_the_same_weights_under_their_names(tmp_path):
         return run_digest(config, load_study(config))
 
     assert digest("loss.weights.metric=0.1") == digest("loss.beta2=0.1") != digest()
-    with pytest.raises(mibench.MibenchError, match="are one weight"):
+    with pytest.raises(mibench.MibenchError, match="are the same weight"):
         digest("loss.weights.metric=0.1", "loss.beta2=0.2")
 
 

@@ -235,7 +235,12 @@ def test_a_grid_without_validation_has_no_pick(tmp_path):
         ("model=csp protocol=holdout", math.nan, ["test (10 %) and further training (10 %)"], []),
         ("model=csp protocol=holdout protocol.shuffle=true", math.nan, ["at random"], ["further"]),
         *(
-            (f"model=csp protocol={name}", math.nan, ["nothing tuned"], ["validated", "whom"])
+            (
+                f"model=csp protocol={name}",
+                math.nan,
+                ["nothing tuned"],
+                ["validated", "to validate", "used for validation", "whom"],
+            )
             for name in PROTOCOLS
             if name not in ("transfer", "splitter")
         ),

@@ -49,7 +49,7 @@ def test_the_picks_are_shown_with_the_validation_that_they_rest_on(tmp_path, rep
         ["preprocess.tmax=1", 1, 4, 70],
     ]
     text = Page(tmp_path / "report/index.html").text
-    assert "Each rests on 4 to 14 trials of 1 to 2 validation subjects." in text
+    assert "Each pick is based on 4 to 14 validation trials from 1 to 2 subjects." in text
 
 
 def test_a_sweep_over_inputs_is_not_told_to_make_them_equal(tmp_path, report):

@@ -85,7 +85,7 @@ def test_a_grid_with_a_hole_is_not_repeated_as_smaller_grids(tmp_path, report): 
     store_grid(tmp_path, "", BETAS[:3])
     report()
     assert ["-m" in words for words in commands(tmp_path, "study_1")] == [False] * 4
-    assert "come back as separate rows" in Page(tmp_path / "report/index.html").text
+    assert "appear as separate rows" in Page(tmp_path / "report/index.html").text
 
 
 def test_the_commands_find_the_same_files(tmp_path):

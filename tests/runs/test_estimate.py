@@ -41,7 +41,7 @@ def test_a_set_that_is_not_here_is_estimated_without_a_download_or_a_file(comman
     places = f"data_dir={tmp_path}/data", f"output_dir={tmp_path}/out"
     status, out, _ = command("--dry-run", "dataset=openbmi", "subjects=[1,2]", *places)
     assert status == 0 and not files_in(tmp_path)
-    assert "800 trials" in out and "10 folds: 0 done" in out and "nominal" in out
+    assert "800 trials" in out and "10 folds: 0 done" in out and "documented numbers" in out
     # 1.2 GB a subject, and 800 trials of 20 x 400 in single precision, each with 2 kB of notes.
     assert "downloads 2.4 GB, prepared trials 27 MB" in out and "Early stopping" in out
 

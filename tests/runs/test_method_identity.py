@@ -117,7 +117,7 @@ def test_a_decoder_is_refused_once_its_code_predicts_otherwise(mine):
     mine.edit(mine.parts, "GAIN = 1", "GAIN = UNUSED = 1")
     mibench.load_decoder(folder)
     mine.edit(mine.parts, "1", "-1")
-    with pytest.raises(mibench.MibenchError, match="would now predict otherwise"):
+    with pytest.raises(mibench.MibenchError, match="would now give different predictions"):
         mibench.load_decoder(folder)
 
 
@@ -165,7 +165,7 @@ def test_a_worker_refuses_code_that_changed_after_planning(mine):
     schedule = Schedule([Cell(load_config(overrides, mine.folder))])
     mine.edit(mine.parts, "1", "0")
     (outcome,) = schedule.execute()
-    assert "_parts was edited while the run was going" in outcome.error
+    assert "_parts was edited during the run" in outcome.error
 
 
 @pytest.mark.skipif(not shutil.which("git"), reason="git is not installed")

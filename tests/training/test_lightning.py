@@ -77,7 +77,7 @@ def test_a_search_over_the_rate_needs_a_network_that_uses_it():
 
 def test_clipping_is_refused_for_a_step_that_is_seen_to_call_backward():
     clip = "trainer.gradient_clip_val=1"
-    with pytest.raises(MibenchError, match="optimises by hand"):
+    with pytest.raises(MibenchError, match="uses manual optimisation"):
         check_method(with_model("StepsInAHelper", clip), task_of(), False)
     check_method(with_model("ReturnsNothing", clip), task_of(), False)
 
@@ -152,10 +152,10 @@ def test_callbacks_logger_clipping_and_precision(command, tmp_path):
         ("+model.latent=3", "no setting latent"),
         ("trainer.max_epochs=0", "untrained"),
         ("trainer.logger=wandering", "There is no logger wandering"),
-        ("trainer.logger={_target_:hooked.Watch}", "is no logger"),
+        ("trainer.logger={_target_:hooked.Watch}", "is not a logger"),
         ("trainer.callbacks=[{patience:3}]", "names no class"),
         ("trainer.callbacks=[{_target_:hooked.Kill,fil:a}]", "cannot make hooked.Kill.*fil"),
-        ("trainer.callbacks=[{_target_:builtins.dict}]", "is no callback"),
+        ("trainer.callbacks=[{_target_:builtins.dict}]", "is not a callback"),
         (
             f"trainer.callbacks=[{{_target_:{CALLBACKS}.StochasticWeightAveraging,swa_lrs:0.1}}]",
             "trainer.average_epochs",

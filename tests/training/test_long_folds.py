@@ -130,7 +130,7 @@ def test_a_state_that_cannot_be_read_or_saved_costs_only_a_note(tmp_path):
     callback = "trainer.callbacks=[{_target_:hooked.Unsavable}]"
     method = load_config(["model=sfcnn", "trainer.max_epochs=2", callback, ALWAYS])
     unread, unsaved = fit_decoder(method, task_of(), 0, workspace=workspace).notes
-    assert "began anew" in unread and "state_dict" in unsaved
+    assert "started again" in unread and "state_dict" in unsaved
 
 
 @pytest.mark.parametrize("ending", [SystemExit(144), KeyboardInterrupt()], ids=repr)

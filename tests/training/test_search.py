@@ -76,7 +76,7 @@ def test_a_trial_that_diverges_is_passed_over():
     ("overrides", "message"),
     [
         ("search={preprocess.sfreq:[64,100]}", "after preprocessing.*-m preprocess.sfreq"),
-        ("search={trainer.threads:[1,2]}", "no part of the method"),
+        ("search={trainer.threads:[1,2]}", "not part of the method"),
         ("search={weights:[a,b]}", "Sweep over it"),
         ("search={trainer.rl:[1,2]}", "no setting trainer.rl"),
         ("search={latent:[1,2]}", "no setting latent"),

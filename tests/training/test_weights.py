@@ -137,8 +137,11 @@ def test_a_decoders_classes_are_matched_by_name(saved):
     found = fit(f"{settings}0", swapped).decoder.score_trials(SIGNALS)
     np.testing.assert_allclose(found, Decoder.load(saved).score_trials(SIGNALS)[:, ::-1], 1e-6)
     others = task_of(trials=replace(TRIALS, classes=["feet", "tongue"]))
-    assert "starts anew" in check_method(load_config(f"{settings}1".split()), others, False)[0]
-    with pytest.raises(MibenchError, match="Name the classes alike"):
+    assert (
+        "trained from scratch"
+        in check_method(load_config(f"{settings}1".split()), others, False)[0]
+    )
+    with pytest.raises(MibenchError, match="Give the classes the same names"):
         check_method(load_config(f"{settings}0".split()), others, False)
 
 

@@ -146,8 +146,8 @@ class Reading(Section):
         """Refuse content of this size before it is loaded."""
         if n_bytes > self.max_gb * 1e9:
             raise MibenchError(
-                f"It would take {n_bytes / 1e9:.3g} GB of memory, past the limit of "
-                f"dataset.max_gb={self.max_gb:g}. Raise that, or split the file into runs."
+                f"It would take {n_bytes / 1e9:.3g} GB of memory, more than the limit of "
+                f"dataset.max_gb={self.max_gb:g}. Raise that limit, or split the file into runs."
             )
 
 

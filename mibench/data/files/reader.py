@@ -207,7 +207,7 @@ def to_recording(content: Content, name: str, reading: Reading) -> tuple[Recordi
         signals = signals[kept]
     delay = content.cue_delay if reading.cue_delay is None else reading.cue_delay
     if content.cue_delay and reading.cue_delay is None:
-        notes.append(f"The cue is taken to come {delay:g} s into a trial (dataset.cue_delay).")
+        notes.append(f"The cue is assumed to come {delay:g} s into a trial (dataset.cue_delay).")
     tmin = (reading.tmin or 0.0) if content.tmin is None else content.tmin
     if content.is_epochs:
         tmin -= delay
@@ -244,8 +244,9 @@ def _check_shape(content: Content, reading: Reading, sfreq: float) -> None:
         )
     if not content.is_epochs and n_chans >= 48 and runs_across(content.signals):
         raise MibenchError(
-            f"It would have {n_chans} channels, whose values run on from one to the next as in "
-            f"time. {ROW_A_TRIAL} If a row is a sample, set 'dataset.axes=[time,channels]'."
+            f"It would have {n_chans} channels, but their values continue from one channel to the "
+            f"next, as samples in time do. {ROW_A_TRIAL} If a row is a sample, set "
+            "'dataset.axes=[time,channels]'."
         )
 
 

@@ -40,8 +40,9 @@ SIDE_FILE_BYTES = 2**20  # a file of labels or settings is no larger
 _LISTS = TABLE_SUFFIXES + ARRAY_SUFFIXES  # the formats in which events are saved too
 _OWN_TEST_NOTE = Note("named_test_part")
 _ORDER_NOTE = (
-    "The files do not tell in which order the trials of different classes were recorded. If the "
-    "classes were recorded in blocks, drift would pass for imagery, and no split here can show it."
+    "The files do not say in which order the trials of different classes were recorded. If the "
+    "classes were recorded in blocks, drift could be mistaken for motor imagery, and no split of "
+    "these data can detect that."
 )
 
 
@@ -297,9 +298,10 @@ class Files(Source, Reading):
             if not larger:
                 raise
             raise MibenchError(
-                f"{error} Or it is no recording: {shortened([file.name for file in larger], 3)} "
-                "beside it is far larger. Then name the recordings with dataset.pattern, and "
-                "their events or labels with dataset.event_file."
+                f"{error} This file may also not be a recording, because "
+                f"{shortened([file.name for file in larger], 3)} next to it is far larger. In that "
+                "case, name the recordings with dataset.pattern, and their events or labels with "
+                "dataset.event_file."
                 + (
                     ""
                     if all(map(is_recording, larger)) or OWN_READER in str(error)

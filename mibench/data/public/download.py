@@ -169,8 +169,8 @@ class Downloader:
             except (httpx.RequestError, Interrupted) as error:
                 if _is_untrusted(error):
                     raise HostFailed(
-                        f"has a certificate that cannot be verified ({error}); name your "
-                        "network's own in SSL_CERT_FILE, or accept any with "
+                        f"has a certificate that cannot be verified ({error}); name your network's "
+                        "certificate in SSL_CERT_FILE, or accept any certificate with "
                         "+dataset.verify_tls=false"
                     ) from error
                 if n_bytes_here(target) > furthest:
@@ -406,7 +406,10 @@ class DownloadQueue:
         sizes = sorted(self._sizes(), reverse=True)
         remedy = "Make room, or name another folder with data_dir=..."
         if self.keep_files:
-            remedy += " With dataset.keep_files=false, a subject's files go once it is prepared."
+            remedy += (
+                " With dataset.keep_files=false, a subject's files are deleted once its trials are "
+                "prepared."
+            )
         else:
             sizes = sizes[: self._n_at_once()]
         needed = sum(sizes) - sum(map(self._n_bytes_here, self.files))

@@ -27,7 +27,7 @@ def check_file(path: Path) -> None:
     except OSError as error:
         raise MibenchError(f"Cannot read {path} ({error}). Check its permissions.") from error
     if fault:
-        raise MibenchError(f"{path} {fault}. Delete it and run again to download it anew.")
+        raise MibenchError(f"{path} {fault}. Delete it and run again to download a new copy.")
 
 
 def file_fault(path: Path, suffix: str) -> str | None:

@@ -174,8 +174,8 @@ class Stieger(Public):
         if due is None or np.all(2 * np.array(counts) >= np.min(due)):
             return None
         return (
-            f"keeps under half of some sessions' trials ({' + '.join(map(str, counts))} remain). "
-            "An earlier end of dataset.span keeps more"
+            f"keeps fewer than half of some sessions' trials ({' + '.join(map(str, counts))} "
+            "remain). An earlier end of dataset.span keeps more"
         )
 
     def _count_notes(self, subject: str, cues: Counter[str], found: set[str]) -> list[str]:

@@ -148,7 +148,7 @@ class Public(Stored):
         folder = next(iter(files.values())).parent if files else self._folder
         remedy = (
             f"If a file of this subject under {folder} is damaged, delete it and run again to "
-            "download it anew."
+            "download a new copy."
         )
         try:
             raws = loader.runs(subject, remedy)
@@ -170,7 +170,7 @@ class Public(Stored):
         if self.patterns and not len(recording.labels):
             raise MibenchError(
                 f"{recording.name} holds no cue, so its file under {self._folder} is probably "
-                "truncated. Delete it and run again to download it anew."
+                "truncated. Delete it and run again to download a new copy."
             )
         if self.ch_names and len(self.ch_names) != len(recording.ch_names):
             raise MibenchError(
@@ -204,8 +204,8 @@ class Public(Stored):
             return []
         return [
             f"{self.name}: some runs have amplitudes of the order of "
-            f"{10 ** np.round(np.log10(amplitude)):g} µV, which is unlike EEG. If the unit is "
-            "wrong, correct it with dataset.scale."
+            f"{10 ** np.round(np.log10(amplitude)):g} µV, which is not typical of EEG. If the unit "
+            "is wrong, correct it with dataset.scale."
         ]
 
     def _count_notes(self, subject: str, cues: Counter[str], found: set[str]) -> list[str]:

@@ -71,8 +71,8 @@ class Stored(Source):
             raise ValueError("dataset.patterns needs dataset.folders, the folder that holds them.")
         if not self.patterns and not self.keep_files:
             raise ValueError(
-                "dataset.keep_files=false needs dataset.folders and dataset.patterns, which tell "
-                "whose files are whose."
+                "dataset.keep_files=false needs dataset.folders and dataset.patterns, which say "
+                "which files belong to which subject."
             )
         for patterns in (self.patterns, self.optional_patterns):
             if patterns and isinstance(patterns[0], list) and len(patterns) != self.n_subjects:

@@ -40,7 +40,7 @@ def channel_importance(explanation: Explanation, marks: list[str]) -> Plot:
     _draw_intervals(axes, explanation, "channel", names, np.arange(len(names)))
     caption = (
         f"{_caption(explanation, 'channel')} A decoder also needs channels that only cancel noise, "
-        "and can do without one whose neighbours hold the same signal. Channels that are chosen "
+        "and can do without one whose neighbours hold the same signal. Channels that you choose "
         f"from this map must be tested on new data.{remark}"
     )
     return Plot(axes.figure.figure, caption, marks)
@@ -113,7 +113,7 @@ def _caption(explanation: Explanation, part: str) -> str:
     text += f" {explanation.how_tested}"
     if explanation.n_subjects > 1:
         text += (
-            " Grey dots are subjects. A filled mean differs from zero at 5 %, with Holm's "
-            f"correction for all {part}s."
+            " Grey dots are subjects. A filled dot is a mean that differs from zero at the 5 % "
+            f"level, with Holm's correction for all {part}s."
         )
     return text

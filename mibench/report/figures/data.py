@@ -131,8 +131,8 @@ def erd(trials: Trials, picks: list[str], band: Band) -> Plot:
     )
     if not has_baseline:
         caption = (
-            "These trials have no baseline before the cue, so this is not ERD/ERS proper: power "
-            "relative to its mean over all classes and times"
+            "These trials have no baseline before the cue, so this is not true ERD/ERS. It shows "
+            "power relative to its mean over all classes and times"
         )
     caption += (
         f"; multitaper, averaged over {counted(len(changes), 'subject')}. Imagining one hand "
@@ -174,5 +174,7 @@ def amplitudes(trials: Trials, unit: str, reject: float | None) -> Plot:
     figure.legend(legend.values(), legend, loc="outside upper center", ncols=3, markerscale=2)
     caption = "Each trial's largest peak-to-peak amplitude over the channels, after preprocessing."
     if len(subjects) < len(peaks):
-        caption += f" Of {len(peaks)} subjects, the {len(subjects)} with the largest are shown."
+        caption += (
+            f" Of {len(peaks)} subjects, the {len(subjects)} with the largest amplitudes are shown."
+        )
     return Plot(figure, caption, _marks(trials))

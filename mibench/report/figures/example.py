@@ -44,7 +44,7 @@ class Example:
         """Whether the model asks for `figure`, which is drawn from its `method`."""
         is_declared = figure in self.run.models[0].figures
         if is_declared and not hasattr(self.decoder.members[0].model, method):
-            raise Missing(f"The model asks for it, but has no method `{method}`.")
+            raise Missing(f"The model asks for this figure, but has no method `{method}`.")
         return is_declared
 
     def load(self, key: FoldKey) -> "Decoder":

@@ -45,7 +45,7 @@ def _decisions(axes: Axes, replay: Replay) -> None:
         shares = 100 * np.r_[np.arange(len(times) + 1), len(times)] / len(trials)
         axes.step(np.r_[0, times, limit], shares, dashes, where="post", color="black", label=name)
     axes.set(xlabel="Time from the cue (s)", ylabel="Trials decided (%)", ylim=(-2, 102))
-    axes.set_title(f"Decisions: {replay.summary['bits_per_minute']:.2f} bits a minute")
+    axes.set_title(f"Decisions: {replay.summary['bits_per_minute']:.2f} bits per minute")
     axes.legend(loc="upper left", fontsize=7)
 
 

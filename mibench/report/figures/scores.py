@@ -190,7 +190,7 @@ def sweep_curve(block: Block, key: str, metric: Metric = ACCURACY) -> Plot:
     figure.legend(legend.values(), legend, loc="outside upper center", ncols=2)
     caption = (
         f"Mean test {metric.name} over subjects, with its 95 % confidence interval. The highest "
-        "point is chosen on test data, and so optimistic."
+        "point is chosen on test data, so its score is optimistic."
     )
     return Plot(figure, caption, marks_of(block.results))
 
@@ -278,7 +278,9 @@ def confusion(result: Result) -> Plot:
     name_ticks(axes.yaxis, classes)
     axes.set(xlabel="Predicted class", ylabel="True class")
     figure.colorbar(mesh, label="Trials of the true class (%)")
-    return Plot(figure, "Confusion on test trials, averaged over subjects.", result.marks)
+    return Plot(
+        figure, "Confusion matrix of the test trials, averaged over subjects.", result.marks
+    )
 
 
 def calibration_curves(

@@ -53,8 +53,8 @@ def branch_weights(example: Example) -> Plot | None:
     axes.set(xlabel="Source subject", ylabel="Target subject")
     figure.colorbar(mesh, label="Branch weight (%)")
     caption = (
-        "Each source subject's share of each target's prediction. A blank cell is the target "
-        "itself, or a pruned branch."
+        "How much each source subject contributes to the prediction for each tested subject. A "
+        "blank cell is the tested subject itself, or a pruned branch."
     )
     return Plot(figure, caption, example.result.marks)
 
@@ -81,7 +81,8 @@ def pattern_maps(patterns: Patterns, example: Example) -> Plot:
         f"Activation patterns (Haufe et al. 2014) from {counted(patterns.n_folds, 'fold')}. Each "
         "fold gives the pattern of the spatial filter whose power falls most in that class's "
         "training trials, if any falls. A map is the first principal component of the subjects' "
-        "patterns, with its peak at 1; its title gives the share of their variance that it holds."
+        "patterns, with its peak at 1; its title gives the share of their variance that it "
+        "explains."
     )
     if is_ensemble(example.run):
         caption += " The filters are those of the ensemble's first member."
@@ -118,7 +119,7 @@ def can_draw_head(ch_names: list[str]) -> bool:
 def unplaced_remark(ch_names: list[str]) -> str:
     """For a map's caption, with a space before it."""
     count = int((~_is_placed(ch_names)).sum())
-    return f" Left off the map for an unknown position: {counted(count, 'channel')}." * bool(count)
+    return f" Not shown because the position is unknown: {counted(count, 'channel')}." * bool(count)
 
 
 def draw_head(axes: Axes, by_channel: pd.Series, colours: ScalarMappable) -> None:
@@ -204,7 +205,7 @@ def learning_curves(example: Example) -> Plot | None:
     stages = list(dict.fromkeys(shown["stage"]))
     choice = "no epoch was chosen"
     if chooses:
-        choice = "the dotted line is the epoch that validation chose"
+        choice = "the dotted line is the epoch that was chosen on the validation trials"
     caption = f"Learning curves of {example.origin}; {choice}."
     if len(tables) > 1:
         caption += f" Faint curves are {counted(len(tables) - 1, 'other fold')}."

@@ -139,7 +139,7 @@ def _data(acting: UsedSettings) -> Sentence:
     name = config.names.get("dataset", "")
     source = f"come from the recordings in {Path(config.dataset.get('path') or '').name}"
     if of_kind(acting.run.marks, "simulated"):
-        source = "were simulated, and say nothing of real EEG"
+        source = "were simulated, and say nothing about real EEG"
     elif name != "files":
         own_name = config.dataset.get("name", name) if name == "moabb" else name
         source = f"come from the dataset {DATASETS.get(name, own_name)}"
@@ -308,7 +308,7 @@ def _versions(acting: UsedSettings) -> Sentence | None:
             program += " with edits"
     libraries = ", ".join(f"{LIBRARIES.get(name, name)} {each}" for name, each in versions.items())
     devices = f", on {listed(run.devices)}" if run.devices else ""
-    own = ", and with the user's own or edited code" if run.method.code else ""
+    own = ", and with code that the user wrote or edited" if run.method.code else ""
     return Sentence(f"the results were computed with {program} ({libraries}){devices}{own}")
 
 
@@ -339,7 +339,7 @@ def splits(acting: UsedSettings) -> Sentence:
     if {"n_train", "n_validation", "n_test"} <= set(scores):
         parts = {"n_train": "training", "n_validation": "validation", "n_test": "test"}
         counts = [f"{_span(scores[key])} {name}" for key, name in parts.items() if any(scores[key])]
-        text += f" ({listed(counts)} trials a fold)"
+        text += f" ({listed(counts)} trials per fold)"
     if not acting.validates:
         text += "; no trial was withheld for validation"
     if (n_tested := run.scores["subject"].nunique()) < len(run.info["folds"]):

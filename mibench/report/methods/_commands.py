@@ -185,11 +185,14 @@ def caveats(results: Sequence[Result]) -> list[str]:
     notes = []
     if not all(stored_recipe(run) for run in runs):
         notes.append(
-            "Some config files were out of reach, so these commands may lack a setting. Give "
+            "Some config files could not be found, so these commands may lack a setting. Give "
             "`mibench report` their folder with --config-dir."
         )
     if any(run.method.code for run in runs):
-        notes.append("Some runs used edited or own code, which the commands need as it was.")
+        notes.append(
+            "Some runs used code that you wrote or edited. The commands need the same version of "
+            "that code."
+        )
     if any(run.superseded for run in runs):
-        notes.append("A superseded run's command uses today's data and code.")
+        notes.append("A superseded run's command uses the current data and code.")
     return notes

@@ -168,7 +168,7 @@ def training(acting: UsedSettings) -> Sentence:
     if acting.is_ever_but("trainer.average_epochs", 1):
         text += f", with weights averaged over {acting.text('trainer.average_epochs')} epochs"
     if acting.run.method.code or acting.is_ever_but("trainer.callbacks", []):
-        text += ", unless own hooks or callbacks said otherwise"
+        text += ", unless custom hooks or callbacks changed this"
     return Sentence(text)
 
 
@@ -181,7 +181,7 @@ def stages(acting: UsedSettings) -> Sentence | None:
         return Sentence("the model learned from the other subjects alone, with no second stage")
     where = ""
     if second_stage and acting.is_ever_but("finetune.enabled", True):
-        where = ", where validation chose so"
+        where = ", where this was chosen on the validation trials"
     if not _trains_network(acting):
         text = "the tested subject's training trials weighed about as much as all others"
         return Sentence(text + where)
@@ -246,7 +246,7 @@ def augmentation(acting: UsedSettings) -> Sentence | None:
 def step_names(acting: UsedSettings, key: str) -> list[str]:
     """Each step of the setting `key`, as its class or function with its arguments."""
     if f"search.{key}" in acting.run.method.settings:
-        return [f"steps that validation chose among {acting.text(key)}"]
+        return [f"steps chosen on the validation trials from {acting.text(key)}"]
     steps = acting.run.method.settings.get(key)
     return [step_name(step) for step in steps if is_call(step)] if isinstance(steps, list) else []
 
@@ -258,7 +258,7 @@ def prediction(acting: UsedSettings) -> Sentence | None:
         "classes",
     }
     done = [
-        text + ", where validation chose so" * acting.is_ever_but(key, True)
+        text + ", where this was chosen on the validation trials" * acting.is_ever_but(key, True)
         for key, text in texts.items()
         if acting.is_ever_but(key, False)
     ]

@@ -103,7 +103,7 @@ def _agreement(pairs: list[Pair]) -> str:
     orders = list(zip(_orders(ours), _orders(theirs), strict=True))
     n_same, n_opposite = (sum(a * b == sign for a, b in orders) for sign in (1, -1))
     if not (scale := math.sqrt(sum(a * a for a, _ in orders) * sum(b * b for _, b in orders))):
-        return f"{text} The rankings cannot be compared, since one has only equal scores."
+        return f"{text} The rankings cannot be compared, since all scores in one of them are equal."
     return (
         f"{text} The two rankings put {n_same} of {counted(len(orders), 'pair')} of rows in the "
         f"same order (Kendall's τ = {formatted((n_same - n_opposite) / scale)})."

@@ -88,9 +88,9 @@ def _cost_table(own: list[Record]) -> Table:
     ]
     notes = [f"Published: {PAPERS[own[0]['paper']]}.", *(each["note"] for each in own)]
     if "milliseconds" in given:
-        notes.append("Published times are on their authors' hardware.")
+        notes.append("Published times were measured on their authors' hardware.")
     if "density" in given:
-        notes.append("A density holds an accuracy that was chosen on test data.")
+        notes.append("A density is based on an accuracy that was chosen on test data.")
     header = ["Overrides", "Channels x samples x classes", *(_COSTS[key] for key in given)]
     title = f"Published: recipe={own[0]['recipe']}"
     return Table(COMPLEXITY, title, header, rows, list(dict.fromkeys(filter(None, notes))))

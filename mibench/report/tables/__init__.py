@@ -44,8 +44,8 @@ MOST_COLUMNS = 14  # of subjects; more would not fit a page, and become rows
 TEST_HEADER = ["Difference", "95 % CI", "Wins", "Losses", "Rank-biserial r", "Cohen's dz"]
 TEST_HEADER += ["p", "p (Holm)"]
 CHANCE_NOTE = (
-    "Chance bound: the least accuracy at which one subject beats naming the commonest class, for "
-    "that many test trials (binomial test, p < 0.05)."
+    "Chance bound: the lowest accuracy at which one subject is significantly better than always "
+    "predicting the most common class, given the number of test trials (binomial test, p < 0.05)."
 )
 
 
@@ -94,20 +94,27 @@ def sweep_table(block: Block, metric: Metric = ACCURACY, brief: bool = False) ->
         if entry.error:
             notes.append(f"Failed: {entry.label}. {entry.error}")
     if len(results) < sum(bool(entry.result) for entry in block.entries):
-        notes.append("Some rows are one method: the setting that parts them has no effect on it.")
+        notes.append(
+            "Some rows are the same method, because the setting in which they differ has no effect "
+            "on it."
+        )
     notes += _size_notes(block)
     if best:
         notes.append(
-            "Bold: the best on the same test trials; optimistic, as it is picked on test data."
+            "Bold marks the best score on the same test trials. It is optimistic, because it is "
+            "picked on test data."
         )
     if pick := block.pick:
         cells = [TableCell(pick.label), *[TableCell()] * (len(keys) - 1)]
         rows.append(Row(cells + [_score(pick, each) for each in metrics], pick.marks, summary=True))
         notes += [_pick_note(pick), picks_note(pick)]
     elif spans_sizes(results):
-        notes.append("No size is the best or picked: they train and validate on other trials each.")
+        notes.append(
+            "No size is marked as best or picked, because each size uses different training and "
+            "validation trials."
+        )
     elif len(results) > 1 and not all(result.validated for result in results):
-        notes.append("No row is picked on validation, since there are folds without such trials.")
+        notes.append("No row is picked on validation, since some folds have no validation trials.")
     header = block.short_keys or ["Method"]
     header += [each.header for each in metrics + validation]
     header += unlike.header + published.header
@@ -172,7 +179,7 @@ def subject_table(
     header = ["Method", *subjects, "Mean", *(each.header for each in means[1:])]
     notes = [_spread_note(results), *DifferenceColumns(results).as_notes(results)]
     if has_best:
-        notes.append("Bold: the best method.")
+        notes.append("Bold marks the best method.")
     if tests:
         header += ["p", "p (Holm)"]
         notes.append(_test_note(reference, len(tests)))
@@ -268,7 +275,7 @@ def pairs_table(name: str, title: str, results: Sequence[Result], metric: Metric
         _test_note(results[0], len(pairs), "of each pair"),
         "--reference tests one setting against the others, which needs a smaller correction.",
     ]
-    header, title = ["Setting", "Against", *TEST_HEADER], f"{title}. Each against each"
+    header, title = ["Setting", "Against", *TEST_HEADER], f"{title}. All pairs"
     return _marked(Table(f"{name}_pairs", title, header, rows, notes, n_labels=2), results)
 
 
@@ -302,7 +309,8 @@ def overview_table(results: Sequence[Result], metric: Metric = ACCURACY) -> Tabl
     notes = [
         _spread_note(results),
         *unlike.notes,
-        f"The interval is Student's, of the mean {metric.name}, cut to the possible scores.",
+        f"The interval is Student's t interval of the mean {metric.name}, limited to the range of "
+        "possible scores.",
         chance_note(metric),
         "Subjects above chance: those whose own accuracy passes a binomial test, p < 0.05.",
         *published.notes,
@@ -329,7 +337,9 @@ def _spread_note(results: Sequence[Result]) -> str:
     counts = {len(result.subjects) for result in results}
     subjects = f"subjects (n = {counts.pop()})" if len(counts) == 1 else "subjects"
     has_seeds = any(len(result.runs) > 1 and not result.picked for result in results)
-    return f"Mean ± SD over {subjects}, each over its folds{' and seeds' if has_seeds else ''}."
+    return (
+        f"Mean ± SD over {subjects}, each scored over its folds{' and seeds' if has_seeds else ''}."
+    )
 
 
 def _test_note(reference: Result, n_tests: int, of: str = "") -> str:

@@ -38,9 +38,10 @@ def curve_table(name: str, calibration: CalibrationStudy, metric: Metric = ACCUR
     header += ["Gain", "95 % CI of the gain", f"Subjects at {CRITERION:g} %"]
     wholes = [curve.whole for curve in calibration.drawn]
     notes = [
-        "Mean ± SD over the same subjects in every row, each over its seeds. The intervals are "
-        "Student's, and not corrected. The gain is each subject's change from the method's "
-        f"smallest size. The last column counts accuracies of {CRITERION:g} % or above.",
+        "Mean ± SD over the same subjects in every row, each averaged over its seeds. The "
+        "intervals are Student's t intervals, and are not corrected. The gain is each subject's "
+        "change from the method's smallest size. The last column counts accuracies of "
+        f"{CRITERION:g} % or above.",
         *DifferenceColumns(wholes).as_notes(wholes),
     ]
     title = f"{calibration.title}. {metric.title}{metric.unit} by calibration trials"
@@ -73,12 +74,15 @@ def trials_needed_table(name: str, calibration: CalibrationStudy) -> Table:
         half = _needed(median_low(curve.trials_needed))
         rows.append(Row([*cells, half], marks, summary=True))
     header = ["Method", "Subject", *(f"Accuracy % at {size}" for size in sizes), "Trials needed"]
-    notes = [NEEDED_NOTE, "Only these sizes were tried, and one between two of them may suffice."]
+    notes = [
+        NEEDED_NOTE,
+        "Only these sizes were tried, so a size between two of them may be enough.",
+    ]
     steps = [point.config.preprocess for point in calibration.points]
     if any(each.aligned and not each.align_online for each in steps):
         notes.append(
-            "These count labelled trials. The alignment also reads the rest of their session, "
-            "unlabelled; preprocess.align_online=true does not."
+            "The sizes count labelled trials. The alignment also uses the rest of the session "
+            "without its labels, unless preprocess.align_online=true."
         )
     if (n_classes := len(calibration.points[0].runs[0].info["classes"])) > 2:
         notes.append(f"{CRITERION:g} % is a convention for two classes, and there are {n_classes}.")
@@ -114,7 +118,7 @@ def warnings(calibration: CalibrationStudy) -> list[str]:
         for size, result in curve.unfinished.items()
     ]
     if unfinished:
-        notes.append(f"Unfinished, and so left out: {listed(unfinished)}.")
+        notes.append(f"Left out because they are unfinished: {listed(unfinished)}.")
     scored = dict.fromkeys(name for each in calibration.results for name in each.subjects.index)
     if lost := [name for name in scored if name not in subjects]:
         who = f"Subject {lost[0]} is" if len(lost) == 1 else f"Subjects {listed(lost)} are"

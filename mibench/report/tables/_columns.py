@@ -28,9 +28,10 @@ def chance_cells(result: Result, metric: Metric, subjects: pd.Index) -> list[Tab
 
 def chance_note(metric: Metric) -> str:
     return (
-        f"Chance level: the {metric.name} of always naming a subject's commonest test class; F1 "
-        "has none. p (above chance): one-sided Wilcoxon signed-rank test of the subjects' scores "
-        "against their levels, not corrected. It needs five subjects to fall below 0.05."
+        f"Chance level: the {metric.name} of always predicting a subject's most common test class; "
+        "F1 has no chance level. p (above chance): one-sided Wilcoxon signed-rank test of the "
+        "subjects' scores against their chance levels, not corrected. At least five subjects are "
+        "needed for p to fall below 0.05."
     )
 
 

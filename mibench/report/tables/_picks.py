@@ -23,23 +23,25 @@ def picks_table(name: str, title: str, pick: Result) -> Table:
         rows.append(Row([*cells, number(100 * own["accuracy"].mean())], pick.marks))
     header = ["Subject", "Folds", "Picked", "Validation %", "Validation subjects"]
     header += ["Validation trials", "Test accuracy %"]
-    notes = [picks_note(pick), "The validation score is the best of the rows, and so optimistic."]
-    return Table(f"{name}_choices", f"{title}. What validation picked", header, rows, notes, [], 2)
+    notes = [picks_note(pick), "The validation score is the best of all rows, so it is optimistic."]
+    return Table(
+        f"{name}_choices", f"{title}. Settings picked on validation", header, rows, notes, [], 2
+    )
 
 
 def picks_note(pick: Result) -> str:
-    """How often each row was picked, and what a pick rests on."""
+    """How often each row was picked, and on how many validation trials."""
     counts = Counter(pick.scores.drop_duplicates("unit")["picked"]).most_common()
     n_picks = sum(count for _, count in counts)
     parts = [f"{label} ({count})" for label, count in counts[:MOST_NAMED]]
     if n_others := len(counts[MOST_NAMED:]):
         parts.append(counted(n_others, "other row"))
     unit = "subject" if n_picks == len(pick.subjects) else "fold"
-    note = f"The picks for {counted(n_picks, unit)}: {', '.join(parts)}."
+    note = f"Settings picked for {counted(n_picks, unit)}: {', '.join(parts)}."
     if sizes := list(filter(None, _sizes(pick))):
         subjects, trials = zip(*sizes, strict=True)
-        note += f" Each rests on {_span(trials, 'trial')}"
-        note += f" of {_span(subjects, 'validation subject')}."
+        note += f" Each pick is based on {_span(trials, 'validation trial')}"
+        note += f" from {_span(subjects, 'subject')}."
     return note
 
 

@@ -26,7 +26,8 @@ def audit_tables(name: str, title: str, audit: Audit, run: StoredRun) -> list[Ta
     notes = [audit["verdict"], "The controls' accuracies are balanced over the classes."]
     if audit["format"] == 1:
         notes.append(
-            "This audit judged neither single subjects nor order within sessions: run it again."
+            "This audit did not check single subjects or the order of trials within sessions. Run "
+            "it again."
         )
     header = ["Control", "What it sees", "Accuracy %", "p", "Finding"]
     tables = [Table(f"{name}_controls", f"{title}. Controls", header, controls, notes)]
@@ -86,10 +87,13 @@ def search_tables(name: str, title: str, result: Result) -> list[Table]:
         cells += [*(TableCell(choice[key]) for key in search), number(100 * fold["val_accuracy"])]
         rows.append(Row(cells, result.marks))
 
-    how = "Each fold chose by its own validation accuracy, among all combinations."
+    how = "Each fold chose its settings by its own validation accuracy, among all combinations."
     if n_trials := result.settings.get("search_trials"):
-        how = f"Each fold chose by its own validation accuracy, among {n_trials} draws by Optuna."
-    optimistic = "The validation score is the best of those tried, and so optimistic."
+        how = (
+            f"Each fold chose its settings by its own validation accuracy, among {n_trials} draws "
+            "by Optuna."
+        )
+    optimistic = "The validation score is the best of those tried, so it is optimistic."
     header = ["Subject", "Fold", "Seed", *search, "Validation %"]
     return [
         Table(

@@ -360,7 +360,8 @@ def test_a_pickle_is_named_and_then_read_by_the_users_function(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "message"), [("read_mixed", "runs that are alike"), ("read_array", "a ndarray")]
+    ("name", "message"),
+    [("read_mixed", "runs with the same channels"), ("read_array", "a ndarray")],
 )
 def test_a_function_that_returns_something_else(name, message, tmp_path):
     (tmp_path / "a.bin").touch()

@@ -131,7 +131,7 @@ def test_a_damaged_file_is_read_or_refused_in_one_error(name, tmp_path):
             list(Files(**source).recordings("s1"))
         except MibenchError as error:
             n_refused += 1
-            assert re.search(r"s1\.|no recording", str(error)) and "\n" not in str(error)
+            assert re.search(r"s1\.|not be a recording", str(error)) and "\n" not in str(error)
             assert len(str(error)) < 1500
         finally:
             peak = tracemalloc.get_traced_memory()[1]

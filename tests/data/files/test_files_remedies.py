@@ -119,7 +119,7 @@ REMEDIES = {
         CUES,
         "sfreq=64",
     ),
-    "none and set": ([npz(fs=[64, 128])], "", "sfreq=64", npz(fs=None)),
+    "remove it and set": ([npz(fs=[64, 128])], "", "sfreq=64", npz(fs=None)),
     "is not known": ([npz()], "unit=furlong", "unit=uV"),
     "GB of memory": ([npz()], "max_gb=1e-6", "max_gb=1"),
     "is not ascii text": (
@@ -236,7 +236,7 @@ REMEDIES = {
         "event_file=c.txt",
     ),
     # Subjects
-    "is empty at first": ([npz(day=["", *"aaaaabbbbbb"])], "", 0),
+    "is empty at the start": ([npz(day=["", *"aaaaabbbbbb"])], "", 0),
     "needs a table": (
         [edf(codes=CODES)],
         f"{CUES} subject_column=id",
@@ -286,7 +286,7 @@ def test_following_a_message_on_more_channels_than_samples(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("message", "n_rows", "place"), [("could be channels", 40, 0), ("run on from", 80, 2)]
+    ("message", "n_rows", "place"), [("could be channels", 40, 0), ("continue from", 80, 2)]
 )
 def test_following_a_message_on_a_table_of_doubtful_shape(message, n_rows, place, tmp_path):
     values = np.random.default_rng(0).normal(0, 3, (n_rows, 60)).cumsum(axis=1)

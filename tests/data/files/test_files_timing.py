@@ -115,7 +115,7 @@ def test_classes_that_count_their_own_files_have_no_known_order(name, pattern, i
     (recordings,) = read_study(tmp_path, [RATE, f"dataset.pattern={pattern}"]).values()
     notes = " ".join(recordings[0].notes)
     assert {each.ordered for each in recordings} == {is_known}
-    assert ("do not tell in which order" not in notes) == is_known
+    assert ("do not say in which order" not in notes) == is_known
     assert "drift" in notes and "split is in time" not in notes
     if name == "{side}/{own}":  # stored folds rely on this order
         np.testing.assert_allclose([r.signals[0] for r in recordings], E[[0, 3, 1, 4, 2, 5]], 1e-5)
@@ -146,7 +146,7 @@ def test_subjects_under_an_unknown_name_are_pointed_out(layout, name, tmp_path):
         write_table(tmp_path / "a.csv", [*E.reshape(12, -1).T, Y, people], [*header, "y", name])
     else:
         np.savez(tmp_path / "a.npz", X=E, y=Y, **{name: people})
-    subjects, sessions = remedies_in(note_on(only(tmp_path, RATE), "one subject's"))
+    subjects, sessions = remedies_in(note_on(only(tmp_path, RATE), "from one subject"))
     found = read_study(tmp_path, [RATE, subjects])
     np.testing.assert_allclose([found[who][0].signals for who in "01"], [E[:6], E[6:]], 1e-5)
     assert [each.session for each in read_study(tmp_path, [RATE, sessions])["a"]] == ["0", "1"]

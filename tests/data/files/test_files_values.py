@@ -154,7 +154,7 @@ def test_a_late_start_of_unequal_trials_is_noted(tmp_path):
     times = np.r_[:64, :80] / 64 + 0.5
     write_table(tmp_path / "a.csv", [times, *X, ["left"] * 144], ["time", *THREE, "label"])
     recording = read(tmp_path / "a.csv")
-    assert recording.onsets.tolist() == [0, 64] and "anew at 0.5 s" in notes_of(recording)
+    assert recording.onsets.tolist() == [0, 64] and "restart at 0.5 s" in notes_of(recording)
 
 
 def test_a_late_start_is_noted_only_if_the_file_is_one_trial(tmp_path):
@@ -178,7 +178,7 @@ def test_the_start_among_several_vectors_of_times(vectors, tmin, name, tmp_path)
     np.savez(tmp_path / "a.npz", X=E, y=Y, ch_names=THREE, **vectors)
     recording = read(tmp_path / "a.npz")
     assert (recording.tmin, recording.sfreq) == (tmin, 64)
-    assert f"and {name} is taken" in notes_of(recording)
+    assert f"and {name} is used" in notes_of(recording)
 
 
 @pytest.mark.parametrize(
@@ -226,11 +226,11 @@ def test_a_shared_file_keeps_the_note_on_files_not_read(tmp_path):
     write_subjects(tmp_path / "subject_extra.csv")
     (recording,) = read_study(tmp_path, ["dataset.sfreq=64", "dataset.pattern=all.csv"])["0"]
     assert "such as subject_extra.csv" in notes_of(recording)
-    assert "one subject's" not in notes_of(recording)
+    assert "from one subject" not in notes_of(recording)
 
 
 def test_files_beside_a_shared_file_keep_the_note_on_their_subjects(tmp_path):
     write_subjects(tmp_path / "all.csv")
     write_table(tmp_path / "b.csv", [*E[0], ["left"] * 64], [*THREE, "label"])
     (recording,) = read_study(tmp_path, ["dataset.sfreq=64"])["0"]
-    assert "taken for a different subject" in notes_of(recording)
+    assert "assumed to be a different subject" in notes_of(recording)

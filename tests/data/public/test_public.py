@@ -190,7 +190,7 @@ def test_stieger_reports_lost_trials_and_sessions(load, tmp_path):
     standins.write_stieger(tmp_path, [1], n_sessions=10)
     trials = load("stieger2021", root=tmp_path, n_trials=11)
     assert set(trials.session[trials.is_test]) == {"10"}
-    assert any("under half" in note and "(5 + 5" in note for note in trials.notes)
+    assert any("fewer than half" in note and "(5 + 5" in note for note in trials.notes)
     assert any("10 sessions, not 7 or 11" in note for note in trials.notes)
 
 

@@ -45,7 +45,9 @@ def pick_eeg(content: Content, reading: Reading, notes: list[str]) -> Picked:
         names = _renamed(content, own, named, renames, notes)
         kinds = _kinds(content, names)
     if not (content.ch_names or renames):
-        notes.append("Unnamed channels are called ch1, ch2, ...; dataset.ch_names names them.")
+        notes.append(
+            "Unnamed channels are called ch1, ch2, and so on. To name them, set dataset.ch_names."
+        )
     for at in among:
         if own[at] in content.eog:
             kinds[at] = Kind.EOG
@@ -61,7 +63,7 @@ def pick_eeg(content: Content, reading: Reading, notes: list[str]) -> Picked:
     picks = [at for at in among if kinds[at] not in (Kind.SENSOR, Kind.OTHER)]
     if not picks:
         raise MibenchError(
-            f"None of its channels ({shortened(names)}) looks like EEG. List those that are in "
+            f"None of its channels ({shortened(names)}) looks like EEG. List the EEG channels in "
             "dataset.signals, and give them their electrodes' names with dataset.ch_names."
         )
     if any(kinds[at] in (Kind.NUMBERED, Kind.UNKNOWN) for at in picks):
@@ -71,8 +73,8 @@ def pick_eeg(content: Content, reading: Reading, notes: list[str]) -> Picked:
             raise _question(content, reading, names, picks, doubtful)
     if unknown := [names[at] for at in picks if kinds[at] is Kind.UNKNOWN]:
         notes.append(
-            f"Channels taken for EEG by their values alone: {shortened(unknown)}. "
-            "dataset.signals lists those to take."
+            "These channels are assumed to be EEG because of their values alone: "
+            f"{shortened(unknown)}. To choose the channels yourself, list them in dataset.signals."
         )
     left_out = [name for at, name in enumerate(names) if at not in picks]
     if left_out and not content.chosen:
@@ -242,8 +244,13 @@ def _question(
     asked = shortened([(content.columns or names)[at] for at in doubtful])
     sure = [at for at in picks if at not in doubtful]
     if any(kind_of(names[at]) is not Kind.EOG for at in sure):
-        remedy = f"If not, set {_listing(content, reading, names, sure)}; add any that is."
+        remedy = (
+            f"If they are not, set {_listing(content, reading, names, sure)}. Add to that list any "
+            "channel that is EEG."
+        )
     else:
         every = _listing(content, reading, names, picks)
-        remedy = f"List those that are in dataset.signals; if all are, set {every}."
-    return MibenchError(f"Cannot tell from name or values whether {asked} may be EEG. {remedy}")
+        remedy = f"List the EEG channels in dataset.signals. If all are EEG, set {every}."
+    return MibenchError(
+        f"Cannot tell from the names or values whether {asked} may be EEG. {remedy}"
+    )

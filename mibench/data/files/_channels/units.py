@@ -70,14 +70,16 @@ def choose_scale(
         return scale, [f"With dataset.unit={shown}, the amplitudes are not those of EEG in µV."]
     likely = min(MICROVOLTS, key=lambda name: abs(np.log(amplitude * MICROVOLTS[name] / 15)))
     if is_near:
-        remedy = f"If that is so, set dataset.unit={stated:.10g} to take the file at its word"
+        remedy = (
+            f"If that is so, set dataset.unit={stated:.10g} to use the unit that the file states"
+        )
     elif fits(MICROVOLTS[likely]):
         remedy = f"Set dataset.unit={likely} if that is the unit of its numbers"
     else:
         factor = 1000.0 ** round(np.log10(15 / amplitude) / 3)
         remedy = f"Set dataset.unit={factor:.10g} if its numbers are that many microvolts each"
     raise MibenchError(
-        f"Its typical amplitude comes to {amplitude * scale:.3g} µV, and that of EEG lies between "
+        f"Its typical amplitude is {amplitude * scale:.3g} µV, but that of EEG lies between "
         f"{PLAUSIBLE[0]:g} and {PLAUSIBLE[1]:g} µV. {remedy}, or set dataset.unit to the "
         "microvolts per count."
     )
@@ -118,7 +120,7 @@ def use_units(content: Content, scales: Sequence[float | None], reading: Reading
         common = _likely_unit(own, others, [*stated.values()], reading)
         unit = next((name for name in MICROVOLTS if MICROVOLTS[name] == common), f"{common:g} uV")
         content.notes.append(
-            f"Channels that state no unit, as others do, are read in {unit} (dataset.unit): "
+            f"Only some channels state a unit. The others are read in {unit} (dataset.unit): "
             f"{shortened([names[at] for at in bare])}."
         )
     content.microvolts = common

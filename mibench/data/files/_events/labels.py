@@ -79,7 +79,7 @@ def name_codes(labels: np.ndarray, classes: np.ndarray, first_code: int) -> dict
 def label_by_variable(content: Content, names: Sequence[str], counts: Sequence[int]) -> None:
     """Label epochs that were joined from a variable for each class."""
     content.labels, content.ordered = np.repeat(names, counts).tolist(), False
-    content.notes.append(f"Each of the variables {', '.join(names)} is taken for one class.")
+    content.notes.append(f"Each of the variables {', '.join(names)} is assumed to hold one class.")
 
 
 def changes(values: np.ndarray) -> np.ndarray:
@@ -115,7 +115,9 @@ def set_sample_labels(
                 lengths[gap - 1] += lengths[gap] + lengths[gap + 1]
                 is_event[gap + 1] = False
         if strays := Counter(filter(None, values[is_stray].tolist())):
-            content.faults.append(f"Labels too brief for a block are ignored: {listing(strays)}.")
+            content.faults.append(
+                f"Labels that last too briefly to form a block are ignored: {listing(strays)}."
+            )
         content.lengths = lengths[is_event]
     content.onsets, content.labels = starts[is_event], values[is_event].tolist()
 
@@ -234,8 +236,8 @@ def _check_visible(cues: list[str], names: list[str], codes: dict[str, str]) -> 
         if meanings.setdefault(name, cue) != cue:
             raise MibenchError(
                 f"The recording's cue {number} is {cue}, but its true label is {name}, which "
-                f"stands for {meanings[name]}. Correct the labels, or name this recording's own "
-                "with dataset.event_file."
+                f"stands for {meanings[name]}. Correct the labels, or name this recording's file "
+                "of labels with dataset.event_file."
             )
 
 

@@ -36,7 +36,7 @@ def add_groups(
                 continue
             if not values[0]:
                 raise MibenchError(
-                    f"Its {names[at]} is empty at first. Fill it in, or set "
+                    f"Its {names[at]} is empty at the start. Fill it in, or set "
                     f"dataset.{group}_column=false."
                 )
             content.groups[group] = values
@@ -57,8 +57,8 @@ def suggest_groups(content: Content, unused: Mapping[str, np.ndarray], reading: 
         blocks = values.ravel()[changes(values.ravel())].tolist()
         if 1 < len(blocks) == len(set(blocks)) <= len(content.labels) / 2:
             content.faults.append(
-                f"Its trials are taken for one subject's, though {name} parts them into "
-                f"{len(blocks)} blocks. If those are subjects, set "
+                f"Its trials are assumed to come from one subject, although {name} divides them "
+                f"into {len(blocks)} blocks. If those are subjects, set "
                 f"{setting('subject_column', name)}; if sessions, "
                 f"{setting('session_column', name)}."
             )
@@ -189,6 +189,6 @@ def check_one_subject(content: Content) -> None:
     if "subject" in content.groups:
         name = content.group_sources["subject"]
         raise MibenchError(
-            f"Its {name} seems to tell several subjects apart. Set "
+            f"Its {name} seems to identify several subjects. Set "
             f"{setting('subject_column', name)}, or else dataset.subject_column=false."
         )

@@ -50,7 +50,7 @@ def set_events(content: Content, labels: np.ndarray, where: Positions, reading: 
     if unit is None and is_placed.any():
         unit = _infer_unit(values[is_placed], where, content, reading)
         content.notes.append(
-            f"The positions in {where.name} are taken for {MEANINGS[unit]} (dataset.onset_unit)."
+            f"The positions in {where.name} are read as {MEANINGS[unit]} (dataset.onset_unit)."
         )
     samples = _to_samples(values, unit or "s", content, reading)
     if unit in ("s", "ms") and (lost := time_lost(content, content.rate(reading))) is not None:
@@ -157,7 +157,8 @@ def _infer_unit(
         raise MibenchError(
             f"The positions in {where.name}, {values.min():.12g} to {values.max():.12g}, do not "
             "lie within the recording as seconds, milliseconds, samples or time stamps. Correct "
-            "dataset.onsets or dataset.sfreq; dataset.onset_unit keeps the events that do."
+            "dataset.onsets or dataset.sfreq, or set dataset.onset_unit to keep only the events "
+            "within the recording."
         )
     options = ", or ".join(f"dataset.onset_unit={unit} for {MEANINGS[unit]}" for unit in fitting)
     raise MibenchError(f"The unit of the positions in {where.name} is not clear. Set {options}.")
@@ -294,20 +295,20 @@ def use_start(
     if len(firsts) > 1 and not are_epochs:
         if is_shared:
             content.notes.append(
-                f"The times in {name} begin anew at {seconds:g} s, but time zero is each event or "
-                "the start of each block: preprocess.tmin and preprocess.tmax count from there."
+                f"The times in {name} restart at {seconds:g} s, but time zero is each event or the "
+                "start of each block: preprocess.tmin and preprocess.tmax count from there."
             )
     elif reading.tmin is not None:
         return
     elif is_shared and not is_count and seconds <= LATEST_START:
         content.tmin = seconds
         content.notes.append(
-            f"By {name}, the epochs begin {seconds:g} s after the cue. If those times count from "
-            "something else, set dataset.tmin."
+            f"According to {name}, the epochs begin {seconds:g} s after the cue. If those times "
+            "count from something else, set dataset.tmin."
         )
     else:
         remedy = f"dataset.tmin={seconds:g}" if is_shared else "dataset.tmin"
         (content.notes if are_epochs else content.epoch_notes).append(
-            f"The values of {name} begin above 0 and are taken for positions in a recording, so "
-            f"each epoch begins at its cue. If they count from the cue, set {remedy}."
+            f"The values of {name} begin above 0 and are read as positions in a recording, so each "
+            f"epoch begins at its cue. If they count from the cue, set {remedy}."
         )

@@ -41,14 +41,17 @@ _PART = re.compile(r"(?i)(?<![a-z])(train|test|eval)")
 _COPIES = (".parquet", ".easy", *COMPRESSED_SUFFIXES, *RECORDER_SUFFIXES)
 TABLE_OF_SAMPLES_BYTES = 50_000  # a smaller table beside an XDF file is no export of it
 _A_SUBJECT_A_FILE = (
-    "Each file is taken for a different subject. If a subject has several, say so with "
-    "dataset.pattern, or that subject is on both sides of a split across subjects."
+    "Each file is assumed to be a different subject. If a subject has several files, describe "
+    "their names with dataset.pattern. Otherwise, a protocol across subjects would train and test "
+    "on the same person."
 )
 _BY_WORDS = (
-    "Subjects, sessions and runs are taken from the words in the files' names, such as ses-01. "
-    "dataset.pattern describes the names otherwise."
+    "Subjects, sessions and runs are taken from the words in the files' names, such as ses-01. To "
+    "read the names in another way, set dataset.pattern."
 )
-_ONE_SUBJECT = "dataset.pattern has no {subject}, so all files are taken for one subject's."
+_ONE_SUBJECT = (
+    "dataset.pattern has no {subject}, so all files are assumed to come from one subject."
+)
 
 FIELDS = ("subject", "session", "run", "label")
 _WILDCARDS = {"**/": "(?:.*/)?", "*": "[^/]*", "?": "[^/]"}
@@ -118,7 +121,7 @@ def discover(
     entries = _completed(entries, root, event_file, subjects_in)
     shared = [entry.is_shared for entry in entries]
     if assumed and not all(shared):
-        but = " That does not hold for the files that name their subjects within."
+        but = " This does not apply to files whose contents name their subjects."
         notes.append(assumed + but if any(shared) else assumed)
     return _in_order(entries), notes
 
@@ -230,7 +233,7 @@ def _by_folders(root: Path, found: list[StudyFile], task: str | None) -> _Chosen
     recorded = [] if large else of(*RECORDER_SUFFIXES)
     tables = of(*(suffix for suffix in TABLE_SUFFIXES if not suffix.startswith(".txt")))
     chosen = of(*MNE_SUFFIXES, *ARRAY_SUFFIXES) or recorded or tables or of(*TABLE_SUFFIXES)
-    notes = _left_out(found, chosen, "Files in other formats beside the recordings are not read")
+    notes = _left_out(found, chosen, "Files in other formats next to the recordings are not read")
     if named := _by_competition(chosen):
         return named, notes, ""
     if named := _by_words(_without_copies(chosen)):
@@ -376,7 +379,7 @@ def compile_pattern(pattern: str) -> re.Pattern[str]:
     if re.search(r"\{\w+\}\*|(?<!\*)\*\{\w+\}", text):
         raise MibenchError(
             f"dataset.pattern={pattern} does not say where a field ends and * begins. Put the "
-            "character that parts them in between, or give a width, as in {subject:2}."
+            "separating character between them, or give a width, as in {subject:2}."
         )
     regex = ""
     for token in re.split(r"(\{[^{}]*\}|\[!?\w[\w-]*\]|\*\*/|\*|\?)", text):
@@ -402,8 +405,8 @@ def _field(token: str, before: str) -> str:
     name, _, form = token[1:-1].partition(":")
     if name not in FIELDS or not ("|" in form or re.fullmatch(r"([1-9][0-9]*)?", form)):
         raise MibenchError(
-            f"dataset.pattern has the unknown field {token}. Use {{subject}}, {{session}}, "
-            "{run} or {label}, with a width as in {subject:2} if need be."
+            f"dataset.pattern has the unknown field {token}. Use {{subject}}, {{session}}, {{run}} "
+            "or {label}, with a width as in {subject:2} if necessary."
         )
     if f"<{name}>" in before:
         return f"(?P={name})"

@@ -101,8 +101,8 @@ def _read_cells(variables: Variables, reading: Reading) -> Content | None:
     content = join(contents, "run", numbers)
     if len(numbers) > 1 and not asked:
         content.notes.append(
-            f"The cells of {struct} are taken for runs of one session. To read only some, list "
-            f"them as in {setting('signals', names)}."
+            f"The cells of {struct} are read as runs of one session. To read only some, list them "
+            f"as in {setting('signals', names)}."
         )
     return content
 
@@ -295,8 +295,8 @@ def _use_times(content: Content, variables: Variables, reading: Reading) -> None
     name, times, step = vectors[0]
     if others := [other for other, values, _ in vectors if not np.array_equal(values, times)]:
         content.notes.append(
-            f"The times in {name} differ from those in {' and '.join(others)}, and {name} is "
-            "taken for the start. To choose another, save only that."
+            f"The times in {name} differ from those in {' and '.join(others)}, and {name} is used "
+            "as the start. To use another variable, save the file with only that one."
         )
     firsts = np.full(len(content.signals) if content.is_epochs else 1, times[0] / step)
     use_start(content, firsts, name, reading, is_count=step == 1, are_epochs=content.is_epochs)
@@ -374,7 +374,7 @@ def usual_number(variables: Variables, role: str) -> float | None:
     if len(values) > 1 or not all(np.isfinite(v) and (v > 0 or role == "tmin") for v in values):
         raise MibenchError(
             f"Its {role} is {', '.join(f'{value:g}' for value in sorted(values)[:3])}. Save one "
-            f"valid number, or none and set dataset.{role}."
+            f"valid number, or remove it and set dataset.{role}."
         )
     return values.pop() if values else None
 

@@ -69,7 +69,9 @@ def order_of(
         options = choices("axes", fitting)
         raise MibenchError(f"The order of its axes {shape} is ambiguous. Set {options}.")
     order = fitting[0]
-    notes = [f"The axes are taken to be {', '.join(order)}; dataset.axes gives another order."]
+    notes = [
+        f"The axes are assumed to be {', '.join(order)}. To change the order, set dataset.axes."
+    ]
     return order, [] if is_certain else notes
 
 

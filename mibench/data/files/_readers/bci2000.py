@@ -63,7 +63,9 @@ def _list(header: str, name: str, n_chans: int) -> list[str]:
 
 def _quantity(text: str) -> tuple[float, str]:
     if not (match := _QUANTITY.fullmatch(text)):
-        raise MibenchError(f"Its header has {text[:20]!r} for a number. Copy the file again.")
+        raise MibenchError(
+            f"Its header has {text[:20]!r} where a number is expected. Copy the file again."
+        )
     return float(match[1]), match[2]
 
 

@@ -147,8 +147,8 @@ def _read_samples(table: TextTable, reading: Reading) -> Content:
     content.left_out = [_title(table, at) for at in unused]
     if unused and not reading.signals:
         content.notes.append(
-            f"Columns not taken for EEG: {shortened(content.left_out)}. dataset.signals lists "
-            "those to take."
+            f"These columns are not read as EEG: {shortened(content.left_out)}. To choose the "
+            "columns yourself, list them in dataset.signals."
         )
     if marking:
         content.label_source = f"the column {' and '.join(map(table.key, marking))}"
@@ -279,7 +279,7 @@ def _signal_columns(
     if not columns:
         raise MibenchError(
             f"None of its columns ({shortened(table.names, 20)}) looks like a channel of raw EEG. "
-            "List those that are in dataset.signals."
+            "List the EEG columns in dataset.signals."
         )
     return columns
 

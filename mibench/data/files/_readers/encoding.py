@@ -32,7 +32,10 @@ def decode(
             raise MibenchError(f"It is not {encoding} text. Set dataset.encoding.") from error
         encoding = "utf-8" if _has_stray_bytes(data) else guess_code_page(data, expected)
         text = data.decode(encoding, errors="replace")
-        notes = [f"Text that is not UTF-8 is read as {encoding}; dataset.encoding names another."]
+        notes = [
+            f"Text that is not UTF-8 is read as {encoding}. To use another encoding, set "
+            "dataset.encoding."
+        ]
     text = unicodedata.normalize("NFKC", text)
     return text.translate({0x2212: "-", 0xFEFF: None, 0x1A: None}), notes
 

@@ -153,7 +153,10 @@ def _use_columns(content: Content, columns: Columns, path: Path, reading: Readin
         where = _positions(columns[onsets], onsets, from_one=suffix_of(path) == ".mat")
         if content.first_sample and _are_mne_events(columns) and not reading.onset_unit:
             where = Positions(where.values - content.first_sample, onsets, "samples0")
-            content.notes.append("The events are taken for MNE's, which count from before a crop.")
+            content.notes.append(
+                "The events are assumed to be MNE events, whose positions count from the start of "
+                "the uncropped recording."
+            )
         else:
             _note_crop(content, reading)
     _set(content, as_names(columns[label]), where, reading)
@@ -225,7 +228,9 @@ def _text_columns(path: Path, reading: Reading, content: Content) -> Columns:
     numbers = [number for number, row in rows.items() if len(row) == width]
     for number, row in rows.items():
         if numbers[0] < number < numbers[-1] and len(row) != width:
-            raise MibenchError(f"Line {number} lacks the {width} cells of the others. Correct it.")
+            raise MibenchError(
+                f"Line {number} does not have {width} cells, as the other lines do. Correct it."
+            )
     cells = np.array([rows[number] for number in numbers])
     is_number = np.vectorize(lambda cell: bool(NUMBER.fullmatch(cell)))(cells)
     known = "|".join((*_ONSET_NAMES[:-1], *_LABEL_NAMES))
@@ -268,7 +273,7 @@ def _positions(cells: np.ndarray, name: str, from_one: bool) -> Positions:
         return Positions(seconds_of(cells), name, "clock")
     for cell, value in zip(as_names(cells), values, strict=True):
         if cell and np.isnan(value):
-            raise MibenchError(f"The position {str(cell)!r} in {name} is no number. Correct it.")
+            raise MibenchError(f"The position {str(cell)!r} in {name} is not a number. Correct it.")
     return Positions(values, name, None, from_one)
 
 
@@ -324,7 +329,9 @@ def _set_classes(content: Content, classes: np.ndarray) -> None:
     elif counts[""] == len(classes) or (len(cues) == 1 and not content.is_epochs):
         labels[labels == ("" if "" in cues else cues[0])] = classes.tolist()
     elif len(classes) == content.signals.shape[-1] and not content.is_epochs:
-        raise MibenchError("It has a label for each sample. Save them in the recording's file.")
+        raise MibenchError(
+            "It has a label for each sample. Save these labels in the recording's file."
+        )
     else:
         raise MibenchError(
             f"It has {len(classes)} labels and no positions, and the recording has {n_trials} "

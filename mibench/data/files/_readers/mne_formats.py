@@ -98,7 +98,7 @@ def _read_own(path: Path, reading: Reading) -> Content:
     contents = [_content(run, name, path, reading) for run in runs]
     if len(contents) == 1:
         return contents[0]
-    remedy = f"Let {name} return runs that are alike."
+    remedy = f"Let {name} return runs with the same channels, rate and times."
     return join(contents, "run", [str(at + 1) for at in range(len(runs))], remedy)
 
 
@@ -265,7 +265,9 @@ def _add_events(content: Content, raw: Any, reading: Reading) -> None:
     if stims:
         stim = next((name for name in stims if name in ("STI101", "STI 014")), stims[0])
         if len(stims) > 1:
-            content.notes.append(f"Event codes come from {stim}; dataset.labels names another.")
+            content.notes.append(
+                f"Event codes come from {stim}. To use another channel, set dataset.labels."
+            )
         content.label_source += f"{' and ' if events else ''}the channel {stim}"
         annotated = {name for _, name in events}
         events |= {event for event in _codes(raw, stim) if event[1] not in annotated}

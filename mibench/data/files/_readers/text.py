@@ -43,7 +43,7 @@ class TextTable:
     decimal: str
     notes: list[str]
     footer: list[str] = field(default_factory=list)
-    arrangement: str = "a row a sample"
+    arrangement: str = "one row per sample"
 
     @cached_property
     def names(self) -> list[str]:
@@ -215,7 +215,7 @@ def _parse(lines: dict[int, str], separator: str, decimal: str, width: int) -> p
     for number, line in lines.items():
         if line.count(separator) >= width and any(split_cells(line, separator)[width:]):
             raise MibenchError(
-                f"Line {number} has more than the {width} cells of the others. Correct it, or "
+                f"Line {number} has more than the {width} cells of the other lines. Correct it, or "
                 "leave the file out with dataset.pattern."
             )
     frame = pd.read_csv(
@@ -279,7 +279,7 @@ def use_clock(
     rate = per_second / step
     if rate < SLOWEST_RATE and is_dated and device.rates:
         raise MibenchError(
-            f"Its column {name} shows {rate:.2g} rows a second, which is not raw EEG. Record it "
+            f"Its column {name} shows {rate:.2g} rows per second, which is not raw EEG. Record it "
             "again with every sample kept (in Mind Monitor, the recording interval Constant)."
         )
     is_clock = rate >= SLOWEST_RATE and (says_ms or step != 1)
@@ -293,7 +293,7 @@ def use_clock(
         known = content.sfreq = device.rate_near(per_second / usual, 0.005)  # many were lost
     if known and is_clock and abs(rate / known - 1) > 0.02:
         content.faults.append(
-            f"Its column {name} implies {rate:.0f} samples a second, not {known:g}. Samples were "
+            f"Its column {name} implies {rate:.0f} samples per second, not {known:g}. Samples were "
             "lost, or dataset.sfreq is wrong."
         )
     if not known and is_exact:

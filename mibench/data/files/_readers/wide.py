@@ -43,7 +43,7 @@ def read_trial_rows(table: TextTable, reading: Reading) -> Content | None:
         if not is_repeated:
             return None  # dataset.axes is meant for other files
         raise MibenchError(
-            "It has a row for each value of each channel. Save it with a column a channel."
+            "It has a row for each value of each channel. Save it with one column per channel."
         )
     label = _label_column(table, reading)
     rows, faults = np.arange(len(table.frame)), list[str]()
@@ -63,7 +63,7 @@ def read_trial_rows(table: TextTable, reading: Reading) -> Content | None:
             signals, faults = unflatten(values, reading.axes or (), n_chans)
             signals = arrange([signals], reading.axes, n_chans, None, usual=True)[0]
     content = Content(
-        signals=signals, ch_names=ch_names, layout="table, a row a trial", faults=faults
+        signals=signals, ch_names=ch_names, layout="table, one row per trial", faults=faults
     )
     use_named_units(content, reading)
     if grid or named is not None:
@@ -101,14 +101,14 @@ def upright(table: TextTable, reading: Reading) -> TextTable:
                 f"Its {n_rows} rows of {n_columns} values could be channels or samples. Set "
                 "'dataset.axes=[channels,time]' or 'dataset.axes=[time,channels]'."
             )
-        table.notes.append("Each row is taken for a channel; dataset.axes gives another order.")
+        table.notes.append("Each row is read as a channel. To change the order, set dataset.axes.")
     if named is None and table.texts and table.frame[table.texts[0]].nunique() == n_rows:
         named = table.texts[0]
     frame = pd.DataFrame(table.block(_value_columns(table, reading)).T)
     header = None if named is None else [name.strip() for name in table.words(named).tolist()]
     numeric = list(range(n_rows))
     return replace(
-        table, frame=frame, header=header, numeric=numeric, arrangement="a row a channel"
+        table, frame=frame, header=header, numeric=numeric, arrangement="one row per channel"
     )
 
 
@@ -131,7 +131,10 @@ def _names_channel(name: str) -> bool:
 def _cycle(names: np.ndarray) -> list[str]:
     channels = list(dict.fromkeys(names.tolist()))
     if len(names) % len(channels) or (names.reshape(-1, len(channels)) != channels).any():
-        raise MibenchError("Its trials differ in their channels. Give each the same, in one order.")
+        raise MibenchError(
+            "Its trials differ in their channels. Give every trial the same channels, in the same "
+            "order."
+        )
     return channels
 
 

@@ -168,7 +168,7 @@ def _signals(stream: Stream, reading: Reading) -> Content:
         content.not_eeg = [at for at, kind in enumerate(kinds) if kind not in ("EEG", "EOG", "")]
     _use_units(content, stream, reading)
     if sfreq != nominal:
-        content.faults.append(f"Its real rate, {sfreq:.2f} Hz, is used, and not {nominal:g} Hz.")
+        content.faults.append(f"Its real rate, {sfreq:.2f} Hz, is used instead of {nominal:g} Hz.")
     steps = np.abs(np.diff(clock, prepend=clock[0]))
     if (is_break := steps > GAP_SECONDS).any():
         content.groups["run"] = np.cumsum(is_break) + 1
@@ -214,9 +214,9 @@ def _rate(stamps: np.ndarray, nominal: float, reading: Reading) -> float:
         return round(measured, 2)
     if reading.sfreq is None:
         raise MibenchError(
-            f"Its stream states {nominal:g} Hz, but has about {measured:.4g} samples a second "
-            f"throughout. If samples were lost, set dataset.sfreq={nominal:g}. If the amplifier "
-            f"is slower, set its rate, such as dataset.sfreq={measured:.4g}."
+            f"Its stream states {nominal:g} Hz, but has about {measured:.4g} samples per second "
+            f"throughout. If samples were lost, set dataset.sfreq={nominal:g}. If the amplifier is "
+            f"slower, set its rate, such as dataset.sfreq={measured:.4g}."
         )
     return reading.sfreq
 
