@@ -150,7 +150,7 @@ def _with_origins(loader: Loader, cell: ComposedCell, part: str, package: str | 
     for key in deleted:
         is_shown = part != "hydra" and (package is None or key.startswith(f"{package}."))
         if is_shown and not holds(cell.composed, key):
-            lines.append(f"# {key} is deleted, so the code's own default holds")
+            lines.append(f"# {key} is deleted, so the default in the code is used")
     return "\n".join(lines) + "\n"
 
 

@@ -219,7 +219,7 @@ def test_origins_name_the_file_that_won(command, tmp_path):
         ("~trainer.lr -p trainer.lr", "trainer.lr: 0.001 # default, after ~trainer.lr"),
         ("~trainer -p trainer.batch_size", "trainer.batch_size: 32 # default, after ~trainer"),
         ("~trainer.lr +trainer.lr=0.5 -p trainer.lr", "trainer.lr: 0.5 # command line"),
-        ("~model.f1 -p model", "# model.f1 is deleted, so the code's own default holds"),
+        ("~model.f1 -p model", "# model.f1 is deleted, so the default in the code is used"),
         ("~model.f1 -p seed", "seed: 0 # default"),
     ],
 )
