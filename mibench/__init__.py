@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from mibench.decoder import Decoder
     from mibench.estimator import Classifier
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["Classifier", "Decoder", "MibenchError", "load_decoder", "run"]
 
 IMPORTED = time.time()  # a file of ours that is edited later may not be the code that runs

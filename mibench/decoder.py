@@ -1,5 +1,6 @@
 """A trained model with all that is needed to use it, and its folder on disk."""
 
+import re
 import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -24,7 +25,7 @@ from mibench.data.stream import AlignBy, Stream
 from mibench.errors import MibenchError
 from mibench.models.build import Shape, build_model
 from mibench.settings import Predict, Preprocess, targets_in
-from mibench.storage import atomic, file_sha256, read_json, write_json
+from mibench.storage import atomic, file_sha256, read_json, remove_folder, write_json
 
 if TYPE_CHECKING:
     from mne import BaseEpochs
@@ -38,6 +39,7 @@ ADAPTED = Note("adapted")  # a mark, in the provenance and on a run
 STREAM_STEP = 0.1  # seconds
 UNLIKE_SCALE = 8  # amplitudes differ less between people and sessions
 _FINGERPRINTS = "fingerprints.npy"
+_SAVED_FILE = re.compile(rf"decoder\.json|weights\d+\.safetensors|step\d+\.skops|{_FINGERPRINTS}")
 
 
 @dataclass(frozen=True)
@@ -340,6 +342,13 @@ class Decoder:
         return np.log(self.score_trials(noise).clip(1e-30))
 
     def save(self, folder: str | Path) -> None:
+        """Write the decoder to a new or empty folder, or in place of a saved decoder."""
+        folder = Path(folder).expanduser()
+        present = sorted(each.name for each in folder.iterdir()) if folder.is_dir() else []
+        if others := [name for name in present if not _SAVED_FILE.fullmatch(name)]:
+            raise MibenchError(
+                f"{folder} holds {others[0]}, which is not part of a decoder. Save to a new folder."
+            )
         description = {
             "format": DECODER_FORMAT,
             "models": [member.config for member in self.members],
@@ -359,7 +368,7 @@ class Decoder:
             signature = self._signature()
             if np.array_equal(signature, self._signature()):  # else it draws at random
                 description["signature"] = signature.tolist()
-        with atomic(Path(folder).expanduser()) as draft:
+        with atomic(folder) as draft:
             draft.mkdir()
             if self.fingerprints is not None:
                 np.save(draft / _FINGERPRINTS, self.fingerprints)
@@ -372,6 +381,7 @@ class Decoder:
                     from mibench.models._skops import to_bytes
 
                     (draft / f"step{index}.skops").write_bytes(to_bytes(step.transformer))
+            remove_folder(folder)
 
     @classmethod
     def load(cls, folder: str | Path) -> Self:

@@ -1,5 +1,6 @@
 """`mibench explain [OVERRIDES]`: finish the run if need be, then show what its decoders used."""
 
+import math
 from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -42,7 +43,7 @@ def _show_importance(explanation: "Explanation") -> None:
     n_columns = 4 if explanation.n_subjects > 1 else 2
     for title, table in tables.items():
         rows = [
-            [name, f"{100 * mean:z.1f}", f"{100 * low:z.1f} to {100 * high:z.1f}", f"{p:.4f}"]
+            [name, f"{100 * mean:z.1f}", _interval(low, high), f"{p:.4f}"]
             for name, mean, low, high, p in table.itertuples()
         ]
         header = [f"{title} removed", "Points lost", "95 % interval", "p (Holm)"]
@@ -100,3 +101,7 @@ def _draw(stored: "StoredRun", explanation: "Explanation") -> list[Path]:
             except Missing as reason:
                 show_notes([f"No figure of the {kind}. {reason}"])
     return files
+
+
+def _interval(low: float, high: float) -> str:
+    return "none: all equal" if math.isnan(low) else f"{100 * low:z.1f} to {100 * high:z.1f}"

@@ -62,8 +62,8 @@ class Explanation:
         # Such subjects are not independent. This is Nadeau and Bengio's (2003) correction.
         overlap = 1 / max(n - 1, 1) if self.shares_training else 0
         error = parts.std() * np.sqrt(1 / n + overlap)
-        half = stats.t.ppf(1 - ALPHA / 2, n - 1) * error
-        t = mean / error.where(error > 1e-9)  # equal values say nothing of their spread
+        error = error.where(error > 1e-9)  # equal values say nothing of their spread
+        half, t = stats.t.ppf(1 - ALPHA / 2, n - 1) * error, mean / error
         p = pd.Series(2 * stats.t.sf(t.abs(), n - 1), mean.index).fillna(1)
         p = p.groupby("kind").transform(holm)
         table = pd.DataFrame({"mean": mean, "low": mean - half, "high": mean + half, "p": p})

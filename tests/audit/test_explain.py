@@ -153,7 +153,8 @@ def test_intervals_and_p_values_match_scipy():
 
 
 def test_one_subject_or_equal_values_prove_nothing():
-    assert explanation_of(np.full((1, 2), 0.3)).summary["low"].isna().all()
+    for n_subjects in (1, 4):  # equal values say nothing about their spread
+        assert explanation_of(np.full((n_subjects, 2), 0.3)).summary["low"].isna().all()
     assert (explanation_of(np.full((3, 2), 0.01)).summary["p"] == 1).all()
 
 

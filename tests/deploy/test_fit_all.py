@@ -28,3 +28,17 @@ def test_it_needs_no_fold_and_its_path_is_printed(command, tmp_path, protocol, o
 def test_what_needs_folds_is_refused(command, tmp_path, more):
     status, _, err = command(*more, *tiny(tmp_path, "model=csp", "fit_all=only"))
     assert status == 1 and "fit_all=only" in err
+
+
+@pytest.mark.filterwarnings("ignore:trainer.max_epochs")
+def test_saving_replaces_a_decoder_but_no_other_file(tmp_path):
+    folders = mibench.run(*tiny(tmp_path, "model=csp", "fit_all=only"))["folder"]
+    first, second = map(mibench.load_decoder, folders[:2])
+    first.save(tmp_path / "kept")
+    second.save(tmp_path / "kept")
+    assert (
+        mibench.load_decoder(tmp_path / "kept").provenance == second.provenance != first.provenance
+    )
+    (tmp_path / "kept/notes.txt").write_text("mine")
+    with pytest.raises(mibench.MibenchError, match=r"holds notes\.txt"):
+        first.save(tmp_path / "kept")

@@ -61,7 +61,7 @@ def branch_weights(example: Example) -> Plot | None:
 
 def scalp_maps(example: Example) -> Plot | None:
     patterns = class_patterns(example)
-    return patterns and pattern_maps(patterns, example)
+    return pattern_maps(patterns, example) if patterns else None
 
 
 def pattern_maps(patterns: Patterns, example: Example) -> Plot:
