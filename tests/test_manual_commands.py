@@ -16,7 +16,7 @@ SHORT = ["trainer.max_epochs=1", "test_subjects=[1]", "folds=[0]"]
 def blocks(page):
     """Each block of shell commands, with the output that the page shows below it."""
     found = re.findall(
-        r"```sh\n(.*?)```\n(?:[^`]*?```text\n(.*?)```)?", page.read_text("utf-8"), re.S
+        r"```sh\n(.*?)```\n(?:(?:(?!```).)*```text\n(.*?)```)?", page.read_text("utf-8"), re.S
     )
     return [(block.replace("\\\n", "").splitlines(), shown) for block, shown in found]
 
@@ -90,7 +90,7 @@ def test_the_manuals_commands_are_quoted_for_zsh(page):
     for line in lines:
         bare = re.sub(r"""'[^']*'|"[^"]*"|(^|\s)#.*""", "", line)
         if bare.startswith(("mibench", "pip")) and "OPTIONS" not in bare:
-            assert not re.search(r"\S[\[({*?]", bare), line
+            assert not re.search(r"\S[\[(*?]|=\S*\{", bare), line  # file names may use braces
 
 
 def test_the_readmes_links_lead_to_files():

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -134,14 +135,15 @@ def test_cfg_shows_what_will_be_used(command):
 @pytest.mark.parametrize("name", ["~/my données", "/a b/l'été (2)", "/x/01", "~/a,b"])
 def test_paths_need_no_quoting(name):
     config = load_config([f"output_dir={name}", "subjects=[Zoé,2]"])
-    assert str(config.output_dir).endswith(name.lstrip("~")) and "~" not in str(config.output_dir)
+    found = config.output_dir.as_posix()
+    assert found.endswith(name.lstrip("~")) and "~" not in found
     assert config.subjects == ["Zoé", "2"]
 
 
 def test_the_digest_covers_what_changes_a_result_and_nothing_else(tmp_path):
     def run_name(output_dir, *overrides):
         scores = mibench.run(*tiny(tmp_path / output_dir, "model=csp", "folds=[0]", *overrides))
-        return scores["folder"][0].split("/")[-3]
+        return Path(scores["folder"][0]).parts[-3]
 
     same = [["folds=[1]"], ["test_subjects=[2]"], ["subjects=[3,1,2]"], ["loss.beta1=1"]]
     assert {run_name("b", *overrides) for overrides in same} == {run_name("a")}
