@@ -205,6 +205,11 @@ def _usable(
         if len(indices) == len(windows) and not may_drop:
             raise MibenchError(f"{message} {remedy}.")
         if steps.bad_trials == "error":
+            if windows.inside(indices[0]) and len(indices) <= len(windows) / 5:
+                raise MibenchError(  # a few bad samples are no reason to lose a channel
+                    f"{message} Set preprocess.bad_trials=drop to drop them. Otherwise, "
+                    f"{remedy[0].lower()}{remedy[1:]}."
+                )
             raise MibenchError(f"{message} {remedy}, or set preprocess.bad_trials=drop.")
         is_none_left = sum(map(len, faults.values())) == len(windows)
         notes.append(f"{message} They are dropped." + (f" {remedy}." if is_none_left else ""))

@@ -33,7 +33,7 @@ def _listed(value: Any) -> Any:
 
 Names = Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)]
 Axis = Literal["trials", "channels", "time"]
-OnsetUnit = Literal["s", "ms", "samples0", "samples1", "clock", "nominal", "counter"]
+OnsetUnit = Literal["s", "ms", "samples0", "samples1", "clock", "nominal", "counter", "uncropped"]
 
 
 class NoSuchName(MibenchError):
@@ -83,7 +83,8 @@ class Reading(Section):
     """
     onset_unit: OnsetUnit | None = None
     """The unit of those positions: `s`, `ms`, `samples0` (counted from 0), `samples1` (counted from
-    1), `clock`, `nominal` or `counter`. By default, it is inferred.
+    1), `uncropped` (samples as MNE counts them), `clock`, `nominal` or `counter`. By default, it is
+    inferred.
     """
     cue_delay: float | None = None
     """The seconds from an event to its cue. By default, it is 0, except in BNCI's files."""
@@ -185,6 +186,7 @@ class Content:
 
     label_source: str = ""
     label_hints: list[str] = field(default_factory=list)  # what dataset.labels could name
+    event_hint: str = ""  # on events within the epochs that do not label them
     aliases: dict[str, str] = field(default_factory=dict)  # the file's names for its codes
     are_classes: bool = False  # every event is a trial
     ordered: bool = True  # false if the order of the trials across classes is made up

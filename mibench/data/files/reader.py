@@ -187,6 +187,8 @@ def to_recording(content: Content, name: str, reading: Reading) -> tuple[Recordi
         own, given = getattr(content, key), getattr(reading, key)
         if own is not None and given is not None and not np.isclose(own, given):
             notes.append(f"dataset.{key}={given:g} is not used for files that state {own:g}.")
+            if key == "tmin" and content.is_epochs and reading.cue_delay is None:
+                notes[-1] += f" To move time zero, set dataset.cue_delay={own - given:g}."
 
     _check_shape(content, reading, sfreq)
     picked = pick_eeg(content, reading, notes)
@@ -277,6 +279,7 @@ def _describe(
     left_out = [*content.left_out, *picked.left_out]
     lines = [
         f"Layout: {content.layout}",
+        f"Recorded at: {round(content.rate(reading), 1):g} Hz",
         f"Taken: {shortened(picked.ch_names)}",
         f"Left out: {shortened(left_out) or 'nothing'}",
         f"Labels: {content.label_source or 'none'}",
@@ -294,6 +297,8 @@ def _time_zero(content: Content, reading: Reading, tmin: float, delay: float) ->
     origin = "as the file says"
     if content.tmin is None:
         origin = "assumed (dataset.tmin)" if reading.tmin is None else "by dataset.tmin"
+    if delay:
+        origin = "by dataset.cue_delay"
     if tmin == 0:
         return f"the first sample of each epoch, {origin}"
     if tmin < 0:

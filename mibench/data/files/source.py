@@ -236,9 +236,10 @@ class Files(Source, Reading):
     def _read_subject(self, subject: str) -> Iterator[tuple[StudyFile, Place, Recording]]:
         entries = self._layout.entries[subject]
         found, ignored = Counter[str](), Counter[str]()
+        hints: list[str] = []
         is_ordered = has_known_order(entries)
         for entry in entries:
-            parts = self._read_entry(entry, found, ignored)
+            parts = self._read_entry(entry, found, ignored, hints)
             for place, recording in parts:
                 notes = [*self._layout.notes, *recording.notes]
                 ordered = is_ordered and recording.ordered
@@ -247,18 +248,19 @@ class Files(Source, Reading):
                 if not recording.labels:
                     notes.append(f"{recording.name} gives no trial: it has none of dataset.events.")
                 if entry is entries[-1] and recording is parts[-1][1]:
-                    notes += _ignored_note(ignored) + self._check_events(found, entries)
+                    notes += _ignored_note(ignored) + self._check_events(found, entries, max(hints))
                 noted = replace(recording, notes=notes, ordered=ordered)
                 yield entry, place, _placed(noted, entry, place)
 
     def _read_entry(
-        self, entry: StudyFile, found: Counter[str], ignored: Counter[str]
+        self, entry: StudyFile, found: Counter[str], ignored: Counter[str], hints: list[str]
     ) -> list[tuple[Place, Recording]]:
-        """A subject's parts of one file. Adds its events to those `found` and `ignored`."""
+        """A subject's parts of one file. Adds its events to `found`, `ignored` and `hints`."""
         recordings, unlabelled = [], []
         with self._naming_neighbours(entry.path), blaming(entry.name):
             content = self._content(entry)
             self._check_labelled(content, entry.subject)
+            hints.append(content.event_hint if entry.label is None else "")
             faults = [f"{entry.name}: {fault}" for fault in content.faults]  # once for all parts
             content = replace(content, notes=content.notes + faults, faults=[])
             parts = list(
@@ -329,8 +331,13 @@ class Files(Source, Reading):
                 f"{example(counts)}.{encoding_advice(counts)}"
             )
 
-    def _check_events(self, found: Counter[str], entries: list[StudyFile]) -> list[str]:
+    def _check_events(self, found: Counter[str], entries: list[StudyFile], hint: str) -> list[str]:
         """Refuse a class that a subject lacks altogether, and note other events that are absent."""
+        if hint and not self.events and len(found) == 1:
+            raise MibenchError(
+                f"Every epoch of subject {entries[0].subject} has the event {next(iter(found))}, "
+                f"so there is nothing to decode.{hint}"
+            )
         notes = []
         for name, events in (self.events or {}).items():
             absent = [event for event in events if not is_among(event, found)]
@@ -339,8 +346,9 @@ class Files(Source, Reading):
                 raise MibenchError(
                     f"No file of subject {entries[0].subject} ({files}) has the event "
                     f"{' or '.join(events)} of the class {name}. The events found are "
-                    f"{listing(found)}. Correct dataset.events, dataset.labels or "
-                    "dataset.event_file, or leave the subject out with 'subjects=[...]'."
+                    f"{listing(found)}.{hint} {'Otherwise, correct' if hint else 'Correct'} "
+                    "dataset.events, dataset.labels or dataset.event_file, "
+                    "or leave the subject out with 'subjects=[...]'."
                     f"{encoding_advice([*found, *events])}"
                 )
             notes += [f"Some subjects have no event {event} (class {name})." for event in absent]

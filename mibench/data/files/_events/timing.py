@@ -12,8 +12,9 @@ MEANINGS: dict[OnsetUnit, str] = {
     "clock": "time stamps on the recording's clock",
     "s": "seconds from the first sample",
     "ms": "milliseconds from the first sample",
-    "samples0": "samples counted from 0",
+    "samples0": "samples counted from 0 at the file's first sample",
     "samples1": "samples counted from 1",
+    "uncropped": "samples counted from the start of the uncropped recording, as in MNE's events",
     "nominal": "numbers of samples divided by the rate",
     "counter": "values of the recording's counter of samples",
 }
@@ -52,6 +53,8 @@ def set_events(content: Content, labels: np.ndarray, where: Positions, reading: 
         content.notes.append(
             f"The positions in {where.name} are read as {MEANINGS[unit]} (dataset.onset_unit)."
         )
+        if unit != "uncropped":
+            note_crop(content, reading)
     samples = _to_samples(values, unit or "s", content, reading)
     if unit in ("s", "ms") and (lost := time_lost(content, content.rate(reading))) is not None:
         content.faults.append(
@@ -74,6 +77,16 @@ def set_events(content: Content, labels: np.ndarray, where: Positions, reading: 
     content.lengths = None
     if content.rejected is not None:
         content.rejected = content.rejected[order] if len(content.rejected) == len(labels) else None
+
+
+def note_crop(content: Content, reading: Reading) -> None:
+    """Tell that the events of a cropped recording were taken to count from its first sample."""
+    if content.first_sample:
+        content.faults.append(
+            f"Its first {content.first_sample / content.rate(reading):g} s were cropped, and the "
+            "events are counted from what is left. If they count from before the crop, as MNE's "
+            "do, save them with mne.write_events."
+        )
 
 
 def in_seconds(stamps: np.ndarray) -> np.ndarray:
@@ -103,6 +116,8 @@ def _to_samples(
             raise MibenchError("It has no counter of samples. Set dataset.onset_unit=samples0.")
         rows = np.minimum(np.searchsorted(content.counter, values), len(content.counter) - 1)
         return np.where(np.abs(content.counter[rows] - values) <= 1, rows, np.nan)
+    if unit == "uncropped":
+        return np.round(values - content.first_sample)
     if unit in ("samples0", "samples1"):
         return np.round(values - 1 if unit == "samples1" else values)
     seconds, sfreq = values / 1000 if unit == "ms" else values, content.rate(reading)
@@ -127,6 +142,8 @@ def _infer_unit(
         units.insert(0, "clock")
     if (values == np.round(values)).all() or where.from_one:
         units.insert(-1, counted)
+        if content.first_sample:
+            units.insert(-2, "uncropped")
     says_counter = bool(words & {"counter", "count", "cnt"})
     says_samples = bool(words & {"sample", "samples", "index", "idx", "frame"})
     if content.counter is not None and (says_counter or says_samples):
@@ -138,15 +155,15 @@ def _infer_unit(
         return "ms"
     if says_counter and "counter" in fitting:
         return "counter"
-    if says_samples and {counted, "counter"} & set(fitting):
-        fitting = [unit for unit in fitting if unit in (counted, "counter")]
+    if says_samples and {counted, "uncropped", "counter"} & set(fitting):
+        fitting = [unit for unit in fitting if unit in (counted, "uncropped", "counter")]
     elif words & {"timestamp", "timestamps", "stamp", "clock"} and "clock" in fitting:
         return "clock"
     elif words & {"onset", "latency"} and "s" in fitting:
         return "s"
     elif "s" in fitting or "clock" in fitting:  # as anything finer, all would fall in a moment
         fitting = [unit for unit in fitting if unit in ("clock", "s")]
-    else:
+    elif "uncropped" not in fitting:  # how far events reach does not tell where their count began
         end = REACH * content.signals.shape[-1]
         fitting = [unit for unit in fitting if np.nanmax(samples[unit]) >= end] or fitting
     if fitting and all(
@@ -161,7 +178,13 @@ def _infer_unit(
             "within the recording."
         )
     options = ", or ".join(f"dataset.onset_unit={unit} for {MEANINGS[unit]}" for unit in fitting)
-    raise MibenchError(f"The unit of the positions in {where.name} is not clear. Set {options}.")
+    doubt = f"The unit of the positions in {where.name} is not clear."
+    if "uncropped" in fitting:
+        doubt = (
+            f"The first {content.first_sample / content.rate(reading):g} s of the recording were "
+            f"cropped, and the positions in {where.name} may count from before or after the crop."
+        )
+    raise MibenchError(f"{doubt} Set {options}.")
 
 
 def without_strays(times: np.ndarray) -> np.ndarray:

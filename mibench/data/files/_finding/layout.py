@@ -95,12 +95,15 @@ def discover(
         return _in_order(_completed(entries, root.parent, event_file, subjects_in)), []
     if not root.is_dir():
         raise MibenchError(f"{root} does not exist. Set dataset.path to a folder of recordings.")
-    if any_format and not pattern:
+    every = _walk(root)
+    if any_format and not pattern and every:
+        largest = max(every, key=lambda entry: entry.path.is_file() and entry.path.stat().st_size)
+        stems = ["{subject}", "{subject}/{session}", "{subject}/**/*"]
+        example = stems[min(largest.name.count("/"), 2)] + largest.path.suffix
         raise MibenchError(
             "dataset.reader takes the files that dataset.pattern matches. Set that, as in "
-            "'dataset.pattern={subject}.json'."
+            f"'dataset.pattern={example}' for {largest.name}."
         )
-    every = _walk(root)
     found = _recordings(every, pattern, any_format)
     if not found:
         seen = f", only {shortened([entry.name for entry in every], 8)}" if every else ""

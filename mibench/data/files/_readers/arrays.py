@@ -1,6 +1,7 @@
 """Signals and labels among the variables of an .npz, .npy or .mat file."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -68,6 +69,7 @@ def read_arrays(path: Path, reading: Reading) -> Content:
     content = (
         read_structs(variables, reading)
         or _read_cells(variables, reading)
+        or _read_parallel_cells(variables, reading, is_matlab)
         or _read_class_runs(variables, reading, is_matlab)
         or _read_parts(variables, reading, is_matlab)
     )
@@ -105,6 +107,77 @@ def _read_cells(variables: Variables, reading: Reading) -> Content | None:
             f"as in {setting('signals', names)}."
         )
     return content
+
+
+def _read_parallel_cells(variables: Variables, reading: Reading, is_matlab: bool) -> Content | None:
+    """The runs of a file whose signals, labels and positions each have a cell for every run."""
+    variables = {name.removesuffix("{}"): array for name, array in variables.items()}
+    update = {
+        "signals": reading.signals and [name.removesuffix("{}") for name in reading.signals],
+        "labels": reading.labels and reading.labels.replace("{}", ""),
+        "onsets": reading.onsets and reading.onsets.replace("{}", ""),
+    }
+    reading = reading.model_copy(update=update)
+    # Cells of equal shape were stacked when the file was loaded.
+    stacks = {
+        name: array
+        for name, array in variables.items()
+        if array is not None and array.size and (array.dtype.hasobject or array.ndim > 1)
+    }
+
+    def among_stacks(*given: str | None) -> list[str]:
+        wanted = {name.partition(":")[0].casefold() for name in given if name}
+        return [name for name in stacks if name.casefold() in wanted]
+
+    asked = among_stacks(*reading.signals or ())
+    names = asked or among_stacks(*usual_for(variables, "signals")) or list(stacks)
+    if not names or len(asked) > 1:
+        return None
+    signal = max(names, key=lambda name: len(stacks[name]) * stacks[name][0].size)
+    cells = {name: array for name, array in stacks.items() if len(array) == len(stacks[signal])}
+    labels = among_stacks(*[reading.labels] if reading.labels else usual_for(variables, "labels"))
+    if not any(name in cells and _are_runs(cells, signal, name, reading) for name in labels):
+        used = [signal, *among_stacks(reading.labels, reading.onsets)]
+        if uneven := [name for name in used if stacks[name].dtype.hasobject]:
+            raise MibenchError(
+                f"The cells of {uneven[0]} differ in shape. If they are runs, the signals and the "
+                "labels must each have a cell for every run: name them with dataset.signals and "
+                f"dataset.labels, among {overview(variables)}. {OWN_READER}"
+            )
+        return None
+    contents = [
+        _read_plain(variables | dict(zip(cells, run, strict=True)), reading, is_matlab)
+        for run in zip(*cells.values(), strict=True)
+    ]
+    numbers = [str(at + 1) for at in range(len(contents))]
+    content = join(contents, "run", numbers, OWN_READER)
+    content.notes.append(f"The {len(numbers)} cells of {signal} are read as runs of one session.")
+    return content
+
+
+def _are_runs(cells: dict[str, np.ndarray], signal: str, label: str, reading: Reading) -> bool:
+    """Whether each cell of the signals is a run with several labels, and not one trial."""
+    first, labels = cells[signal][0], cells[label]
+    if first.ndim < 2 or label == signal:
+        return False
+    if labels.dtype.hasobject or np.squeeze(labels).ndim > 2:
+        return True
+    has_column = ":" in (reading.labels or "")
+    with suppress(MibenchError):
+        decode_labels(labels)
+        return False  # one-hot rows, or a column
+    positions = [
+        name
+        for name, array in cells.items()
+        if name != label and array.shape == labels.shape and array.dtype.kind in "iuf"
+        if may_be_positions(array[0]) and array[0].min() < max(first.shape)
+    ]
+    if has_column and labels.shape[1] > 2 and usual_for(dict.fromkeys(positions), "onsets"):
+        raise MibenchError(
+            f"Each row of {label} belongs to a run, with its positions in {positions[0]}, so a "
+            f"column would make one trial of each run. Set {setting('labels', label)}."
+        )
+    return not has_column and (bool(positions) or first.ndim == 3)
 
 
 def _read_class_runs(variables: Variables, reading: Reading, is_matlab: bool) -> Content | None:

@@ -130,7 +130,7 @@ def _read_samples(table: TextTable, reading: Reading) -> Content:
         table, labels = _without_event_rows(table, content, labels)
     usable = [role if not device.has("idle", role) else "" for role in roles]
     clocks = [at for at, role in enumerate(roles) if device.has("clock", role)]
-    clock = next(iter(clocks + matching(roles, TIME)), None)
+    clock = next(iter(clocks + matching(roles, TIME) or _rising_times(table, columns)), None)
     trial = next(iter(matching(usable, TRIAL)), None)
     grouped = add_groups(content, names, table.words, reading)
     times = None if clock is None else _read_times(table, clock, content)
@@ -168,6 +168,16 @@ def _read_samples(table: TextTable, reading: Reading) -> Content:
         codes = {names[at]: table.frame[at].ffill().factorize()[0] for at in unused}
         suggest_groups(content, codes, reading)
     return content
+
+
+def _rising_times(table: TextTable, signals: list[int]) -> list[int]:
+    """The columns that rise steadily and have a unit of time in their heading, as `Zeit [s]`."""
+    return [
+        at
+        for at in table.numeric
+        if at not in signals and re.search(r"(?i)[(\[](m?s|sec)[)\]]$", table.names[at])
+        if np.mean(np.diff(table.numbers(at, strict=False)) > 0) > 0.99
+    ]
 
 
 def _read_times(table: TextTable, column: int, content: Content) -> np.ndarray | None:

@@ -19,7 +19,7 @@ from mibench.data.files._events.labels import (
     read_cue_codes,
 )
 from mibench.data.files._events.parts import divide, join
-from mibench.data.files._events.timing import Positions, set_events
+from mibench.data.files._events.timing import Positions, note_crop, set_events
 from mibench.data.files._finding.sidecars import (
     ARRAY_SUFFIXES,
     MNE_ANNOTATIONS,
@@ -88,7 +88,8 @@ def _use_mne_events(content: Content, path: Path, reading: Reading) -> None:
     with mne.use_log_level("error"):
         if MNE_EVENTS.fullmatch(path.name):
             samples, _, labels = mne.read_events(path).T
-            where = Positions(samples - content.first_sample, path.name, "samples0")
+            cropped = 0 if reading.onset_unit == "uncropped" else content.first_sample
+            where = Positions(samples - cropped, path.name, "samples0")
         else:
             _check_whole(path)
             sfreq = content.rate(reading)
@@ -97,7 +98,7 @@ def _use_mne_events(content: Content, path: Path, reading: Reading) -> None:
             if found.orig_time is not None:  # they count from the start of the measurement
                 where = replace(where, values=found.onset - content.first_sample / sfreq)
             else:
-                _note_crop(content, reading)
+                note_crop(content, reading)
     _set(content, as_names(labels), where, reading)
     content.label_source = "the file of events"
 
@@ -152,13 +153,11 @@ def _use_columns(content: Content, columns: Columns, path: Path, reading: Readin
     if onsets is not None and not content.is_epochs:
         where = _positions(columns[onsets], onsets, from_one=suffix_of(path) == ".mat")
         if content.first_sample and _are_mne_events(columns) and not reading.onset_unit:
-            where = Positions(where.values - content.first_sample, onsets, "samples0")
+            where = replace(where, unit="uncropped")
             content.notes.append(
                 "The events are assumed to be MNE events, whose positions count from the start of "
                 "the uncropped recording."
             )
-        else:
-            _note_crop(content, reading)
     _set(content, as_names(columns[label]), where, reading)
     content.label_source = f"{label} in the file of events"
     return label
@@ -170,15 +169,6 @@ def _are_mne_events(columns: Columns) -> bool:
         return False
     values = np.array([_numbers(cells) for cells in columns.values()])
     return bool((values % 1 == 0).all() and not np.median(values[1]))
-
-
-def _note_crop(content: Content, reading: Reading) -> None:
-    if content.first_sample:
-        content.faults.append(
-            f"Its first {content.first_sample / content.rate(reading):g} s were cropped, and the "
-            "events are counted from what is left. If they count from before the crop, as MNE's "
-            "do, save them with mne.write_events."
-        )
 
 
 def _set(content: Content, labels: np.ndarray, where: Positions | None, reading: Reading) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from mibench.data.files._channels.names import shortened
 from mibench.data.files._events.labels import (
     HIDDEN_CUE,
     as_name,
@@ -380,6 +381,24 @@ def label_eeglab_epochs(
     if reading.cue_delay and not holds_wanted(content.labels, reading):
         content.labels = labels_at(reading.cue_delay)
     content.positions = eeglab_positions(variables, prefix)
+    offsets = np.round(np.ravel(latencies).astype(float) - 1) % n_times
+    content.event_hint = _event_hint(content, names, offsets, content.rate(reading))
+
+
+def _event_hint(content: Content, names: np.ndarray, offsets: np.ndarray, sfreq: float) -> str:
+    """Advice on the events that label no epoch. `offsets` are their samples within the epochs."""
+    used = {name for label in content.labels for name in (label, *label.split("/"))}
+    by_time: dict[str, list[str]] = {}
+    for name in sorted(set(names.tolist()) - used - {"", "boundary"}):
+        own = offsets[names == name]
+        seconds = round(float(np.median(own)) / sfreq + (content.tmin or 0.0), 3)
+        time = f"{seconds:g} s (dataset.cue_delay={seconds:g})"
+        by_time.setdefault(time if np.ptp(own) <= 3 else "varying times", []).append(name)
+    others = "; ".join(f"{shortened(events)} at {time}" for time, events in by_time.items())
+    return others and (
+        f" The epochs also hold {others}. If the cue is among these, set dataset.cue_delay to its "
+        "time and name its events in dataset.events. A cue at varying times needs dataset.reader."
+    )
 
 
 def _events_at_zero(

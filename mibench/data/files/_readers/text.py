@@ -89,8 +89,9 @@ class TextTable:
             if strict and len(unread := text[cells.isna() & text.notna()]):
                 raise MibenchError(
                     f"Line {unread.index[0]}, column {column + 1}: {unread.iloc[0]!r} is not a "
-                    f"number with {self.decimal!r} as the decimal mark. Correct it, or list the "
-                    "columns of EEG in dataset.signals."
+                    f"number with {self.decimal!r} as the decimal mark. Correct it, or empty the "
+                    "cell and set preprocess.bad_trials=drop to drop its trial. If this column is "
+                    "not EEG, list only the others in dataset.signals."
                 )
         return cells.to_numpy(dtype=float)
 
