@@ -247,7 +247,7 @@ def test_events_are_placed_by_the_recordings_counter(heading, tmp_path):
 def test_a_list_of_events_that_is_taken_for_a_recording_says_so(tmp_path):
     write_table(tmp_path / "b.csv", X, THREE)
     write_table(tmp_path / "a.csv", [CODES, ONSETS / 64], ["label", "onset"])
-    with pytest.raises(MibenchError, match=r"a\.csv.* b\.csv beside it .*dataset\.event_file"):
+    with pytest.raises(MibenchError, match=r"a\.csv.* b\.csv next to it .*dataset\.event_file"):
         read_study(tmp_path, [CUES, "dataset.sfreq=64"])
 
 
