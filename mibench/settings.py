@@ -590,8 +590,8 @@ class Config(Method):
     folds: Annotated[list[NonNegativeInt], Field(min_length=1)] | None = None
     """Train only these folds of each subject, counted from 0. The splits stay the same."""
     fit_all: bool | Literal["only"] = False
-    """With `true`, also train a decoder on all trials, for later use. With `only`, train that
-    decoder and no fold.
+    """With `true`, also train a decoder for later use, with no trial held out for testing. Some
+    trials are still withheld as `validation` says. With `only`, train that decoder and no fold.
     """
     name: str | None = None
     """The name of the run or sweep in tables and in MLflow."""

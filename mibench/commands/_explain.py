@@ -20,14 +20,13 @@ add_explain_arguments = add_overrides
 def run_explain(arguments: Namespace) -> None:
     for _, run, stored in examined_cells(arguments, "Explanation"):
         from mibench.audit._importance import explain_run
-        from mibench.report._explanation import NEEDS_NEW_DATA
         from mibench.terminal import say, show_notes
 
         explanation = explain_run(run)
         _show_importance(explanation)
         files = [run.folder / "importance.csv", *_show_selection(stored, explanation)]
         files += _draw(stored, explanation)
-        show_notes([NEEDS_NEW_DATA])
+        show_notes([explanation.needs_new_data])
         say("\n".join(["Files:", *(f"  {file}" for file in files)]), "dim")
 
 

@@ -21,13 +21,15 @@ def run_published(arguments: Namespace) -> None:
         say("`mibench published NAME` prints one of them, with its source.")
         return
     name = arguments.name.lower().removeprefix("experiment=")
-    tables = paper_tables(name)
-    for table in tables:
+    said: set[str] = set()
+    for table in paper_tables(name):
         say(table.title, "bold")
         show_with_text(table)
+        for note in table.notes:
+            if note not in said:
+                say(note)
+        said.update(table.notes)
         say("")
-    for note in dict.fromkeys(note for table in tables for note in table.notes):
-        say(note)
     say("These are the papers' figures. None was measured with mibench.", "yellow")
     if name == COMPLEXITY:
         say("`mibench complexity` with a row's overrides measures the same figures for mibench.")

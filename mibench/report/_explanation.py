@@ -1,5 +1,6 @@
 """What `mibench explain` stored of a run, and its statistics over subjects."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -16,12 +17,6 @@ from mibench.runs.store import StoredRun
 from mibench.storage import read_json, write_json
 
 EXPLANATION_FORMAT = 1
-NEEDS_NEW_DATA = (
-    "These importances come from the test trials. If you choose channels, bands or windows by "
-    "them, test that choice on new data: on these data its score would be too high. To choose "
-    "channels within each fold instead, add "
-    "'preprocess.steps=[{_target_:mibench.steps.ChannelSelection,n_chans:8}]'."
-)
 
 
 @dataclass(frozen=True)
@@ -45,9 +40,29 @@ class Explanation:
         folds = [(subject, fold) for subject, fold in facts["folds"]]
         return cls(read_csv(files[0]), facts["spans"], folds, facts["shares_training"])
 
+    @classmethod
+    def joined(cls, several: Sequence[Self]) -> Self | None:
+        """Those of one run as one. None if they share a subject, or removed different parts."""
+        table = pd.concat([each.importance for each in several], ignore_index=True)
+        parts = {frozenset(each.summary.index) for each in several}
+        if len(parts) > 1 or table["subject"].nunique() < sum(each.n_subjects for each in several):
+            return None
+        folds = [key for each in several for key in each.folds]
+        return cls(table, several[0].spans, folds, several[0].shares_training)
+
     @property
     def n_subjects(self) -> int:
         return self.importance["subject"].nunique()
+
+    @property
+    def needs_new_data(self) -> str:
+        n_chans = min(max(len(self.of_kind("channel")) // 2, 1), 8)
+        return (
+            "These importances come from the test trials. If you choose channels, bands or windows "
+            "by them, test that choice on new data: on these data its score would be too high. To "
+            "choose channels within each fold instead, add "
+            f"'preprocess.steps=[{{_target_:mibench.steps.ChannelSelection,n_chans:{n_chans}}}]'."
+        )
 
     @cached_property
     def summary(self) -> pd.DataFrame:

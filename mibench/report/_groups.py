@@ -11,8 +11,11 @@ import pandas as pd
 
 from mibench.data.files._readers.encoding import decode
 from mibench.errors import MibenchError, did_you_mean
+from mibench.report._joined import why_not_joined
 from mibench.report.results import Result, grouped
-from mibench.report.wording import listed
+from mibench.report.statistics import smallest_p
+from mibench.report.wording import listed, named_subjects
+from mibench.runs.scores import ALPHA
 
 MOST_GROUPS = 6
 NO_VALUE = ("", "n/a")  # as BIDS writes it
@@ -29,12 +32,22 @@ class Groups:
         parts = {name: values[values.index.isin(own)] for name, own in self.members.items()}
         return {name: part for name, part in parts.items() if len(part)}
 
-    def left_out(self, result: Result) -> list[str]:
-        """A warning, if some of its subjects are in no group."""
+    def warnings(self, result: Result) -> list[str]:
+        """Of its subjects that are in no group, and of groups that are too small for a test."""
         known = {subject for own in self.members.values() for subject in own}
-        lost = [subject for subject in result.subjects.index if subject not in known]
-        text = f"Left out, since {self.file.name} gives no {self.column} for them: subject"
-        return [f"{text} {listed(lost)}."] if lost else []
+        found = []
+        if lost := [subject for subject in result.subjects.index if subject not in known]:
+            found.append(
+                f"Left out, since {self.file.name} gives no {self.column} for them: "
+                f"{named_subjects(lost)}."
+            )
+        sizes = [len(own) for own in self.split(result.accuracy).values()]
+        if len(sizes) > 1 and (p := smallest_p(sizes)) >= ALPHA:
+            found.append(
+                f"Groups of {listed(map(str, sizes))} subjects are too small to reach p < "
+                f"{ALPHA:g}. Even scores that do not overlap give p = {p:.2g}."
+            )
+        return found
 
 
 def dataset_of(result: Result) -> str:
@@ -46,9 +59,12 @@ def read_groups(results: Sequence[Result], column: str, file: Path | None) -> di
     """By dataset, from `file`, or else for each dataset whose folder has a `participants.tsv`."""
     found, titles = {}, dict.fromkeys(result.title("dataset") for result in results)
     if file and len(titles) > 1:
+        remedy = "Choose one with --only."
+        if reasons := why_not_joined([run for result in results for run in result.runs]):
+            remedy = f"{reasons[0]} If these are different datasets, report each folder alone."
         raise MibenchError(
             "--participants describes one dataset's subjects, and the report has "
-            f"{listed(titles)}. Choose one with --only."
+            f"{listed(titles)}. {remedy}"
         )
     for peers in grouped(results, dataset_of):
         if own := file or _in_data_folder(peers[0]):

@@ -92,6 +92,11 @@ def _refresh_tables(run: StoredRun) -> None:
 def join_warnings(runs: Sequence[StoredRun]) -> list[str]:
     """Where joined folders disagree, and which runs look like halves of one but are not."""
     notes = [note for run in runs if isinstance(run, JoinedRun) for note in run.warnings]
+    return notes + why_not_joined(runs)
+
+
+def why_not_joined(runs: Sequence[StoredRun]) -> list[str]:
+    notes = []
     single = [run for run in runs if not (isinstance(run, JoinedRun) or run.superseded)]
     for alike in grouped(
         single, lambda run: (run.name.rpartition("_")[0], run.method.digest, run.config.seed)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from mibench.errors import MibenchError, did_you_mean
 from mibench.report import tables
-from mibench.report._explanation import NEEDS_NEW_DATA, Explanation
+from mibench.report._explanation import Explanation
 from mibench.report._groups import Groups, dataset_of, read_groups
 from mibench.report._joined import JoinedRun, join_warnings
 from mibench.report.calibration import CalibrationStudy, calibrations, numbered
@@ -28,7 +28,7 @@ from mibench.report.tables._calibration import calibration_tables
 from mibench.report.tables._groups import group_table, group_test_name, group_test_table
 from mibench.report.tables._picks import picks_table
 from mibench.report.tables._runs import audit_tables, search_tables
-from mibench.report.wording import counted, listed
+from mibench.report.wording import counted, listed, named_subjects
 from mibench.runs.scores import ACCURACY, TEST_METRICS, Metric
 from mibench.runs.store import StoredRun, read_audit
 
@@ -98,7 +98,7 @@ def write_report(
                 if _all_superseded(block.results) == superseded:
                     report.sweep(block)
             if groups and not superseded:
-                report.groups(every_study, groups)
+                report.groups(every_study, groups, participants)
         report.searches()
         report.audits()
         report.explanations()
@@ -175,11 +175,11 @@ def _place(result: Result) -> str:
     return f"{place}, superseded" if result.superseded else place
 
 
-def _study_title(peers: list[Result]) -> str:
+def _study_title(peers: list[Result], n_subjects: int | None = None) -> str:
     datasets, protocols = (
         dict.fromkeys(result.title(group) for result in peers) for group in ("dataset", "protocol")
     )
-    title = f"{', '.join([*datasets, *protocols])} (n={len(peers[0].subjects)})"
+    title = f"{', '.join([*datasets, *protocols])} (n={n_subjects or len(peers[0].subjects)})"
     if len(sizes := {result.size for result in peers}) == 1 and None not in sizes:
         title += f", {counted(peers[0].size or 0, 'calibration trial')}"
     if all(result.config.protocol.get("earlier_only") for result in peers):
@@ -287,19 +287,22 @@ class _Report(Document):
         text = "Each pair of settings was compared by a two-sided Wilcoxon signed-rank test"
         return [Sentence(f"{text} over subjects, with Holm's correction")]
 
-    def groups(self, studies: list[list[Result]], by_dataset: dict[str, Groups]) -> None:
+    def groups(
+        self, studies: list[list[Result]], by_dataset: dict[str, Groups], file: Path | None
+    ) -> None:
         for number, peers in enumerate(studies, start=1):
             if not (results := [result for result in peers if not result.superseded]):
                 continue
-            name, title = f"groups_{number}", _study_title(results)
-            self.open("Groups of subjects", title)
             groups = next(filter(None, (by_dataset.get(dataset_of(r)) for r in results)), None)
+            present = groups.split(results[0].accuracy) if groups else {}
+            name, title = f"groups_{number}", _study_title(results, sum(map(len, present.values())))
+            self.open("Groups of subjects", title)
             if not groups:
                 self._warn(f"{title} has no groups, since its data have no participants.tsv.")
                 continue
-            for warning in groups.left_out(results[0]):
+            for warning in groups.warnings(results[0]):
                 log.warning("%s", warning)
-            if len(present := groups.split(results[0].accuracy)) < 2:
+            if len(present) < 2:
                 self._warn(f"The subjects of {title} are not in two groups of {groups.column}.")
                 continue
             for make in (group_table, group_test_table):
@@ -310,7 +313,20 @@ class _Report(Document):
                 f"For each method, the test {self.metric.name} of the groups {sizes} was compared "
                 f"by a {group_test_name(len(present))}, with Holm's correction over the methods"
             )
-            self.paragraph(name, [Sentence(text)])
+            sentences = [Sentence(text)]
+            if results[0].chance_level(self.metric).notna().all():
+                text = (
+                    "Each group's scores were tested against its subjects' chance levels (the "
+                    "score of always predicting the most common test class) by a one-sided "
+                    "Wilcoxon signed-rank test, without correction"
+                )
+                sentences.append(Sentence(text))
+            self.paragraph(name, sentences)
+            options = [f"--by={groups.column}"]
+            if file:
+                options += ["--participants", self.repeater.variable_for(str(file), "PARTICIPANTS")]
+            lines = [line for r in results for line in self.repeater.commands([r], r.picked)]
+            self._script(name, results, lines, options)
 
     def joins(self, output_dirs: list[Path]) -> None:
         self.open("Appendix", "Output folders")
@@ -377,9 +393,13 @@ class _Report(Document):
         left_out = bool(self.selection.n_left_out)
         sentences = methods_paragraph(results, self.metric, references, left_out)
         self.paragraph(name, [*sentences, *tests])
-        last = ["mibench", "report"]
-        if self._named_among(references):
-            last.append(f"--reference={self.reference}")
+        options = [f"--reference={self.reference}"] if self._named_among(references) else []
+        self._script(name, results, commands, options)
+
+    def _script(
+        self, name: str, results: list[Result], commands: list[str], options: list[str]
+    ) -> None:
+        last = ["mibench", "report", *options]
         if self.metric != ACCURACY:
             last.append(f"--metric={self.metric.key}")
         notes = ["These commands need the config files as they were when the runs were made."]
@@ -412,12 +432,17 @@ class _Report(Document):
                     self.table(table)
 
     def explanations(self) -> None:
-        for result, run, number in _run_folders(self.results):
-            if explanation := Explanation.read(run.folder):
-                self.open("Explanations", _run_place(result, run, number))
-                self.note(NEEDS_NEW_DATA)
-                for kind, draw in explanation_figures(run, explanation).items():
-                    self.figure(f"{_stem(run.name)}{f'_{number}' * bool(number)}", kind, draw)
+        for result in self.results:
+            for whole in result.runs:
+                for run, number, explanation in _explanations(whole):
+                    self.open("Explanations", _run_place(result, run, number))
+                    if number:
+                        subjects = named_subjects(list(explanation.importance["subject"].unique()))
+                        self.note(f"This folder's explanation covers {subjects}.")
+                    self.note(explanation.needs_new_data)
+                    stem = _stem(run.name) + f"_{number}" * bool(number)
+                    for kind, draw in explanation_figures(run, explanation).items():
+                        self.figure(stem, kind, draw)
 
     def details(self, results: list[Result], chosen: bool) -> None:
         shown_data = set()
@@ -482,16 +507,26 @@ def _studies(selection: ShownRuns, curves: list[CalibrationStudy]) -> list[list[
 
 
 def _run_folders(results: list[Result]) -> Iterator[tuple[Result, StoredRun, int]]:
-    """Each stored run. A joined one gives its parts, which are numbered from 1; any other has 0."""
     for result in results:
         for run in result.runs:
-            parts = enumerate(run.parts, start=1) if isinstance(run, JoinedRun) else [(0, run)]
-            yield from ((result, part, number) for number, part in parts)
+            yield from ((result, part, number) for number, part in _parts(run))
+
+
+def _parts(run: StoredRun) -> list[tuple[int, StoredRun]]:
+    """A joined run gives its parts, which are numbered from 1; any other has 0."""
+    return list(enumerate(run.parts, start=1)) if isinstance(run, JoinedRun) else [(0, run)]
+
+
+def _explanations(run: StoredRun) -> list[tuple[StoredRun, int, Explanation]]:
+    """One for the whole run, if those of its parts can be joined."""
+    found = [(part, n, own) for n, part in _parts(run) if (own := Explanation.read(part.folder))]
+    joined = Explanation.joined([own for *_, own in found]) if len(found) > 1 else None
+    return [(run, 0, joined)] if joined else found
 
 
 def _run_place(result: Result, run: StoredRun, number: int) -> str:
     seed = f", seed {run.config.seed}" * (len(result.runs) > 1)
-    return _place(result) + seed + f", folder {number}" * bool(number)
+    return _place(result) + seed + f", in {run.folder.parents[1]}" * bool(number)
 
 
 def _as_method(grid: Block) -> Result:

@@ -1,11 +1,17 @@
 """Statistics over subjects. Every array holds one value a subject, never one a fold."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mibench.runs.scores import ALPHA, confidence_interval, mean_sd
+
+MOST_EXACT_PAIRS = 50  # as in SciPy, which however is exact with ties only up to 13
+SMALL_GROUP = 20
+N_RESAMPLES = 19_999  # if there are no more permutations than this, all are tried
 
 
 def chance_bound(n_trials: int, majority_share: float) -> float:
@@ -41,10 +47,7 @@ def compare(first: ArrayLike, second: ArrayLike) -> Paired:
     differences = np.round(np.subtract(first, second, dtype=float), 10)
     unequal = differences[differences != 0]
     ranks = stats.rankdata(np.abs(unequal))
-    p, p_greater = (
-        float(stats.wilcoxon(unequal, alternative=side).pvalue) if len(unequal) else 1.0
-        for side in ("two-sided", "greater")
-    )
+    p, p_greater = _signed_rank_test(unequal, ranks)
     mean, sd = mean_sd(differences)
     return Paired(
         difference=mean,
@@ -56,6 +59,24 @@ def compare(first: ArrayLike, second: ArrayLike) -> Paired:
         n_better=int((unequal > 0).sum()),
         n_worse=int((unequal < 0).sum()),
     )
+
+
+def _signed_rank_test(differences: np.ndarray, ranks: np.ndarray) -> tuple[float, float]:
+    """The two-sided and the one-sided p. With ties, the normal approximation can be far too low."""
+    from scipy import stats
+
+    if len(ranks) > MOST_EXACT_PAIRS or np.isnan(ranks).any():
+        less, greater = (
+            stats.wilcoxon(differences, alternative=side).pvalue for side in ("less", "greater")
+        )
+    else:
+        doubled = (2 * ranks).astype(int)  # tied ranks may end in .5
+        chances = np.ones(1)  # of each sum of the positive ranks, if all signs are equally likely
+        for rank in doubled:
+            chances = (np.pad(chances, (0, rank)) + np.pad(chances, (rank, 0))) / 2
+        observed = doubled[differences > 0].sum()
+        less, greater = chances[: observed + 1].sum(), chances[observed:].sum()
+    return float(min(2 * less, 2 * greater, 1)), float(greater)
 
 
 @dataclass(frozen=True)
@@ -73,14 +94,35 @@ def compare_groups(*groups: ArrayLike) -> Between:
 
     # Rounding error must not break ties.
     samples = [np.round(np.asarray(group, dtype=float), 10) for group in groups]
+    pooled, sizes = np.concatenate(samples), list(map(len, samples))
+    is_small = min(sizes) <= SMALL_GROUP
     if len(samples) > 2:
-        if not np.ptp(np.concatenate(samples)):
+        if not np.ptp(pooled):
             return Between(0.0, 1.0)
-        return Between(*map(float, stats.kruskal(*samples)))
+        h, p = map(float, stats.kruskal(*samples))
+        if is_small:
+            ranks = np.split(stats.rankdata(pooled), np.cumsum(sizes)[:-1])
+            p = stats.permutation_test(
+                ranks, _rank_spread, n_resamples=N_RESAMPLES, alternative="greater", rng=0
+            ).pvalue
+        return Between(h, float(p))
     first, second = samples
-    u, p = map(float, stats.mannwhitneyu(first, second))
-    p = p if np.ptp(np.concatenate(samples)) else 1.0
+    has_ties = len(set(pooled)) < len(pooled)
+    exact = stats.PermutationMethod(N_RESAMPLES, rng=0) if has_ties else "exact"
+    u, p = map(float, stats.mannwhitneyu(first, second, method=exact if is_small else "asymptotic"))
+    p = p if np.ptp(pooled) else 1.0
     return Between(u, p, first.mean() - second.mean(), 2 * u / len(first) / len(second) - 1)
+
+
+def _rank_spread(*ranks: np.ndarray, axis: int) -> np.ndarray:
+    """The part of H that changes when subjects change groups."""
+    return np.sum([each.sum(axis) ** 2 / each.shape[axis] for each in ranks], axis=0)
+
+
+def smallest_p(sizes: Sequence[int]) -> float:
+    """That of `compare_groups` for groups of these sizes whose scores neither overlap nor tie."""
+    n_divisions = math.factorial(sum(sizes)) // math.prod(map(math.factorial, sizes))
+    return math.factorial(len(sizes)) / n_divisions
 
 
 def holm(p_values: ArrayLike) -> np.ndarray:

@@ -1,7 +1,7 @@
 """How the report writes counts, lists, settings and the names of stored weights."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import PureWindowsPath
 from typing import Any
 
@@ -26,6 +26,11 @@ def listed(names: Iterable[str], conjunction: str = "and") -> str:
     """`a`, `a and b`, `a, b and c`."""
     *first, last = names
     return f"{', '.join(first)} {conjunction} {last}" if first else last
+
+
+def named_subjects(names: Collection[str]) -> str:
+    """`subject 1`, `subjects 1 and 2`."""
+    return f"{'subject' if len(names) == 1 else 'subjects'} {listed(names)}"
 
 
 def as_override(key: str, value: Any) -> str:

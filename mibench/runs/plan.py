@@ -18,7 +18,7 @@ from mibench._identity.method import (
 )
 from mibench._identity.model_spec import ModelSpec, specs_of
 from mibench._identity.used import needs_validation, searched_keys, variants
-from mibench._notes import Note, kinds_of
+from mibench._notes import TEST_PART, Note, kinds_of, of_kind
 from mibench._versions import current
 from mibench.code import load_code, own_files
 from mibench.data.cache import chosen_subjects, data_components
@@ -35,6 +35,7 @@ from mibench.runs.job import RUN_FORMAT, FoldKey, Job, fold_folder
 from mibench.runs.store import StoredRun, read_yaml
 from mibench.runs.study import Study, data_notes, downloads, is_prepared
 from mibench.settings import Config
+from mibench.splits import Split
 from mibench.storage import digest, read_json, remove_folder, write_json, write_text
 from mibench.training.search import check_search, refuse_unused
 
@@ -61,8 +62,15 @@ class Run:
     @property
     def decoders(self) -> list[Path]:
         """The folders of the jobs on all trials that `fit_all` asks for."""
+        return list(self.decoder_splits)
+
+    @property
+    def decoder_splits(self) -> dict[Path, Split]:
         blank = Job(self.config, self.folder, "", "all")
-        return [replace(blank, subject=each).folder for each in _owners(self.config, self.study)]
+        return {
+            replace(blank, subject=each).folder: self.study.final_splits[each]
+            for each in _owners(self.config, self.study)
+        }
 
     @property
     def n_done(self) -> int:
@@ -104,6 +112,10 @@ def plan_run(config: Config, study: Study, archive: Archive | None = None) -> Ru
     _describe(run, method, checked)
     if config.trainer.logger and run.n_done:
         remarks.append("trainer.logger sees only the folds that are still to train.")
+    if config.fit_all == "only":  # the stored notes stay whole, since folds may be added later
+        on_folds = set(data_notes(study.trials, study.protocol)) - set(study.trials.notes)
+        on_folds.update(of_kind(notes, *TEST_PART))
+        notes = [note for note in notes if note not in on_folds]
     return replace(run, notes=notes + remarks)
 
 

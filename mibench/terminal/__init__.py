@@ -80,7 +80,7 @@ def show_work(cells: "list[Cell]", runs: "list[Run]", notes: Iterable[str] = ())
     if n_decoders := sum(len(run.decoders) for run in runs):
         n_pending = sum(job.kind == "all" for run in runs for job in run.pending)
         work = f"{work}; " if n_folds else ""
-        work += f"{counted(n_decoders, 'decoder')} on all trials: {n_pending} to train"
+        work += f"{counted(n_decoders, 'decoder')} for later use: {n_pending} to train"
     if len(cells) == 1:
         _describe(runs[0])
         say(work, "bold")
@@ -119,6 +119,24 @@ def run_sweep(sweep: "Sweep") -> None:
     show_progress(sweep)
     if sweep.config.fit_all != "only":
         show_results(sweep)
-    if folders := [each for run in sweep.runs for each in run.decoders if each.is_dir()]:
-        say("Decoders on all trials, which have no test score:")
-        say("\n".join(f"  {folder}" for folder in folders), "dim")
+    for run in sweep.runs:
+        if any(folder.is_dir() for folder in run.decoders):
+            _show_decoders(run)
+
+
+def _show_decoders(run: "Run") -> None:
+    from mibench._identity.model_spec import specs_of
+    from mibench._identity.used import needs_validation
+
+    is_needed = needs_validation(run.config, specs_of(run.config))
+    withholds = is_needed or run.config.validation == "always"
+    if withholds and not is_needed:
+        show_notes(
+            ["This method needs no validation trials. Add validation=if_needed to train on them."]
+        )
+    say("Decoders for later use, which have no test score:")
+    for folder, split in run.decoder_splits.items():
+        if folder.is_dir():
+            used = split if withholds else split.without_validation()
+            sizes = f"{len(used.train)} training and {len(used.validation)} validation trials"
+            say(f"  {sizes}: {folder}", "dim")

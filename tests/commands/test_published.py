@@ -50,7 +50,15 @@ def test_a_table_is_printed_with_its_source_and_as_other_peoples(command):
     assert status == 0 and "latent-size table of the MIN2Net paper" in out
     assert re.search(r"subject_dependent model.latent_dim=8 +66.47 ± 16.31† +65.67 ± 18.38", out)
     assert "† Chosen on test data" in out and "None was measured with mibench" in out
-    assert "no figure: the paper's network differs" in command("published", "wmb")[1]
+
+
+def test_a_figure_that_no_run_can_match_is_printed_with_the_reason_and_notes_come_once(command):
+    out = command("published", "wmb")[1]
+    assert re.search(r"model=fbcnet \[2\] +81.83 ± 12.09†", out)
+    assert "[2] no run of mibench is comparable: the paper's network differs" in out
+    assert out.count("no training recipe") == out.count("High-Gamma is not released") == 1
+    assert out.index("prints 76.48") < out.index("Table II")
+    assert "88.60 ± 9.00" in command("published", "eegsym")[1]
 
 
 @pytest.mark.parametrize(

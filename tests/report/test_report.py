@@ -227,7 +227,9 @@ def test_an_edited_built_in_model_does_not_pass_for_the_papers(tmp_path):
 def test_every_published_row_names_settings_that_exist():
     rows = {(row["model"], re.sub(r"=\S+", "", row["settings"])): row for row in records("scores")}
     for (_, keys), row in rows.items():
-        if keys:
+        if keys and row["obstacle"]:  # its settings are not frozen
+            composed(f"recipe={row['recipe']} model={row['model']} {row['settings']}")
+        elif keys:
             assert set(keys.split()) <= set(paper_settings(row | {"settings": ""}))
 
 

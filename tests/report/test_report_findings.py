@@ -4,6 +4,7 @@ import json
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 from browser import page  # noqa: F401
 from reports import ONE, Page, led_by, report, store, sweep  # noqa: F401
@@ -11,6 +12,7 @@ from scipy import stats
 from studies import only_run, tiny
 
 from mibench.cli import main
+from mibench.report._explanation import Explanation
 from mibench.report.figures import scores
 from mibench.report.figures.style import Palette, paper_style
 from mibench.report.forms import formatted
@@ -122,10 +124,28 @@ def test_three_groups_match_scipy_and_a_subject_without_one_is_named(tmp_path, r
     groups = ["sévère"] * 3 + ["Sévère"] + ["mild"] * 3 + ["none"] * 3 + ["n/a"]
     store(tmp_path, TWELVE, "model=csp")
     tables = report("--by", "GROUP", "--participants", participants(tmp_path, groups, **form))
-    expected = stats.kruskal(*np.split(ACCURACIES[:10], [4, 7]))
-    assert tables["groups_1_tests"].loc[0, ["H", "p"]].tolist() == pytest.approx(list(expected))
+    test = stats.permutation_test(
+        np.split(ACCURACIES[:10], [4, 7]),
+        lambda *groups, axis: stats.kruskal(*groups, axis=axis).statistic,
+        alternative="greater",
+    )
+    expected = [test.statistic, test.pvalue]
+    assert tables["groups_1_tests"].loc[0, ["H", "p"]].tolist() == pytest.approx(expected)
     assert tables["groups_1_scores"]["Group"].tolist() == ["mild", "none", "sévère"]
-    assert "no Group for them: subject 11 and 12." in Page(tmp_path / "report/index.html").text
+    text = Page(tmp_path / "report/index.html").text
+    assert "no Group for them: subjects 11 and 12." in text and "(n=10). Test between" in text
+    assert "too small to reach" not in text
+    methods = tmp_path / "report/methods"
+    assert '--by=Group --participants "$PARTICIPANTS"' in (methods / "groups_1.sh").read_text()
+    assert "chance levels" in (methods / "groups_1.md").read_text("utf-8")
+
+
+def test_small_groups_with_ties_get_the_exact_p_and_a_warning(tmp_path, report):
+    assert compare_groups([1, 1], [2, 2], [3, 3]).p == pytest.approx(6 / 90)
+    store(tmp_path, {str(n): [(0.5 if n < 4 else 0.9, 0.5)] for n in range(1, 7)}, "model=csp")
+    tables = report("--by", "group", "--participants", participants(tmp_path, "aaabbb"))
+    assert tables["groups_1_tests"]["p"][0] == pytest.approx(2 / 20)
+    assert "do not overlap give p = 0.1." in Page(tmp_path / "report/index.html").text
 
 
 def test_groups_that_score_alike_do_not_differ():
@@ -219,6 +239,40 @@ def test_runs_on_other_subjects_are_not_joined_and_the_page_says_why(tmp_path, r
     store(tmp_path / "b", {"2": ONE["1"]}, "model=csp subjects=[2]")
     assert report(str(tmp_path / "b"))["all_runs"]["Subjects"].tolist() == [1, 1]
     assert "are not joined" in Page(tmp_path / "report/index.html").text
+
+
+def test_groups_of_runs_that_were_not_joined_are_refused_with_the_reason(tmp_path, command):
+    for name in "12":
+        store(tmp_path / name, {name: ONE["1"]}, f"model=csp dataset=files dataset.path=/h{name}")
+    options = "--by", "group", "--participants", participants(tmp_path, "ab")
+    errors = command("report", tmp_path / "1", tmp_path / "2", *options)[2]
+    assert "are not joined, because" in errors and "--only" not in errors
+
+
+@pytest.mark.parametrize(
+    ("subject", "channel", "is_joined"), [("2", "C3", True), ("1", "C3", False), ("2", "Cz", False)]
+)
+def test_explanations_of_different_subjects_are_joined(
+    tmp_path, report, monkeypatch, subject, channel, is_joined
+):
+    drawn = []
+    monkeypatch.setattr(
+        "mibench.report.page.explanation_figures", lambda _, each: drawn.append(each) or {}
+    )
+    study = {"folds": dict.fromkeys("12", 1), "origins": {s: s for s in "12"}, "identity": "one"}
+    for folder, name, part, loss in (
+        (tmp_path, "1", "C3", 0.1),
+        (tmp_path / "b", subject, channel, 0.3),
+    ):
+        table = {"subject": name, "kind": "channel", "name": [part, "C4"], "importance": loss}
+        run = store(folder, {name: ONE["1"]}, "model=csp", **study)
+        Explanation(pd.DataFrame(table), {}, [(name, 0)], False).write(run)
+    report(str(tmp_path / "b"))
+    means = [each.summary["mean"]["channel", "C4"] for each in drawn]
+    assert means == pytest.approx([0.2] if is_joined else [0.1, 0.3])
+    text = Page(tmp_path / "report/index.html").text
+    assert (f"in {tmp_path / 'b'}" in text) == (f"covers subject {subject}" in text) != is_joined
+    assert "n_chans:1}" in text  # of two channels
 
 
 def test_equal_scores_print_alike():

@@ -28,6 +28,22 @@ def test_a_comparison_worked_by_hand():
     assert (test.n_better, test.n_worse) == (4, 1)
 
 
+def test_equal_differences_give_the_sign_test():
+    # Of 16 signs, 12 or more are positive in 2517 patterns. The normal approximation gives 0.046.
+    test = compare([1] * 12 + [-1] * 4, [0] * 16)
+    assert (test.p_greater, test.p) == pytest.approx((2517 / 2**16, 2517 / 2**15))
+
+
+@pytest.mark.parametrize(("n_subjects", "decimals"), [(8, 0), (30, 8), (60, 0)])
+def test_signed_ranks_match_scipy(n_subjects, decimals):
+    from scipy.stats import wilcoxon
+
+    values = np.random.default_rng(0).normal(-1, 3, n_subjects).round(decimals) + 0.5
+    test = compare(values, 0 * values)
+    expected = [wilcoxon(values, alternative=side).pvalue for side in ("two-sided", "greater")]
+    assert [test.p, test.p_greater] == pytest.approx(expected)
+
+
 def test_rounding_error_is_no_win():
     test = compare([0.1 + 0.2] * 6, [0.3] * 6)
     assert (test.p, test.n_better, test.rank_biserial) == (1, 0, 0)

@@ -82,7 +82,10 @@ def pattern_maps(patterns: Patterns, example: Example) -> Plot:
         "fold gives the pattern of the spatial filter whose power falls most in that class's "
         "training trials, if any falls. A map is the first principal component of the subjects' "
         "patterns, with its peak at 1; its title gives the share of their variance that it "
-        "explains."
+        "explains. Every map is scaled to full colour, so a class without an effect of its own "
+        "shows noise just as strongly. Suspect this if its share is low, or if fewer subjects "
+        "give a pattern than for the other classes. With one subject, see whether the map "
+        "recurs in another recording."
     )
     if is_ensemble(example.run):
         caption += " The filters are those of the ensemble's first member."

@@ -63,6 +63,11 @@ class Repeater:
         ]
         return list(dict.fromkeys(lines))
 
+    def variable_for(self, path: str, name: str) -> str:
+        """Returns `path`, which scripts will now take from the variable `name`."""
+        self._paths[path] = name
+        return path
+
     def script(self, commands: Sequence[str], report: Sequence[str]) -> str:
         """A shell script of lines from `commands`, and then the `report` command's words.
 

@@ -49,7 +49,8 @@ class PublishedColumns:
         self.notes += [_agreement(peers) for peers in _ranked_together(pairs) if len(peers) > 1]
         reasons = [self.known[result] for result in results if not result.picked]
         if reasons and not found:
-            self.notes = [f"No published figure: {'; '.join(dict.fromkeys(map(str, reasons)))}."]
+            why = "; ".join(dict.fromkeys(map(str, reasons)))
+            self.notes = [f"No published figure is shown: {why}."]
 
     def cells(self, result: Result) -> list[TableCell]:
         if not self.header:

@@ -106,7 +106,8 @@ def _shortfalls(result: Result, record: Record) -> list[str]:
 def figure_of(record: Record) -> Published:
     notes = [f"Published: {record['table']} of {PAPERS[record['paper']]}."]
     notes.append(PAPER_NOTES.get(record["paper"], ""))
-    notes += [CHOSEN_ON_TEST.get(record["chosen_on_test"], ""), record["note"]]
+    notes += [CHOSEN_ON_TEST.get(record["chosen_on_test"], "")]
+    notes += re.split(r"(?<=\.) (?=The )", record["note"])  # rows share some of their sentences
     scores = ("accuracy", "accuracy_sd", "f1", "f1_sd", "kappa")
     return Published(
         **{name: float(record[name] or "nan") for name in scores},

@@ -15,9 +15,8 @@ def overview() -> Table:
     """A row for each name that `paper_tables` takes."""
     rows = []
     for name, (paper, sources) in TABLES.items():
-        n_figures = sum(not each["obstacle"] for each in _records(name))
         cells = text_cells(name, TITLES[name], f"{paper}: {', '.join(sources)}")
-        rows.append(Row([*cells, number(n_figures, "d")]))
+        rows.append(Row([*cells, number(len(_records(name)), "d")]))
     costs = records(COMPLEXITY)
     papers = ", ".join(dict.fromkeys(each["paper"] for each in costs))
     cells = text_cells(COMPLEXITY, "Parameters, operations and times", papers)
@@ -62,7 +61,9 @@ def _score_table(name: str, own: list[Record]) -> Table:
             "f1": spread(figure.f1, figure.f1_sd),
             "kappa": number(figure.kappa),
         }
-        marks = [f"no figure: {record['obstacle']}"] if record["obstacle"] else []
+        marks = (
+            [f"no run of mibench is comparable: {record['obstacle']}"] if record["obstacle"] else []
+        )
         rows.append(Row(cells + [scores[key] for key in given], marks))
         notes += figure.notes
     headers = {"accuracy": "Accuracy %", "f1": "F1 %", "kappa": "Kappa"}

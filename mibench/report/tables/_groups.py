@@ -23,7 +23,7 @@ def group_table(
     header = ["Method", groups.column, "Subjects", metric.header, "95 % CI", *chance_header(metric)]
     notes = [f"Mean ± SD over each group's subjects, from {groups.file.name}.", chance_note(metric)]
     title = f"{title}. {metric.title}{metric.unit} by {groups.column}"
-    return Table(f"{name}_scores", title, header, rows, notes, groups.left_out(results[0]), 2)
+    return Table(f"{name}_scores", title, header, rows, notes, groups.warnings(results[0]), 2)
 
 
 def group_test_table(
@@ -47,7 +47,7 @@ def group_test_table(
         notes.append(f"The difference in mean {metric.name} is {first} minus {second}.")
     header = ["Method", *header, "p", "p (Holm)"]
     title = f"{title}. Test between the groups"
-    return Table(f"{name}_tests", title, header, rows, notes, groups.left_out(results[0]))
+    return Table(f"{name}_tests", title, header, rows, notes, groups.warnings(results[0]))
 
 
 def group_test_name(n_groups: int) -> str:
