@@ -100,23 +100,39 @@ def compare_groups(*groups: ArrayLike) -> Between:
         if not np.ptp(pooled):
             return Between(0.0, 1.0)
         h, p = map(float, stats.kruskal(*samples))
-        if is_small:
-            ranks = np.split(stats.rankdata(pooled), np.cumsum(sizes)[:-1])
-            p = stats.permutation_test(
-                ranks, _rank_spread, n_resamples=N_RESAMPLES, alternative="greater", rng=0
-            ).pvalue
-        return Between(h, float(p))
+        return Between(h, _permuted_p(pooled, sizes) if is_small else p)
     first, second = samples
     has_ties = len(set(pooled)) < len(pooled)
-    exact = stats.PermutationMethod(N_RESAMPLES, rng=0) if has_ties else "exact"
-    u, p = map(float, stats.mannwhitneyu(first, second, method=exact if is_small else "asymptotic"))
+    method = "exact" if is_small and not has_ties else "asymptotic"
+    u, p = map(float, stats.mannwhitneyu(first, second, method=method))
+    if is_small and has_ties:
+        p = _permuted_p(pooled, sizes)
     p = p if np.ptp(pooled) else 1.0
     return Between(u, p, first.mean() - second.mean(), 2 * u / len(first) / len(second) - 1)
 
 
-def _rank_spread(*ranks: np.ndarray, axis: int) -> np.ndarray:
-    """The part of H that changes when subjects change groups."""
-    return np.sum([each.sum(axis) ** 2 / each.shape[axis] for each in ranks], axis=0)
+def _permuted_p(pooled: np.ndarray, sizes: list[int]) -> float:
+    """The permutation test of U or H, for groups that lie one after another in `pooled`."""
+    from scipy import stats
+
+    ranks, cuts, are_two = stats.rankdata(pooled), np.cumsum(sizes)[:-1], len(sizes) == 2
+
+    def statistic(*parts: np.ndarray, axis: int) -> np.ndarray:
+        """The part of U or H that changes when subjects change groups."""
+        sums = np.add.reduceat(np.concatenate(parts, axis), np.r_[0, cuts], axis)
+        return sums[..., 0] if are_two else (sums**2 / sizes).sum(axis)
+
+    # SciPy refuses a sample of one. Shuffling all the ranks is the same test, in more steps.
+    has_single = min(sizes) == 1
+    test = stats.permutation_test(
+        [ranks] if has_single else np.split(ranks, cuts),
+        statistic,
+        permutation_type="pairings" if has_single else "independent",
+        n_resamples=N_RESAMPLES,
+        alternative="two-sided" if are_two else "greater",
+        rng=0,
+    )
+    return float(test.pvalue)
 
 
 def smallest_p(sizes: Sequence[int]) -> float:

@@ -148,6 +148,11 @@ def test_small_groups_with_ties_get_the_exact_p_and_a_warning(tmp_path, report):
     assert "do not overlap give p = 0.1." in Page(tmp_path / "report/index.html").text
 
 
+def test_a_group_of_one_subject_is_tested_too():
+    assert compare_groups([9], [1, 1, 2, 3]).p == pytest.approx(2 / 5)
+    assert compare_groups([1], [2, 3], [4, 5, 6]).p == pytest.approx(6 / 60)
+
+
 def test_groups_that_score_alike_do_not_differ():
     assert compare_groups([0.1 + 0.2] * 4, [0.3] * 4).p == compare_groups([1], [1], [1]).p == 1
 
