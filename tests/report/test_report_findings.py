@@ -60,7 +60,7 @@ def test_a_sweep_over_inputs_is_not_told_to_make_them_equal(tmp_path, report):
     assert "Different inputs" not in Page(tmp_path / "report/index.html").text
     store(tmp_path, led_by(3), "model=csp preprocess.band=[4,40]")
     report()
-    advice = "To make them equal, add preprocess.band=[8,30] to the command."
+    advice = "To make them equal, add 'preprocess.band=[8,30]' to the command."
     assert advice in Page(tmp_path / "report/index.html").text
 
 

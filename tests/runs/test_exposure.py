@@ -197,7 +197,8 @@ BUILT_IN = sorted({file.stem for file in (CONF_DIR / "model").glob("*.yaml")} - 
 
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_of_the_built_in_models_only_tsmnet_is_marked(name):
-    config = load_config([f"model={name}"]).model
+    steps = ["model.steps=[{_target_:mne.decoding.CSP},{_target_:sklearn.svm.SVC}]"]
+    config = load_config([f"model={name}", *steps * (name == "sklearn")]).model
     ch_names = ["F3", "C3", "P3", "Cz", "Pz", "F4", "C4", "P4"]
     shape = replace(SHAPE, n_chans=8, n_times=400, ch_names=ch_names, n_sources=2)
     signals = np.random.default_rng(0).normal(0, 10, (12, 8, 400)).astype(np.float32)
