@@ -54,7 +54,7 @@ def _show(found: "Estimate", config: "Config") -> None:
     say(f"Memory: about {_size(found.memory)}{'' if is_local else ' for each array task'}")
     say(f"Disk:   about {_size(sum(found.disk.values()))} more ({parts})")
     if found.assumptions:
-        say("This estimate assumes:", "dim")
+        say("About this estimate:", "dim")
     for assumption in found.assumptions:
         say(f"  {assumption}", "dim")
     if is_local and found.n_workers > 1 and found.memory > (free := available_bytes()):

@@ -142,9 +142,12 @@ def _bad_spans(raw: Any) -> list[tuple[float, float]]:
 def _open(path: Path, reading: Reading) -> Any:
     suffix = suffix_of(path)
     if suffix in (".fif", ".fif.gz"):
-        if mne.what(path) == "epochs":
-            return mne.read_epochs(path, preload=False)
-        return mne.io.read_raw_fif(path)
+        try:
+            return mne.io.read_raw_fif(path)
+        except ValueError:
+            if mne.what(path) != "epochs":  # asked only now, since it opens the file again
+                raise
+        return mne.read_epochs(path, preload=False)
     options = {"encoding": reading.encoding or "utf8"} if suffix in (".edf", ".bdf") else {}
     try:
         return _open_raw(path, options)
