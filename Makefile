@@ -12,7 +12,7 @@ run: install
 	$(BIN)/mibench n_jobs=2 $(ARGS)
 
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 # The test files that take a few seconds each.
 QUICK := tests/data/files tests/data/test_{preprocessing,protocols,stream,edges}.py \
@@ -24,7 +24,8 @@ test-quick: install
 
 # Windows' own Python, under Wine; see docs/install.md. CI does not run it.
 test-windows:
-	scripts/test_windows.sh $(WINE_DIR) -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+	scripts/test_windows.sh $(WINE_DIR) -m pytest --numprocesses 2 --dist loadfile \
+		--no-loadscope-reorder $(ARGS)
 
 install: $(VENV)/installed
 

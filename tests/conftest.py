@@ -18,6 +18,31 @@ settings.load_profile("quick")
 
 REAL_DATA = Path(os.environ.get("MIBENCH_TEST_DATA", Path(__file__).parents[2] / "shared/data"))
 
+# These start first, so that neither worker is left alone with one at the end. The models come
+# before the releases, which reuse the loops that Numba has compiled for them.
+LONGEST = [
+    "test_model_contract",
+    "test_settings",
+    "test_reference_results",
+    "test_layers",
+    "test_release",
+    "test_superseding",
+    "test_presets",
+    "test_resume",
+    "test_method_identity",
+    "test_manual_commands",
+    "test_audit",
+    "test_tracking",
+    "test_leakage",
+    "test_tracking_ui",
+]
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    places = {name: place for place, name in enumerate(LONGEST)}
+    items.sort(key=lambda item: places.get(item.path.stem, len(places)))
+
 
 @pytest.fixture(scope="session")
 def real_data():

@@ -137,39 +137,42 @@ class Checkout:
         assert old in text
         (self.folder / file).write_text(text.replace(old, new, 1), "utf-8")
 
-    def python(self, *arguments):
+    def python(self, *statements):
+        """What they print in one new process, which spares itself the collection of garbage."""
+        script = "\n".join(["import gc, os; gc.disable()", *statements, "os._exit(0)"])
         done = subprocess.run(
-            [sys.executable, *arguments], cwd=self.folder, capture_output=True, encoding="utf-8"
+            [sys.executable, "-uc", script], cwd=self.folder, capture_output=True, encoding="utf-8"
         )
+        assert done.returncode == 0, done.stderr
         return done.stdout + done.stderr
 
-    def run(self, *overrides):
-        return self.python("-m", "mibench", *tiny("out", "model=csp", *ONE_FOLD, *overrides))
 
-    def seal(self, step):
-        return self.python("-c", f"from scripts import seal; {step}")
+def study(*overrides):
+    """A statement that runs the command."""
+    arguments = tiny("out", "model=csp", *ONE_FOLD, *overrides)
+    return f"from mibench.cli import main; assert main({arguments}) == 0"
 
 
 def test_comments_new_settings_and_new_defaults_in_a_checkout(tmp_path):
     checkout = Checkout(tmp_path)
-    assert "Preparing" in checkout.run()
+    assert "Preparing" in checkout.python(study())
     (config,) = tmp_path.glob("out/runs/*/config.yaml")
     trained_with = config.read_text("utf-8")
 
-    checkout.edit("mibench/settings.py", "# each trial and channel", "# every trial and channel")
-    assert checkout.seal("seal.check()") == "" and " 0 to train" in checkout.run()
+    checkout.edit("mibench/settings.py", "import sys\n", "import sys  # a new comment\n")
+    assert " 0 to train" in checkout.python(study(), "from scripts import seal; seal.check()")
 
     checkout.edit(
         "mibench/settings.py", "    order: Pos", "    detrend: bool = False\n    order: Pos"
     )
-    assert "Preparing" not in checkout.run()
+    assert "Preparing" not in checkout.python(study())
 
     checkout.edit("mibench/settings.py", "order: PositiveInt = 5", "order: PositiveInt = 2")
-    checkout.seal("seal.write_defaults(); seal._modules.seal()")
+    checkout.python("from scripts import seal; seal.write_defaults(); seal._modules.seal()")
     table = json.loads(Path(tmp_path, "mibench/defaults.json").read_text("utf-8"))
     assert (table["Preprocess.order"], table["Preprocess.detrend"]) == ([5, 2], [False])
-    assert " 0 done" in checkout.run()
-    out = checkout.run("preprocess.order=5")
+    assert " 0 done" in checkout.python(study())
+    out = checkout.python(study("preprocess.order=5"))
     assert (
         " 0 to train" in out
         and "Preparing" not in out

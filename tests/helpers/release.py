@@ -3,6 +3,7 @@
 Run as a script, with that code on the path, this fills a folder.
 """
 
+import gc
 import io
 import os
 import shutil
@@ -88,15 +89,17 @@ def make(folder):
         return released
     if not shutil.which("git"):
         pytest.skip("git is not installed, and MIBENCH_RELEASES names no folder with the releases")
-    archive = subprocess.run(
-        ["git", "archive", released.commit],
-        cwd=Path(__file__).parent.parents[1],
-        capture_output=True,
-    )
+    root = Path(__file__).parents[2]
+    archive = subprocess.run(["git", "archive", released.commit], cwd=root, capture_output=True)
     if archive.returncode:
         pytest.skip(f"no git history with the commit {released.commit}")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(released.code, filter="data")
+    # Numba uses these only if the release's loops are the same as today's.
+    compiled = Path("mibench/layers/__pycache__")
+    (released.code / compiled).mkdir(exist_ok=True)
+    for file in (root / compiled).glob("*.nb[ic]"):
+        shutil.copy(file, released.code / compiled)
     environment = os.environ | {"PYTHONPATH": str(released.code)}
     subprocess.run([sys.executable, __file__, folder], env=environment, cwd=folder, check=True)
     return released
@@ -122,4 +125,6 @@ def _fill(released):
 
 
 if __name__ == "__main__":
+    gc.set_threshold(100_000)
+    os.fsync = lambda _: None
     _fill(Released(Path(sys.argv[1])))

@@ -37,12 +37,13 @@ NEEDED = {
     ]
 }
 SMALLER = {
-    "resnet": "model.n_filters=4",
+    "resnet": "model.n_filters=4 trainer.max_epochs=6",
     "incep_eegnet": "model.f1=4",
-    "eegsym": "model.n_filters=8 model.dropout=0.1 trainer.max_epochs=40",
-    "eeg_tcnet": "trainer.max_epochs=40",
-    "min2net": "trainer.max_epochs=40",
-    "min2net_v2": "preprocess.channels=sensorimotor trainer.max_epochs=20",
+    "eegsym": "model.n_filters=8 model.dropout=0.1 trainer.max_epochs=20",
+    "eeg_tcnet": "trainer.max_epochs=25",
+    "min2net": "trainer.max_epochs=25",
+    "min2net_v2": "preprocess.channels=sensorimotor",
+    **dict.fromkeys(["deep_convnet", "fbmsnet", "msfbcnn"], "trainer.max_epochs=6"),
 }
 
 

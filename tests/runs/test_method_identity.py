@@ -180,6 +180,7 @@ def test_the_commit_and_each_folds_device_are_recorded(mine):
 
 
 CHECKOUT_SCRIPT = """
+import gc; gc.disable()
 import sys, warnings, mibench, mibench.code.release
 from pathlib import Path
 warnings.simplefilter("ignore")
@@ -348,7 +349,8 @@ def test_a_truncated_or_garbled_cache_file_is_made_anew(command, lab, tmp_path, 
     command(*lab)
     file = next(tmp_path.glob(f"cache/**/{name}"))
     whole = file.read_bytes()
-    close_unused_maps()
+    if sys.platform == "win32":  # where a mapped file cannot be overwritten
+        close_unused_maps()
     file.write_bytes(whole[:-100] + 100 * filler)
     status, out, _ = command(*lab, "seed=1")
     assert status == 0 and "damaged" in out and file.read_bytes() == whole
