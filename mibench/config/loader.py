@@ -20,12 +20,13 @@ from hydra._internal.config_loader_impl import ConfigLoaderImpl, get_overrides_d
 from hydra._internal.config_repository import ConfigRepository
 from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import ConfigSearchPath
+from hydra.core.config_store import ConfigStore
 from hydra.core.default_element import ConfigDefault
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.object_type import ObjectType
 from hydra.core.override_parser.types import Override
 from hydra.core.plugins import Plugins
-from hydra.core.utils import setup_globals
+from hydra.core.utils import JobRuntime, setup_globals
 from hydra.errors import HydraException
 from hydra.plugins.config_source import ConfigResult
 from hydra.plugins.plugin import Plugin
@@ -49,6 +50,8 @@ _VARIANTS = {
     "always": ("dataset",),
 }
 _SEE_SETTINGS = "`mibench --cfg job` lists the settings."
+_CALLS_RESOLVER = re.compile(r"\$\{\s*[\w.-]+\s*:")
+_N_MERGES_KEPT = 128
 log = logging.getLogger(__name__)
 
 
@@ -121,6 +124,9 @@ def _in_one_line(error: Exception) -> str:
 class Loader(ConfigLoaderImpl):
     """Composes the configs of the command line `arguments`."""
 
+    # Merging is slow, so the commands of one process share it. Each holds the files that it read.
+    _shared: ClassVar[dict[tuple[str, ...], tuple[DictConfig, dict[str, ConfigResult | None]]]] = {}
+
     def __init__(self, arguments: Sequence[str], config_dir: Path | None) -> None:
         search_path = create_config_search_path(str(CONF_DIR))
         if config_dir:
@@ -181,7 +187,7 @@ class Loader(ConfigLoaderImpl):
         ]
         files = tuple(self.lines([each for each in overrides if each not in values]))
         if files not in self._merged:
-            self._merged[files] = self.load_configuration(self.config_name, [*files], RunMode.RUN)
+            self._merged[files] = self._merge(self.config_name, files)
         composed = copy.deepcopy(self._merged[files])
         self._apply_overrides_to_config(values, composed)
         composed.hydra.overrides.task = list(map(as_text, overrides))
@@ -190,6 +196,25 @@ class Loader(ConfigLoaderImpl):
             list(overrides), naming.exclude_keys, naming.item_sep, naming.kv_sep
         )
         return composed
+
+    def _merge(self, config_name: str, lines: Sequence[str]) -> DictConfig:
+        """As `load_configuration`, but shared while its files are the same. Do not change it."""
+        sources = self.repository.sources
+        key = (config_name, *lines, *map(repr, sources), str(Path.cwd()), JobRuntime().get("name"))
+        if key in self._shared:
+            merged, read = self._shared[key]
+            if self.repository.still_gives(read):
+                return merged
+        read = self.repository.last_read = {}
+        merged = self.load_configuration(config_name, list(lines), RunMode.RUN)
+        # A resolver may pick another file next time, and hydra.searchpath is not checked above.
+        picks = repr([lines, *(each.defaults_list for each in read.values() if each)])
+        has_more_sources = len(merged.hydra.runtime.config_sources) > len(sources)
+        if not (_CALLS_RESOLVER.search(picks) or has_more_sources):
+            self._shared[key] = merged, dict(read)
+            if len(self._shared) > _N_MERGES_KEPT:
+                del self._shared[next(iter(self._shared))]
+        return merged
 
     def outline(self, overrides: Sequence[Override]) -> DictConfig:
         """The config as far as it says which cells there are: its `sweep` lines, and the sweeper.
@@ -218,7 +243,7 @@ class Loader(ConfigLoaderImpl):
         self._check_names(chosen)
         paths = [each for each in self.hydra_overrides if each.key_or_group == "hydra.searchpath"]
         lines = [as_text(override) for override in (*paths, *chosen)]
-        composed = self.load_configuration(MAIN_CONFIG, lines, RunMode.RUN)
+        composed = self._merge(MAIN_CONFIG, lines)
         return cast(dict[str, Any], OmegaConf.to_container(composed.dataset))
 
     def layers(self, overrides: Sequence[Override]) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -305,11 +330,12 @@ class _Files(ConfigRepository):
     """Reads each file once for all cells of one command, and finds the variants of a family."""
 
     # Parsing is slow, so the commands of one process share it while a file's bytes are the same.
-    parsed: ClassVar[dict[tuple[str, str, str, bytes], ConfigResult | None]] = {}
+    parsed: ClassVar[dict[tuple[str, str, str, bytes | str], ConfigResult | None]] = {}
 
     def __init__(self, search_path: ConfigSearchPath) -> None:
         super().__init__(search_path)
         self.loaded: dict[tuple[str, int], ConfigResult | None] = {}
+        self.last_read: dict[str, ConfigResult | None] = {}  # None for a file that is absent
 
     def __deepcopy__(self, memo: object) -> Self:
         return copy.copy(self)  # Hydra takes a copy for each cell
@@ -324,6 +350,10 @@ class _Files(ConfigRepository):
             first = [ConfigDefault(path=path) for path in inherited]
             loaded.defaults_list = [*first, *(loaded.defaults_list or [])]
         return loaded
+
+    def still_gives(self, read: dict[str, ConfigResult | None]) -> bool:
+        """Whether none of these files has been edited, added, removed or hidden since."""
+        return all(self._read(config_path) is result for config_path, result in read.items())
 
     def family(self, group: str, option: str) -> list[str]:
         """The names that the option's own file declares, from the widest to the narrowest."""
@@ -365,13 +395,23 @@ class _Files(ConfigRepository):
             except UnicodeDecodeError:
                 raise MibenchError(f"Cannot read {config_path}.yaml. Save it as UTF-8.") from None
             self._warn_if_hidden(config_path)
+        self.last_read[config_path] = self.loaded[key]
         return self.loaded[key]
 
     def _parse(self, config_path: str) -> ConfigResult | None:
         source = self._find_object_source(config_path, ObjectType.CONFIG)
-        if source is None or source.scheme() != "file":
+        if source is None:
+            return None
+        name = source._normalize_file_name(config_path)
+        content: bytes | str
+        if source.scheme() == "file":
+            content = Path(source.path, name).read_bytes()
+        elif source.scheme() == "structured":
+            content = repr(ConfigStore.instance()._load(name))
+        elif source.provider == "hydra":  # its own files do not change
+            content = ""
+        else:
             return super().load_config(config_path)
-        content = Path(source.path, source._normalize_file_name(config_path)).read_bytes()
         key = source.provider, source.path, config_path, content
         if key not in self.parsed:
             self.parsed[key] = super().load_config(config_path)
@@ -379,10 +419,10 @@ class _Files(ConfigRepository):
 
     def _warn_if_hidden(self, config_path: str) -> None:
         holders = (each for each in self.sources if each.scheme() == "file")
-        folders = [Path(each.path).resolve() for each in holders if each.is_config(config_path)]
+        folders = [Path(each.path) for each in holders if each.is_config(config_path)]
         for folder in folders[1:]:
-            if folder != folders[0]:
+            if (folder := folder.resolve()) != (first := folders[0].resolve()):
                 log.warning(
-                    f"{config_path}.yaml in {folder} is not used, since {folders[0]} has a file "
+                    f"{config_path}.yaml in {folder} is not used, since {first} has a file "
                     "with the same name. Rename it."
                 )

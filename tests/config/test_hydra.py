@@ -418,3 +418,27 @@ def test_a_slip_gets_its_remedy(command, tmp_path, monkeypatch, arguments, messa
     status, _, err = command(*arguments.split())
     assert status == 1 and message in err and err.count("\n") == 1
     assert not list(tmp_path.iterdir())
+
+
+def test_a_later_command_sees_each_change_to_the_files_that_an_earlier_one_merged(
+    tmp_path, monkeypatch
+):
+    def write(name, text):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"# @package _global_\n{text}")
+
+    def seed(*overrides):
+        return load_config(["experiment=mine", *overrides], tmp_path).seed
+
+    write("experiment/mine.yaml", "defaults: [{optional /extra: a}, _self_]")
+    write("extra/b.yaml", "seed: 5")
+    assert (seed("seed=9"), seed()) == (9, 0)
+    for value in (1, 2):
+        write("extra/a.yaml", f"seed: {value}")
+        assert seed() == value
+    (tmp_path / "extra/a.yaml").unlink()
+    assert seed() == 0
+    write("experiment/mine.yaml", "defaults: [{optional /extra: '${oc.env:EXTRA}'}, _self_]")
+    for option, value in (("a", 0), ("b", 5)):
+        monkeypatch.setenv("EXTRA", option)
+        assert seed() == value

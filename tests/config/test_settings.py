@@ -3,7 +3,7 @@
 import json
 import re
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 
 import mne
@@ -36,7 +36,11 @@ FILES = "model=csp dataset=files dataset.path={data} dataset.events={{left:left,
 @dataclass
 class Fold:
     row: dict
-    config: Config
+    overrides: list
+
+    @cached_property
+    def config(self):
+        return load_config(self.overrides)
 
     @property
     def folder(self):
@@ -62,7 +66,7 @@ class Fold:
     def decoder(self):
         return mibench.load_decoder(self.folder)
 
-    @property
+    @cached_property
     def signals(self):
         return np.asarray(load_config_trials(self.config).signals)
 
@@ -113,7 +117,7 @@ def train(tmp_path_factory):
                 given = {k: v for k, v in given.items() if not k.startswith(f"{key}.")}
             given[key] = word
         overrides = [*given.values(), f"output_dir={folder / output}"]
-        return Fold(mibench.run(*overrides).iloc[0].to_dict(), load_config(overrides))
+        return Fold(mibench.run(*overrides).iloc[0].to_dict(), overrides)
 
     return train
 
@@ -428,7 +432,7 @@ CASES = {
 ELSEWHERE = {
     "preprocess.bad_trials": "test_settings.py",
     "trainer.threads": "test_settings.py",
-    "trainer.accelerator": "test_lightning.py",
+    "trainer.accelerator": "test_devices.py",
     "trainer.logger": "test_lightning.py",
     "trainer.checkpoint_minutes": "test_long_folds.py",
     "finetune.layers": "test_weights.py",
