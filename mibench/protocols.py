@@ -373,7 +373,10 @@ class LeaveOneSubjectOut(Protocol):
         yield *self.withhold_subjects(trials, ~own, self.validation_size), np.flatnonzero(own)
 
     def describe(self, validates: bool) -> str:
-        withheld = f", about {_amount(self.validation_size)} of whom were withheld for validation"
+        withheld = (
+            f", about {_amount(self.validation_size)} of whom were withheld for validation, and "
+            "always at least one"
+        )
         return (
             "each subject in turn was tested on all its trials, by a model trained on the other "
             f"subjects{withheld if validates else ''}"

@@ -80,6 +80,7 @@ def _check_devices() -> None:
     show_notes(cuda_faults())
     if errors := [f"{check.device}: {check.error}" for check in checks if check.error]:
         raise MibenchError("\n".join(errors))
+    say("Every device in this table works.")
 
 
 def _number(value: float | None) -> str:

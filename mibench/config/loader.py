@@ -286,7 +286,7 @@ class Loader(ConfigLoaderImpl):
             if options and override.value() not in options:
                 raise MibenchError(
                     f"There is no {group} {option}.{did_you_mean(option, options)} Choose from "
-                    f"{', '.join(options)}."
+                    f"{', '.join(options)}. If it is your own, name its folder with --config-dir."
                 ) from None
 
     def _known_keys(self, overrides: Sequence[Override]) -> list[str]:

@@ -91,7 +91,8 @@ def removals(run: StoredRun) -> list[str]:
 
 def shared_departures(result: Result) -> list[str]:
     """Those of all its runs, which for a pick by validation leaves out what it picks."""
-    return in_all([departures(run) for run in result.runs])
+    shared = in_all([departures(run) for run in result.runs])
+    return [each for each in shared if not each.startswith("model.steps=")]  # they are the model
 
 
 def unlike_marks(results: Sequence[Result]) -> list[str]:

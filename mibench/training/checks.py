@@ -105,8 +105,8 @@ def _check_loss_names(method: Method, shape: Shape) -> None:
         if networks and unknown:
             raise MibenchError(
                 f"loss.weights.{unknown[0]} names no loss of the model, whose loss_names are "
-                f"{', '.join(known)}.{did_you_mean(unknown[0], known)} Correct the name, or leave "
-                "it out."
+                f"{', '.join(known)}.{did_you_mean(unknown[0], known)} Correct the name, or add it "
+                "to the model's loss_names."
             )
 
 

@@ -103,6 +103,11 @@ class NetworkTrainer:
                 f"There are no test signals for {type(network).__name__} to adapt to, so it trains "
                 "on the labelled trials alone."
             )
+        if counts_subjects(network) and self.task.shape.n_train_subjects < 2:
+            notes.append(
+                f"{type(network).__name__} takes n_train_subjects, but this protocol trains on one "
+                "subject. A loss that compares subjects needs several, as under protocol=loso."
+            )
         if self.has_weights:
             notes += load_weights(network, self.config, self.method, self.task)
         return notes + self._try_batch(names)

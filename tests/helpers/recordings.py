@@ -92,7 +92,7 @@ def marks(n_samples, onsets, codes, empty=0, hold=1):
 def write_table(path, columns, header=None, above=(), sep=","):
     lines = [*above, *([sep.join(header)] if header else [])]
     lines += [sep.join(map(str, row)) for row in zip(*columns, strict=False)]
-    path.write_text("\n".join(lines) + "\n")
+    path.write_text("\n".join(lines) + "\n", "utf-8")
 
 
 def cells(items):

@@ -150,6 +150,9 @@ def test_check_model_tries_an_adversary_on_known_subjects(tmp_path, monkeypatch)
     (tmp_path / "detached_adversary.py").write_text(detached)
     monkeypatch.syspath_prepend(tmp_path)
     check_model("sound_adversary.MyLoss")
+    with pytest.warns(UserWarning, match="this protocol trains on one subject"):
+        study = tiny(tmp_path, "model=my_loss", "folds=[0]", "test_subjects=[1]")
+        mibench.run(*study, config_dir=ROOT / "examples/loss")
     with pytest.raises(mibench.MibenchError, match="has no gradient"):
         check_model("detached_adversary.MyLoss")
 

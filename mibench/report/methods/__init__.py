@@ -146,7 +146,7 @@ def _data(acting: UsedSettings) -> Sentence:
     counts = zip(info["classes"], info["class_counts"], strict=False)
     trials = listed(f"{count:,} of {label}" for label, count in counts)
     text = f"the data {source}: {counted(len(info['folds']), 'subject')} with "
-    text += f"{counted(sum(info['class_counts']), 'trial')}, {trials}"
+    text += f"{counted(sum(info['class_counts']), 'trial')} in total, {trials}"
     references = cite_dataset(config.dataset)
     if name == "moabb":
         references += cite("jayaram2018")
@@ -266,7 +266,7 @@ def _departures(results: Sequence[Result]) -> Iterator[Sentence]:
         yield Sentence(
             f"For {_names([pick], results)}, we tried {n_cells} settings of "
             f"{listed(grid or ['its code'])}; each {unit}'s score is that of the setting with "
-            f"the best validation accuracy for that {unit}"
+            f"the best validation accuracy for that {unit}, with ties broken by the log-loss"
         )
 
 
@@ -276,10 +276,11 @@ def _statistics(
     seeds = sorted({len({run.config.seed for run in result.runs}) for result in results})
     over = counted(seeds[0], "seed") if len(seeds) == 1 else f"{seeds[0]} to {seeds[-1]} seeds"
     if all(len(result.subjects) == 1 for result in results):
-        yield Sentence(f"The one subject's test {metric.name} was taken over its folds and {over}")
+        yield Sentence(f"The test {metric.name} was computed from all folds, with {over}")
         return
     yield Sentence(
-        f"Each subject's test {metric.name} was taken over its folds and {over}; we report the "
+        f"Each subject's test {metric.name} was computed from all its folds, with {over}; "
+        "we report the "
         "mean and SD over subjects, with Student's 95 % confidence interval"
     )
     if any(SIZE in _tried(result.runs) for result in results):
@@ -344,6 +345,8 @@ def splits(acting: UsedSettings) -> Sentence:
         text += "; no trial was withheld for validation"
     if (n_tested := run.scores["subject"].nunique()) < len(run.info["folds"]):
         text += f"; only {n_tested} of the {len(run.info['folds'])} subjects were tested"
+    if len(run.finished) < len(run.planned):
+        text += f"; only {len(run.finished)} of the {len(run.planned)} folds were trained"
     if run.method.settings.get("protocol.purge"):
         text += "; training trials that share samples with a test trial were left out"
     return Sentence(text)

@@ -149,7 +149,9 @@ def training(acting: UsedSettings) -> Sentence:
     if is_untrained(acting):
         return Sentence("no network was trained or tuned")
     if not _trains_network(acting):
-        tuning = "any tuning on validation trials" if acting.validates else "nothing tuned"
+        tuning = (
+            "tuning, if it has any, on validation trials" if acting.validates else "nothing tuned"
+        )
         if acting.is_ever_but("model.param_grid", None):
             tuning = "its param_grid searched by 3-fold cross-validation within those trials"
         return Sentence(f"the pipeline was fitted to training trials, with {tuning}")

@@ -135,7 +135,7 @@ def _pick_note(pick: Result) -> str:
         unit, where = "fold", "that fold"
     return (
         f"{pick.label}: for each {unit}, the test score of the row with the best validation "
-        f"accuracy in {where}. This is the figure to report for a search."
+        f"accuracy in {where}. The log-loss breaks ties. This is the score to report for a sweep."
     )
 
 
@@ -254,7 +254,7 @@ def paired_table(
         f"Differences are {unit} {metric.name}; positive ones favour {reference.label}. Wins and "
         "losses count subjects.",
         _test_note(reference, len(tests)),
-        "The one-sided p is uncorrected, as in the WMB paper; so are the intervals.",
+        "The one-sided p and the intervals are not corrected for multiple comparisons.",
     ]
     header = ["Against", *TEST_HEADER, "p (one-sided)"]
     table = Table(f"{name}_paired", f"{title}. {reference.label} against each", header, rows, notes)
