@@ -56,7 +56,7 @@ class Public(Stored):
     each session. With `null`, it is not checked.
     """
     n_trials_by_subject: dict[str, Counts] = Field(default_factory=dict)
-    """The same, for the subjects whose numbers are known to differ."""
+    """`n_trials` for the subjects whose numbers are known to differ."""
     nominal: Nominal | None = None
     """The size of a usual subject, so that `--dry-run` works before a download: `n_train` and
     `n_test` trials of each class, `n_sessions` and `n_chans`.

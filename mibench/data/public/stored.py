@@ -49,12 +49,12 @@ class Stored(Source):
     """The rough size of one subject's download, for hosts that do not state it."""
     url: Url | None = None
     """The folder on the authors' host that holds the files in `patterns`. With `null`, MOABB is
-    asked for each file.
+    asked for each file. Leave out the `+` if the dataset's file already sets it.
     """
     nemar_id: Annotated[str, Field(pattern=r"^(nm|on)\d{6}$")] | None = None
     """The dataset's name on the NEMAR mirror. With `null`, MOABB's is used."""
     mirror: Annotated[str, Field(pattern=r"^https://[^/]")] = NEMAR
-    """The address of the NEMAR mirror."""
+    """The address of the NEMAR mirror. It must start with `https://`."""
     verify_tls: bool = True
     """Verify the certificates of the hosts from which files are downloaded."""
     keep_files: bool = True

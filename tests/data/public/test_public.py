@@ -236,7 +236,7 @@ def test_kayas_closest_cues_leave_its_default_windows_apart(command, tmp_path):
     ],
 )
 def test_the_real_numbers_of_cues_give_no_warning(name, sessions):
-    """They were counted in the sets' BIDS copies; see docs/reference/datasets.md."""
+    """They were counted in the sets' BIDS copies; see docs/background/results.md."""
     source = make_source(config(name)["dataset"])
     for subject, counts in sessions.items():
         assert source._count_fault(str(subject), counts) is None
