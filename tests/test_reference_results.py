@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -26,8 +27,9 @@ ONE_FOLD = ["test_subjects=[1]", "folds=[0]"]
 
 
 def test_every_reference_result_is_as_recorded(tmp_path):
-    pytest.importorskip("braindecode")
-    found, versions = references.Measured.of(tmp_path), _modules.sealed()["versions"]
+    lacking = set() if find_spec("braindecode") else {"model braindecode", "augmentation step"}
+    found = references.Measured.of(tmp_path, [name for name in CASES if name not in lacking])
+    versions = _modules.sealed()["versions"]
     recorded = found.recorded["versions"]
     assert not found.faults(dict.fromkeys(versions, 1) | recorded)
     assert set(found.recorded["cases"]) == set(CASES), "Run `make seal`."

@@ -141,7 +141,7 @@ def test_nan_is_told_once_and_so_is_its_end(caplog):
         predictions = [each for each, _ in feed(connect(), signals)]
     assert np.isnan(probabilities(predictions)[:, 0]).tolist() == [0, 0, 1, 1, 0, 0, 0]
     assert len(caplog.messages) == 2
-    assert "NaN or infinity on C3" in caplog.messages[0] and "again" in caplog.messages[1]
+    assert "NaN or infinity on C3" in caplog.messages[0] and "resumed" in caplog.messages[1]
 
 
 @pytest.mark.filterwarnings("error")

@@ -17,6 +17,7 @@ TASK = task_of()
 
 
 def step(target, **arguments):
+    """The config of a function, or of the transform of braindecode that has this name."""
     named = f"braindecode.augmentation.{target}" if isinstance(target, str) else target_for(target)
     return {"_target_": named, **arguments}
 
