@@ -91,8 +91,7 @@ class Habits:
             return configure()
 
         def note_backward(*_: Any, **__: Any) -> None:
-            self.calls_backward = True
-            raise _SeenEnoughError
+            self.calls_backward = True  # raising within PyTorch's backward pass crashes under Wine
 
         @wraps(step)
         def step_without_learning(*arguments: Any, **keywords: Any) -> None:
@@ -102,7 +101,8 @@ class Habits:
                     undo.enter_context(each.register_post_accumulate_grad_hook(note_backward))
                 step(*arguments, **keywords)
             network.automatic_optimization, network.objective = False, None
-            if network.trainer.is_last_batch or next(count) == _WATCHED_STEPS:
+            is_last = network.trainer.is_last_batch or next(count) == _WATCHED_STEPS
+            if is_last or self.calls_backward:
                 raise _SeenEnoughError
 
         count, network.manual_backward = itertools.count(1), note_backward

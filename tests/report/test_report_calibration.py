@@ -143,7 +143,7 @@ def test_a_superseded_size_is_on_no_curve(tmp_path):
 @pytest.mark.parametrize(
     ("finished", "means", "said"),
     [
-        ("a", [65, 75, 75], "left out: CSP at 100 trials (1 subject)"),
+        ("a", [65, 75, 75], "are unfinished: CSP at 100 trials (1 subject)"),
         ("abd", [190 / 3, 75, 220 / 3, 245 / 3], "Subject c is left out at every size"),
     ],
 )

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -14,6 +15,11 @@ from mibench.training._augment_steps import check_augment_steps
 from mibench.training.augment import Augmenter
 
 TASK = task_of()
+
+
+needs_braindecode = pytest.mark.skipif(
+    not find_spec("braindecode"), reason="the braindecode extra is not installed"
+)
 
 
 def step(target, **arguments):
@@ -97,6 +103,7 @@ def test_what_depends_on_the_real_channels_is_left_to_them():
         augmented(step(silence, channel="Fz"))
 
 
+@needs_braindecode
 @pytest.mark.parametrize(
     "config",
     [
@@ -112,6 +119,7 @@ def test_braindecodes_transforms_are_seeded_by_rng(config):
     assert np.array_equal(first, again) and not np.array_equal(first, other)
 
 
+@needs_braindecode
 def test_braindecodes_sign_flip_flips_signs():
     signals, _ = augmented(step("SignFlip", probability=1))
     np.testing.assert_array_equal(signals, -TRIALS.signals[:32])
@@ -129,6 +137,8 @@ def test_braindecodes_sign_flip_flips_signs():
     ],
 )
 def test_a_wrong_entry_is_refused_without_data(config, message):
+    if "braindecode" in str(config):
+        pytest.importorskip("braindecode")
     with pytest.raises(MibenchError, match=message):
         check(config)
 
