@@ -73,7 +73,7 @@ def eegnet(folder: Path, options: argparse.Namespace) -> Rows:
     study = {"files": files, "ch_names": CHANNELS, "folds": folds, "n_epochs": options.epochs}
     (folder / "study.json").write_text(json.dumps(study))
     name = f"EEGNet, PhysioNet 1-16, 4 folds of {options.epochs} epochs; braindecode"
-    yield against_peer(name, "10x", cost, run, ["peer_braindecode.py", str(folder / "study.json")])
+    yield against_peer(name, "11x", cost, run, ["peer_braindecode.py", str(folder / "study.json")])
 
 
 def write_recordings(folder: Path, n_subjects: int, n_trials: int) -> None:
@@ -98,7 +98,8 @@ def against_moabb(model: str, settings: str, n_trials: int, folder: Path, n_subj
     arguments += "dataset.events={left_hand:left_hand,right_hand:right_hand}"
     cost, run = ours(arguments, folder / "ours", f"dataset.path='{recordings}'")
     name = f"{model}, {n_subjects} simulated subjects of {n_trials} trials; MOABB"
-    yield against_peer(name, "3x", cost, run, ["peer_moabb.py", model, str(recordings)])
+    goal = "4x" if model == "csp" else "3x"
+    yield against_peer(name, goal, cost, run, ["peer_moabb.py", model, str(recordings)])
 
 
 def csp(folder: Path, options: argparse.Namespace) -> Rows:
@@ -121,6 +122,15 @@ def fbcsp(folder: Path, options: argparse.Namespace) -> Rows:
         yield [name, _seconds(cost), "", "", goal, _percent(pd.read_csv(run / "scores.csv")), ""]
 
 
+def recommended(folder: Path, options: argparse.Namespace) -> Rows:
+    arguments = "experiment=recommended dataset.n_subjects=2 dataset.n_trials=100 "
+    cost, run = ours(f"{arguments} trainer.max_epochs={options.epochs}", folder)
+    scores = pd.read_csv(run / "scores.csv")
+    name = f"recommended, 2 simulated subjects, {options.epochs} epochs"
+    count = f"{len(scores) / scores['subject'].nunique():g} training a subject"
+    yield [name, _seconds(cost), "", count, "1", _percent(scores), ""]
+
+
 def again(folder: Path, options: argparse.Namespace) -> Rows:
     sweep = f"experiment=min2net_beta_grid dataset=simulated dataset.n_subjects=2 {TINY}"
     for name, arguments, goal in (("CSP command", "model=csp", 2), ("27-cell sweep", sweep, 4)):
@@ -130,7 +140,7 @@ def again(folder: Path, options: argparse.Namespace) -> Rows:
         yield [f"A finished {name} again", _seconds(cost), "", "", f"{goal} s", "", ""]
 
 
-STUDIES = {each.__name__: each for each in (eegnet, csp, tangent_space, fbcsp, again)}
+STUDIES = {each.__name__: each for each in (eegnet, csp, tangent_space, fbcsp, recommended, again)}
 # Run first and not reported, or whichever side came first after an install would pay for reading
 # the libraries from disk, and ours for compiling its loops.
 WARM_UP = argparse.Namespace(epochs=1, subjects=3, trials=20)
@@ -144,7 +154,7 @@ def rows_of(name: str, options: argparse.Namespace) -> list[list[str]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", help=f"of {', '.join(STUDIES)}; by default, all")
-    parser.add_argument("--epochs", type=int, default=20, help="of eegnet")
+    parser.add_argument("--epochs", type=int, default=20, help="of eegnet and recommended")
     parser.add_argument("--subjects", type=int, help="of csp, tangent_space and fbcsp")
     parser.add_argument("--trials", type=int, help="of each of their subjects")
     options = parser.parse_args()
