@@ -62,7 +62,7 @@ def eegsym_task(n_chans=8, **changes):
 
 @pytest.mark.parametrize(("n_chans", "order"), [(8, [0, 1]), (16, [1, 0])])
 def test_the_released_weights_give_the_authors_probabilities(reference, n_chans, order, tmp_path):
-    copy = shutil.copy(reference / NAME.format(n_chans), tmp_path / "copy.h5")
+    copy = shutil.copyfile(reference / NAME.format(n_chans), tmp_path / "copy.h5")
     assert _eegsym_weights.is_released(copy)
     task = eegsym_task(n_chans, classes=[["left_hand", "Right"][index] for index in order])
     fitted = fit(f"model=eegsym model.weights={copy} trainer.max_epochs=0", task)
