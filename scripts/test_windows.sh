@@ -20,8 +20,11 @@ python=$folder/python
 packages=$python/Lib/site-packages
 
 export WINEPREFIX=$folder/prefix WINEDEBUG=-all
-# No .NET, browser or debugger. NumPy aborts with Wine's C library, so Microsoft's goes first.
-export WINEDLLOVERRIDES="mscoree,mshtml=;winedbg.exe=d;ucrtbase=n,b"
+# No .NET, browser or debugger. With Wine's C and C++ libraries, NumPy aborts and an error in
+# PyTorch crashes, so Microsoft's go first.
+runtimes=ucrtbase,vcruntime140,vcruntime140_1,msvcp140
+export WINEDLLOVERRIDES="mscoree,mshtml=;winedbg.exe=d;$runtimes=n,b"
+export MLFLOW_HTTP_TCP_KEEPALIVE=false  # Wine 8 lacks these options of a socket
 export KMP_AFFINITY=disabled  # or PyTorch's OpenMP aborts
 # Each module is compiled once. Text has the encoding that Windows gives it by default.
 unset PYTHONDONTWRITEBYTECODE PYTHONUTF8 PYTHONIOENCODING PYTHONPATH

@@ -91,7 +91,7 @@ class Habits:
             return configure()
 
         def note_backward(*_: Any, **__: Any) -> None:
-            self.calls_backward = True  # raising within PyTorch's backward pass crashes under Wine
+            self.calls_backward = True
 
         @wraps(step)
         def step_without_learning(*arguments: Any, **keywords: Any) -> None:
