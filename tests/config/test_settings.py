@@ -314,7 +314,7 @@ CASES = {
         lambda a, b: np.ptp(rates(a)) == 0 and set(rates(b)[1:] / rates(b)[:-1]) <= {1, 0.5},
     ),
     "trainer.monitor": (
-        STALLS,
+        f"{STALLS} trainer.max_epochs=30",  # in few epochs, both may pick the same one
         "accuracy",
         lambda a, b: (
             a.selected.val_loss.item() == a.history.val_loss.min()

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -199,7 +200,7 @@ def test_an_ensemble_of_seeds_is_another_run(tmp_path):
     forest = ending_in("ensemble.RandomForestClassifier,n_estimators:3").split()
     runs = (tiny(tmp_path, *forest, "folds=[0]", f"ensemble.seeds={n}") for n in (1, 2))
     folders = [mibench.run(*each).folder[0] for each in runs]
-    assert len({folder.split("/folds/")[0].rpartition("_")[2] for folder in folders}) == 2
+    assert len({Path(folder).parts[-3].rpartition("_")[2] for folder in folders}) == 2
 
 
 def test_search_chooses_a_steps_parameter():
