@@ -15,7 +15,7 @@ test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 # The test files that take a few seconds each.
-QUICK := tests/data/files tests/data/test_{preprocessing,protocols,stream,edges}.py \
+QUICK := tests/data/files/test_files{,_csv,_values}.py tests/data/test_{preprocessing,protocols}.py \
 	tests/models/test_{architectures,classical,losses}.py tests/training/test_{training,search}.py \
 	tests/runs/test_scores.py tests/report/test_report_{statistics,methods}.py
 
